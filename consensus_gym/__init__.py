@@ -1,0 +1,1 @@
+"""Environments, reference protocols and certificates for robust multi-agent consensus."""

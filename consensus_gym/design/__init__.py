@@ -1,0 +1,1 @@
+"""From a scenario to gains and to the bounds that they guarantee."""

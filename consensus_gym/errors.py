@@ -1,0 +1,34 @@
+"""The errors and warnings that the library raises."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class UsageError(ValueError):
+    """A caller's mistake. The message names the cause and the remedy."""
+
+
+class ScenarioError(UsageError):
+    """A scenario, or a file that it names, cannot be used."""
+
+
+class DesignError(ScenarioError):
+    """No verified gain exists for the request."""
+
+
+class SimulationError(RuntimeError):
+    """The solver cannot resolve the loop within its budget of work."""
+
+
+class SlowFunctionWarning(UserWarning):
+    """Numba cannot compile a user's function, so it runs in the interpreter."""
+
+
+def unknown(what: str, name: object, known: Iterable[str]) -> str:
+    """Word the message for a name that is not among `known`, with the nearest one."""
+    names = list(known)
+    folded = {choice.lower(): choice for choice in names}
+    near = get_close_matches(str(name).lower(), folded, n=1)
+    hint = f" Did you mean {folded[near[0]]!r}?" if near else ""
+    listed = ", ".join(names[:30]) + (", ..." if len(names) > 30 else "")
+    return f"Unknown {what} {name!r}.{hint} Choose from: {listed}."

@@ -1,0 +1,1 @@
+"""What a task is: plant, graph, terms and protocol parameters, as frozen data."""

@@ -1,0 +1,65 @@
+"""Checks that turn what a user wrote into finite, read-only numbers."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from consensus_gym.errors import ScenarioError, unknown
+
+Array = NDArray[np.float64]
+
+
+def frozen(array: Any) -> Array:
+    """A read-only float64 copy, so that no later edit can go unnoticed."""
+    copy = np.array(array, dtype=np.float64, order="C")
+    copy.flags.writeable = False
+    return copy
+
+
+def finite_array(value: Any, name: str) -> Array:
+    """Read `value` as a read-only array of real, finite numbers."""
+    try:
+        raw = np.asarray(value)
+    except ValueError:
+        raise ScenarioError(f"{name} has rows of unequal length. Make them equal.") from None
+    if raw.dtype.kind not in "iuf":
+        raise ScenarioError(f"{name} must hold real numbers, not {value!r:.60}.")
+    if not np.isfinite(raw).all():
+        raise ScenarioError(f"{name} holds NaN or infinity. Every number must be finite.")
+    return frozen(raw)
+
+
+def number(value: Any, name: str, *, positive: bool = True) -> float:
+    """Read one number that is above zero, or at least zero if not `positive`."""
+    array = finite_array(value, name)
+    if array.ndim:
+        raise ScenarioError(f"{name} must be one number, not an array of shape {array.shape}.")
+    check_sign(array, name, positive=positive)
+    return float(array)
+
+
+def check_sign(array: Array, name: str, *, positive: bool) -> None:
+    if array.size and (array.min() <= 0 if positive else array.min() < 0):
+        rule = "above 0" if positive else "0 or more"
+        raise ScenarioError(f"{name} must be {rule}, not {array.min():g}.")
+
+
+def whole_number(value: Any, name: str, least: int = 0) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ScenarioError(f"{name} must be a whole number, {least} or more, not {value!r:.60}.")
+    return int(value)
+
+
+def check_keys(table: Any, where: str, known: Iterable[str], required: Iterable[str] = ()) -> None:
+    """Refuse anything but a table with every `required` key and only `known` ones."""
+    if not isinstance(table, Mapping):
+        raise ScenarioError(f"{where} must be a table of keys and values, not {table!r:.60}.")
+    names = list(known)
+    for key in table:
+        if key not in names:
+            raise ScenarioError(f"In {where}: {unknown('key', key, names)}")
+    for key in required:
+        if key not in table:
+            raise ScenarioError(f"{where} lacks the key {key!r}. Add it.")
