@@ -1,0 +1,256 @@
+"""Who hears whom: the communication graph, and the ways to give one."""
+
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array, issparse
+
+from consensus_gym.errors import ScenarioError, unknown
+from consensus_gym.files import PathLike
+from consensus_gym.scenario import graph_edges, graph_kinds
+from consensus_gym.scenario.graph_edges import EdgeList
+from consensus_gym.scenario.graph_labels import Label, as_label
+from consensus_gym.scenario.graph_matrix import from_matrix, is_matrix
+from consensus_gym.scenario.readers.text import file_in, naming
+from consensus_gym.scenario.values import check_keys
+
+_SOURCES = {
+    "edges": ("agents", "directed", "duplicates"),
+    "kind": ("agents", "directed", "seed", "probability", "degree", "columns"),
+    "file": (
+        *("format", "encoding", "agents", "directed", "duplicates", "convention"),
+        *("source", "target", "weight", "label", "variable", "header", "delimiter", "decimal"),
+    ),
+}
+GRAPH_KEYS = tuple(dict.fromkeys(key for way, keys in _SOURCES.items() for key in (way, *keys)))
+
+
+@dataclass(frozen=True, init=False, repr=False, eq=False)
+class Graph:
+    """A frozen, sparse graph. Make one with `generate`, `read` or a `from_` method.
+
+    Attributes:
+        adjacency: (N, N), read-only. Entry [i, j] is the paper's a_ij: i hears j.
+        labels: Each agent's name. Agents are sorted by label, unless a matrix or `agents`
+            gives their order.
+        directed: Whether edges have a direction.
+        notes: What was done about weights, duplicate edges, self-loops and ids.
+    """
+
+    adjacency: csr_array
+    labels: tuple[Label, ...]
+    directed: bool
+    notes: tuple[str, ...]
+
+    def __init__(self, edges: EdgeList, duplicates: str | None = None) -> None:
+        if not isinstance(edges, EdgeList):
+            raise ScenarioError(
+                "Make a Graph with Graph.from_edges, from_adjacency, from_laplacian, "
+                "from_networkx, read or generate."
+            )
+        adjacency, notes = graph_edges.assemble(edges, duplicates)
+        self.__setstate__((adjacency, edges.labels, edges.directed, tuple(notes)))
+
+    @classmethod
+    def from_edges(
+        cls,
+        edges: Any,
+        *,
+        agents: int | Iterable[Label] | None = None,
+        directed: bool = False,
+        duplicates: str | None = None,
+    ) -> "Graph":
+        """From rows [i, j] or [i, j, weight]. If `directed`, j hears i.
+
+        `agents` is their number or their labels in order, and can add agents without edges.
+        A repeated edge counts once, unless `duplicates` is "sum" or "max".
+        """
+        return cls(graph_edges.from_rows(edges, agents, directed), duplicates)
+
+    @classmethod
+    def from_adjacency(
+        cls,
+        matrix: Any,
+        *,
+        labels: Iterable[Label] | None = None,
+        directed: bool | None = None,
+        convention: str = "networkx",
+    ) -> "Graph":
+        """From a dense or sparse (N, N) matrix, directed by default if it is not symmetric.
+
+        Entry [i, j] is an edge from row to column, as in networkx: j hears i. With
+        `convention="paper"`, i hears j, as in `Graph.adjacency`.
+        """
+        return cls(
+            from_matrix(
+                matrix, "adjacency", labels=labels, directed=directed, convention=convention
+            )
+        )
+
+    @classmethod
+    def from_laplacian(
+        cls,
+        matrix: Any,
+        *,
+        labels: Iterable[Label] | None = None,
+        directed: bool | None = None,
+        convention: str | None = None,
+    ) -> "Graph":
+        """From a dense or sparse (N, N) Laplacian.
+
+        A directed one needs `convention`: L[i, j] < 0 means that j hears i in "networkx",
+        and that i hears j in "paper". The rows sum to zero in both.
+        """
+        return cls(
+            from_matrix(
+                matrix, "laplacian", labels=labels, directed=directed, convention=convention
+            )
+        )
+
+    @classmethod
+    def from_networkx(
+        cls, graph: Any, *, weight: str | bool | None = "weight", duplicates: str | None = None
+    ) -> "Graph":
+        """From any networkx graph. `weight` names the edge attribute; False ignores weights."""
+        return cls(graph_edges.from_networkx(graph, weight), duplicates)
+
+    @classmethod
+    def read(cls, path: PathLike, **options: Any) -> "Graph":
+        """From an edge list, a matrix as text, GraphML, GML, Pajek, Matrix Market, .mat or .npz.
+
+        docs/files.md lists the options, which settle what a file leaves open.
+        """
+        from consensus_gym.scenario.readers.graphs import read_graph
+
+        with naming(path):
+            check_keys(options, "the options", _SOURCES["file"])
+            duplicates = options.pop("duplicates", None)
+            return cls(read_graph(Path(path), options), duplicates)
+
+    @classmethod
+    def generate(cls, kind: str, agents: int, **options: Any) -> "Graph":
+        """A "ring", "path", "star", "grid", "complete" or "random" graph, always connected.
+
+        A ring or path takes `directed` (i + 1 hears i), and a grid `columns`. A random graph
+        takes `seed` (default 0), and each pair's `probability` or the mean `degree` (default 3).
+        """
+        return cls(graph_kinds.generate(kind, agents, options))
+
+    @property
+    def agents(self) -> int:
+        """The number of agents, N."""
+        return len(self.labels)
+
+    @property
+    def edges(self) -> int:
+        """The number of edges. An undirected one counts once."""
+        return int(self.adjacency.nnz) // (1 if self.directed else 2)
+
+    def laplacian(self) -> csr_array:
+        """The paper's (N, N) Laplacian: L_ii = Σ_j a_ij and L_ij = −a_ij."""
+        return csr_array(diags_array(self.adjacency.sum(axis=1)) - self.adjacency)
+
+    def index(self, label: Label) -> int:
+        """The position of the agent with this label. 3 and "3" are the same label."""
+        name = str(as_label(label))
+        if name not in self._positions:
+            raise ScenarioError(unknown("agent", label, self._positions))
+        return self._positions[name]
+
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        return {str(label): position for position, label in enumerate(self.labels)}
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        return self.adjacency, self.labels, self.directed, self.notes
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        # Copying and unpickling make arrays writable again.
+        vars(self).update(zip(("adjacency", "labels", "directed", "notes"), state, strict=True))
+        self.adjacency.has_canonical_format = True
+        for array in (self.adjacency.data, self.adjacency.indices, self.adjacency.indptr):
+            array.flags.writeable = False
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Graph)
+            and (self.labels, self.directed) == (other.labels, other.directed)
+            and not (self.adjacency != other.adjacency).nnz
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.agents, self.edges, self.directed))
+
+    def __repr__(self) -> str:
+        return f"Graph(agents={self.agents}, edges={self.edges}, directed={self.directed})"
+
+
+def as_graph(value: Any) -> Graph:
+    """A Graph from a Graph, networkx graph, adjacency or Laplacian matrix, path or edge list."""
+    if isinstance(value, Graph):
+        return value
+    if isinstance(value, str | os.PathLike):
+        return Graph.read(value)
+    if graph_edges.is_networkx(value):
+        return Graph.from_networkx(value)
+    if issparse(value):
+        return Graph(from_matrix(value))
+    if hasattr(value, "__array__"):
+        value = np.asarray(value)
+    elif isinstance(value, Iterable) and not isinstance(value, bytes | dict):
+        value = list(value)
+    else:
+        raise ScenarioError(
+            "A graph must be a Graph, a networkx graph, a matrix, a path or a list of edges, "
+            f"not {value!r:.60}."
+        )
+    try:
+        table = np.asarray(value)
+    except ValueError:  # Pairs mixed with triples.
+        return Graph.from_edges(value)
+    if table.dtype.kind in "biuf" and table.ndim == 2:
+        remedy = "Say which, with Graph.from_adjacency or Graph.from_edges."
+        if table.shape[1] > 3 or is_matrix(table.astype(float), remedy):
+            return Graph(from_matrix(table))
+    return Graph.from_edges(value)
+
+
+def graph_from_table(table: Mapping[str, Any], folder: Path) -> Graph:
+    """The graph of a scenario's [graph] table. A `file` is relative to `folder`."""
+    check_keys(table, "[graph]", GRAPH_KEYS)
+    ways = [way for way in _SOURCES if way in table]
+    if len(ways) != 1:
+        found = " and ".join(ways) or "none"
+        raise ScenarioError(f"[graph] needs exactly one of edges, kind and file, but has {found}.")
+    way, options = ways[0], dict(table)
+    value = options.pop(way)
+    for key in options:
+        if key not in _SOURCES[way]:
+            raise ScenarioError(f"In [graph], {key} has no meaning beside {way}. Remove it.")
+    if way == "edges":
+        return Graph.from_edges(value, **options)
+    if way == "file":
+        return Graph.read(file_in(folder, value, "[graph]"), **options)
+    check_keys(table, "[graph]", GRAPH_KEYS, required=["agents"])
+    return Graph.generate(value, **options)
+
+
+def graph_to_table(graph: Graph) -> dict[str, Any]:
+    """A [graph] table that needs no file, and gives back an equal graph."""
+    entries = graph.adjacency.T.tocsr().tocoo()
+    labels, weighted = graph.labels, (entries.data != 1).any()
+    rows = zip(entries.row.tolist(), entries.col.tolist(), entries.data.tolist(), strict=True)
+    table: dict[str, Any] = {
+        "agents": graph.agents if labels == tuple(range(graph.agents)) else list(labels),
+        "edges": [
+            [labels[i], labels[j], weight] if weighted else [labels[i], labels[j]]
+            for i, j, weight in rows
+            if graph.directed or i < j
+        ],
+    }
+    return {**table, "directed": True} if graph.directed else table
