@@ -1,0 +1,95 @@
+"""Designs from the Riccati equation: the default, and the starting points of the LMI searches.
+
+X = P⁻¹ solves XA + AᵀX − 2XBBᵀX + σX + Q = 0, which gives a > σ for any Q ≻ 0.
+"""
+
+import warnings
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from scipy.linalg import matrix_balance, solve_continuous_are
+
+from consensus_gym.design.levels import Load
+from consensus_gym.design.modes import no_gain_error
+from consensus_gym.design.recheck import Design, bound, gain, inverse_root, recheck
+from consensus_gym.scenario.values import Array
+
+METHOD = "Riccati equation (SciPy)"
+MODERATE = 2.0  # the default's ‖K‖, at most, as a multiple of the plain design's
+SANE = 10.0  # the same, where it buys the a > 1 of Theorems 5 and 6
+
+
+def default_design(A: Array, B: Array, load: Load, decay: float) -> Design:
+    """The design with the least bound, among a small family with a moderate gain."""
+    plain = plain_design(A, B, decay)
+    if load.disturbance > 0 and not decay and plain.a <= 1:
+        for rate in (2.0, 1.5, 1.1):
+            faster = [
+                design
+                for design in family(A, B, [rate], (0.01, 0.1, 1.0, 10.0))
+                if gain(design) <= SANE * max(gain(plain), 1.0)
+            ]
+            if faster:
+                return min(faster, key=lambda design: bound(design, load))
+    if load.disturbance > 0 and not decay and plain.a > 1:
+        decay = 1.0
+    rates = [decay + share * plain.a for share in (0.0, 0.5, 1.0, 2.0)]
+    moderate = [
+        design
+        for design in family(A, B, rates, (0.1, 1.0, 3.0))
+        if gain(design) <= MODERATE * gain(plain)
+    ]
+    return min([plain, *moderate], key=lambda design: bound(design, load))
+
+
+def plain_design(A: Array, B: Array, decay: float) -> Design:
+    """The design for Q = I and σ = `decay`, or failing that any with a ≥ `decay`.
+
+    This is the test of stabilisability. A verified P proves it however the plant is scaled,
+    so a rank test, with its tolerance, is needed only to name the mode at fault.
+    """
+    for design in family(A, B, [decay], [1.0]):
+        return design
+    # In awkward units Q = I leaves a margin that round-off swallows. A positive σ gives one
+    # that does not depend on units, and Q is taken in balanced states.
+    speeds = abs(np.linalg.eigvals(A))
+    fastest = speeds.max() or 1.0
+    rates = [decay + share * fastest for share in (1e-2, 1e-4, 1e-6, 1e-9, 0.0)]
+    for units in (np.ones(len(A)), _natural_units(A, B, fastest)):
+        for design in family(A, B, rates, (1.0, 1e-4, 1e4, 1e-8, 1e8), units):
+            return design
+    raise no_gain_error(A, B, decay)
+
+
+def family(
+    A: Array,
+    B: Array,
+    rates: Iterable[float],
+    weights: Iterable[float],
+    units: Array | None = None,
+) -> Iterator[Design]:
+    """The verified designs for each σ in `rates` and each Q = weight·I, in states x / units."""
+    n, p = B.shape
+    units = np.ones(n) if units is None else units
+    scaled_A, scaled_B = A * units / units[:, None], B / units[:, None]
+    for rate in rates:
+        for weight in weights:
+            try:
+                with warnings.catch_warnings(action="ignore"):
+                    shifted = scaled_A + rate / 2 * np.eye(n)
+                    X = solve_continuous_are(shifted, scaled_B, weight * np.eye(n), np.eye(p) / 2)
+                root = inverse_root(X) * units
+            except (np.linalg.LinAlgError, ValueError):
+                continue
+            design = recheck(A, B, root.T @ root, METHOD)
+            if design is not None and design.a >= rate:
+                yield design
+
+
+def _natural_units(A: Array, B: Array, speed: float) -> Array:
+    """How far a unit input moves each state, judged by the strongest chain of couplings."""
+    units = abs(B).max(axis=1) / speed
+    for _ in range(len(A)):
+        units = np.where(units > 0, units, (abs(A) * units).max(axis=1) / speed)
+    balanced = matrix_balance(A, permute=False, separate=True)[1][0]
+    return np.where(units > 0, units, balanced)
