@@ -129,7 +129,7 @@ class Graph:
 
         with naming(path):
             check_keys(options, "the options", _SOURCES["file"])
-            duplicates = options.pop("duplicates", None)
+            duplicates = options.get("duplicates")
             return cls(read_graph(Path(path), options), duplicates)
 
     @classmethod

@@ -1,6 +1,6 @@
 """The edge list that every source of a graph is turned into, and its one clean-up."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,6 +16,7 @@ from consensus_gym.scenario.graph_labels import (
     distinct_labels,
     in_order,
     numbering_notes,
+    order_notes,
 )
 from consensus_gym.scenario.values import Array, finite_array
 
@@ -38,6 +39,22 @@ class EdgeList:
 
     def name(self, edge: int) -> str:
         return f"[{self.labels[self.sources[edge]]!r:.40}, {self.labels[self.targets[edge]]!r:.40}]"
+
+
+class _Adjacency(csr_array):
+    """`setdiag` and `resize` replace a matrix's arrays, which read-only arrays do not prevent."""
+
+    def setdiag(self, *args: Any, **kwargs: Any) -> None:
+        self._check_writable()
+        super().setdiag(*args, **kwargs)
+
+    def resize(self, *shape: Any) -> None:
+        self._check_writable()
+        super().resize(*shape)
+
+    def _check_writable(self) -> None:
+        if not self.data.flags.writeable:
+            raise ValueError("A graph's adjacency matrix is read-only. Edit a copy.")
 
 
 def check_edges(count: float) -> None:
@@ -70,11 +87,9 @@ def between_labels(
 
 def from_rows(edges: Any, agents: Any, directed: bool) -> EdgeList:
     """Edges from rows [i, j] or [i, j, weight]."""
-    if isinstance(edges, str | bytes | Mapping) and not hasattr(edges, "data"):
-        edges = None
-    if isinstance(edges, np.ndarray):
-        edges = edges.tolist()
-    if not isinstance(edges, Iterable):
+    if hasattr(edges, "__array__"):
+        edges = np.asarray(edges).tolist()
+    if isinstance(edges, str | bytes | dict) or not isinstance(edges, Iterable):
         raise ScenarioError("edges must be a list of [i, j] or [i, j, weight].")
     ends: list[Label] = []
     weights = []
@@ -104,6 +119,7 @@ def from_networkx(graph: Any, weight: str | bool | None) -> EdgeList:
     ends = [names[node] for row in rows for node in row[:2]]
     labels = in_order(distinct_labels(names.values()))
     edges = between_labels(ends, values, labels, graph.is_directed())
+    edges.notes += order_notes(list(names.values()), labels)
     if weighted and not weight:
         edges.notes.append("Weights were ignored: every edge has weight 1.")
     elif weighted:
@@ -178,4 +194,4 @@ def assemble(edges: EdgeList, duplicates: str | None) -> tuple[csr_array, list[s
         keys, weights = keys[order], np.concatenate([weights, weights])[order]
     starts = np.searchsorted(keys, np.arange(agents + 1) * agents)
     parts = weights, (keys % agents).astype(np.int32), starts.astype(np.int32)
-    return csr_array(parts, shape=(agents, agents)), notes
+    return _Adjacency(parts, shape=(agents, agents)), notes

@@ -79,7 +79,7 @@ def _random(
 
 
 def _uniform(bits: np.random.PCG64, count: int) -> Array:
-    return (bits.random_raw(count) >> np.uint64(11)) * 2.0**-53
+    return (bits.random_raw(count) >> np.uint64(11)).astype(np.float64) * 2.0**-53
 
 
 def _chance(agents: int, probability: Any, degree: Any) -> float:

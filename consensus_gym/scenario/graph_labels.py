@@ -91,3 +91,9 @@ def numbering_notes(labels: tuple[Label, ...]) -> list[str]:
     if labels == tuple(range(1, len(labels) + 1)):
         return ["Ids start at 1 and are kept as labels: the agent at position 0 has label 1."]
     return [f"Ids are kept as labels, and are not the positions 0 to {len(labels) - 1}."]
+
+
+def order_notes(declared: list[Label], chosen: list[Label]) -> list[str]:
+    if declared == chosen:
+        return []
+    return ["Agents are sorted by label, which is not the order that the nodes were given in."]

@@ -52,7 +52,8 @@ class Plant:
             for other, value in variables.items():
                 struct, _, field = other.rpartition(".")
                 beside = struct in ("", name.rpartition(".")[0])
-                if beside and field.lower() in _SAMPLE_TIMES and value.shape in ((), (1,), (1, 1)):
+                scalar = value is not None and value.shape in ((), (1,), (1, 1))
+                if beside and scalar and field.lower() in _SAMPLE_TIMES:
                     _check_continuous(value.sum().item(), other)
             return cls(variables[name], variables[find_variable(variables, B, "B")])
 

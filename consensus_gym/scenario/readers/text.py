@@ -93,6 +93,11 @@ def check_size(size: int, limit: int | None = None) -> None:
         )
 
 
+def check_depth(depth: int) -> None:
+    if depth > MAX_DEPTH:
+        raise ScenarioError(f"Nesting is deeper than the limit of {MAX_DEPTH}. Flatten the file.")
+
+
 def decode(data: bytes, encoding: str | None = None) -> tuple[str, bool]:
     """The text, with every line end as a newline, and whether the code page was a guess."""
     marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
@@ -111,7 +116,7 @@ def decode(data: bytes, encoding: str | None = None) -> tuple[str, bool]:
     text = text.rstrip("\x1a\x00").replace("\ufeff", "")
     if _CONTROL.search(text):
         raise ScenarioError("This is not a text file. Save it as text in UTF-8, such as CSV.")
-    return re.sub(r"\r+\n|\r", "\n", text.replace("\r\r\n", "\n")), guessed
+    return re.sub(r"\r\r\n|\r\n?|[\x85\u2028\u2029]", "\n", text), guessed
 
 
 def _evident_encoding(data: bytes) -> str | None:
@@ -144,10 +149,9 @@ def _check_nesting(code: str) -> None:
     depth = 0
     for bracket in re.finditer(r"[][{}]", code):
         depth += 1 if bracket[0] in "[{" else -1
-        if depth > MAX_DEPTH:
-            break
-    if depth > MAX_DEPTH or re.search(rf"(?:\.[ \t]*+[\w-]++[ \t]*+){{{MAX_DEPTH}}}", code):
-        raise ScenarioError(f"Nesting is deeper than the limit of {MAX_DEPTH}. Flatten the file.")
+        check_depth(depth)
+    if re.search(rf"(?:\.[ \t]*+[\w-]++[ \t]*+){{{MAX_DEPTH}}}", code):
+        check_depth(MAX_DEPTH + 1)
 
 
 def _explain(message: str, text: str) -> str:
