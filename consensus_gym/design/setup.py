@@ -1,0 +1,125 @@
+"""What follows from a scenario alone: its bounds, spectrum, gains and target."""
+
+import math
+from dataclasses import dataclass, replace
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy import sparse
+
+from consensus_gym.design.gains import Design, design_gains
+from consensus_gym.design.levels import Load, steady_level
+from consensus_gym.design.spectrum import extreme_eigenvalues
+from consensus_gym.errors import DesignError
+from consensus_gym.scenario.bounds import Bounds, derive_bounds
+from consensus_gym.scenario.file import ScenarioLike, load_scenario
+from consensus_gym.scenario.graph import Graph
+from consensus_gym.scenario.model import Scenario
+from consensus_gym.scenario.topology import RandomGraphs, ideal_coupling
+from consensus_gym.scenario.values import number
+
+
+@dataclass(frozen=True)
+class Setup:
+    """H, λ and λ_max are those of the ideal network: every link up, both ways.
+
+    With a fresh graph in each episode, H is None and the eigenvalues hold for every connected
+    graph. So does the default c, since a controller does not know what was drawn.
+    """
+
+    bounds: Bounds
+    design: Design
+    H: sparse.csr_array | None
+    lam: float
+    lam_max: float
+    c: float
+    c2: float
+    kappa: float
+    stated_target: float | None
+
+    @property
+    def agents(self) -> int:
+        return len(self.bounds.e)
+
+    @property
+    def S(self) -> float:
+        """‖err‖² ≤ S·V."""
+        return 2 * self.design.p_max / self.lam
+
+    @property
+    def W(self) -> float:
+        """The non-matching disturbances add at most 2√(VW) to V'."""
+        return _disturbance_load(self.bounds, self.lam_max) / self.design.p_min
+
+    @property
+    def target(self) -> float:
+        """The stated target, or what the static protocol guarantees on the ideal network."""
+        if self.stated_target is not None:
+            return self.stated_target
+        return self.S * steady_level(self.design.a, self.agents * self.kappa / 4, self.W)
+
+    def on_graph(self, graph: Graph, pins: tuple[int, ...]) -> "Setup":
+        """The same gains on the graph that one episode drew."""
+        H = ideal_coupling([graph], pins)
+        lam, lam_max = extreme_eigenvalues(H, grounded=bool(pins))
+        return replace(self, H=H, lam=lam, lam_max=lam_max)
+
+
+_SETUPS: WeakKeyDictionary[Scenario, Setup] = WeakKeyDictionary()
+
+
+def setup_of(scenario: Scenario) -> Setup:
+    """Design the scenario's gains, once."""
+    if scenario not in _SETUPS:
+        _SETUPS[scenario] = _build(scenario)
+    return _SETUPS[scenario]
+
+
+def _build(scenario: Scenario) -> Setup:
+    protocol, bounds, N = scenario.protocol, derive_bounds(scenario), scenario.agents
+    if isinstance(scenario.graph, RandomGraphs):
+        H, (lam, lam_max) = None, _worst_spectrum(N, bool(scenario.pins))
+    else:
+        H = ideal_coupling(scenario.graphs, scenario.pins)
+        lam, lam_max = extreme_eigenvalues(H, grounded=bool(scenario.pins))
+    design = design_gains(
+        scenario.plant.A,
+        scenario.plant.B,
+        load=Load(N * protocol.kappa / 4, _disturbance_load(bounds, lam_max)),
+        P=protocol.P,
+        K=protocol.K,
+        gain_limit=protocol.gain_limit,
+        decay=protocol.decay,
+    )
+    c = 1 / lam if protocol.c is None else protocol.c
+    c2 = bounds.gamma if protocol.c2 is None else protocol.c2
+    return Setup(bounds, design, H, lam, lam_max, c, c2, protocol.kappa, scenario.target)
+
+
+def _disturbance_load(bounds: Bounds, lam_max: float) -> float:
+    return lam_max * float(np.sum(bounds.upsilon**2)) / 2
+
+
+def _worst_spectrum(N: int, grounded: bool) -> tuple[float, float]:
+    """Among connected graphs with unit weights, the path has the least λ, pinned at one end."""
+    angle = math.pi / (2 * N + 1 if grounded else N)
+    return 4 * math.sin(angle / 2) ** 2, float(N + grounded)
+
+
+def kappa_for(scenario: ScenarioLike, error: float) -> float:
+    """The largest κ with which the static protocol guarantees ‖err‖² ≤ `error` in the limit.
+
+    The answer is for the scenario's present P. Where a gain limit or K chose that P against a
+    disturbance, another κ leads to another P, so pass `P=certify(scenario).P` along with it.
+    """
+    setup = setup_of(load_scenario(scenario))
+    a, level = setup.design.a, number(error, "The error") / setup.S
+    # V∞ solves aV = 2√(VW) + Nκ/4.
+    slack = a * level - 2 * math.sqrt(level * setup.W)
+    if slack <= 0:
+        least = setup.S * steady_level(a, 0.0, setup.W)
+        raise DesignError(
+            f"No κ guarantees {error:g}: the non-matching disturbances alone allow {least:.4g}. "
+            "Ask for more than that, or design with a higher gain."
+        )
+    return 4 * slack / setup.agents * (1 - 1e-12)

@@ -1,0 +1,162 @@
+"""Scenario files: reading and writing TOML, and finding the presets."""
+
+import dataclasses
+import os
+from collections.abc import Mapping
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from consensus_gym.errors import ScenarioError, unknown
+from consensus_gym.files import PathLike, write_text
+from consensus_gym.scenario.draws import Frozen
+from consensus_gym.scenario.functions import Function
+from consensus_gym.scenario.graph import GRAPH_KEYS, graph_from_table, graph_to_table
+from consensus_gym.scenario.model import SECTIONS, Scenario
+from consensus_gym.scenario.plant import plant_from_table, plant_to_table
+from consensus_gym.scenario.readers.text import read_toml
+from consensus_gym.scenario.terms import Term
+from consensus_gym.scenario.topology import RandomGraphs, Switching, Topology
+from consensus_gym.scenario.values import check_keys
+
+FORMAT = 1
+PRESETS = Path(__file__).parent.parent / "presets"
+ScenarioLike = Scenario | PathLike | Mapping[str, Any]
+
+# Sections of one key, and the field that each fills.
+_WRAPPED = {"initial": ("states", "initial"), "formation": ("offsets", "offsets")}
+_FIELDS = [field.name for field in dataclasses.fields(Scenario)]
+_KEYS = ["format", "formation", *(name for name in _FIELDS if name != "offsets")]
+
+
+def preset_names() -> list[str]:
+    """The names of the built-in scenarios."""
+    return sorted(path.stem for path in PRESETS.glob("*.toml"))
+
+
+def load_scenario(source: ScenarioLike) -> Scenario:
+    """Get a scenario from a preset's name, a TOML file's path, or a dict laid out like the file."""
+    if isinstance(source, Scenario):
+        return source
+    if isinstance(source, Mapping):
+        return _from_table(source, Path(), "custom")
+    if not isinstance(source, str | os.PathLike):
+        raise ScenarioError(
+            f"A scenario is a preset's name, a path, a dict or a Scenario, not {source!r:.60}."
+        )
+    name = str(source).removeprefix("consensus_gym/")
+    if name in preset_names():
+        return _preset(name)
+    path = Path(source)
+    if not path.suffix and not os.path.isfile(path):
+        raise ScenarioError(f"{unknown('preset', name, preset_names())} Or give a TOML file.")
+    table = read_toml(path)
+    try:
+        return _from_table(table, path.parent, path.stem)
+    except ScenarioError as error:
+        raise type(error)(f"{path}: {error}") from None
+
+
+@cache
+def _preset(name: str) -> Scenario:
+    return _from_table(read_toml(PRESETS / f"{name}.toml"), PRESETS, name)
+
+
+def _from_table(source: Mapping[str, Any], folder: Path, name: str) -> Scenario:
+    table = _fold_case(source)
+    version = table.pop("format", FORMAT)
+    if version != FORMAT or isinstance(version, bool):
+        raise ScenarioError(
+            f"The scenario has format {version!r}, and this release reads format {FORMAT}. "
+            "Upgrade consensus-gym, or correct the key."
+        )
+    check_keys(table, "the scenario", _KEYS, required=("plant", "graph"))
+    for section, (key, field) in _WRAPPED.items():
+        if section in table:
+            check_keys(table[section], f"[{section}]", [key], required=[key])
+            table[field] = table.pop(section)[key]
+    table["plant"] = plant_from_table(table["plant"], folder)
+    table["graph"] = _topology(table["graph"], folder)
+    return Scenario(**{"name": name, **table})
+
+
+def _fold_case(value: Any) -> Any:
+    """Spell every key as the format does: matrices in upper case, the rest in lower."""
+    if isinstance(value, list) and value and isinstance(value[0], Mapping):
+        return [_fold_case(item) for item in value]
+    if not isinstance(value, Mapping):
+        return value
+    folded = {}
+    for key, item in value.items():
+        name = str(key).upper() if str(key).upper() in ("A", "B", "P", "K") else str(key).lower()
+        if name in folded:
+            raise ScenarioError(f"The key {name!r} is given twice, in other letter case. Keep one.")
+        folded[name] = _fold_case(item)
+    return folded
+
+
+def _topology(table: Any, folder: Path) -> Topology:
+    check_keys(table, "[graph]", [*GRAPH_KEYS, "fresh", "sequence", "dwell"])
+    if "sequence" in table or "dwell" in table:
+        inherited = ("agents", "directed")
+        needed = ("sequence", "dwell")
+        check_keys(table, "a switching [graph]", [*needed, *inherited], required=needed)
+        parts = table["sequence"]
+        if not isinstance(parts, list) or not all(isinstance(part, Mapping) for part in parts):
+            raise ScenarioError("graph.sequence must list graphs. Write [[graph.sequence]] tables.")
+        shared = {key: table[key] for key in inherited if key in table}
+        return Switching([graph_from_table(shared | p, folder) for p in parts], table["dwell"])
+    rest = {key: value for key, value in table.items() if key != "fresh"}
+    if table.get("fresh", False) is False:
+        return graph_from_table(rest, folder)
+    if table["fresh"] is not True or rest.pop("kind", None) != "random":
+        raise ScenarioError('graph.fresh must be true or false, and true needs kind = "random".')
+    check_keys(rest, "a fresh random [graph]", ("agents", "probability", "degree"), ["agents"])
+    return RandomGraphs(**rest)
+
+
+def to_table(scenario: Scenario) -> dict[str, Any]:
+    """The scenario as plain data, laid out like its file, with plant and graph inline."""
+    table = {"format": FORMAT} | {k: v for k, v in scenario._fields().items() if v is not None}
+    table["plant"] = plant_to_table(scenario.plant)
+    table["graph"] = _topology_table(scenario.graph)
+    for section, (key, field) in _WRAPPED.items():
+        if field in table:
+            table[section] = {key: table.pop(field)}
+    for key in ("links", "solver"):
+        if getattr(scenario, key)._fields() == SECTIONS[key]()._fields():
+            del table[key]
+    return _plain(table)
+
+
+def _topology_table(topology: Topology) -> dict[str, Any]:
+    if isinstance(topology, Switching):
+        return {"dwell": topology.dwell, "sequence": [graph_to_table(g) for g in topology.graphs]}
+    if isinstance(topology, RandomGraphs):
+        return {"kind": "random", "fresh": True, **topology._fields()}
+    return graph_to_table(topology)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Function):
+        raise ScenarioError(
+            f"The function {value.name} cannot go into a scenario file, which holds no code. "
+            "Use the built-in terms, or keep this scenario in Python."
+        )
+    if isinstance(value, Frozen):
+        return _plain(({"kind": value.kind} if isinstance(value, Term) else {}) | value._fields())
+    if isinstance(value, dict):
+        empty = [k for k, v in value.items() if v is None or (isinstance(v, tuple) and not v)]
+        return {k: _plain(v) for k, v in value.items() if k not in empty}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+
+def save_scenario(scenario: Scenario, path: PathLike) -> None:
+    """Write a self-contained scenario file."""
+    import tomli_w
+
+    write_text(path, tomli_w.dumps(to_table(scenario)))

@@ -1,0 +1,143 @@
+"""The terms that add up to an agent's uncertainty, its disturbance, or the leader's input.
+
+A new kind needs a class here, with its bound, and its formula in `simulation.kernel.terms`.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from consensus_gym.errors import ScenarioError, unknown
+from consensus_gym.scenario.draws import Frozen, Range, as_value, value_range
+from consensus_gym.scenario.functions import Function
+from consensus_gym.scenario.values import Array, check_keys, check_sign
+
+
+class Bound(NamedTuple):
+    """‖term‖ ≤ d + e‖x‖ for each agent. `slope`·‖x‖ may stand in for d, if it is finite."""
+
+    d: Array | float = 0.0
+    e: Array | float = 0.0
+    slope: Array | float = np.inf
+
+
+@dataclass(frozen=True, eq=False)
+class Term(Frozen):
+    """Each parameter is one value for all agents, one for each agent, or a `Uniform`."""
+
+    kind: ClassVar[str]
+
+    def __post_init__(self) -> None:
+        self._set(**{k: as_value(v, f"{self.kind} {k}") for k, v in self._fields().items()})
+
+    def ranges(self, agents: int, size: int, n: int, where: str) -> dict[str, Range]:
+        """The limits of each parameter, for a term with `size` outputs and n states."""
+        shapes = {"gain": (size, n), "amplitude": (size,)}
+        return {
+            name: value_range(value, agents, shapes.get(name, ()), f"{where}.{name}")
+            for name, value in self._fields().items()
+        }
+
+    def bound(self, ranges: dict[str, Range]) -> Bound:
+        return Bound(d=np.linalg.norm(ranges["amplitude"].largest, axis=1))
+
+
+def _largest_norm(gain: Range) -> Array:
+    """Bound ‖G‖₂ over the range. Magnitudes can only raise it, so a fixed G keeps its signs."""
+    fixed = (gain.low == gain.high).all(axis=(1, 2), keepdims=True)
+    worst = np.where(fixed, gain.low, gain.largest)
+    return np.linalg.norm(worst, 2 if min(worst.shape[1:]) > 1 else None, axis=(1, 2))
+
+
+@dataclass(frozen=True, eq=False)
+class Linear(Term):
+    """gain · x"""
+
+    kind = "linear"
+    gain: Any
+
+    def bound(self, ranges: dict[str, Range]) -> Bound:
+        return Bound(e=_largest_norm(ranges["gain"]))
+
+
+@dataclass(frozen=True, eq=False)
+class Deadzone(Term):
+    """gain · (x − clip(x, −1, 1))"""
+
+    kind = "deadzone"
+    gain: Any
+
+    def bound(self, ranges: dict[str, Range]) -> Bound:
+        return Bound(e=_largest_norm(ranges["gain"]))
+
+
+@dataclass(frozen=True, eq=False)
+class Saturation(Term):
+    """gain · clip(x, −1, 1)"""
+
+    kind = "saturation"
+    gain: Any
+
+    def bound(self, ranges: dict[str, Range]) -> Bound:
+        largest, norm = ranges["gain"].largest, _largest_norm(ranges["gain"])
+        by_rows = np.linalg.norm(largest.sum(axis=2), axis=1)
+        by_norm = norm * np.sqrt(largest.any(axis=1).sum(axis=1))
+        return Bound(d=np.minimum(by_rows, by_norm), slope=norm)
+
+
+@dataclass(frozen=True, eq=False)
+class Sine(Term):
+    """amplitude · sin(frequency · t + phase), with the frequency in rad/s"""
+
+    kind = "sine"
+    amplitude: Any
+    frequency: Any = 1.0
+    phase: Any = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Pulse(Term):
+    """amplitude while (t − start) mod period < width, from t = start on"""
+
+    kind = "pulse"
+    amplitude: Any
+    period: Any
+    width: Any
+    start: Any = 0.0
+
+    def ranges(self, agents: int, size: int, n: int, where: str) -> dict[str, Range]:
+        ranges = super().ranges(agents, size, n, where)
+        for name in ("period", "width", "start"):
+            check_sign(ranges[name].low, f"{where}.{name}", positive=name == "period")
+        return ranges
+
+
+KINDS: dict[str, type[Term]] = {t.kind: t for t in (Linear, Saturation, Deadzone, Sine, Pulse)}
+AnyTerm = Term | Function
+
+
+def as_terms(terms: Any, where: str) -> tuple[AnyTerm, ...]:
+    """Read one term or several: `Term`s, tables with a `kind`, functions, or {agent: function}."""
+    listed = terms if isinstance(terms, list | tuple) else [terms]
+    return tuple(t for k, item in enumerate(listed) for t in _as_term(item, f"{where}[{k}]"))
+
+
+def _as_term(item: Any, where: str) -> list[AnyTerm]:
+    if isinstance(item, Term | Function):
+        return [item]
+    if callable(item):
+        return [Function(item)]
+    if not isinstance(item, Mapping):
+        raise ScenarioError(f"{where} must be a term or a function, not {item!r:.60}.")
+    if item and all(callable(value) for value in item.values()):
+        return [Function(function, agent) for agent, function in item.items()]
+    if "kind" not in item:
+        raise ScenarioError(f"{where} lacks the key 'kind'. Choose from: {', '.join(KINDS)}.")
+    term = KINDS.get(str(item["kind"]).lower())
+    if term is None:
+        raise ScenarioError(f"In {where}: {unknown('kind', item['kind'], KINDS)}")
+    names = [field.name for field in fields(term)]
+    check_keys(item, where, ["kind", *names], [k for k in names if not hasattr(term, k)])
+    return [term(**{k: as_value(item[k], f"{where}.{k}") for k in names if k in item})]

@@ -1,0 +1,106 @@
+"""Who hears whom: graphs that change, the leader's links, and the check that all can agree."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from consensus_gym.errors import ScenarioError
+from consensus_gym.scenario.draws import Frozen
+from consensus_gym.scenario.graph import Graph, as_graph
+from consensus_gym.scenario.values import number, whole_number
+
+
+@dataclass(frozen=True, eq=False)
+class Switching(Frozen):
+    """Graphs on the same agents that take turns, each for `dwell` seconds."""
+
+    graphs: Sequence[Any]
+    dwell: float
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.graphs, list | tuple) or len(self.graphs) < 2:
+            raise ScenarioError("A switching graph needs a list of two graphs or more.")
+        graphs = tuple(as_graph(graph) for graph in self.graphs)
+        for k, graph in enumerate(graphs):
+            if tuple(graph.labels) != tuple(graphs[0].labels):
+                raise ScenarioError(
+                    f"Switching graph {k} has other agents than graph 0 ({graph.agents} and "
+                    f"{graphs[0].agents} of them). Give all the same labels, or state `agents`."
+                )
+        self._set(graphs=graphs, dwell=number(self.dwell, "graph.dwell"))
+
+
+@dataclass(frozen=True, eq=False)
+class RandomGraphs(Frozen):
+    """A fresh connected random graph in each episode, by link `probability` or mean `degree`."""
+
+    agents: int
+    probability: float | None = None
+    degree: float | None = None
+
+    def __post_init__(self) -> None:
+        self._set(agents=whole_number(self.agents, "graph.agents", 1))
+        _ = self.example
+
+    @cached_property
+    def example(self) -> Graph:
+        return self.draw(0)
+
+    def draw(self, seed: int) -> Graph:
+        options = {k: v for k, v in self._fields().items() if v is not None}
+        return Graph.generate("random", seed=seed, **options)
+
+
+Topology = Graph | Switching | RandomGraphs
+
+
+def graphs_of(topology: Topology) -> tuple[Graph, ...]:
+    """The graphs that an episode meets; for random graphs, an example."""
+    if isinstance(topology, Switching):
+        return tuple(topology.graphs)
+    return (topology.example if isinstance(topology, RandomGraphs) else topology,)
+
+
+def union(graphs: Sequence[Graph]) -> sparse.csr_array:
+    """The adjacency with every link that any of `graphs` has, at its largest weight."""
+    return reduce(lambda a, b: a.maximum(b), (graph.adjacency for graph in graphs))
+
+
+def ideal_coupling(graphs: Sequence[Graph], pins: Sequence[int]) -> sparse.csr_array:
+    """H, which is L or L_1, of the network in which every link is always up, both ways."""
+    adjacency = union(graphs)
+    if any(graph.directed for graph in graphs):
+        adjacency = adjacency.maximum(adjacency.T)
+    diagonal = adjacency.sum(axis=1)
+    diagonal[list(pins)] += 1.0
+    return sparse.csr_array(sparse.diags_array(diagonal) - adjacency)
+
+
+def check_reach(graphs: Sequence[Graph], pins: Sequence[int]) -> None:
+    """Refuse a network in which no agent, or not the leader, reaches all the others."""
+    from scipy.sparse.csgraph import connected_components
+
+    adjacency, labels = union(graphs), graphs[0].labels
+    count, group = connected_components(adjacency, connection="strong")
+    hearer, speaker = adjacency.nonzero()
+    informed = np.zeros(count, dtype=bool)
+    informed[group[hearer[group[hearer] != group[speaker]]]] = True
+    informed[group[list(pins)]] = True
+    # One agent from each group that hears nobody outside itself.
+    first = np.unique(group, return_index=True)[1]
+    closed = [labels[i] for i in np.sort(first[~informed])]
+    if pins and closed:
+        raise ScenarioError(
+            f"The leader cannot reach follower {closed[0]!r}: no path leads to it from a pinned "
+            "follower. Pin it, or add an edge."
+        )
+    if len(closed) > 1:
+        fault = "has no spanning tree" if graphs[0].directed else "is disconnected"
+        raise ScenarioError(
+            f"The graph {fault}: agents {closed[0]!r} and {closed[1]!r} lie in two of "
+            f"{len(closed)} groups that never hear each other. Add edges to join them."
+        )

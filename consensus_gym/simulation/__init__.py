@@ -1,0 +1,1 @@
+"""The one simulator, and `simulate`, its view in continuous time."""

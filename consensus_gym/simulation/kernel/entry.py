@@ -1,0 +1,47 @@
+"""The functions that Python calls."""
+
+from consensus_gym.simulation.kernel.block import OVER_BUDGET, RUNNING, Block, open_block
+from consensus_gym.simulation.kernel.episode import restart, step
+from consensus_gym.simulation.kernel.jit import compiled, entry_point
+
+# What a call reports, the gravest first.
+NAN_ACTION, SOME_FAILED, SOME_ENDED, ALL_RUNNING = 3, 2, 1, 0
+
+
+@compiled
+def _has_nan(sim: Block) -> bool:
+    found = False
+    for c in range(sim.actions.size):
+        found |= sim.actions.flat[c] != sim.actions.flat[c]
+    return found
+
+
+@compiled
+def _any_running(sim: Block) -> bool:
+    found = False
+    for outcome in sim.outcomes:
+        found |= outcome.status == RUNNING
+    return found
+
+
+@entry_point
+def advance(table: int, first: int, last: int, steps: int) -> int:
+    """Take `steps` steps in blocks first to last. With no steps, begin the pending episodes.
+
+    A NaN among the actions is reported before anything changes.
+    """
+    for block in range(first, last if steps else first):
+        if _has_nan(open_block(table, block)):
+            return NAN_ACTION
+    report = ALL_RUNNING
+    for block in range(first, last):
+        sim = open_block(table, block)
+        if not steps:
+            restart(sim)
+        for _ in range(steps):
+            if _any_running(sim):
+                step(sim)
+        for outcome in sim.outcomes:
+            if outcome.status > RUNNING:
+                report = max(report, SOME_FAILED if outcome.status >= OVER_BUDGET else SOME_ENDED)
+    return report

@@ -1,0 +1,62 @@
+"""An episode's scores, kept as it runs so that they need no trajectory; and the trajectory."""
+
+from consensus_gym.simulation.kernel.algebra import norm
+from consensus_gym.simulation.kernel.block import DIVERGED, OVERFLOWED, RUNNING, Block
+from consensus_gym.simulation.kernel.jit import compiled
+
+
+@compiled
+def begin_score(sim: Block, lane: int) -> None:
+    score = sim.scores[lane]
+    score.cost = score.effort = score.tail_error = score.intervention = 0.0
+    score.peak_input = score.variation = 0.0
+    score.evaluations = 0
+    score.settling_time = sim.dt if sim.outcomes[lane].squared_error > score.target else 0.0
+
+
+@compiled
+def score_input(sim: Block) -> None:
+    """Take in the input at the start of a step: its peak, and its change since the last."""
+    for lane in range(sim.lanes):
+        if sim.outcomes[lane].status != RUNNING:
+            continue
+        score = sim.scores[lane]
+        for i in range(sim.agents):
+            c, change = i * sim.lanes + lane, 0.0
+            for r in range(sim.p):
+                change += (sim.u[r, c] - sim.last_u[r, c]) ** 2
+                sim.last_u[r, c] = sim.u[r, c]
+            score.peak_input = max(score.peak_input, norm(sim.u, sim.p, c))
+            if sim.episodes[lane].step:
+                score.variation += change**0.5 / sim.agents
+
+
+@compiled
+def score_step(sim: Block, lane: int, effort: float) -> None:
+    score, outcome, step = sim.scores[lane], sim.outcomes[lane], sim.episodes[lane].step
+    score.cost -= outcome.reward
+    score.effort += effort
+    score.intervention += outcome.intervention * sim.dt
+    score.evaluations += sim.clocks[lane].work
+    if 4 * step >= 3 * sim.steps:
+        score.tail_error = max(score.tail_error, outcome.squared_error)
+    if outcome.squared_error > score.target:
+        score.settling_time = min(step + 1, sim.steps) * sim.dt
+    if outcome.status == DIVERGED or outcome.status == OVERFLOWED:
+        score.tail_error = max(score.tail_error, outcome.squared_error, sim.error_limit)
+        score.settling_time = sim.steps * sim.dt
+
+
+@compiled
+def record(sim: Block) -> None:
+    """Write lane 0 into the trace, if there is one."""
+    step = sim.episodes[0].step
+    if step >= len(sim.trace_error):
+        return
+    sim.trace_error[step] = sim.outcomes[0].squared_error
+    for i in range(sim.nodes):
+        for r in range(sim.dynamic):
+            sim.trace_y[step, i, r] = sim.y[r, i * sim.lanes]
+    for i in range(sim.agents):
+        for r in range(sim.p):
+            sim.trace_u[step, i, r] = sim.u[r, i * sim.lanes]

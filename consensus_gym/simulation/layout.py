@@ -1,0 +1,226 @@
+"""Filling the fields of `kernel.block.Block` from a scenario."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from consensus_gym.design.laws import Law
+from consensus_gym.design.setup import setup_of
+from consensus_gym.errors import ScenarioError
+from consensus_gym.scenario.model import Scenario
+from consensus_gym.simulation.kernel import block
+from consensus_gym.simulation.tables import term_table
+
+MOST_NUMBERS = 2**31
+
+
+@dataclass(frozen=True)
+class Shape:
+    """The sizes of a batch. `mode` is the kernel's; `law` is None for a held input."""
+
+    scenario: Scenario
+    mode: int
+    law: Law | None
+    features: int
+    episodes: int
+
+    @property
+    def nodes(self) -> int:
+        return self.scenario.agents + (self.scenario.leader is not None)
+
+    @property
+    def gains(self) -> int:
+        return self.law.gains if self.law else 0
+
+    @property
+    def dynamic(self) -> int:
+        return self.scenario.plant.n + self.gains
+
+    @property
+    def rows(self) -> int:
+        return self.dynamic + {block.HELD: 1, block.PROTOCOL: 2, block.SHIELD: 3}[self.mode]
+
+    @property
+    def lanes(self) -> int:
+        """Enough episodes side by side for vector loops, and few enough for the fastest cache."""
+        if self.mode != block.HELD or self.nodes > 32 or term_table(self.scenario).callbacks:
+            return 1
+        return 32 if self.episodes >= 128 else 16 if self.episodes >= 12 else 1
+
+    @property
+    def blocks(self) -> int:
+        return -(-self.episodes // self.lanes)
+
+
+def constants(shape: Shape) -> dict[str, Any]:
+    """The fields that every block shares and none changes."""
+    scenario, setup = shape.scenario, setup_of(shape.scenario)
+    offsets = np.zeros((scenario.plant.n, shape.nodes))
+    offsets[:, : scenario.agents] = scenario.formation.T
+    limit = scenario.divergence_limit or 1e3 * scenario.scale
+    return {
+        "n": scenario.plant.n,
+        "p": scenario.plant.p,
+        "agents": scenario.agents,
+        "nodes": shape.nodes,
+        "lanes": shape.lanes,
+        "columns": shape.nodes * shape.lanes,
+        "gains": shape.gains,
+        "dynamic": shape.dynamic,
+        "A": np.ascontiguousarray(scenario.plant.A),
+        "B": np.ascontiguousarray(scenario.plant.B),
+        "offsets": np.repeat(offsets, shape.lanes, axis=1),
+        "K_offsets": setup.design.K @ offsets,
+        "dt": scenario.dt,
+        "steps": scenario.steps,
+        "action_limit": scenario.action_limit,
+        "effort_weight": scenario.effort_weight,
+        "error_limit": limit**2,
+        # Beyond this, round-off in the states would pass for an error between them.
+        "state_limit": max(1e9 * scenario.scale, 1e3 * limit),
+        "cycle": len(scenario.graphs),
+        "dwell": scenario.dwell_steps,
+        "loss": scenario.links.loss,
+        "noise": scenario.links.noise,
+        **_law(shape),
+        **_terms(shape),
+        **_solver(shape),
+    }
+
+
+def _law(shape: Shape) -> dict[str, Any]:
+    scenario, setup = shape.scenario, setup_of(shape.scenario)
+    bounds = setup.bounds
+    return {
+        "mode": shape.mode,
+        "layer": shape.law.layer if shape.law else 0,
+        "K": np.ascontiguousarray(setup.design.K),
+        "c": setup.c,
+        "c2": setup.c2,
+        "kappa": setup.kappa,
+        "gamma": bounds.gamma,
+        "d": np.array(bounds.own_d),
+        "e": np.array(bounds.e),
+        "upsilon": np.array(bounds.own_upsilon),
+        "drift": bounds.drift_d,
+        "rho": 0 if shape.gains else term_table(scenario).rho,
+        "initial_gains": np.array([scenario.parameter("d0"), scenario.parameter("e0")]),
+        **{key: np.array(scenario.parameter(key)) for key in ("tau", "epsilon", "phi", "psi")},
+    }
+
+
+def _terms(shape: Shape) -> dict[str, Any]:
+    scenario, table = shape.scenario, term_table(shape.scenario)
+    protocol, faults = scenario.protocol, setup_of(scenario).bounds.faults
+    own_rho = protocol.rho is not None and not shape.gains
+    # A stated bound needs watching where the terms' own bounds do not vouch for it.
+    stated = (
+        (protocol.d is not None or protocol.e is not None, "f"),
+        (protocol.upsilon is not None, "upsilon"),
+        (protocol.gamma is not None, "gamma"),
+    )
+    watched = [
+        given and (key in faults or bool(channel.functions))
+        for (given, key), channel in zip(stated, scenario.channels.values(), strict=True)
+    ]
+    watched[block.UNCERTAINTY] |= own_rho
+    return {
+        "terms": np.array(table.entries, dtype=block.TERM),
+        "functions": np.array(table.functions, dtype=block.FUNCTION),
+        "watched": np.array(watched),
+        "timed": table.timed,
+        "low": np.array(table.low),
+        "high": np.array(table.high),
+        "streams": np.array(table.streams, dtype=np.uint64),
+    }
+
+
+def _solver(shape: Shape) -> dict[str, Any]:
+    scenario, setup = shape.scenario, setup_of(shape.scenario)
+    solver, A, B = scenario.solver, scenario.plant.A, scenario.plant.B
+    frequency = term_table(scenario).top_frequency
+    size = shape.nodes * scenario.plant.n + max(g.adjacency.nnz for g in scenario.graphs)
+    leaks = [scenario.parameter(a) * scenario.parameter(b) for a, b in _LEAKS[: shape.gains]]
+    own_rate = np.abs(np.linalg.eigvals(A)).max() + np.linalg.norm(B) * setup.bounds.e.max()
+    return {
+        "tolerance": solver.tolerance,
+        # Steps that skip whole waves could sample them all at the same phase.
+        "max_step": min(solver.max_step or math.inf, 1 / frequency if frequency else math.inf),
+        "fixed_step": fixed_step(scenario) if shape.law and shape.law.discontinuous else 0.0,
+        "budget": solver.budget or min(max(2 * 10**9 // size, 20_000), 2_000_000),
+        "loop_norm": loop_norm(scenario),
+        "base_rate": max(own_rate, np.max(leaks, initial=0.0), 1e-9),
+    }
+
+
+_LEAKS = (("tau", "phi"), ("epsilon", "psi"))
+
+
+def loop_norm(scenario: Scenario) -> float:
+    """‖KB‖, the gain from an agent's input to the rate of its own w_i, for H_ii = 1."""
+    return float(np.linalg.eigvalsh(-setup_of(scenario).design.K @ scenario.plant.B)[-1])
+
+
+def fixed_step(scenario: Scenario) -> float:
+    """A step in which the switching term moves a state by a small part of its size."""
+    if scenario.solver.fixed_step is not None:
+        return scenario.solver.fixed_step
+    bounds = setup_of(scenario).bounds
+    R = float(np.max(bounds.d + bounds.e * scenario.scale)) + bounds.gamma
+    speed = R * float(np.linalg.norm(scenario.plant.B)) / scenario.scale
+    return 1 / max(100 / scenario.dt, 2000 * speed)
+
+
+def state(shape: Shape, record: bool) -> dict[str, NDArray[Any]]:
+    """The arrays that belong to a block, each with a leading axis of blocks."""
+    scenario, lanes = shape.scenario, shape.lanes
+    n, p, N, columns = scenario.plant.n, scenario.plant.p, scenario.agents, shape.nodes * lanes
+    samples = (scenario.steps + 1) * record
+    shapes = {
+        "y": (shape.rows, columns),
+        **dict.fromkeys(("v", "u", "last_u"), (p, columns)),
+        "values": (len(term_table(scenario).streams), columns),
+        "history": ((scenario.delay_steps + 1) * bool(scenario.links.faults), n, columns),
+        "peaks": (shape.dynamic, lanes),
+        "actions": (lanes, N, p),
+        "observations": (lanes, N, shape.features),
+        "rewards": (lanes, N),
+        **dict.fromkeys(("episodes", "clocks", "outcomes", "breaches", "scores"), (lanes,)),
+        "trace_y": (samples, shape.nodes, shape.dynamic),
+        "trace_u": (samples, N, p),
+        "trace_error": (samples,),
+    }
+    numbers = shape.blocks * sum(math.prod(size) for size in shapes.values())
+    if numbers > MOST_NUMBERS:
+        raise ScenarioError(
+            f"This run needs {numbers * 8 / 1e9:.0f} GB. Use fewer environments, fewer steps or "
+            "a shorter delay; `evaluate` keeps no trajectories."
+        )
+    return _allocate(shape.blocks, shapes)
+
+
+def scratch(shape: Shape, threads: int) -> dict[str, NDArray[Any]]:
+    """The arrays that belong to a thread, each with a leading axis of threads."""
+    n, p, columns = shape.scenario.plant.n, shape.scenario.plant.p, shape.nodes * shape.lanes
+    shapes = {
+        "k": (5, shape.rows, columns),
+        **dict.fromkeys(("trial", "gap"), (shape.rows, columns)),
+        **dict.fromkeys(("h", "time", "calm_time"), (columns,)),
+        "drive": (p, columns),
+        "err": (n, columns),
+        "Kz": (p, shape.nodes),
+        "w": (p,),
+        "by_column": (2, columns),
+        "by_lane": (2, shape.lanes),
+        "argument": (n,),
+        "result": (max(n, p),),
+    }
+    return _allocate(threads, shapes)
+
+
+def _allocate(count: int, shapes: dict[str, Any]) -> dict[str, NDArray[Any]]:
+    fields = block.LAYOUT.fields
+    return {name: np.zeros((count, *size), fields[name][1][0]) for name, size in shapes.items()}
