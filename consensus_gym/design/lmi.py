@@ -1,24 +1,20 @@
-"""The semidefinite programs, in X = P⁻¹, solved by Clarabel through cvxpy.
+"""The linear matrix inequalities, in X = P⁻¹.
 
 Each is posed in the states z = T⁻¹x, where TTᵀ is a P already at hand. The unknown
-Y = TᵀXT is then near I, however badly the plant is scaled. Answers are only proposals:
-the caller rechecks them.
+Y = TᵀXT is then near I, however badly the plant is scaled.
 """
 
-import warnings
 from dataclasses import dataclass
 from math import sqrt
-from typing import Any
 
-import cvxpy as cp
 import numpy as np
 from scipy.linalg import null_space
 
 from consensus_gym.design.levels import Load, steady_level
 from consensus_gym.design.recheck import Design, gain, inverse_root
+from consensus_gym.design.sdp import minimise, symmetric
 from consensus_gym.scenario.values import Array
 
-SOLVER = "cvxpy with Clarabel"
 INSIDE = 1e-6  # relative distance kept from a limit, above the solver's tolerance
 TETHER = 1e-6  # weight on trace(Y), which stops X drifting where the bound does not care
 
@@ -43,102 +39,116 @@ class Frame:
         root = inverse_root(Y) @ self.T.T
         return root.T @ root
 
-    def unknown_with_gain(self) -> Any:
-        """Every symmetric Y with BᵀY = −K. The equality is built in, so it holds to round-off."""
-        lengths = np.linalg.norm(self.B, axis=0)
-        lengths[lengths == 0] = 1.0
-        B, K = self.B / lengths, self.K / lengths[:, None]
-        B_plus, free = np.linalg.pinv(B, rcond=1e-12), null_space(B.T, rcond=1e-12)
-        along = -B_plus.T @ K
-        fixed = _symmetric(2 * along - along @ B @ B_plus)
-        if not free.size:
-            return cp.Constant(fixed)
-        return fixed + free @ cp.Variable((free.shape[1],) * 2, symmetric=True) @ free.T
-
-    def derivative(self, Y: Any) -> Any:
-        """An upper bound on YA + AᵀY − 2YBBᵀY that is linear in Y, and exact where BᵀY = −K.
-
-        It drops the square −2(BᵀY + K)ᵀ(BᵀY + K).
-        """
-        return 2 * _symmetric(Y @ (self.A + 2 * self.B @ self.K)) + 2 * self.K.T @ self.K
-
-    def negative(self, M: Any) -> Any:
-        """The constraint M ⪯ 0, scaled by its size at Y = I so that fast modes hide no slow one."""
-        closed = self.A + self.B @ self.K
-        values, vectors = np.linalg.eigh(-closed - closed.T)
+    def scaled(self, M: Array) -> Array:
+        """M in units of the closed loop's rates, so that fast modes hide no slow one."""
+        values, vectors = np.linalg.eigh(-2 * symmetric(self.A + self.B @ self.K))
         scale = vectors / np.sqrt(np.maximum(abs(values), 1e-14 * abs(values).max()))
-        return _symmetric(scale.T @ M @ scale) << 0
+        return scale.T @ M @ scale
+
+
+class Program:
+    """A semidefinite program in a symmetric Y and some scalars.
+
+    An expression is affine in the m unknowns, and is held as its m + 1 coefficients stacked
+    along the first axis. Sums and products with constants then read as in the mathematics,
+    except that a constant term is written `one * constant`.
+    """
+
+    def __init__(self, frame: Frame, scalars: int, *, keep_gain: bool) -> None:
+        self.frame, n = frame, len(frame.A)
+        fixed, free = _matrices_with_gain(frame) if keep_gain else (np.eye(n), np.eye(n))
+        rows, columns = np.triu_indices(free.shape[1])
+        basis = symmetric(free.T[rows, :, None] * free.T[columns, None, :])
+        self.Y = np.concatenate([fixed[None], np.zeros((scalars, n, n)), basis])
+        self.one, *self.scalars = np.eye(1 + scalars, len(self.Y))[:, :, None, None]
+        self.size = np.trace(self.Y, axis1=1, axis2=2)[:, None, None] / n
+        self._blocks: list[Array] = []
+
+    def require(self, M: Array) -> None:
+        """M ⪰ 0."""
+        self._blocks.append(M)
+
+    def require_decay(self, aY: Array) -> None:
+        """YA + AᵀY − 2YBBᵀY + aY ⪯ 0, by an upper bound that is linear in Y.
+
+        The bound drops the square −2(BᵀY + K)ᵀ(BᵀY + K), so it is exact at the frame's gain.
+        """
+        A, B, K = self.frame.A, self.frame.B, self.frame.K
+        derivative = 2 * symmetric(self.Y @ (A + 2 * B @ K)) + self.one * (2 * K.T @ K)
+        self.require(-self.frame.scaled(derivative + aY))
+
+    def require_gain(self, share: Array, limit: float) -> None:
+        """‖BᵀX‖₂ ≤ share·limit, which is convex in X as it stands."""
+        K = self.frame.B.T @ self.Y @ self.frame.T_inv / limit
+        _, p, n = K.shape
+        self.require(np.block([[share * np.eye(p), K], [K.swapaxes(1, 2), share * np.eye(n)]]))
+
+    def require_reciprocal(self, above: Array, x: Array) -> None:
+        """above ≥ 1/x > 0."""
+        self.require(np.block([[above, self.one], [self.one, x]]))
+
+    def minimise(self, cost: Array) -> Array | None:
+        """The Y at the least cost, if the solver finds one."""
+        y = minimise(cost[1:, 0, 0], self._blocks, states=len(self.frame.A))
+        return None if y is None else self.Y[0] + np.tensordot(y, self.Y[1:], 1)
 
 
 def fit_gain(frame: Frame, decay: float) -> Array | None:
     """The Y that has the frame's gain and meets the LMI at a = `decay` by the widest margin."""
-    identity = np.eye(len(frame.A))
+    program = Program(frame, 1, keep_gain=True)
+    Y, (margin,), identity = program.Y, program.scalars, np.eye(len(frame.A))
     closed = frame.A + frame.B @ frame.K + decay / 2 * identity
-    Y, margin = frame.unknown_with_gain(), cp.Variable()
-    constraints = [
-        frame.negative(2 * _symmetric(Y @ closed) - margin * (closed + closed.T)),
-        _symmetric(Y) >> margin * identity,
-    ]
-    size = cp.trace(Y) / len(identity)
-    return Y.value if _solve(TETHER**2 * size - margin, constraints) else None
+    program.require(-frame.scaled(2 * symmetric((Y - margin * identity) @ closed)))
+    program.require(Y - margin * identity)
+    return program.minimise(TETHER**1.5 * program.size - margin)
 
 
 def lower_gain(frame: Frame, design: Design, decay: float) -> Array | None:
     """A Y with a ≥ `decay` and a smaller ‖K‖ than `design`, around which the frame is built."""
-    n = len(frame.A)
-    Y = cp.Variable((n, n), symmetric=True)
-    # Y may shrink only so far in a step, so that the next frame is well conditioned.
-    constraints = [
-        frame.negative(frame.derivative(Y) + max(decay * (1 + INSIDE), design.a / 10) * Y),
-        Y >> np.eye(n) / 10,
-    ]
-    norm = cp.sigma_max(frame.B.T @ Y @ frame.T_inv / gain(design))
-    return Y.value if _solve(norm + TETHER * cp.trace(Y) / n, constraints) else None
+    program = Program(frame, 1, keep_gain=False)
+    Y, (share,) = program.Y, program.scalars
+    # Y and a may shrink only so far in a step, so that the next frame is well conditioned.
+    program.require_decay(max(decay * (1 + INSIDE), design.a / 10) * Y)
+    program.require(Y - program.one * np.eye(len(frame.A)) / 10)
+    program.require_gain(share, gain(design))
+    return program.minimise(share + TETHER * program.size)
 
 
 def lower_bound(
     frame: Frame, design: Design, load: Load, decay: float, limit: float | None, stride: float
-) -> tuple[Array, float] | None:
-    """A Y that lowers the bound to first order, and the factor by which it expects a to change.
+) -> Array | None:
+    """A Y that lowers the bound to first order, moving a by at most a factor 1 + `stride`.
 
-    ‖K‖ stays within `limit`; K itself stays if that is None. The factor is within 1 + `stride`.
+    ‖K‖ stays within `limit`. If that is None, K itself stays.
     """
-    n, a = len(frame.A), design.a
-    identity = np.eye(n)
-    Y = frame.unknown_with_gain() if limit is None else cp.Variable((n, n), symmetric=True)
-    # a, λ_min(X) and λ_max(X), each as a multiple of its present value.
-    rate, low, high = cp.Variable(), cp.Variable(), cp.Variable()
-    constraints = [
-        frame.negative(frame.derivative(Y) + a * Y + a * (rate - 1) * identity),
-        _symmetric(Y) >> low * (frame.T.T @ frame.T / design.p_max),
-        rate >= max(1 / (1 + stride), min(1.0, decay * (1 + INSIDE) / a)),
-        rate <= 1 + stride,
-    ]
+    a, W = design.a, load.disturbance / design.p_min
+    program = Program(frame, 5 if W else 4, keep_gain=limit is None)
+    Y, one, identity = program.Y, program.one, np.eye(len(frame.A))
+    # a and λ_min(X) as multiples of their present values, and the reciprocals of those.
+    rate, low, per_rate, per_low = program.scalars[:4]
+    program.require_decay(a * Y + a * (rate - one) * identity)
+    program.require(Y - low * (frame.T.T @ frame.T / design.p_max))
+    program.require(rate - one * max(1 / (1 + stride), min(1.0, decay * (1 + INSIDE) / a)))
+    program.require(one * (1 + stride) - rate)
+    program.require_reciprocal(per_rate, rate)
+    program.require_reciprocal(per_low, low)
     if limit is not None:
-        constraints.append(cp.sigma_max(frame.B.T @ Y @ frame.T_inv / limit) <= 1)
+        program.require_gain(one, limit)
     # d log(bound) = −d log λ_min(X) + (η d log λ_max(X) − a d log a) / (a − η)
-    W = load.disturbance / design.p_min
     eta = sqrt(W / steady_level(a, load.C, W))
-    cost = cp.inv_pos(low) + a / (a - eta) * cp.inv_pos(rate) + TETHER * cp.trace(Y) / n
-    if W > 0:
-        X = design.p_min * frame.T_inv.T @ Y @ frame.T_inv
-        constraints.append(_symmetric(X) << high * identity)
+    cost = per_low + a / (a - eta) * per_rate + TETHER * program.size
+    if W:
+        high = program.scalars[4]
+        program.require(high * identity - design.p_min * frame.T_inv.T @ Y @ frame.T_inv)
         cost += eta / (a - eta) * high
-    if not _solve(cost, constraints) or rate.value is None:
-        return None
-    return Y.value, float(rate.value)
+    return program.minimise(cost)
 
 
-def _symmetric(M: Any) -> Any:
-    return (M + M.T) / 2
-
-
-def _solve(cost: Any, constraints: list[Any]) -> bool:
-    """Whether the solver left a point. Its status is ignored, because the recheck decides."""
-    problem = cp.Problem(cp.Minimize(cost), constraints)
-    with warnings.catch_warnings(action="ignore"):
-        try:
-            problem.solve(solver=cp.CLARABEL, max_iter=60, accept_unknown=True, max_threads=1)
-        except cp.SolverError:
-            return False
-    return problem.status in cp.settings.SOLUTION_PRESENT
+def _matrices_with_gain(frame: Frame) -> tuple[Array, Array]:
+    """(Y_0, N) such that BᵀY = −K exactly for the matrices Y_0 + NZNᵀ, Z symmetric."""
+    lengths = np.linalg.norm(frame.B, axis=0)
+    lengths[lengths == 0] = 1.0
+    B, K = frame.B / lengths, frame.K / lengths[:, None]
+    B_plus, free = np.linalg.pinv(B, rcond=1e-12), null_space(B.T, rcond=1e-12)
+    along = -B_plus.T @ K
+    return symmetric(2 * along - along @ B @ B_plus) + free @ free.T, free

@@ -22,24 +22,16 @@ SANE = 10.0  # the same, where it buys the a > 1 of Theorems 5 and 6
 def default_design(A: Array, B: Array, load: Load, decay: float) -> Design:
     """The design with the least bound, among a small family with a moderate gain."""
     plain = plain_design(A, B, decay)
-    if load.disturbance > 0 and not decay and plain.a <= 1:
-        for rate in (2.0, 1.5, 1.1):
-            faster = [
-                design
-                for design in family(A, B, [rate], (0.01, 0.1, 1.0, 10.0))
-                if gain(design) <= SANE * max(gain(plain), 1.0)
-            ]
-            if faster:
-                return min(faster, key=lambda design: bound(design, load))
-    if load.disturbance > 0 and not decay and plain.a > 1:
-        decay = 1.0
-    rates = [decay + share * plain.a for share in (0.0, 0.5, 1.0, 2.0)]
-    moderate = [
-        design
-        for design in family(A, B, rates, (0.1, 1.0, 3.0))
-        if gain(design) <= MODERATE * gain(plain)
-    ]
-    return min([plain, *moderate], key=lambda design: bound(design, load))
+    rates = [decay + share * pace(A, B, plain) for share in (0.0, 0.25, 0.5, 1.0, 2.0)]
+    designs = [plain, *family(A, B, rates, (0.1, 1.0, 3.0))]
+    designs = [design for design in designs if gain(design) <= MODERATE * gain(plain)]
+    if load.disturbance > 0 and not decay:
+        faster = [design for design in designs if design.a > 1]
+        if not faster:
+            faster = list(family(A, B, (1.1, 1.5, 2.0), (0.01, 0.1, 1.0, 10.0)))
+            faster = [design for design in faster if gain(design) <= SANE * max(gain(plain), 1.0)]
+        designs = faster or designs
+    return min(designs, key=lambda design: bound(design, load))
 
 
 def plain_design(A: Array, B: Array, decay: float) -> Design:
@@ -59,6 +51,11 @@ def plain_design(A: Array, B: Array, decay: float) -> Design:
         for design in family(A, B, rates, (1.0, 1e-4, 1e4, 1e-8, 1e8), units):
             return design
     raise no_gain_error(A, B, decay)
+
+
+def pace(A: Array, B: Array, design: Design) -> float:
+    """The rate that the slowest closed-loop mode would allow: a scale for σ."""
+    return max(-2 * float(np.linalg.eigvals(A + B @ design.K).real.max()), design.a)
 
 
 def family(

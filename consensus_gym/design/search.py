@@ -14,9 +14,11 @@ from scipy.linalg import solve_continuous_lyapunov
 from consensus_gym.design import lmi, riccati
 from consensus_gym.design.levels import Load
 from consensus_gym.design.recheck import Design, bound, gain, inverse_root, recheck
+from consensus_gym.design.sdp import solver_name
 from consensus_gym.errors import DesignError
 from consensus_gym.scenario.values import Array
 
+MOST_STATES = 60  # beyond this a program's coefficients, n⁴/2 in a block, take gigabytes
 K_TOLERANCE = 1e-8  # on ‖BᵀP⁻¹ + K‖ / ‖K‖: the round-off of an ill-conditioned P
 K_REMEDY = "Give gain_limit = {:.4g} instead of K to design a gain of the same size, or give P."
 
@@ -28,11 +30,16 @@ def design_for_gain(A: Array, B: Array, K: Array, load: Load, decay: float) -> D
     """The best P with −BᵀP⁻¹ = K, and with a ≥ `decay` if any such P has it."""
 
     def admit(P: Array) -> Design | None:
-        design = recheck(A, B, P, f"LMI for the given K ({lmi.SOLVER})")
+        design = recheck(A, B, P, f"LMI for the given K ({solver_name(len(A))})")
         if design is None or np.linalg.norm(design.K - K) > K_TOLERANCE * np.linalg.norm(K):
             return None
         return design
 
+    if len(A) > MOST_STATES:
+        raise DesignError(
+            f"A P can be fitted to K for up to {MOST_STATES} states, not {len(A)}. "
+            + K_REMEDY.format(np.linalg.norm(K, 2))
+        )
     for rate in (decay, 0.0) if decay else (0.0,):
         start = _first_fit(A, B, K, rate, admit)
         if start is not None:
@@ -48,7 +55,9 @@ def design_under_limit(A: Array, B: Array, limit: float, load: Load, decay: floa
     plain = riccati.plain_design(A, B, decay)
     if not B.any():
         return plain
-    method = f"LMI under the gain limit ({lmi.SOLVER})"
+    method = f"LMI under the gain limit ({solver_name(len(A))})"
+    if len(A) > MOST_STATES:
+        method = f"{riccati.METHOD}, scaled to the gain limit"
 
     def admit(P: Array) -> Design | None:
         # Shrinking P raises K and never worsens the bound, so the best design is on the limit.
@@ -82,13 +91,11 @@ def _descend(
     stride, last_change, stalls = 1.0, 0.0, 0
     for _ in range(steps):
         frame = lmi.Frame.around(A, B, best.K, best.P)
-        proposal = lmi.lower_bound(frame, best, load, decay, limit, stride)
-        before, change = bound(best, load), 0.0
-        if proposal is not None:
-            change = proposal[1] - 1
-            found = [d for d in _along(frame, proposal[0], admit) if d.a >= decay]
-            best = min([best, *found], key=lambda design: bound(design, load))
-        stalls = stalls + 1 if bound(best, load) > before * (1 - tolerance) else 0
+        Y, before = lmi.lower_bound(frame, best, load, decay, limit, stride), best
+        found = [design for design in _along(frame, Y, admit) if design.a >= decay]
+        best = min([best, *found], key=lambda design: bound(design, load))
+        change = best.a - before.a
+        stalls = stalls + 1 if bound(best, load) > bound(before, load) * (1 - tolerance) else 0
         if stalls == 3:
             break
         # The model is linear in a. Trust it less once it overshoots or promises in vain.
@@ -99,11 +106,15 @@ def _descend(
 
 def _budget(n: int) -> tuple[int, float]:
     """The most steps, and the relative gain that counts as progress. A step costs O(n⁶)."""
-    return (60, 1e-6) if n <= 12 else (12, 1e-2)
+    if n > MOST_STATES:
+        return 0, 0.0
+    return (60, 1e-6) if n <= 12 else (16, 1e-2)
 
 
-def _along(frame: lmi.Frame, Y: Array, admit: Admit) -> Iterator[Design]:
+def _along(frame: lmi.Frame, Y: Array | None, admit: Admit) -> Iterator[Design]:
     """Designs on the line from the present one (Y = I) through the proposal."""
+    if Y is None:
+        return
     identity = np.eye(len(Y))
     for length in (8, 4, 2, 1.4, 1, 0.999, 0.9, 0.7, 0.5, 0.25, 0.1, 0.02):
         try:
@@ -116,8 +127,9 @@ def _along(frame: lmi.Frame, Y: Array, admit: Admit) -> Iterator[Design]:
 
 def _seeds(A: Array, B: Array, plain: Design, decay: float) -> Iterator[Design]:
     """Riccati designs over a wide range of gains."""
-    rates = [decay + share * plain.a for share in (1e-3, 0.1, 0.5, 1, 2, 4, 16)]
-    return riccati.family(A, B, rates, (1e-8, 1e-6, 1e-4, 1e-2, 0.1, 1.0, 10.0, 1e2, 1e4))
+    pace = riccati.pace(A, B, plain)
+    rates = [decay + share * pace for share in (1e-3, 0.1, 0.5, 1, 2, 4, 16)]
+    return riccati.family(A, B, rates, (1e-8, 1e-6, 1e-4, 1e-2, 1.0, 1e2, 1e4))
 
 
 def _least_gain(A: Array, B: Array, best: Design, limit: float, decay: float) -> Design:
@@ -125,9 +137,8 @@ def _least_gain(A: Array, B: Array, best: Design, limit: float, decay: float) ->
     for _ in range(_budget(len(A))[0]):
         frame = lmi.Frame.around(A, B, best.K, best.P)
         Y, before = lmi.lower_gain(frame, best, decay), gain(best)
-        if Y is not None:
-            found = _along(frame, Y, lambda P: recheck(A, B, P, lmi.SOLVER))
-            best = min([best, *(d for d in found if d.a >= decay)], key=gain)
+        found = _along(frame, Y, lambda P: recheck(A, B, P, "LMI"))
+        best = min([best, *(d for d in found if d.a >= decay)], key=gain)
         if gain(best) < limit or gain(best) > before * (1 - 1e-4):
             break
     return best
