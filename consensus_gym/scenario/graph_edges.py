@@ -15,7 +15,7 @@ from consensus_gym.scenario.graph_labels import (
     choose_labels,
     distinct_labels,
     in_order,
-    numbering_notes,
+    label_notes,
     order_notes,
 )
 from consensus_gym.scenario.values import Array, finite_array
@@ -82,7 +82,7 @@ def between_labels(
     except KeyError as error:
         raise ScenarioError(f"In an edge: {unknown('agent', error.args[0], position)}") from None
     directed = check_flag(directed, "directed")
-    return EdgeList(labels, index[::2], index[1::2], weights, directed, numbering_notes(labels))
+    return EdgeList(labels, index[::2], index[1::2], weights, directed, label_notes(labels))
 
 
 def from_rows(edges: Any, agents: Any, directed: bool) -> EdgeList:

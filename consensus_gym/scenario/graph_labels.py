@@ -84,9 +84,17 @@ def choose_labels(used: set[Label], agents: Any) -> tuple[Label, ...]:
     )
 
 
-def numbering_notes(labels: tuple[Label, ...]) -> list[str]:
-    """Warn where a numeric label is not the agent's position."""
-    if not all(isinstance(label, int) for label in labels) or labels == tuple(range(len(labels))):
+def label_notes(labels: tuple[Label, ...]) -> list[str]:
+    """Warn where a numeric label is not the agent's position, or a label may be mistyped."""
+    names = [label for label in labels if isinstance(label, str)]
+    if names:
+        notes = [f"Labels mix numbers with text, such as {names[0]!r:.60}."]
+        notes = notes if len(names) < len(labels) else []
+        name, count = Counter(name.casefold() for name in names).most_common(1)[0]
+        if count > 1:
+            notes.append(f"{count} agents are named {name!r:.60}, each in another letter case.")
+        return notes
+    if labels == tuple(range(len(labels))):
         return []
     if labels == tuple(range(1, len(labels) + 1)):
         return ["Ids start at 1 and are kept as labels: the agent at position 0 has label 1."]

@@ -26,6 +26,7 @@ MAX_ELEMENTS = 200_000
 _PLAIN = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 _MATRIX, _COMPRESSED = 14, 15
 _CONTAINERS = {1, 2, 3, 16, 17}
+_STRUCTS = {2, 3}
 _SPARSE, _OPAQUE = 5, 17
 _COMPLEX_FLAG = 0x800
 
@@ -210,10 +211,18 @@ class _MatCheck:
             raise ValueError("an array has wrong flags")
         if category == _OPAQUE:
             return
-        entries = math.prod(np.frombuffer(parts[1], self.integer)[:33].tolist())
+        shape = np.frombuffer(parts[1], self.integer)
+        if not 2 <= len(shape) <= 32:
+            raise ValueError("an array has no valid shape")
+        entries = math.prod(shape.tolist())
         # Flags, shape and name, then the values, after two index arrays if sparse.
         expected = (6 if category == _SPARSE else 4) + bool(flags & _COMPLEX_FLAG)
         if category not in _CONTAINERS and (children or len(parts) != expected):
             raise ValueError("an array has parts missing")
         if category != _SPARSE and entries > len(data):
             raise ValueError("an array is larger than its data")
+        if category in _STRUCTS:
+            # The last two parts are the length of a field's name, and all the names.
+            fields = len(parts[-1]) // int(np.frombuffer(parts[-2], self.integer, 1)[0] or 1)
+            if entries * fields != children:
+                raise ValueError("a struct has fields missing")

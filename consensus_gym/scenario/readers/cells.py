@@ -11,18 +11,21 @@ from consensus_gym.scenario.values import Array
 
 Row = tuple[int, list[str]]  # A line's number in the file, and its cells.
 
-NUMBER = r"[-+−]?(?:[0-9]++(?:[.,][0-9]*+)?|[.,][0-9]++)(?:[eE][-+−]?[0-9]++)?"
-_NUMBER = re.compile(NUMBER)
+_NUMBER = re.compile(r"[-+−]?(?:[0-9]++(?:[.,][0-9]*+)?|[.,][0-9]++)(?:[eE][-+−]?[0-9]++)?")
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 THOUSANDS = re.compile(r"[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _PADDED = re.compile(r"0[0-9]+|[0-9]{16,}")
-_MISSING = {"na", "n/a", "nan", "null", "none", "#n/a", "#ref!", "#value!"}
+_MISSING = re.compile(r"n/?a|nan|null|none|-?inf|#n/a|#[a-z/0]{3,6}[!?]", re.IGNORECASE)
 # What is left of a line that was split at the wrong character: "0 1", "0;1", "[0", "->".
 _FRAGMENT = re.compile(r"[0-9.]++(?:[\s,;|]++[0-9.]*+)++|[\[({]++[0-9]+|[0-9]++[\])};,]+|[-<>=:]+")
 
 
 def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None
+
+
+def is_missing(cell: str) -> bool:
+    return _MISSING.fullmatch(cell) is not None
 
 
 def to_float(cell: str) -> float:
@@ -73,14 +76,16 @@ def ids(rows: Sequence[Row]) -> list[Label]:
     labels = dict(zip(lines, as_labels(lines), strict=True))
     others = [cell for cell, label in labels.items() if isinstance(label, str)]
     words = [cell for cell in others if not is_number(cell)]
-    missing = len(words) < len(lines) and all(word.lower() in _MISSING for word in words)
+    missing = len(words) < len(lines) and all(map(is_missing, words))
     for cell in reversed(others):
         problem = ""
-        if not cell or (missing and cell.lower() in _MISSING):
+        if not cell or (missing and is_missing(cell)):
             problem = "Fill in the missing id, or remove the line"
         elif not is_number(cell):
             if _FRAGMENT.fullmatch(cell):
                 problem = "Write two ids on each line, with the same delimiter throughout"
+            elif cell.isdecimal():
+                problem = "Write it with the digits 0 to 9"
         elif _PADDED.fullmatch(cell):
             if cell.lstrip("0") != cell and (cell.lstrip("0") or "0") in labels:
                 problem = "Write each id in one way, with or without leading zeros"

@@ -2,16 +2,17 @@
 
 import csv
 import re
+import unicodedata
 from dataclasses import dataclass
 
 from consensus_gym.errors import ScenarioError
-from consensus_gym.scenario.readers.cells import NUMBER, Row
+from consensus_gym.scenario.readers.cells import Row, is_number
 
-_COMMENT = re.compile(r'\s*"?(?:#(?!N/A|REF!|VALUE!)|%|//)')
+# A spreadsheet's errors, such as #DIV/0!, are cells and not comments.
+_COMMENT = re.compile(r'\s*"?(?:#(?!N/A|[A-Z/0]{3,6}[!?])|%|//)')
 _TRAILING_COMMENT = re.compile(r'(?<=\s)(?:#|%|//)(?:\s[^"]*+|[A-Za-z][^",;\t]*+)?$')
 _QUOTED = re.compile(r'"[^"]*"')
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
-_SPACED_DECIMALS = re.compile(rf"[^\s,]++\s++(?:[^\s,]++\s++)?{NUMBER}(?:\s++{NUMBER})*+")
 # networkx's write_edgelist ends each line with a dict. It is searched, never evaluated.
 _ATTRIBUTES = re.compile(r"([^{]*)[\s,;]\{((?:'.*)?)\}")
 _WEIGHT = re.compile(r"'weight': (?:np\.\w+\()?([^,)]*)")
@@ -23,11 +24,16 @@ class Sheet:
     delimiter: str
     commented_header: list[str]  # The last comment above the rows, where savetxt puts names.
 
+    @property
+    def decimal(self) -> str:
+        """Spreadsheets use semicolons where the comma is the decimal mark."""
+        return "," if self.delimiter == ";" else "."
+
 
 def split(text: str, delimiter: str | None) -> Sheet:
     lines: list[tuple[int, str]] = []
     comment = ""
-    for number, line in enumerate(text.split("\n"), start=1):
+    for number, line in enumerate(unicodedata.normalize("NFC", text).split("\n"), start=1):
         if not line.strip():
             continue
         if not lines and (excel := re.fullmatch(r'"?sep=(.)"?[,;\s]*', line, re.IGNORECASE)):
@@ -57,21 +63,30 @@ def _plain(line: str) -> str:
 
 
 def _delimiter(lines: list[str]) -> str:
-    """The first candidate that most lines hold. A title may hold any, so it has no vote."""
-    bare = [_QUOTED.sub("x", line).strip(" ") for line in lines[min(len(lines) // 2, 5) :]]
-    for mark in "\t;|,":
-        holders = [line for line in bare if mark in line.rstrip(mark + " \t")]
-        if mark == "\t" and len(holders) < len(bare):
-            # Tabs that only align columns vary from line to line, as spaces do.
-            holders = [line for line in holders if re.search(r"[^\W\d] +\w", line)]
-        if mark == "\t" and not any(" " in line for line in bare):
-            uneven = len({line.count("\t") for line in holders}) > 1
-            holders = [] if uneven and any("\t\t" in line for line in holders) else holders
-        if mark == "," and all(len(line.split()) > 2 for line in holders):
-            holders = [line for line in holders if not _SPACED_DECIMALS.fullmatch(line)]
-        if 2 * len(holders) > len(bare) - sum(not line.strip(mark) for line in bare):
-            return mark
+    """The first candidate that most lines hold. The top lines may be titles, so they vote last."""
+    bare = [_QUOTED.sub("x", line[:2000]).strip(" ") for line in lines]
+    lower = bare[min(len(bare) // 2, 5) :]
+    spaced = 2 * sum(len(line.split()) > 1 for line in lower) > len(lower)
+    for voters in [lower] if spaced else [lower, bare]:
+        for mark in "\t;|,":
+            filled = [line for line in voters if line.strip(mark)]
+            holders = [line for line in filled if mark in line.rstrip(mark + " \t")]
+            if 2 * len(holders) > len(filled) and not _is_spacing(mark, filled):
+                return mark
     return " "
+
+
+def _is_spacing(mark: str, lines: list[str]) -> bool:
+    """Whether white space separates the cells, with tabs that only align or decimal commas."""
+    if mark == "\t":
+        even = len({line.count("\t") for line in lines}) == 1
+        return not even and not any(re.search(r"[^\W\d] +\w", line) for line in lines)
+    return mark == "," and all(_has_decimal_commas(line.split()) for line in lines if "," in line)
+
+
+def _has_decimal_commas(cells: list[str]) -> bool:
+    decimals = all(is_number(cell) and cell == cell.strip(",") for cell in cells if "," in cell)
+    return decimals and (len(cells) > 2 or (len(cells) == 2 and all(map(is_number, cells))))
 
 
 def words(line: str) -> list[str]:

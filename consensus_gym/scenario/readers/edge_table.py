@@ -1,44 +1,19 @@
-"""An edge list in rows of cells: finding its header, its columns and its edges."""
+"""An edge list in rows of cells: choosing its columns, and reading them."""
 
-import re
 from typing import Any
 
 from consensus_gym.errors import ScenarioError, unknown
 from consensus_gym.scenario.graph_edges import EdgeList, between_labels
-from consensus_gym.scenario.readers.cells import Row, ids, is_number, numbers
+from consensus_gym.scenario.readers.cells import Row, ids, numbers
 from consensus_gym.scenario.readers.delimited import Sheet
+from consensus_gym.scenario.readers.header import endpoint_columns, first_data_row, fold
 
-MAX_TITLE_ROWS = 20
-
-_NOUN = re.compile(r"node|agent|vertex|bus|name|index|n?id$")
-_PAIRS = (
-    *(("source", "target"), ("src", "dst"), ("src", "dest"), ("src", "tgt"), ("from", "to")),
-    *(("source", "destination"), ("origin", "destination"), ("sender", "receiver")),
-    *(("start", "end"), ("i", "j"), ("u", "v")),
-)
-_PAIRS_AFTER_NOUN = (("1", "2"), ("a", "b"), ("f", "t"))
 _WEIGHTS = ("weight", "weights", "w", "edgeweight", "aij", "wij")
-
-
-def _fold(name: str) -> str:
-    return re.sub(r"[\W_]", "", name.casefold())
-
-
-def endpoint_columns(names: list[str]) -> tuple[int, int] | None:
-    """The columns of source and target, if `names` has a usual pair such as from and to."""
-    folded = [_fold(name) for name in names]
-    stems = [_NOUN.sub("", name) for name in folded]
-    after_noun = [stem if stem != name else "" for stem, name in zip(stems, folded, strict=True)]
-    for found, pairs in ((stems, _PAIRS), (after_noun, _PAIRS_AFTER_NOUN)):
-        for source, target in pairs:
-            if source in found and target in found:
-                return found.index(source), found.index(target)
-    return None
 
 
 def read_edges(sheet: Sheet, options: dict[str, Any]) -> EdgeList:
     rows, notes = sheet.rows, []
-    first = _first_data_row(rows, options)
+    first = first_data_row(rows, options)
     names = rows[first - 1][1] if first else []
     if options.get("header") is False or (len(names) < 2 and not options.get("header")):
         comment = sheet.commented_header
@@ -53,11 +28,12 @@ def read_edges(sheet: Sheet, options: dict[str, Any]) -> EdgeList:
         raise ScenarioError("The file has a header but no edges. Add one on each line.")
 
     width = max(len(cells) for _, cells in rows)
-    if len(names) == width - 1 and [cells[0] for _, cells in rows[:3]] == ["1", "2", "3"]:
-        # R names every column but that of its row numbers; a stray column looks the same.
-        raise ScenarioError("The header has one name too few. Name the first column too.")
-    if len(names) != width and not endpoint_columns(names) and "source" not in options:
-        names = []  # A title, not a header.
+    if not endpoint_columns(names) and not isinstance(options.get("source"), str):
+        # Any sentence splits at spaces, so three words prove no header above i, j, 0.5.
+        prose = sheet.delimiter == " " and width == 3 and not isinstance(options.get("weight"), str)
+        if len(names) != width or (prose and not all(row[-1].isdigit() for _, row in rows)):
+            names = []
+    _check_footer(rows)
     source, target, weight = _columns(names, width, rows, options)
     for line, cells in rows:
         if len(cells) <= max(source, target) or (names and len(cells) > len(names)):
@@ -70,7 +46,7 @@ def read_edges(sheet: Sheet, options: dict[str, Any]) -> EdgeList:
     if weight is not None:
         blank = "" if names else "1"
         column = [(line, cells[weight : weight + 1] or [blank]) for line, cells in rows]
-        weights = numbers(column, options.get("decimal"), "," if sheet.delimiter == ";" else ".")
+        weights = numbers(column, options.get("decimal"), sheet.decimal)
         notes.append(f"Weights come from column {names[weight] if names else weight!r}.")
     unused = [name for i, name in enumerate(names) if name and i not in (source, target, weight)]
     if unused:
@@ -82,77 +58,10 @@ def read_edges(sheet: Sheet, options: dict[str, Any]) -> EdgeList:
     return edges
 
 
-def _first_data_row(rows: list[Row], options: dict[str, Any]) -> int:
-    """Where edges start, below any title and header."""
-    header, source = options.get("header"), options.get("source")
-    if header is False:
-        return 0
-    for at, (_, cells) in enumerate(rows[:MAX_TITLE_ROWS]):
-        if isinstance(source, str) and _fold(source) in map(_fold, cells):
-            return _below(rows, at)
-        if (pair := endpoint_columns(cells)) and (header or not _names_agents(rows, at, pair)):
-            return _below(rows, at)
-        if len(cells) > 1 and all(map(is_number, cells)):
-            break
-
-    top = rows[: MAX_TITLE_ROWS + 1]
-    widest = max(len(cells) for _, cells in rows[-3:])
-    numeric = next((at for at, (_, cells) in enumerate(top) if _has_numbers(cells)), len(rows))
-    numbered = numeric < len(rows) and all(_has_numbers(cells) for _, cells in rows[numeric:])
-    start = 0
-    while start < len(top) - 1 and _is_title(rows[start][1], widest):
-        start += 1
-    if numbered and not any(is_number(c) for _, row in rows[start:numeric] for c in row[:2]):
-        start = max(start, numeric)
-        if start:
-            return start
-    if header:
-        return _below(rows, start)
-    line, cells = rows[start]
-    rest = [row for _, row in rows[start + 1 :]]
-    if rest and len(cells) == 3 and not is_number(cells[2]) and is_number(rest[0][-1]):
-        return start + 1
-    if rest and _may_be_header(cells, rest, numbered and numeric > start):
-        raise ScenarioError(
-            f"Line {line}, {cells!r:.60}, could be a header or an edge. Set header = true to "
-            "skip it, or header = false to keep it."
-        )
-    return start
-
-
-def _below(rows: list[Row], header: int) -> int:
-    if header + 1 == len(rows):
-        raise ScenarioError("The file has a header but no edges. Add one on each line.")
-    return header + 1
-
-
-def _has_numbers(cells: list[str]) -> bool:
-    return len(cells) > 1 and is_number(cells[0]) and is_number(cells[1])
-
-
-def _is_title(cells: list[str], width: int) -> bool:
-    words = not is_number(cells[0]) and not all(map(is_number, re.split(r"[\s,;|]+", cells[0])))
-    return words and (len(cells) == 1 or (len(cells) > max(width, 3)))
-
-
-def _names_agents(rows: list[Row], at: int, pair: tuple[int, int]) -> bool:
-    """Whether a row such as node1,node2 is an edge: other rows have the same or like ids."""
-    cells = rows[at][1]
-    like = {re.sub(r"\d+", "0", cells[i]) for i in pair}
-    others = [row for _, row in rows if row != cells]
-    if not others:
-        return len(like) == 1
-    ends = {cell for row in others for i in pair for cell in row[i : i + 1]}
-    return any(re.sub(r"\d+", "0", end) in like for end in ends)
-
-
-def _may_be_header(cells: list[str], rest: list[list[str]], only_words: bool) -> bool:
-    known = {cell for row in rest for cell in row[:2]}
-    if _has_numbers(cells):
-        # Some formats open with the numbers of nodes and edges.
-        return cells[:2] == [str(len(known)), str(len(rest))] and cells[1] not in known
-    # An edge that touches no other would leave the graph in pieces.
-    return only_words or (len(cells) > 1 and known.isdisjoint(cells[:2]))
+def _check_footer(rows: list[Row]) -> None:
+    line, (first, *_) = rows[-1]
+    if fold(first) in ("total", "sum") and not any(first in cells for _, cells in rows[:-1]):
+        raise ScenarioError(f"Line {line} looks like a row of totals, not an edge. Remove it.")
 
 
 def _columns(
@@ -160,7 +69,7 @@ def _columns(
 ) -> tuple[int, int, int | None]:
     if ("source" in options) != ("target" in options):
         raise ScenarioError("Give both source and target, or neither.")
-    named = [i for i, name in enumerate(names) if _fold(name) in _WEIGHTS]
+    named = [i for i, name in enumerate(names) if fold(name) in _WEIGHTS]
     if "source" in options:
         source, target = (_column(options[key], key, names, width) for key in ("source", "target"))
     elif pair := endpoint_columns(names):
@@ -194,7 +103,7 @@ def _columns(
 def _column(value: Any, option: str, names: list[str], width: int) -> int:
     if isinstance(value, str) and names:
         found = [i for i, name in enumerate(names) if name == value]
-        found = found or [i for i, name in enumerate(names) if _fold(name) == _fold(value)]
+        found = found or [i for i, name in enumerate(names) if fold(name) == fold(value)]
         if len(found) > 1:
             raise ScenarioError(f"Several columns are named {value!r}. Set {option} to a number.")
         if not found:
@@ -210,7 +119,7 @@ def _column(value: Any, option: str, names: list[str], width: int) -> int:
 
 def _gephi_directed(names: list[str], rows: list[Row]) -> bool:
     """Gephi's edge tables say in a Type column whether each edge is directed."""
-    column = next((i for i, name in enumerate(names) if _fold(name) == "type"), None)
+    column = next((i for i, name in enumerate(names) if fold(name) == "type"), None)
     kinds = set() if column is None else {c.lower() for _, r in rows for c in r[column:][:1]}
     if {"directed", "undirected"} <= kinds:
         raise ScenarioError("The Type column mixes directed and undirected edges. Set directed.")

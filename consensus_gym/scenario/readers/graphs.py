@@ -15,12 +15,9 @@ from consensus_gym.scenario.readers.delimited import split
 from consensus_gym.scenario.readers.edge_table import read_edges
 from consensus_gym.scenario.readers.gml import read_gml
 from consensus_gym.scenario.readers.graphml import read_graphml
-from consensus_gym.scenario.readers.matrices import (
-    FORMS,
-    read_binary,
-    read_matrix_market,
-    read_sheet,
-)
+from consensus_gym.scenario.readers.matrices import FORMS, read_binary
+from consensus_gym.scenario.readers.matrix_market import read_matrix_market
+from consensus_gym.scenario.readers.matrix_table import read_sheet
 from consensus_gym.scenario.readers.pajek import read_pajek
 
 _COMMON = ("format", "agents", "directed", "duplicates", "weight")
@@ -76,6 +73,8 @@ def read_graph(path: Path, given: dict[str, Any]) -> EdgeList:
         edges = read_binary(data, options)
     else:
         content, guessed = text.decode(data, options.get("encoding"))
+        if not content.strip():
+            raise ScenarioError("The file is empty. Check that it was saved.")
         kind = _kind(content, suffix, options.get("format"))
         read, known = _READERS[kind]
         _check_options(options, f"a {kind} file", known)

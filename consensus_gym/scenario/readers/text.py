@@ -25,6 +25,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+# Windows-1252 for each byte that is not UTF-8, so that one stray byte spoils nothing else.
+_WINDOWS = {0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 256)}
 _DECLARATION = re.compile(rb"""\s*<\?xml[^>]{0,100}?encoding\s*=\s*["']([\w.-]+)""")
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
 _TOML_TEXT = re.compile(
@@ -111,8 +113,7 @@ def decode(data: bytes, encoding: str | None = None) -> tuple[str, bool]:
         if stated:
             raise ScenarioError(f"The text is not {stated} ({error}). Save it as UTF-8.") from None
         # Windows code pages agree on digits and punctuation, so a wrong guess alters only names.
-        table = [bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256)]
-        text, guessed = data.decode("latin-1").translate(table), True
+        text, guessed = data.decode("utf-8", "surrogateescape").translate(_WINDOWS), True
     text = text.rstrip("\x1a\x00").replace("\ufeff", "")
     if _CONTROL.search(text):
         raise ScenarioError("This is not a text file. Save it as text in UTF-8, such as CSV.")
