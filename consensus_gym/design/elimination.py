@@ -24,7 +24,7 @@ class Elimination:
     """
 
     def __init__(self, H: csr_array) -> None:
-        self._rounds = []
+        self._rounds: list[tuple[np.ndarray, np.ndarray, Array, csr_array]] = []
         rng = np.random.default_rng(0)
         while H.shape[0] > 100 and len(self._rounds) < 60:
             chosen = _independent_thin_nodes(H, rng)

@@ -21,7 +21,8 @@ def sparse_extremes(H: csr_array, grounded: bool) -> tuple[float, float]:
     ceiling = float((abs(H) @ diagonal / diagonal).max())
     floor = float(H.sum(axis=1).min()) if grounded else 0.0
     error = (16 + sqrt(np.diff(H.indptr).max())) * EPS * ceiling
-    high = min(ceiling, _top(lambda x: H @ x, N, steps=1000)[1]) * (1 + 1e-10) + error
+    upper = _top(lambda x: H @ x, N, steps=1000, enough=ceiling * (1 - 1e-4))[1]
+    high = min(ceiling, upper) * (1 + 1e-10) + error
 
     def centred(x: Array) -> Array:
         return x if grounded else x - x.mean()
@@ -49,11 +50,14 @@ def sparse_extremes(H: csr_array, grounded: bool) -> tuple[float, float]:
     return max(floor, (1 - 1e-8) / upper) - error, high
 
 
-def _top(apply: Operator, N: int, *, steps: int, origin: float = 0.0) -> tuple[float, float]:
+def _top(
+    apply: Operator, N: int, *, steps: int, origin: float = 0.0, enough: float = inf
+) -> tuple[float, float]:
     """An estimate of a semidefinite operator's largest eigenvalue, and a bound above it.
 
     Lanczos' recurrence keeps only three vectors: lost orthogonality repeats Ritz values but does
-    not move the extreme one. It stops once the distance from `origin` is known to six digits.
+    not move the extreme one. It stops once the distance from `origin` is known to six digits,
+    or the estimate reaches `enough`, where the caller has a bound of its own.
     """
     vector = np.random.default_rng(0).standard_normal(N)
     vector /= np.linalg.norm(vector)
@@ -66,7 +70,7 @@ def _top(apply: Operator, N: int, *, steps: int, origin: float = 0.0) -> tuple[f
         alphas.append(float(vector @ image))
         image -= alphas[-1] * vector
         beta = float(np.linalg.norm(image))
-        if step < 50 or step % 10 == 0 or beta == 0:
+        if step < 50 or step % (10 if step <= 300 else 50) == 0 or beta == 0:
             values, vectors = eigh_tridiagonal(
                 alphas, betas, select="i", select_range=(step - 1, step - 1)
             )
@@ -74,6 +78,8 @@ def _top(apply: Operator, N: int, *, steps: int, origin: float = 0.0) -> tuple[f
             upper = min(upper if upper >= value * (1 - 1e-12) else inf, value + CAUTION * residual)
             if upper - value <= 1e-6 * abs(value - origin) or beta == 0:
                 return value, max(upper, value)
+            if value >= enough:
+                return value, inf
         betas.append(beta)
         previous, vector = vector, image / beta
     # Kuczyński and Woźniakowski: whatever the spectrum, the chance of a relative error above ε

@@ -13,7 +13,7 @@ from scipy.linalg import null_space
 from consensus_gym.design.levels import Load, steady_level
 from consensus_gym.design.recheck import Design, gain, inverse_root
 from consensus_gym.design.sdp import minimise, symmetric
-from consensus_gym.scenario.values import Array
+from consensus_gym.scenario.values import Array, frozen
 
 INSIDE = 1e-6  # relative distance kept from a limit, above the solver's tolerance
 TETHER = 1e-6  # weight on trace(Y), which stops X drifting where the bound does not care
@@ -31,7 +31,7 @@ class Frame:
 
     @classmethod
     def around(cls, A: Array, B: Array, K: Array, P: Array) -> "Frame":
-        T, T_inv = np.linalg.cholesky(P), inverse_root(P)
+        T, T_inv = frozen(np.linalg.cholesky(P)), inverse_root(P)
         return cls(T, T_inv, T_inv @ A @ T, T_inv @ B, K @ T)
 
     def P(self, Y: Array) -> Array:

@@ -39,12 +39,13 @@ def no_gain_error(A: Array, B: Array, decay: float) -> DesignError:
 def slowest_unreachable_mode(A: Array, B: Array) -> complex | None:
     """The rightmost eigenvalue s of A at which [A − sI, B] loses rank, if there is one."""
     modes = np.linalg.eigvals(A).astype(complex)
-    radius = abs(modes).max()
+    size = abs(np.linalg.eigvals(abs(A))).max()  # a norm of A that ignores the states' units
     # Round-off scatters a repeated eigenvalue, but leaves the mean of the cluster accurate.
-    near = abs(modes[:, None] - modes) <= 1e-3 * (radius or 1.0)
-    candidates = np.concatenate([modes, near @ modes / near.sum(axis=1)])
-    candidates.real[abs(candidates.real) <= 1e-13 * radius] = 0.0
-    lost = [complex(s) for s in candidates if _reach(A, B, s) < WEAKEST_REACH]
+    near = abs(modes[:, None] - modes) <= 1e-3 * size
+    lost = []
+    for candidates in np.column_stack([near @ modes / near.sum(axis=1), modes]):
+        candidates.real[abs(candidates.real) <= 1e-13 * size] = 0.0
+        lost += [complex(s) for s in candidates if _reach(A, B, s) < WEAKEST_REACH][:1]
     return max(lost, key=lambda s: s.real, default=None)
 
 

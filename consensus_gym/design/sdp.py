@@ -44,9 +44,7 @@ def clarabel(c: Array, blocks: list[Array]) -> Array | None:
     ]
     with warnings.catch_warnings(action="ignore"):
         try:
-            cp.Problem(cp.Minimize(c @ y), constraints).solve(
-                solver=cp.CLARABEL, max_iter=60, accept_unknown=True
-            )
+            cp.Problem(cp.Minimize(c @ y), constraints).solve(solver=cp.CLARABEL, max_iter=60)
         except cp.SolverError:
             return None
     return y.value

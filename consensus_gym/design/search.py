@@ -35,6 +35,8 @@ def design_for_gain(A: Array, B: Array, K: Array, load: Load, decay: float) -> D
             return None
         return design
 
+    if not B.any() and not K.any():
+        return riccati.plain_design(A, B, 0.0)
     if len(A) > MOST_STATES:
         raise DesignError(
             f"A P can be fitted to K for up to {MOST_STATES} states, not {len(A)}. "
