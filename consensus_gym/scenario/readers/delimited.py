@@ -33,7 +33,9 @@ class Sheet:
 def split(text: str, delimiter: str | None) -> Sheet:
     lines: list[tuple[int, str]] = []
     comment = ""
-    for number, line in enumerate(unicodedata.normalize("NFC", text).split("\n"), start=1):
+    # Names that look the same must be the same agent.
+    text = unicodedata.normalize("NFC", text.replace("\u200b", ""))
+    for number, line in enumerate(text.split("\n"), start=1):
         if not line.strip():
             continue
         if not lines and (excel := re.fullmatch(r'"?sep=(.)"?[,;\s]*', line, re.IGNORECASE)):
@@ -49,8 +51,8 @@ def split(text: str, delimiter: str | None) -> Sheet:
     rows = [(number, cells) for number, line in lines if (cells := _cells(line, delimiter, number))]
     if not rows:
         raise ScenarioError("The file has no data. Write one edge on each line, such as: 0,1")
-    margin = min(next(i for i, cell in enumerate(cells) if cell) for _, cells in rows)
-    if margin:
+    if not any(cells[0] for _, cells in rows):
+        margin = min(next(i for i, cell in enumerate(cells) if cell) for _, cells in rows)
         rows = [(number, cells[margin:]) for number, cells in rows]
     return Sheet(rows, delimiter, _cells(comment.replace('"', "")[:1000], delimiter, 0))
 
@@ -59,7 +61,8 @@ def _plain(line: str) -> str:
     if line.rstrip().endswith("}") and (found := _ATTRIBUTES.fullmatch(line.rstrip())):
         weight = _WEIGHT.search(found[2])
         return line[: found.end(1) + 1] + (weight[1] if weight else "1")
-    return _TRAILING_COMMENT.sub("", line) if len(line) < 2000 else line
+    marked = "#" in line or "%" in line or "//" in line
+    return _TRAILING_COMMENT.sub("", line) if marked and len(line) < 2000 else line
 
 
 def _delimiter(lines: list[str]) -> str:
@@ -108,7 +111,7 @@ def _cells(line: str, delimiter: str, number: int) -> list[str]:
             raise ScenarioError(
                 f"On line {number}, {error}. Keep each row on one line, with quotes in pairs."
             ) from None
-    cells = [cell.strip().strip("\u200b") for cell in cells]
+    cells = list(map(str.strip, cells))
     while cells and not cells[-1]:
         cells.pop()
     return cells

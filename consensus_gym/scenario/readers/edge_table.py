@@ -42,6 +42,11 @@ def read_edges(sheet: Sheet, options: dict[str, Any]) -> EdgeList:
                 f"{len(names) or max(width, 2)}. Correct it, or start it with # as a comment."
             )
     ends = ids([(line, [cells[source], cells[target]]) for line, cells in rows])
+    if not names and rows[0][1] == [str(len(set(ends[2:]))), str(len(rows) - 1)]:
+        notes.append(
+            f"Line {rows[0][0]} was read as an edge. If it counts nodes and edges, "
+            "set header = true."
+        )
     weights = None
     if weight is not None:
         blank = "" if names else "1"

@@ -20,6 +20,8 @@ from consensus_gym.scenario.readers.matrix_market import read_matrix_market
 from consensus_gym.scenario.readers.matrix_table import read_sheet
 from consensus_gym.scenario.readers.pajek import read_pajek
 
+MAX_LINES = 5_000_000
+
 _COMMON = ("format", "agents", "directed", "duplicates", "weight")
 _TABLE = ("encoding", "convention", "source", "target", "header", "delimiter", "decimal")
 _SIGNATURES = {
@@ -75,6 +77,10 @@ def read_graph(path: Path, given: dict[str, Any]) -> EdgeList:
         content, guessed = text.decode(data, options.get("encoding"))
         if not content.strip():
             raise ScenarioError("The file is empty. Check that it was saved.")
+        if content.count("\n") > MAX_LINES:
+            raise ScenarioError(
+                f"The file passes the limit of {MAX_LINES:,} lines. Save it as .npz."
+            )
         kind = _kind(content, suffix, options.get("format"))
         read, known = _READERS[kind]
         _check_options(options, f"a {kind} file", known)

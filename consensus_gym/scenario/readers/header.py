@@ -49,7 +49,8 @@ def first_data_row(rows: list[Row], options: dict[str, Any]) -> int:
     top = rows[: MAX_TITLE_ROWS + 1]
     widest = max(len(cells) for _, cells in rows[-3:])
     numeric = next((at for at, (_, cells) in enumerate(top) if _has_numbers(cells)), len(rows))
-    numbered = numeric < len(rows) and all(_has_numbers(cells) for _, cells in rows[numeric:])
+    sample = rows[numeric : numeric + 1000]
+    numbered = bool(sample) and all(_has_numbers(cells) for _, cells in sample)
     start = 0
     while start < len(top) - 1 and _is_title(rows[start][1], widest):
         start += 1
@@ -61,8 +62,10 @@ def first_data_row(rows: list[Row], options: dict[str, Any]) -> int:
         return _below(rows, start)
     line, cells = rows[start]
     rest = [row for _, row in rows[start + 1 :]]
-    if rest and len(cells) == 3 and not is_number(cells[2]) and is_number(rest[0][-1]):
-        return start + 1
+    if rest and len(rest[0]) == 3 and is_number(rest[0][2]) and not any(map(is_number, cells)):
+        known = {cell for row in rest for cell in row[:2]}
+        if known.isdisjoint(cells[:2]):
+            return start + 1
     if rest and _may_be_header(cells, rest, numbered and numeric > start):
         raise ScenarioError(
             f"Line {line}, {cells!r:.60}, could be a header or an edge. Set header = true to "
@@ -94,13 +97,14 @@ def _names_agents(rows: list[Row], at: int, pair: tuple[int, int]) -> bool:
     if not others:
         return len(like) == 1
     ends = {cell for row in others for i in pair for cell in row[i : i + 1]}
-    return any(re.sub(r"\d+", "0", end) in like for end in ends)
+    return any(re.sub(r"\d+", "0", end) in like for end in ends if not end.isdigit())
 
 
 def _may_be_header(cells: list[str], rest: list[list[str]], only_words: bool) -> bool:
     known = {cell for row in rest for cell in row[:2]}
     if _has_numbers(cells):
         # Some formats open with the numbers of nodes and edges.
-        return cells[:2] == [str(len(known)), str(len(rest))] and cells[1] not in known
+        counts = cells == [str(len(known)), str(len(rest))]
+        return counts and cells[1] not in known and len(rest) > len(known)
     # An edge that touches no other would leave the graph in pieces.
     return only_words or (len(cells) > 1 and known.isdisjoint(cells[:2]))

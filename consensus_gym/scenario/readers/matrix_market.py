@@ -10,7 +10,7 @@ from consensus_gym.scenario.graph_labels import check_agents
 from consensus_gym.scenario.readers.cells import numbers
 from consensus_gym.scenario.readers.matrices import matrix_edges
 
-_BANNER = re.compile(r"%+\s*matrixmarket\s+matrix\s+(\w+)\s+(\w+)\s+([\w-]+)", re.IGNORECASE)
+_BANNER = re.compile(r"%[ \t]*matrixmarket\s+matrix\s+(\w+)\s+(\w+)\s+([\w-]+)", re.IGNORECASE)
 
 
 def read_matrix_market(text: str, options: dict[str, Any]) -> EdgeList:

@@ -24,6 +24,8 @@ def read_sheet(sheet: Sheet, options: dict[str, Any]) -> EdgeList | None:
     """The matrix in these rows, with or without labels; None if they are an edge list."""
     stated = options.get("format") in FORMS
     size = len(sheet.rows[-1][1])
+    if not stated and len(sheet.rows) > size + MAX_TITLE_ROWS:
+        return None
     for titles, (_, cells) in enumerate(sheet.rows[:MAX_TITLE_ROWS]):
         if layout := _layout(sheet.rows[titles:], size):
             break

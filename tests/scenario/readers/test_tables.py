@@ -126,6 +126,7 @@ def test_gzip(read):
         ("from,to\n[0, 1]\n[1, 2]\n", "id belongs"),
         ("0 1 2\n1 2\n2 3\n", "further neighbours"),
         ("town,city\na,b\nb,c\n", "header or an edge"),
+        ("4 5\n0 1\n1 2\n2 3\n3 0\n0 2\n", "header or an edge"),
         ("leader,1\n1,2\n2,3\n", "header or an edge"),
         ("line,head,tail\n1,2,3\n2,3,4\n", "Set source and target"),
         ("0 2\n2 0\n", "matrix or a list of edges"),
@@ -155,3 +156,8 @@ def test_refusals_name_the_file_and_cause(read, text, cause):
 def test_bad_options(read, options, cause):
     with pytest.raises(ScenarioError, match=cause):
         read("from,to,cost\n0,1,2\n", **options)
+
+
+def test_too_many_lines(read):
+    with pytest.raises(ScenarioError, match="limit of 5,000,000 lines"):
+        read("0 1" + "\n" * 5_000_001)
