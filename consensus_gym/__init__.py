@@ -1,1 +1,125 @@
-"""Environments, reference protocols and certificates for robust multi-agent consensus."""
+"""Environments, reference protocols and certificates for robust multi-agent consensus.
+
+Importing the package registers its Gymnasium ids. Everything else loads on first use.
+"""
+
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import gymnasium
+
+if TYPE_CHECKING:
+    from consensus_gym.design.certificate import Certificate, certify
+    from consensus_gym.design.setup import kappa_for
+    from consensus_gym.envs.batch import Transition
+    from consensus_gym.envs.extras import sb3_vec_env
+    from consensus_gym.envs.multi import aec_env, parallel_env
+    from consensus_gym.errors import (
+        DesignError,
+        ScenarioError,
+        SimulationError,
+        SlowFunctionWarning,
+        UsageError,
+    )
+    from consensus_gym.evaluation.evaluate import evaluate
+    from consensus_gym.evaluation.results import Results
+    from consensus_gym.evaluation.run import Run, simulate
+    from consensus_gym.policies.catalogue import make_policy
+    from consensus_gym.policies.controller import Controller
+    from consensus_gym.scenario.draws import Uniform
+    from consensus_gym.scenario.file import load_scenario, preset_names, save_scenario
+    from consensus_gym.scenario.graph import Graph
+    from consensus_gym.scenario.model import Scenario
+    from consensus_gym.scenario.parts import Leader, Links, Protocol, Solver
+    from consensus_gym.scenario.plant import Plant
+    from consensus_gym.scenario.terms import Constant, Deadzone, Linear, Pulse, Saturation, Sine
+    from consensus_gym.scenario.topology import RandomGraphs, Switching
+
+_MODULES = {
+    "design.certificate": "Certificate certify",
+    "design.setup": "kappa_for",
+    "envs.batch": "Transition",
+    "envs.extras": "sb3_vec_env",
+    "envs.multi": "aec_env parallel_env",
+    "errors": "DesignError ScenarioError SimulationError SlowFunctionWarning UsageError",
+    "evaluation.evaluate": "evaluate",
+    "evaluation.results": "Results",
+    "evaluation.run": "Run simulate",
+    "policies.catalogue": "make_policy",
+    "policies.controller": "Controller",
+    "scenario.draws": "Uniform",
+    "scenario.file": "load_scenario preset_names save_scenario",
+    "scenario.graph": "Graph",
+    "scenario.model": "Scenario",
+    "scenario.parts": "Leader Links Protocol Solver",
+    "scenario.plant": "Plant",
+    "scenario.terms": "Constant Deadzone Linear Pulse Saturation Sine",
+    "scenario.topology": "RandomGraphs Switching",
+}
+_HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
+
+__all__ = [
+    "Certificate",
+    "Constant",
+    "Controller",
+    "Deadzone",
+    "DesignError",
+    "Graph",
+    "Leader",
+    "Linear",
+    "Links",
+    "Plant",
+    "Protocol",
+    "Pulse",
+    "RandomGraphs",
+    "Results",
+    "Run",
+    "Saturation",
+    "Scenario",
+    "ScenarioError",
+    "SimulationError",
+    "Sine",
+    "SlowFunctionWarning",
+    "Solver",
+    "Switching",
+    "Transition",
+    "Uniform",
+    "UsageError",
+    "aec_env",
+    "certify",
+    "evaluate",
+    "kappa_for",
+    "load_scenario",
+    "make_policy",
+    "parallel_env",
+    "preset_names",
+    "save_scenario",
+    "sb3_vec_env",
+    "simulate",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return list(__all__)
+
+
+def _register() -> None:
+    presets = sorted(path.stem for path in (Path(__file__).parent / "presets").glob("*.toml"))
+    for name in (*presets, "Custom-v0"):
+        gymnasium.register(
+            f"consensus_gym/{name}",
+            entry_point="consensus_gym.envs.single:ConsensusEnv",
+            vector_entry_point="consensus_gym.envs.vector:ConsensusVectorEnv",
+            kwargs={"scenario": name} if name in presets else {},
+        )
+
+
+_register()

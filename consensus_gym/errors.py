@@ -1,5 +1,6 @@
 """The errors and warnings that the library raises."""
 
+import importlib
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -20,6 +21,10 @@ class SimulationError(RuntimeError):
     """The solver cannot resolve the loop within its budget of work."""
 
 
+class MissingExtraError(ImportError):
+    """An optional dependency is not installed."""
+
+
 class SlowFunctionWarning(UserWarning):
     """Numba cannot compile a user's function, so it runs in the interpreter."""
 
@@ -32,3 +37,14 @@ def unknown(what: str, name: object, known: Iterable[str]) -> str:
     hint = f" Did you mean {folded[near[0]]!r}?" if near else ""
     listed = ", ".join(names[:30]) + (", ..." if len(names) > 30 else "")
     return f"Unknown {what} {name!r}.{hint} Choose from: {listed}."
+
+
+def require(module: str, extra: str) -> None:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f"This needs {module.replace('_', '-')}, from the extra consensus-gym[{extra}]. "
+            f'In a checkout, run: pip install ".[{extra}]"'
+        ) from error

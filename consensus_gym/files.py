@@ -32,3 +32,8 @@ def write_text(path: PathLike, text: str) -> None:
     """Write UTF-8 text atomically."""
     with atomic_path(path) as draft:
         draft.write_bytes(text.encode())
+
+
+def spreadsheet_text(text: str) -> str:
+    """Mark a CSV cell as text if a spreadsheet would take it for a formula."""
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

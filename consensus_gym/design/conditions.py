@@ -24,8 +24,8 @@ def network_faults(scenario: Scenario) -> list[str]:
     if isinstance(scenario.graph, Switching):
         faults.append("The graph switches, and the proofs need a fixed one.")
     if scenario.links.faults:
-        present = " and ".join(scenario.links.faults)
-        faults.append(f"The links have {present}, and the proofs need exact, current states.")
+        present = ", ".join(scenario.links.faults)
+        faults.append(f"The links are faulty ({present}), and the proofs need exact, current states.")
     return faults
 
 

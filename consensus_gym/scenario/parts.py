@@ -125,7 +125,9 @@ class Links(Frozen):
     def __post_init__(self) -> None:
         self._set(**{k: number(v, f"links.{k}", positive=False) for k, v in self._fields().items()})
         if self.loss >= 1:
-            raise ScenarioError(f"links.loss is a chance, so it must be below 1, not {self.loss:g}.")
+            raise ScenarioError(
+                f"links.loss is a chance, so it must be below 1, not {self.loss:g}."
+            )
 
     @property
     def faults(self) -> list[str]:

@@ -88,6 +88,14 @@ class Saturation(Term):
 
 
 @dataclass(frozen=True, eq=False)
+class Constant(Term):
+    """amplitude, at all times"""
+
+    kind = "constant"
+    amplitude: Any
+
+
+@dataclass(frozen=True, eq=False)
 class Sine(Term):
     """amplitude · sin(frequency · t + phase), with the frequency in rad/s"""
 
@@ -114,7 +122,9 @@ class Pulse(Term):
         return ranges
 
 
-KINDS: dict[str, type[Term]] = {t.kind: t for t in (Linear, Saturation, Deadzone, Sine, Pulse)}
+KINDS: dict[str, type[Term]] = {
+    t.kind: t for t in (Linear, Saturation, Deadzone, Constant, Sine, Pulse)
+}
 AnyTerm = Term | Function
 
 

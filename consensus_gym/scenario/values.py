@@ -63,3 +63,9 @@ def check_keys(table: Any, where: str, known: Iterable[str], required: Iterable[
     for key in required:
         if key not in table:
             raise ScenarioError(f"{where} lacks the key {key!r}. Add it.")
+
+
+def as_seed(value: Any, name: str = "The seed") -> int:
+    """Read a seed of any size as 64 bits."""
+    seed = whole_number(value, name)
+    return seed if seed < 2**64 else int(np.random.SeedSequence(seed).generate_state(1, "u8")[0])

@@ -88,6 +88,6 @@ def _compile(function: Function, n: int, size: int) -> Any:
         except Exception:
             return
 
-    pointer: Any = _PROTOTYPE(call.address)
+    pointer: Any = _PROTOTYPE(call.address or 0)
     pointer.code = call
     return pointer

@@ -26,6 +26,8 @@ class Shape:
     law: Law | None
     features: int
     episodes: int
+    scoring: bool
+    record: bool
 
     @property
     def nodes(self) -> int:
@@ -70,6 +72,12 @@ def constants(shape: Shape) -> dict[str, Any]:
         "columns": shape.nodes * shape.lanes,
         "gains": shape.gains,
         "dynamic": shape.dynamic,
+        "rows": shape.rows,
+        "features": shape.features,
+        "widest": max(scenario.plant.n, scenario.plant.p),
+        "scoring": shape.scoring,
+        "samples": (scenario.steps + 1) * shape.record,
+        "memory": (scenario.delay_steps + 1) * bool(scenario.links.faults),
         "A": np.ascontiguousarray(scenario.plant.A),
         "B": np.ascontiguousarray(scenario.plant.B),
         "offsets": np.repeat(offsets, shape.lanes, axis=1),
@@ -128,6 +136,9 @@ def _terms(shape: Shape) -> dict[str, Any]:
     ]
     watched[block.UNCERTAINTY] |= own_rho
     return {
+        "term_count": len(table.entries),
+        "function_count": len(table.functions),
+        "slots": len(table.streams),
         "terms": np.array(table.entries, dtype=block.TERM),
         "functions": np.array(table.functions, dtype=block.FUNCTION),
         "watched": np.array(watched),
@@ -174,53 +185,13 @@ def fixed_step(scenario: Scenario) -> float:
     return 1 / max(100 / scenario.dt, 2000 * speed)
 
 
-def state(shape: Shape, record: bool) -> dict[str, NDArray[Any]]:
-    """The arrays that belong to a block, each with a leading axis of blocks."""
-    scenario, lanes = shape.scenario, shape.lanes
-    n, p, N, columns = scenario.plant.n, scenario.plant.p, scenario.agents, shape.nodes * lanes
-    samples = (scenario.steps + 1) * record
-    shapes = {
-        "y": (shape.rows, columns),
-        **dict.fromkeys(("v", "u", "last_u"), (p, columns)),
-        "values": (len(term_table(scenario).streams), columns),
-        "history": ((scenario.delay_steps + 1) * bool(scenario.links.faults), n, columns),
-        "peaks": (shape.dynamic, lanes),
-        "actions": (lanes, N, p),
-        "observations": (lanes, N, shape.features),
-        "rewards": (lanes, N),
-        **dict.fromkeys(("episodes", "clocks", "outcomes", "breaches", "scores"), (lanes,)),
-        "trace_y": (samples, shape.nodes, shape.dynamic),
-        "trace_u": (samples, N, p),
-        "trace_error": (samples,),
-    }
-    numbers = shape.blocks * sum(math.prod(size) for size in shapes.values())
+def allocate(owner: str, count: int, sizes: dict[str, Any]) -> dict[str, NDArray[Any]]:
+    """The arrays of `count` blocks or threads."""
+    shapes, fields = block.LAYOUT.owned(owner, sizes), block.LAYOUT.fields
+    numbers = count * sum(math.prod(shape) for shape in shapes.values())
     if numbers > MOST_NUMBERS:
         raise ScenarioError(
             f"This run needs {numbers * 8 / 1e9:.0f} GB. Use fewer environments, fewer steps or "
             "a shorter delay; `evaluate` keeps no trajectories."
         )
-    return _allocate(shape.blocks, shapes)
-
-
-def scratch(shape: Shape, threads: int) -> dict[str, NDArray[Any]]:
-    """The arrays that belong to a thread, each with a leading axis of threads."""
-    n, p, columns = shape.scenario.plant.n, shape.scenario.plant.p, shape.nodes * shape.lanes
-    shapes = {
-        "k": (5, shape.rows, columns),
-        **dict.fromkeys(("trial", "gap"), (shape.rows, columns)),
-        **dict.fromkeys(("h", "time", "calm_time"), (columns,)),
-        "drive": (p, columns),
-        "err": (n, columns),
-        "Kz": (p, shape.nodes),
-        "w": (p,),
-        "by_column": (2, columns),
-        "by_lane": (2, shape.lanes),
-        "argument": (n,),
-        "result": (max(n, p),),
-    }
-    return _allocate(threads, shapes)
-
-
-def _allocate(count: int, shapes: dict[str, Any]) -> dict[str, NDArray[Any]]:
-    fields = block.LAYOUT.fields
-    return {name: np.zeros((count, *size), fields[name][1][0]) for name, size in shapes.items()}
+    return {name: np.zeros((count, *shape), fields[name].dtype) for name, shape in shapes.items()}

@@ -45,6 +45,12 @@ class Simulator:
         scoring: keep `scores`. `record` also keeps row 0's trajectory.
     """
 
+    # A copy needs these. The rest holds addresses or views, and is rebuilt.
+    _SAVED: tuple[str, ...] = (
+        *("scenario", "observation", "size", "control", "shape", "threads", "arrays"),
+        *("fresh_graphs", "_graphs", "_graph_table"),
+    )
+
     def __init__(
         self,
         scenario: Scenario,
@@ -66,10 +72,11 @@ class Simulator:
         shielded = law is None and self.control == "shielded"
         law = law or GUARDS.get(self.control)
         mode = block.SHIELD if shielded else block.PROTOCOL if law else block.HELD
-        self.shape = layout.Shape(scenario, mode, law, feature_count(scenario, observation), size)
+        features = feature_count(scenario, observation)
+        self.shape = layout.Shape(scenario, mode, law, features, size, scoring or record, record)
         self.threads = min(whole_number(threads, "threads", 1), self.shape.blocks)
-        self.scoring = scoring or record
-        self.arrays = layout.state(self.shape, record)
+        self._constants = layout.constants(self.shape)
+        self.arrays = layout.allocate("block", self.shape.blocks, self._constants)
         self.fresh_graphs = isinstance(scenario.graph, RandomGraphs)
         self._graphs = list(scenario.graphs) * (size if self.fresh_graphs else 1)
         self._graph_table = GraphTable(self._graphs, scenario.pins)
@@ -80,18 +87,18 @@ class Simulator:
 
     def _bind(self) -> None:
         """Point the kernel, and the views by row, at the arrays."""
-        shape, blocks = self.shape, self.shape.blocks
+        blocks = self.shape.blocks
         owner = np.arange(blocks) * self.threads // blocks
         self._cuts = np.searchsorted(owner, np.arange(self.threads + 1)).tolist()
-        scratch = layout.scratch(shape, self.threads)
-        shared = layout.constants(shape) | self._graph_table.arrays() | {"scoring": self.scoring}
-        picks = dict.fromkeys(self.arrays, np.arange(blocks)) | dict.fromkeys(scratch, owner)
-        self._values = shared | scratch | self.arrays
-        self._table = block.LAYOUT.pack(self._values, picks, blocks)
+        scratch = layout.allocate("thread", self.threads, self._constants)
+        self._values = self._constants | self._graph_table.fields() | scratch | self.arrays
+        owners = {"block": np.arange(blocks), "thread": owner}
+        self._table = block.LAYOUT.pack(self._values, owners, blocks)
         self._address, self._blocks = self._table.ctypes.data, blocks
         self.actions, self.observations = self._by_row("actions"), self._by_row("observations")
         self.rewards, self.outcomes = self._by_row("rewards"), self._by_row("outcomes")
         self.episodes, self.scores = self._by_row("episodes"), self._by_row("scores")
+        self.breaches = self._by_row("breaches")
         self.status, self.targets = self.outcomes["status"], self.scores["target"]
 
     def _by_row(self, name: str) -> NDArray[Any]:
@@ -99,13 +106,13 @@ class Simulator:
         return array.reshape(-1, *array.shape[2:])[: self.size]
 
     def __getstate__(self) -> dict[str, Any]:
-        kept = "scenario observation size control shape threads scoring arrays fresh_graphs"
-        return {name: vars(self)[name] for name in (*kept.split(), "_graphs", "_graph_table")}
+        return {name: vars(self)[name] for name in self._SAVED}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         # Unpickled arrays may be read-only views of someone else's buffer.
         self.arrays = {name: np.array(array) for name, array in self.arrays.items()}
+        self._constants = layout.constants(self.shape)
         self._bind()
 
     def reset(
@@ -227,4 +234,4 @@ class Simulator:
 
     def breach(self, row: int = 0) -> str:
         """Where the row's episode first exceeded a stated bound, or ""."""
-        return reports.breach(self.scenario, self._by_row("breaches")[row])
+        return reports.breach(self.scenario, self.breaches[row])

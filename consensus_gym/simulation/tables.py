@@ -7,7 +7,6 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from numpy.typing import NDArray
 
 from consensus_gym.scenario.draws import Range
 from consensus_gym.scenario.functions import Function
@@ -27,6 +26,7 @@ _KINDS = {
     "linear": block.LINEAR,
     "saturation": block.SATURATION,
     "deadzone": block.DEADZONE,
+    "constant": block.CONSTANT,
     "sine": block.SINE,
     "pulse": block.PULSE,
 }
@@ -64,7 +64,7 @@ class TermTable:
         if "frequency" in ranges:
             self.top_frequency = max(self.top_frequency, ranges["frequency"].largest.max())
         for index in np.argwhere(sizes.largest.any(axis=0)).tolist():
-            low, high = sizes.low[:, *index], sizes.high[:, *index]
+            low, high = (np.moveaxis(end, 0, -1)[tuple(index)] for end in sizes)
             slot = self.add_slot(f"{name}{index}", nodes.start, low, high)
             row, source = [*index, 0][:2]
             where = (slot, slots[0] if slots else 0, nodes.start, nodes.stop)
@@ -140,5 +140,7 @@ class GraphTable:
         self.degrees[row] = np.bincount(np.repeat(np.arange(N), counts), weights, minlength=N)
         return moved
 
-    def arrays(self) -> dict[str, NDArray[Any]]:
-        return {name: getattr(self, name) for name in ("starts", "speakers", "weights", "degrees")}
+    def fields(self) -> dict[str, Any]:
+        graphs, arcs = self.speakers.shape
+        arrays = {k: getattr(self, k) for k in ("starts", "speakers", "weights", "degrees")}
+        return {"graphs": graphs, "arcs": arcs, "posts": self.starts.shape[1], **arrays}

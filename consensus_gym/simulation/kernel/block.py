@@ -17,7 +17,7 @@ HELD, PROTOCOL, SHIELD = range(3)
 # The values of design.laws.Layer.
 CONTINUOUS, PRINTED, NO_LAYER, LINEAR_ONLY = range(4)
 # Kinds of term.
-LINEAR, SATURATION, DEADZONE, SINE, PULSE = range(5)
+LINEAR, SATURATION, DEADZONE, CONSTANT, SINE, PULSE = range(6)
 # What a term adds to: f_i, ω_i or u_0.
 UNCERTAINTY, DISTURBANCE, LEADER_INPUT = range(3)
 # The life of an episode. OVERFLOWED is a divergence of the states, whatever their error.
@@ -47,16 +47,18 @@ SCORE = _record(
 # The first time that a stated bound was exceeded. `node` is −1 until then.
 BREACH = _record("t size bound", "node channel")
 
-Vector = Annotated[NDArray[np.float64], np.float64, 1]
-Matrix = Annotated[NDArray[np.float64], np.float64, 2]
-Cube = Annotated[NDArray[np.float64], np.float64, 3]
-Indices = Annotated[NDArray[np.uint32], np.uint32, 2]
+Matrix = NDArray[np.float64]
+Reals = Annotated[Matrix, np.float64]
+Indices = Annotated[NDArray[np.uint32], np.uint32]
+Items = NDArray[Any]
 
 
 class Block:
-    """What compiled code calls `sim`. It is never instantiated: see `frame`."""
+    """What compiled code calls `sim`. It is never instantiated: see `frame`.
 
-    # Sizes. The rows of y are the n states, `gains` adaptive gains, then the integrals.
+    An array belongs to the whole batch, to its "block", or as scratch to its "thread".
+    """
+
     n: int
     p: int
     agents: int
@@ -64,12 +66,14 @@ class Block:
     lanes: int
     columns: int
     gains: int
-    dynamic: int
+    dynamic: int  # n + gains
+    rows: int  # dynamic + integrals
+    features: int
 
     # The task.
-    A: Matrix
-    B: Matrix
-    offsets: Matrix  # (n, columns)
+    A: Annotated[Reals, "n n"]
+    B: Annotated[Reals, "n p"]
+    offsets: Annotated[Reals, "n columns"]
     dt: float
     steps: int
     action_limit: float
@@ -77,47 +81,53 @@ class Block:
     error_limit: float  # on ‖err_i‖²
     state_limit: float
 
-    # The law. Vectors have one entry for each agent.
+    # The law.
     mode: int
     layer: int
-    K: Matrix
-    K_offsets: Matrix  # (p, nodes)
+    K: Annotated[Reals, "p n"]
+    K_offsets: Annotated[Reals, "p nodes"]
     c: float
     c2: float
     kappa: float
     gamma: float
-    d: Vector
-    e: Vector
-    upsilon: Vector
-    drift: Vector  # what holding the formation adds to ρ_i
+    d: Annotated[Reals, "agents"]
+    e: Annotated[Reals, "agents"]
+    upsilon: Annotated[Reals, "agents"]
+    drift: Annotated[Reals, "agents"]  # what holding the formation adds to ρ_i
     rho: int  # the address of a user's ρ, or 0
-    tau: Vector
-    epsilon: Vector
-    phi: Vector
-    psi: Vector
-    initial_gains: Matrix  # (2, agents)
+    tau: Annotated[Reals, "agents"]
+    epsilon: Annotated[Reals, "agents"]
+    phi: Annotated[Reals, "agents"]
+    psi: Annotated[Reals, "agents"]
+    initial_gains: Annotated[Reals, "2 agents"]
 
     # Terms, and the values that each episode draws. The first n slots are the initial state.
-    terms: Annotated[NDArray[Any], TERM, 1]
-    functions: Annotated[NDArray[Any], FUNCTION, 1]
-    watched: Annotated[NDArray[np.bool_], np.bool_, 1]  # by channel: check its bound
+    term_count: int
+    function_count: int
+    slots: int
+    terms: Annotated[Items, TERM, "term_count"]
+    functions: Annotated[Items, FUNCTION, "function_count"]
+    watched: Annotated[Items, np.bool_, "3"]  # by channel: check its stated bound
     timed: int  # whether anything reads `time`
-    low: Matrix  # (slots, nodes)
-    high: Matrix
-    streams: Annotated[NDArray[np.uint64], np.uint64, 1]
-    values: Matrix  # (slots, columns)
+    low: Annotated[Reals, "slots nodes"]
+    high: Annotated[Reals, "slots nodes"]
+    streams: Annotated[Items, np.uint64, "slots"]
+    values: Annotated[Reals, "slots columns", "block"]
 
-    # Graphs, in compressed rows: in graph g, agent i hears the nodes
-    # speakers[g, starts[g, i]:starts[g, i + 1]].
-    starts: Indices
-    speakers: Indices
-    weights: Matrix
-    degrees: Matrix  # H_ii
+    # In graph g, agent i hears the nodes speakers[g, starts[g, i]:starts[g, i + 1]].
+    graphs: int
+    arcs: int
+    posts: int  # agents + 1
+    starts: Annotated[Indices, "graphs posts"]
+    speakers: Annotated[Indices, "graphs arcs"]
+    weights: Annotated[Reals, "graphs arcs"]
+    degrees: Annotated[Reals, "graphs agents"]  # H_ii
     cycle: int  # how many graphs take turns
     dwell: int
     loss: float
     noise: float
-    history: Cube  # (delay + 1, n, columns); empty if the links are sound
+    memory: int  # the delay in steps, plus one; 0 if the links are sound
+    history: Annotated[Reals, "memory n columns", "block"]
 
     # The solver.
     tolerance: float
@@ -127,44 +137,45 @@ class Block:
     loop_norm: float  # ‖KB‖
     base_rate: float  # the fastest mode outside the consensus loop
 
-    # The state.
-    y: Matrix  # (rows, columns)
-    v: Matrix  # (p, columns), the held action in units of input
-    u: Matrix  # (p, columns)
-    peaks: Matrix  # (dynamic, lanes), the largest magnitudes so far
-    episodes: Annotated[NDArray[Any], EPISODE, 1]
-    clocks: Annotated[NDArray[Any], CLOCK, 1]
+    # The state. The rows of y are x, the adaptive gains, and the integrals over this step.
+    y: Annotated[Reals, "rows columns", "block"]
+    v: Annotated[Reals, "p columns", "block"]  # the held action, in units of input
+    u: Annotated[Reals, "p columns", "block"]
+    peaks: Annotated[Reals, "dynamic lanes", "block"]  # the largest magnitudes so far
+    episodes: Annotated[Items, EPISODE, "lanes", "block"]
+    clocks: Annotated[Items, CLOCK, "lanes", "block"]
 
-    # What Python writes and reads, by lane.
-    actions: Cube  # (lanes, agents, p)
-    observations: Annotated[NDArray[np.float32], np.float32, 3]  # (lanes, agents, features)
-    rewards: Matrix  # (lanes, agents)
-    outcomes: Annotated[NDArray[Any], OUTCOME, 1]
-    breaches: Annotated[NDArray[Any], BREACH, 1]
+    # What Python writes and reads.
+    actions: Annotated[Reals, "lanes agents p", "block"]
+    observations: Annotated[Items, np.float32, "lanes agents features", "block"]
+    rewards: Annotated[Reals, "lanes agents", "block"]
+    outcomes: Annotated[Items, OUTCOME, "lanes", "block"]
+    breaches: Annotated[Items, BREACH, "lanes", "block"]
     scoring: int
-    scores: Annotated[NDArray[Any], SCORE, 1]
-    last_u: Matrix
+    scores: Annotated[Items, SCORE, "lanes", "block"]
+    last_u: Annotated[Reals, "p columns", "block"]
 
-    # The record of lane 0 at every step; empty unless asked for.
-    trace_y: Cube  # (steps + 1, nodes, dynamic)
-    trace_u: Cube  # (steps + 1, agents, p)
-    trace_error: Vector
+    # The record of lane 0, if asked for.
+    samples: int
+    trace_y: Annotated[Reals, "samples nodes dynamic", "block"]
+    trace_u: Annotated[Reals, "samples agents p", "block"]
+    trace_error: Annotated[Reals, "samples", "block"]
 
-    # Scratch, shared by the blocks of one thread.
-    k: Cube  # (5, rows, columns), the rates at the stages
-    trial: Matrix  # (rows, columns)
-    gap: Matrix  # (rows, columns), the estimated error of `trial`
-    drive: Matrix  # (p, columns), u + f
-    err: Matrix  # (n, columns)
-    Kz: Matrix  # (p, nodes)
-    w: Vector  # (p,)
-    h: Vector  # (columns,)
-    time: Vector  # (columns,)
-    calm_time: Vector  # (columns,), a time between the same edges of the pulses
-    by_column: Matrix  # (2, columns)
-    by_lane: Matrix  # (2, lanes)
-    argument: Vector  # (n,)
-    result: Vector  # (max(n, p),)
+    k: Annotated[Reals, "5 rows columns", "thread"]  # the rates at the stages
+    trial: Annotated[Reals, "rows columns", "thread"]
+    gap: Annotated[Reals, "dynamic columns", "thread"]  # the estimated error of `trial`
+    drive: Annotated[Reals, "p columns", "thread"]  # u + f
+    err: Annotated[Reals, "n columns", "thread"]
+    Kz: Annotated[Reals, "p nodes", "thread"]
+    w: Annotated[Reals, "p", "thread"]
+    h: Annotated[Reals, "columns", "thread"]
+    time: Annotated[Reals, "columns", "thread"]
+    calm_time: Annotated[Reals, "columns", "thread"]  # a time between the same pulse edges
+    by_column: Annotated[Reals, "1 columns", "thread"]
+    by_lane: Annotated[Reals, "2 lanes", "thread"]
+    argument: Annotated[Reals, "n", "thread"]
+    widest: int  # max(n, p)
+    result: Annotated[Reals, "widest", "thread"]
 
 
 LAYOUT = Layout(Block)

@@ -6,7 +6,7 @@ by name, as `sim.A` or `sim.dt`. Whoever packs a row keeps its arrays alive.
 """
 
 from collections.abc import Mapping
-from typing import Any, get_args, get_type_hints
+from typing import Any, NamedTuple, get_args, get_type_hints
 
 import numpy as np
 from llvmlite import ir
@@ -19,56 +19,74 @@ from numpy.typing import NDArray
 
 _WORD, _DOUBLE = ir.IntType(64), ir.DoubleType()
 _LAYOUTS: dict[str, "Layout"] = {}
+Known = tuple[tuple[str, int], ...]
+
+
+class Field(NamedTuple):
+    """An int or a float; or an array, with its axes and who owns it."""
+
+    position: int
+    dtype: np.dtype[Any]
+    axes: tuple[str, ...] = ()
+    owner: str = ""
 
 
 class Layout:
-    """Where each field of a class lies in the row: int, float, or Annotated[array, dtype, ndim]."""
+    """The fields of a class: int, float, or Annotated[NDArray, dtype, axes, owner].
+
+    Each axis is a number or the name of an int field. An array with an owner exists once for
+    each of them, along an extra first axis.
+    """
 
     def __init__(self, schema: type) -> None:
-        self.fields: dict[str, tuple[int, Any]] = {}
-        self.words = 0
-        for name, hint in get_type_hints(schema, include_extras=True).items():
-            kind = hint if hint in (int, float) else (np.dtype(get_args(hint)[1]), get_args(hint)[2])
-            self.fields[name] = (self.words, kind)
-            self.words += 1 if hint in (int, float) else 1 + kind[1]
-        self.type = FrameType(schema.__name__)
-        _LAYOUTS[schema.__name__] = self
+        self.name = schema.__name__
+        self.fields: dict[str, Field] = {}
+        hints = get_type_hints(schema, include_extras=True)
+        for position, (name, hint) in enumerate(hints.items()):
+            _, dtype, axes, *owner = get_args(hint) or (None, "i8" if hint is int else "f8", "")
+            self.fields[name] = Field(position, np.dtype(dtype), tuple(axes.split()), *owner)
+        _LAYOUTS[self.name] = self
+
+    def shape(self, name: str, sizes: Mapping[str, Any]) -> tuple[int, ...]:
+        return tuple(
+            [sizes[axis] if axis in sizes else int(axis) for axis in self.fields[name].axes]
+        )
+
+    def owned(self, owner: str, sizes: Mapping[str, Any]) -> dict[str, tuple[int, ...]]:
+        """The shapes of the arrays of one owner."""
+        return {k: self.shape(k, sizes) for k, f in self.fields.items() if f.owner == owner}
 
     def pack(
-        self, values: Mapping[str, Any], picks: Mapping[str, NDArray[np.intp]], rows: int
+        self, values: Mapping[str, Any], owners: Mapping[str, NDArray[np.intp]], rows: int
     ) -> NDArray[np.int64]:
-        """Build `rows` rows. For an array named in `picks`, row r sees array[picks[name][r]]."""
-        words: list[int] = []
-        strides = []
-        for name, (position, kind) in self.fields.items():
+        """Build `rows` rows, of which row r belongs to owners[kind][r] for each kind of owner."""
+        table = np.empty((rows, len(self.fields)), dtype=np.int64)
+        for name, field in self.fields.items():
             value = values[name]
-            if kind in (int, float):
-                words.append(int(value if kind is int else np.float64(value).view(np.int64)))
+            if not field.axes:
+                table.view(field.dtype)[:, field.position] = value
                 continue
-            shape = value.shape[name in picks :]
-            if (value.dtype, len(shape)) != kind or not value.flags.c_contiguous:
-                raise TypeError(f"{name} is not a contiguous array of {kind}.")
-            words += [value.ctypes.data, *shape]
-            if name in picks and rows > 1:
-                strides.append((position, picks[name] * value.strides[0]))
-        table = np.tile(np.array(words, dtype=np.int64), (rows, 1))
-        for position, offsets in strides:
-            table[:, position] += offsets
+            shape = value.shape[bool(field.owner) :]
+            if (value.dtype, shape) != (field.dtype, self.shape(name, values)):
+                raise TypeError(f"{name} is not {field.dtype} with the axes {field.axes}.")
+            if not value.flags.c_contiguous:
+                raise TypeError(f"{name} is not contiguous.")
+            offsets = owners[field.owner] * value.strides[0] if field.owner and rows > 1 else 0
+            table[:, field.position] = value.ctypes.data + offsets
         return table
 
 
 class FrameType(types.Type):
-    """Numba's type for a pointer to a packed row."""
+    """Numba's type for a pointer to a packed row, of which some int fields may be known."""
 
-    def __init__(self, schema: str) -> None:
-        self.schema = schema
-        super().__init__(name=f"Frame({schema})")
+    def __init__(self, schema: str, known: Known) -> None:
+        self.schema, self.known = schema, dict(known)
+        super().__init__(name=f"{schema}({'_'.join(f'{k}{v}' for k, v in known)})")
 
-    def field(self, name: str) -> tuple[int, Any]:
-        position, kind = _LAYOUTS[self.schema].fields[name]
-        if kind in (int, float):
-            return position, types.int64 if kind is int else types.float64
-        return position, types.Array(from_dtype(kind[0]), kind[1], "C")
+    def field_type(self, name: str) -> Any:
+        field = _LAYOUTS[self.schema].fields[name]
+        item = from_dtype(field.dtype)
+        return types.Array(item, len(field.axes), "C") if field.axes else item
 
 
 @register_model(FrameType)
@@ -81,48 +99,50 @@ class _FrameModel(models.PrimitiveModel):
 class _FrameAttributes(AttributeTemplate):
     key = FrameType
 
-    def generic_resolve(self, frame: FrameType, name: str) -> Any:
-        return frame.field(name)[1]
+    def generic_resolve(self, frame: FrameType, name: str) -> Any:  # type: ignore[override]
+        return frame.field_type(name)
 
 
 @lower_getattr_generic(FrameType)
 def _read_field(context: Any, builder: Any, frame: FrameType, row: Any, name: str) -> Any:
-    position, kind = frame.field(name)
+    fields, kind = _LAYOUTS[frame.schema].fields, frame.field_type(name)
 
-    def word(offset: int) -> Any:
-        value = builder.load(builder.gep(row, [_WORD(position + offset)]))
+    def word(key: str) -> Any:
+        if key in frame.known or key not in fields:
+            return _WORD(int(frame.known.get(key, key)))
+        value = builder.load(builder.gep(row, [_WORD(fields[key].position)]))
         # A row never changes during a call, so LLVM may lift its loads out of loops.
         value.set_metadata("invariant.load", builder.module.add_metadata([]))
         return value
 
-    if not isinstance(kind, types.Array):
-        return word(0) if kind == types.int64 else builder.bitcast(word(0), _DOUBLE)
+    if not fields[name].axes:
+        return word(name) if kind == types.int64 else builder.bitcast(word(name), _DOUBLE)
     array = context.make_array(kind)(context, builder)
-    shape = [word(1 + axis) for axis in range(kind.ndim)]
-    strides = [_WORD(context.get_abi_sizeof(context.get_data_type(kind.dtype)))]
+    shape = [word(axis) for axis in fields[name].axes]
+    strides = [_WORD(fields[name].dtype.itemsize)]
     for length in shape[:0:-1]:
         strides.insert(0, builder.mul(strides[0], length))
-    data = builder.inttoptr(word(0), array.data.type)
+    data = builder.inttoptr(word(name), array.data.type)
     populate_array(array, data, shape, strides, itemsize=strides[-1], meminfo=None)
     return array._getvalue()
 
 
-def opener(layout: Layout) -> Any:
+def opener(layout: Layout, known: Known = ()) -> Any:
     """A compiled function (table's address, row) → that row's frame."""
 
     @intrinsic
     def open_frame(typing: Any, table: Any, row: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             start = builder.inttoptr(args[0], _WORD.as_pointer())
-            return builder.gep(start, [builder.mul(args[1], _WORD(layout.words))])
+            return builder.gep(start, [builder.mul(args[1], _WORD(len(layout.fields)))])
 
-        return layout.type(types.int64, types.int64), build
+        return FrameType(layout.name, known)(types.int64, types.int64), build
 
     return open_frame
 
 
 @intrinsic
-def call_address(typing: Any, address: Any, t: Any, x: Any, agent: Any, out: Any) -> Any:
+def _call_address(typing: Any, address: Any, t: Any, x: Any, agent: Any, out: Any) -> Any:
     """Call the C function void f(double t, double *x, int64 agent, double *out)."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -135,3 +155,6 @@ def call_address(typing: Any, address: Any, t: Any, x: Any, agent: Any, out: Any
         return context.get_dummy_value()
 
     return types.void(types.int64, types.float64, x, types.int64, out), build
+
+
+call_address: Any = _call_address

@@ -3,10 +3,11 @@
 import hashlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -17,12 +18,12 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wra
 
 def compiled(function: F) -> F:
     """Compile a function that only other compiled functions call."""
-    return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
+    return register_jitable(**_OPTIONS)(function)
 
 
 def inlined(function: F) -> F:
     """Like `compiled`, for a function too short to be worth a call."""
-    return numba.njit(function, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+    return register_jitable(forceinline=True, **_OPTIONS)(function)
 
 
 def _source_digest() -> str:
@@ -36,9 +37,9 @@ def entry_point(function: F) -> F:
     function.__qualname__ += f"_{_source_digest()}"
     options = _OPTIONS | {"nogil": True, "_nrt": True}
     try:
-        return numba.njit(function, cache=True, **options)
+        return cast(F, numba.njit(function, cache=True, **options))
     except RuntimeError:
-        return numba.njit(function, **options)
+        return cast(F, numba.njit(function, **options))
 
 
 # An index that cannot be negative needs no wrap-around, which would keep a loop scalar.

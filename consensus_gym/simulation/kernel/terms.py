@@ -4,6 +4,7 @@ import math
 
 from consensus_gym.simulation.kernel.algebra import clear, norm
 from consensus_gym.simulation.kernel.block import (
+    CONSTANT,
     DEADZONE,
     DISTURBANCE,
     LEADER_INPUT,
@@ -43,6 +44,9 @@ def add_terms(sim: Block, y: Matrix, out: Matrix) -> None:
         elif term.kind == DEADZONE:
             for c in columns:
                 total[c] += size[c] * (x[c] - _clip(x[c]))
+        elif term.kind == CONSTANT:
+            for c in columns:
+                total[c] += size[c]
         elif term.kind == SINE:
             frequency, phase = values[term.timing], values[term.timing + 1]
             for c in columns:

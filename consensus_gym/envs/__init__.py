@@ -1,0 +1,1 @@
+"""The Gymnasium, PettingZoo and stable-baselines3 fronts of the simulator."""

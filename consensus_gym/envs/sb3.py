@@ -1,0 +1,121 @@
+"""The native stable-baselines3 vector environment."""
+
+import time
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from numpy.typing import NDArray
+from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
+
+from consensus_gym.envs.batch import NEEDS_RESET, Batch, Front
+from consensus_gym.envs.single import Observation
+from consensus_gym.errors import UsageError
+from consensus_gym.simulation.kernel.block import RUNNING, TIMED_OUT
+
+
+class ConsensusSB3Env(Front, VecEnv):
+    """If `shared`, row e·N + i is agent i of network e; if not, row e is network e.
+
+    It resets in the step that ends an episode, and reports episodes as a `Monitor` does.
+    """
+
+    def __init__(self, batch: Batch, shared: bool) -> None:
+        self.batch, self.shared, self.render_mode = batch, shared, None
+        self.metadata = {"render_modes": []}
+        agents = batch.scenario.agents
+        self._rows_each = agents if shared else 1
+        super().__init__(batch.size * self._rows_each, *batch.spaces(agents // self._rows_each))
+        self._returns = np.zeros(self.num_envs)
+        self._actions: Any = None
+        self._started = time.time()
+
+    def seed(self, seed: int | None = None) -> list[int | None]:
+        """From the next reset, network e meets the episodes of seed + e."""
+        first = int(np.random.default_rng().integers(2**32)) if seed is None else seed
+        self._seeds = [first + row // self._rows_each for row in range(self.num_envs)]
+        return list(self._seeds)
+
+    def reset(self) -> Observation:
+        batch, seeds = self.batch, self._seeds[:: self._rows_each]
+        options = self._options[:: self._rows_each]
+        try:
+            if any(options):
+                for network in range(batch.size):
+                    batch.begin(network, [seeds[network]], options[network])
+            else:
+                batch.begin(np.arange(batch.size), seeds)
+        finally:
+            self._reset_options()
+        self._reset_seeds()
+        self._returns[:] = 0.0
+        self.reset_infos = self._infos()
+        return self._observations()
+
+    def step_async(self, actions: NDArray[Any]) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> VecEnvStepReturn:
+        batch = self.batch
+        if (batch.status != RUNNING).any():
+            raise gym.error.ResetNeeded(NEEDS_RESET)
+        batch.load(self._actions, (self.num_envs, batch.actions.size // self.num_envs))
+        any_ended = batch.step()
+        rewards = batch.agent_rewards().ravel() if self.shared else batch.team_rewards()
+        self._returns += rewards
+        infos, dones = self._infos(), np.zeros(self.num_envs, dtype=bool)
+        if any_ended:
+            dones = np.repeat(batch.status != RUNNING, self._rows_each)
+            self._restart(np.flatnonzero(dones), infos)
+        return self._observations(), rewards.astype(np.float32), dones, infos
+
+    def _restart(self, rows: NDArray[np.intp], infos: list[dict[str, Any]]) -> None:
+        batch, last = self.batch, self._observations()
+        seconds = round(time.time() - self._started, 6)
+        for row in rows:
+            network = row // self._rows_each
+            length = int(batch.episodes["step"][network])
+            infos[row]["terminal_observation"] = last[row]
+            infos[row]["TimeLimit.truncated"] = bool(batch.status[network] == TIMED_OUT)
+            infos[row]["episode"] = {"r": float(self._returns[row]), "l": length, "t": seconds}
+        self._returns[rows] = 0.0
+        batch.begin(np.flatnonzero(batch.status != RUNNING))
+        fresh = self._infos()
+        for row in rows:
+            self.reset_infos[row] = fresh[row]
+
+    def _observations(self) -> Observation:
+        return self.batch.observations.reshape(self.num_envs, -1).copy()
+
+    def _infos(self) -> list[dict[str, Any]]:
+        networks = [self.batch.outcome(network)[2] for network in range(self.batch.size)]
+        for info in networks:
+            info["TimeLimit.truncated"] = False
+        return [info.copy() for info in networks for _ in range(self._rows_each)]
+
+    def close(self) -> None:
+        """There is nothing to release."""
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        return [getattr(self, attr_name) for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        self._refuse_subset(indices)
+        setattr(self, attr_name, value)
+
+    def env_method(
+        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
+    ) -> list[Any]:
+        self._refuse_subset(indices)
+        return [getattr(self, method_name)(*args, **kwargs)] * self.num_envs
+
+    def _refuse_subset(self, indices: VecEnvIndices) -> None:
+        if set(self._get_indices(indices)) != set(range(self.num_envs)):
+            raise UsageError("The rows are one object, so this acts on all. Leave `indices` out.")
+
+    def env_is_wrapped(
+        self, wrapper_class: type[gym.Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None
+    ) -> list[bool]:
+        return [wrapper_class is Monitor for _ in self._get_indices(indices)]

@@ -1,0 +1,22 @@
+"""What a reader of a result should know about how it was computed."""
+
+from consensus_gym.simulation.kernel.block import OVERFLOWED
+from consensus_gym.simulation.layout import fixed_step
+from consensus_gym.simulation.simulator import Simulator
+from consensus_gym.simulation.tables import term_table
+
+
+def run_notes(simulator: Simulator) -> list[str]:
+    scenario, law = simulator.scenario, simulator.shape.law
+    notes = [callback.note for callback in term_table(scenario).callbacks if callback.note]
+    if law is not None and law.discontinuous:
+        notes.append(
+            f"The law is discontinuous, so it ran at a fixed step of {fixed_step(scenario):.2g} s "
+            "without error control. Its smallest errors and its chatter depend on that step."
+        )
+    if (simulator.status == OVERFLOWED).any():
+        notes.append(
+            "The states grew too large for their differences to be resolved, which counts as "
+            "divergence. Agents with an unstable A can do this while in agreement."
+        )
+    return notes

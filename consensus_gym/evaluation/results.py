@@ -1,0 +1,163 @@
+"""The results of an evaluation, and their files."""
+
+import csv
+import io
+import json
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from consensus_gym.design.conditions import network_faults
+from consensus_gym.errors import UsageError
+from consensus_gym.evaluation.intervals import Estimate, mean_interval, share_interval
+from consensus_gym.evaluation.scores import MEANS, SHARES
+from consensus_gym.files import PathLike, spreadsheet_text, write_text
+from consensus_gym.scenario.model import Scenario
+from consensus_gym.scenario.values import Array
+
+FORMAT = 1
+
+
+@dataclass(frozen=True, eq=False)
+class PolicyResult:
+    """One policy's results. `result.cost` and the other scores are `Estimate`s.
+
+    `within_target` and `diverged` are plain shares; `estimate` gives their intervals.
+
+    Attributes:
+        control: the control mode, or "continuous" for a protocol as in the paper.
+        bounds: those of the certificate that covers the policy; empty if none does.
+        notes: why none does, and anything else that bears on the numbers.
+        episodes: each score, episode by episode.
+    """
+
+    control: str
+    observation: str
+    bounds: dict[str, float]
+    notes: tuple[str, ...]
+    episodes: dict[str, Array]
+
+    @property
+    def certified(self) -> bool:
+        return bool(self.bounds)
+
+    def estimate(self, score: str) -> Estimate:
+        values = self.episodes[score]
+        return share_interval(values) if score in SHARES else mean_interval(values, least=0.0)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in MEANS:
+            return self.estimate(name)
+        if name in SHARES:
+            return self.estimate(name).mean
+        raise AttributeError(f"A result has no {name!r}. Its scores: {', '.join(MEANS + SHARES)}.")
+
+    def to_dict(self) -> dict[str, Any]:
+        data: dict[str, Any] = {score: self.estimate(score)._asdict() for score in MEANS}
+        for score in SHARES:
+            data[score], *data[f"{score}_interval"] = self.estimate(score)
+        return data | {
+            "control": self.control,
+            "observation": self.observation,
+            "certified": self.certified,
+            "bounds": dict(self.bounds),
+            "notes": list(self.notes),
+            "episodes": {score: values.tolist() for score, values in self.episodes.items()},
+        }
+
+    def __repr__(self) -> str:
+        return f"<PolicyResult: cost {self.cost.mean:.4g}, within target {self.within_target:.0%}>"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Results(Mapping[str, PolicyResult]):
+    """Each policy's result by name. Printing it gives the table.
+
+    `target` is the mean over the episodes, where each has a graph and target of its own.
+    """
+
+    scenario: str
+    seed: int
+    episodes: int
+    target: float
+    notes: tuple[str, ...]
+    policies: dict[str, PolicyResult]
+    version: str
+
+    @classmethod
+    def of(cls, scenario: Scenario, seed: int, policies: dict[str, PolicyResult]) -> "Results":
+        targets, notes = next(iter(policies.values())).episodes["target"], []
+        if scenario.target is not None:
+            notes.append("The target is the one that the scenario states.")
+        elif network_faults(scenario):
+            notes.append("The target is the ideal network's: every link up, both ways, exact.")
+        if np.ptp(targets):
+            notes.append("Each episode has its own graph and target; this is their mean.")
+        target = float(np.mean(targets) if np.ptp(targets) else targets[0])
+        release = version("consensus-gym")
+        return cls(scenario.name, seed, len(targets), target, tuple(notes), policies, release)
+
+    def __getitem__(self, name: str) -> PolicyResult:
+        return self.policies[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.policies)
+
+    def __len__(self) -> int:
+        return len(self.policies)
+
+    def difference(self, first: str, second: str, score: str = "cost") -> Estimate:
+        """The mean of `first`'s score less `second`'s, paired by episode."""
+        return mean_interval(self[first].episodes[score] - self[second].episodes[score])
+
+    def to_dict(self) -> dict[str, Any]:
+        policies = {name: result.to_dict() for name, result in self.items()}
+        return {"format": FORMAT, **vars(self), "notes": list(self.notes), "policies": policies}
+
+    def to_json(self) -> str:
+        return json.dumps(self.to_dict(), allow_nan=False)
+
+    def to_csv(self) -> str:
+        """One row for each policy."""
+        bounds = dict.fromkeys(key for result in self.values() for key in result.bounds)
+        rows = []
+        for name, result in self.items():
+            row: dict[str, Any] = {"policy": name, "scenario": self.scenario, "seed": self.seed}
+            row |= {"episodes": self.episodes, "target": self.target, "control": result.control}
+            row |= {"observation": result.observation, "certified": result.certified}
+            for score in MEANS + SHARES:
+                row[score], row[f"{score}_low"], row[f"{score}_high"] = result.estimate(score)
+            row |= {key: result.bounds.get(key) for key in bounds}
+            row |= {"notes": " ".join(result.notes), "format": FORMAT}
+            rows.append(
+                {k: spreadsheet_text(v) if isinstance(v, str) else v for k, v in row.items()}
+            )
+        text = io.StringIO()
+        writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(rows)
+        return text.getvalue()
+
+    def save(self, path: PathLike) -> None:
+        """Write a .json file, which `load` reads back, or a .csv summary."""
+        writers = {".json": self.to_json, ".csv": self.to_csv}
+        suffix = Path(path).suffix.lower()
+        if suffix not in writers:
+            raise UsageError(f"Cannot tell the format of {path}. End the name in .json or .csv.")
+        write_text(path, writers[suffix]())
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Results":
+        """Read a file that `save` or `evaluate --json` wrote."""
+        from consensus_gym.evaluation.stored import read_results
+
+        return read_results(Path(path))
+
+    def __repr__(self) -> str:
+        from consensus_gym.evaluation.table import results_text
+
+        return results_text(self)

@@ -1,0 +1,106 @@
+"""Running a policy through a batch of episodes."""
+
+import inspect
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from consensus_gym.errors import UsageError
+from consensus_gym.policies.base import AgentPolicy
+from consensus_gym.policies.controller import Plan
+from consensus_gym.scenario.model import Scenario
+from consensus_gym.simulation.kernel.block import RUNNING
+from consensus_gym.simulation.simulator import Simulator
+
+# Told the share of the work that is done, from 0 to 1.
+Progress = Callable[[float], object]
+
+
+def simulator_for(scenario: Scenario, plan: Plan, size: int, record: bool = False) -> Simulator:
+    return Simulator(
+        scenario,
+        size,
+        control=plan.control,
+        observation=plan.observation,
+        law=plan.law,
+        scoring=True,
+        record=record,
+    )
+
+
+def play(simulator: Simulator, plan: Plan, progress: Progress | None = None) -> None:
+    """Run every row, already reset, to its end."""
+    actor = None if plan.policy is None else _Actor(simulator, plan)
+    total, done, stride = simulator.scenario.steps, 0, 1
+    while done < total:
+        if actor is not None:
+            actor.act()
+        started = time.perf_counter()
+        ended = simulator.step(stride)
+        done += stride
+        # With no policy to ask, stay in compiled code, yet come back for progress and Ctrl-C.
+        if actor is None and time.perf_counter() - started < 0.02:
+            stride *= 4
+        if progress is not None:
+            progress(min(done / total, 1.0))
+        if ended and not (simulator.status == RUNNING).any():
+            break
+
+
+class _Actor:
+    """Asks a policy for the simulator's actions, in the form that it expects."""
+
+    def __init__(self, simulator: Simulator, plan: Plan) -> None:
+        self.simulator, self.plan = simulator, plan
+        self.calls = simulator.size * (simulator.scenario.agents if plan.shared else 1)
+        self.states: list[Any] = [None] * self.calls
+        self.first = True
+        self.keywords = _keywords(plan.policy)
+        if isinstance(plan.policy, AgentPolicy):
+            self.states = [plan.policy.first_memory(self.calls)]
+
+    def act(self) -> None:
+        simulator, policy = self.simulator, self.plan.policy
+        seen = simulator.observations.reshape(self.calls, -1)
+        actions = simulator.actions.reshape(self.calls, -1)
+        if isinstance(policy, AgentPolicy):
+            actions[:] = policy.act(seen.astype(np.float64), self.states[0]).astype(np.float32)
+        elif self.plan.batched:
+            actions[:] = self._ask(0, seen.copy(), actions.shape)
+        else:
+            for call in range(self.calls):
+                actions[call] = self._ask(call, seen[call].copy(), actions.shape[1:])
+        # What a policy makes of a finished episode's last observation must not stop the others.
+        simulator.actions[simulator.status != RUNNING] = 0.0
+        self.first = False
+
+    def _ask(self, call: int, seen: NDArray[Any], shape: tuple[int, ...]) -> NDArray[Any]:
+        policy = self.plan.policy
+        if hasattr(policy, "predict"):
+            starts = np.full(len(seen) if self.plan.batched else 1, self.first)
+            offered = {"state": self.states[call], "episode_start": starts, "deterministic": True}
+            result = policy.predict(seen, **{key: offered[key] for key in self.keywords})
+            if isinstance(result, tuple) and len(result) == 2:
+                result, self.states[call] = result
+        else:
+            result = policy(seen)
+        action = np.asarray(result)
+        if action.dtype.kind not in "fiu" or action.size != np.prod(shape):
+            raise UsageError(
+                f"The policy returned {result!r:.60} for an observation of shape {seen.shape}. "
+                f"It must return an action of shape {shape}. If it steers one agent and not the "
+                "whole network, pass Controller(policy, shared=True)."
+            )
+        return action.reshape(shape)
+
+
+def _keywords(policy: Any) -> list[str]:
+    """Those of stable-baselines3's arguments that the policy's `predict` takes."""
+    if not hasattr(policy, "predict"):
+        return []
+    parameters = inspect.signature(policy.predict).parameters
+    takes_all = any(p.kind == p.VAR_KEYWORD for p in parameters.values())
+    return [k for k in ("state", "episode_start", "deterministic") if takes_all or k in parameters]

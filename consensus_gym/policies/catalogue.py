@@ -1,0 +1,78 @@
+"""The built-in policies by name."""
+
+from typing import Any
+
+from consensus_gym.design.laws import LAWS
+from consensus_gym.errors import UsageError, unknown
+from consensus_gym.policies.base import AgentPolicy, ZeroPolicy
+from consensus_gym.policies.protocol import ProtocolPolicy
+from consensus_gym.scenario.file import load_scenario
+from consensus_gym.scenario.model import Scenario
+
+OPEN_LOOP = "open-loop"
+IDEAL = {f"{name}-ideal": law for name, law in LAWS.items()}
+
+
+def policy_names() -> list[str]:
+    return [OPEN_LOOP, *LAWS, *IDEAL]
+
+
+def default_policies(scenario: Scenario) -> list[str]:
+    """Open loop, and the paper's two protocols in each form that the scenario allows."""
+    names = [OPEN_LOOP, "static", "adaptive"]
+    return names if scenario.links.faults else [*names, "static-ideal", "adaptive-ideal"]
+
+
+def make_policy(name: str, env: Any, *, agent: int | str | None = None) -> AgentPolicy:
+    """A built-in policy with stable-baselines3's `predict`, for `env`'s mode and observation.
+
+    Args:
+        name: "open-loop" or a protocol. In its own residual mode a protocol is the zero action.
+        env: an environment of any front, wrapped or not; or a scenario.
+        agent: the one agent that it steers, as 3 or "agent_3". This matters only where agents
+            have parameters of their own.
+    """
+    scenario, control, observation = describe(env)
+    if name not in policy_names():
+        raise UsageError(unknown("policy", name, policy_names()))
+    if name == OPEN_LOOP and control != "direct":
+        raise UsageError(
+            f"No action gives u = 0 under control={control!r}, which adds an input of its own. "
+            "Make the environment with control='direct'."
+        )
+    if name == OPEN_LOOP or control == f"residual-{name.removesuffix('-ideal')}":
+        return ZeroPolicy(scenario, control, observation)
+    if name in IDEAL:
+        law = IDEAL[name].name
+        mode = f" or control='residual-{law}'" if law in ("static", "adaptive") else ""
+        raise UsageError(
+            f"{name!r} runs in continuous time, which a held action cannot do. Use {law!r} here; "
+            f"or `simulate`, `evaluate`{mode}."
+        )
+    return ProtocolPolicy(scenario, LAWS[name], control, observation, _position(agent, scenario))
+
+
+def describe(env: Any) -> tuple[Scenario, str, str]:
+    """The scenario, control mode and observation of an environment or a scenario."""
+    if not hasattr(env, "reset"):
+        scenario = load_scenario(env)
+        return scenario, scenario.control, "local"
+    names = ("scenario", "control", "observation_mode")
+    inner = getattr(env, "unwrapped", env)
+    try:
+        if hasattr(inner, "batch"):
+            scenario, control, observation = (getattr(inner, name) for name in names)
+        else:  # Someone else's vector of single environments.
+            scenario, control, observation = (inner.get_attr(name)[0] for name in names)
+    except AttributeError:
+        raise UsageError(f"{env!r:.60} is not an environment of consensus-gym.") from None
+    return scenario, control, observation
+
+
+def _position(agent: int | str | None, scenario: Scenario) -> int | None:
+    if agent is None:
+        return None
+    digits = str(agent).removeprefix("agent_")
+    if not digits.isdecimal() or int(digits) >= scenario.agents:
+        raise UsageError(f"There is no agent {agent!r}. They run from 0 to {scenario.agents - 1}.")
+    return int(digits)
