@@ -36,6 +36,8 @@ def evaluate(
     seed: int = 0,
     control: str | None = None,
     observation: str | None = None,
+    workers: int | None = None,
+    ray_address: str | None = None,
     progress: Progress | None = None,
 ) -> Results:
     """Score policies on the first `episodes` episodes of `seed`.
