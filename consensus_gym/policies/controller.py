@@ -1,13 +1,14 @@
 """How a policy is to be run: its control mode, its observation, and the form of its calls."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 from consensus_gym.design.laws import LAWS, Law
-from consensus_gym.errors import UsageError, unknown
+from consensus_gym.errors import UsageError
 from consensus_gym.policies.base import AgentPolicy, ZeroPolicy
-from consensus_gym.policies.catalogue import IDEAL, OPEN_LOOP, policy_names
+from consensus_gym.policies.catalogue import IDEAL, OPEN_LOOP, is_file, load_named
 from consensus_gym.policies.protocol import ProtocolPolicy, needs_state
+from consensus_gym.policies.saved import SavedPolicy, check_sizes
 from consensus_gym.scenario.model import CONTROLS, Scenario
 from consensus_gym.simulation.simulator import OBSERVATIONS, feature_count
 
@@ -17,7 +18,7 @@ class Controller:
     """A policy with the way to run it, where the default will not do.
 
     Args:
-        policy: a name, an object with `predict`, or a function from observation to action.
+        policy: a name, a path, an object with `predict`, or a function from observation to action.
         control: the control mode; else the policy's own, or the scenario's.
         observation: "local" or "full"; else the policy's own, or what its space implies.
         shared: it steers one agent, not the whole network; else what its space implies.
@@ -59,7 +60,10 @@ def plan_for(
 ) -> Plan:
     """Settle how to run `policy`. `control` and `observation` serve where it does not say."""
     asked = policy if isinstance(policy, Controller) else Controller(policy)
-    policy = asked.policy
+    policy = load_named(asked.policy, scenario) if is_file(asked.policy) else asked.policy
+    if isinstance(policy, Plan):
+        scenario.check_control(asked.control or policy.control)
+        return replace(policy, control=asked.control or policy.control)
     control = asked.control or _own(policy, "control", CONTROLS) or control or scenario.control
     observation = asked.observation or _own(policy, "observation", OBSERVATIONS) or observation
     scenario.check_control(control)
@@ -72,7 +76,8 @@ def plan_for(
         return Plan(acting, control, policy.observation)
     if not (hasattr(policy, "predict") or callable(policy)):
         raise UsageError(
-            f"A policy is a name, an object with `predict`, or a function; not {policy!r:.60}."
+            f"A policy is a name, a path, an object with `predict`, or a function; "
+            f"not {policy!r:.60}."
         )
     shape = getattr(getattr(policy, "observation_space", None), "shape", None)
     shared = asked.shared
@@ -93,8 +98,6 @@ def _named(name: str, scenario: Scenario, control: str, forced: bool) -> Plan:
     if name in IDEAL:
         scenario.check_continuous(f"The protocol {name!r}")
         return Plan(law=IDEAL[name])
-    if name not in LAWS:
-        raise UsageError(unknown("policy", name, policy_names()))
     law = LAWS[name]
     if control == f"residual-{name}":
         return Plan(law=law)
@@ -105,12 +108,9 @@ def _named(name: str, scenario: Scenario, control: str, forced: bool) -> Plan:
 
 
 def _check_fit(policy: AgentPolicy, scenario: Scenario) -> None:
-    own, plant = policy.scenario.plant, scenario.plant
-    if (own.n, own.p) != (plant.n, plant.p):
-        raise UsageError(
-            f"The policy is for agents with {own.n} states and {own.p} inputs, and this "
-            f"scenario's have {plant.n} and {plant.p}."
-        )
+    check_sizes(policy.scenario.plant.n, policy.scenario.plant.p, scenario)
+    if isinstance(policy, SavedPolicy) and policy.scenario is not scenario:
+        policy.check_fit(scenario)
 
 
 def _implied(shape: tuple[int, ...], scenario: Scenario, asked: Controller) -> tuple[str, bool]:

@@ -1,0 +1,154 @@
+"""Learned policies as small arrays, which run without torch."""
+
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from consensus_gym.errors import UsageError
+from consensus_gym.files import PathLike
+from consensus_gym.policies.archive import Arrays, damaged, read_archive, write_archive
+from consensus_gym.policies.base import AgentPolicy
+from consensus_gym.policies.features import Features
+from consensus_gym.scenario.model import CONTROLS, Scenario
+from consensus_gym.scenario.values import Array
+
+KIND = "saved policy"
+POLICY_FILE = "policy.npz"  # in a training run's folder
+
+
+@dataclass(frozen=True, eq=False)
+class Saved:
+    """The content of a policy's file. docs/learning.md lists the keys of `metadata`.
+
+    Attributes:
+        layers: the weights (out, in) and bias (out,) of each tanh layer, then of the output,
+            which reads the last tanh layer and the inputs.
+    """
+
+    metadata: dict[str, Any]
+    features: Features
+    layers: tuple[tuple[Array, Array], ...]
+
+    @property
+    def curve(self) -> tuple[list[int], list[float]]:
+        """Agent steps, and the mean cost of the validation episodes after them."""
+        points = self.metadata["curve"]
+        return [point["steps"] for point in points], [point["cost"] for point in points]
+
+    def write(self, path: PathLike) -> None:
+        arrays: Arrays = {name: getattr(self.features, name) for name in ("scale", "low", "high")}
+        for k, (weights, bias) in enumerate(self.layers):
+            arrays |= {f"weights_{k}": weights.astype("f4"), f"bias_{k}": bias.astype("f4")}
+        write_archive(path, KIND, self.metadata, arrays)
+
+
+def read_saved(path: PathLike) -> Saved:
+    """Read a saved policy from its file, or from a training run's folder."""
+    file = Path(path) / POLICY_FILE if Path(path).is_dir() else Path(path)
+    if file != Path(path) and not file.exists():
+        raise UsageError(
+            f"{path} holds no {POLICY_FILE}. Give the folder of a training run that has passed "
+            "its first checkpoint."
+        )
+    metadata, stored = read_archive(file, KIND)
+    try:
+        arrays = {name: array.astype(np.float64) for name, array in stored.items()}
+        count = sum(name.startswith("weights_") for name in arrays)
+        layers = tuple((arrays[f"weights_{k}"], arrays[f"bias_{k}"]) for k in range(count))
+        sizes = metadata["states"], metadata["inputs"], tuple(metadata["history"])
+        features = Features(*sizes, arrays["scale"], arrays["low"], arrays["high"])
+        saved = Saved(metadata, features, layers)
+        sound = all(np.isfinite(array).all() for array in arrays.values()) and _consistent(saved)
+    except (KeyError, TypeError, ValueError, IndexError):
+        sound = False
+    if not sound:
+        raise damaged(file, KIND)
+    return saved
+
+
+def _consistent(saved: Saved) -> bool:
+    facts, features = saved.metadata, saved.features
+    team = 1 if facts["shared"] else facts["agents"]
+    inputs = team * len(features.mirror)
+    hidden = [len(bias) for _, bias in saved.layers[:-1]]
+    shapes = [*zip(hidden, [inputs, *hidden], strict=False)]
+    shapes.append((team * features.p, hidden[-1] + inputs))
+    return (
+        [(w.shape, b.shape) for w, b in saved.layers] == [(s, s[:1]) for s in shapes]
+        and features.scale.shape == (features.n * {"local": 1, "full": 2}[facts["observation"]],)
+        and features.low.shape == features.high.shape == (2,)
+        and min(*features.scale, *features.history, facts["dt"], facts["action_limit"]) > 0
+        and facts["control"] in CONTROLS
+        and facts["output"] in ("clip", "tanh")
+        and isinstance(facts["odd"], bool)
+    )
+
+
+def check_sizes(n: int, p: int, scenario: Scenario) -> None:
+    """Refuse a scenario whose agents do not have n states and p inputs."""
+    if (n, p) != (scenario.plant.n, scenario.plant.p):
+        raise UsageError(
+            f"The policy is for agents with {n} states and {p} inputs, and this "
+            f"scenario's have {scenario.plant.n} and {scenario.plant.p}."
+        )
+
+
+class SavedPolicy(AgentPolicy):
+    """A learned policy: one network for every agent, or if centralised one for them all."""
+
+    def __init__(self, saved: Saved, scenario: Scenario) -> None:
+        facts = saved.metadata
+        super().__init__(scenario, facts["control"], facts["observation"])
+        self.saved, self.metadata = saved, facts
+        self._team = 1 if facts["shared"] else facts["agents"]
+        self._mirror = np.tile(saved.features.mirror, self._team)
+        self.check_fit(scenario)
+
+    def check_fit(self, scenario: Scenario) -> None:
+        facts = self.metadata
+        if not facts["shared"] and scenario.agents != self._team:
+            raise UsageError(
+                f"The policy is centralised, for {self._team} agents, and this scenario has "
+                f"{scenario.agents}. Train a shared policy, which fits any number."
+            )
+        check_sizes(facts["states"], facts["inputs"], scenario)
+        for key in ("dt", "action_limit"):
+            if getattr(scenario, key) != facts[key]:
+                warnings.warn(
+                    f"The policy was trained with {key} = {facts[key]:g}, and this scenario has "
+                    f"{getattr(scenario, key):g}, so its actions have another effect.",
+                    stacklevel=1,
+                )
+
+    def first_memory(self, rows: int) -> Array:
+        return self.saved.features.first_memory(rows)
+
+    def act(self, seen: Array, memory: Array) -> Array:
+        if len(seen) % self._team:
+            raise UsageError(
+                f"The policy is centralised: give it the observations of all {self._team} agents "
+                "together."
+            )
+        features = self.saved.features
+        inputs = features.read(seen, memory).reshape(len(seen) // self._team, -1)
+        actions = self.network(inputs).reshape(len(seen), -1)
+        features.remember(actions, memory)
+        return actions
+
+    def network(self, inputs: Array) -> Array:
+        """Actions from features, a row for each agent or, if centralised, for each network."""
+        latent = self._hidden(inputs)
+        if self.metadata["odd"]:
+            latent = (latent - self._hidden(inputs * self._mirror)) / 2
+        weights, bias = self.saved.layers[-1]
+        output = latent @ weights.T + bias
+        return np.tanh(output) if self.metadata["output"] == "tanh" else np.clip(output, -1.0, 1.0)
+
+    def _hidden(self, inputs: Array) -> Array:
+        values = inputs
+        for weights, bias in self.saved.layers[:-1]:
+            values = np.tanh(values @ weights.T + bias)
+        return np.concatenate([values, inputs], axis=1)
