@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     from consensus_gym.evaluation.evaluate import evaluate
     from consensus_gym.evaluation.results import Results
     from consensus_gym.evaluation.run import Run, simulate
+    from consensus_gym.plots.comparison import plot_results
+    from consensus_gym.plots.trajectory import plot_run
     from consensus_gym.policies.catalogue import make_policy
     from consensus_gym.policies.controller import Controller
     from consensus_gym.scenario.draws import Uniform
@@ -35,6 +37,7 @@ if TYPE_CHECKING:
     from consensus_gym.scenario.plant import Plant
     from consensus_gym.scenario.terms import Constant, Deadzone, Linear, Pulse, Saturation, Sine
     from consensus_gym.scenario.topology import RandomGraphs, Switching
+    from consensus_gym.tuning.search import Tuning, tune
 
 _MODULES = {
     "design.certificate": "Certificate certify",
@@ -46,6 +49,8 @@ _MODULES = {
     "evaluation.evaluate": "evaluate",
     "evaluation.results": "Results",
     "evaluation.run": "Run simulate",
+    "plots.comparison": "plot_results",
+    "plots.trajectory": "plot_run",
     "policies.catalogue": "make_policy",
     "policies.controller": "Controller",
     "scenario.draws": "Uniform",
@@ -56,6 +61,7 @@ _MODULES = {
     "scenario.plant": "Plant",
     "scenario.terms": "Constant Deadzone Linear Pulse Saturation Sine",
     "scenario.topology": "RandomGraphs Switching",
+    "tuning.search": "Tuning tune",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 
@@ -84,6 +90,7 @@ __all__ = [
     "Solver",
     "Switching",
     "Transition",
+    "Tuning",
     "Uniform",
     "UsageError",
     "aec_env",
@@ -93,10 +100,13 @@ __all__ = [
     "load_scenario",
     "make_policy",
     "parallel_env",
+    "plot_results",
+    "plot_run",
     "preset_names",
     "save_scenario",
     "sb3_vec_env",
     "simulate",
+    "tune",
 ]
 
 

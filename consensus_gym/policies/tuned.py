@@ -1,0 +1,124 @@
+"""The shipped `tuned` policies: one of the paper's protocols with searched parameters."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from consensus_gym.design.laws import LAWS, Law
+from consensus_gym.design.setup import setup_of
+from consensus_gym.errors import ScenarioError, UsageError, unknown
+from consensus_gym.files import PathLike, write_text
+from consensus_gym.policies.controller import Plan
+from consensus_gym.policies.protocol import ProtocolPolicy, needs_state
+from consensus_gym.scenario.model import Scenario
+from consensus_gym.scenario.parts import Protocol
+from consensus_gym.scenario.readers.text import decode, naming, read_bytes
+from consensus_gym.scenario.topology import RandomGraphs
+from consensus_gym.scenario.values import check_keys, number
+
+FORMAT = 1
+TUNABLE = ("static", "adaptive", "static-ideal", "adaptive-ideal")
+# Relative to what the theorem needs, so that they carry over to other graphs and bounds.
+_RELATIVE = ("c_factor", "d_margin", "e_margin")
+_KEYS = {
+    "static": ("P", "kappa", *_RELATIVE),
+    "adaptive": ("P", "kappa", "tau", "epsilon", "phi", "psi", "d0", "e0"),
+}
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """A protocol's name, and `values` for the keys of [protocol].
+
+    The static protocol has c = c_factor / λ, and adds d_margin and e_margin to the bounds.
+    """
+
+    protocol: str
+    values: dict[str, Any]
+
+    @property
+    def law(self) -> Law:
+        return LAWS[self.protocol.removesuffix("-ideal")]
+
+    @property
+    def continuous(self) -> bool:
+        return self.protocol.endswith("-ideal")
+
+    def apply(self, task: Scenario) -> Scenario:
+        """The task with these parameters, and with its present target stated."""
+        setup = setup_of(task)
+        changes = {key: value for key, value in self.values.items() if key not in _RELATIVE}
+        if "c_factor" in self.values:
+            changes["c"] = self.values["c_factor"] / setup.lam
+        # A margin on a function's unstated bound would pass for a statement of it.
+        unstated = "f" in setup.bounds.faults and task.protocol.d is task.protocol.e is None
+        for key, own in (("d", setup.bounds.own_d), ("e", setup.bounds.e)):
+            if self.values.get(f"{key}_margin") and not unstated:
+                bound = own + self.values[f"{key}_margin"]
+                changes[key] = bound[0] if (bound == bound[0]).all() else bound
+        return task.replace(protocol=changes, target=setup.target)
+
+    def plan(self, task: Scenario) -> Plan:
+        changed = self.apply(task)
+        if self.continuous:
+            task.check_continuous("This tuned protocol")
+            check_one_target(task)
+            return Plan(law=self.law, scenario=changed)
+        observation = "full" if needs_state(task, self.law) else "local"
+        return Plan(ProtocolPolicy(changed, self.law, "direct", observation), "direct", observation)
+
+
+def check_one_target(task: Scenario) -> None:
+    if isinstance(task.graph, RandomGraphs) and task.target is None:
+        raise UsageError(
+            "Each episode draws a graph with a target of its own, which other protocol "
+            "parameters would move. State the scenario's `target`, or fix its graph."
+        )
+
+
+def load_tuned(path: PathLike, scenario: Scenario) -> Plan:
+    """How to run the parameters in `path` on `scenario`, of any graph and size."""
+    return read_tuned(path)[0].plan(scenario)
+
+
+def tuned_policy(
+    path: PathLike, scenario: Scenario, control: str, observation: str, agent: int | None = None
+) -> ProtocolPolicy:
+    """The parameters in `path` as a policy for an environment."""
+    parameters = read_tuned(path)[0]
+    if parameters.continuous:
+        raise UsageError(
+            "On this task 'tuned' is a protocol in continuous time, which a held action cannot "
+            "do. Run it with `simulate` or `evaluate`."
+        )
+    return ProtocolPolicy(parameters.apply(scenario), parameters.law, control, observation, agent)
+
+
+def write_tuned(path: PathLike, parameters: Parameters, metadata: dict[str, Any]) -> None:
+    data = {"format": FORMAT, "protocol": parameters.protocol, "parameters": parameters.values}
+    write_text(path, json.dumps(data | {"metadata": metadata}, indent=1, allow_nan=False) + "\n")
+
+
+def read_tuned(path: PathLike) -> tuple[Parameters, dict[str, Any]]:
+    """The parameters in a tuned.json, and its metadata."""
+    with naming(path):
+        try:
+            data = json.loads(decode(read_bytes(Path(path)))[0])
+        except (json.JSONDecodeError, RecursionError) as error:
+            raise ScenarioError(f"This is not valid JSON: {error}. Restore the file.") from None
+        if isinstance(data, dict) and data.get("format", FORMAT) != FORMAT:
+            raise ScenarioError(
+                f"The file has format {data['format']!r}, and this release reads format "
+                f"{FORMAT}. Upgrade consensus-gym."
+            )
+        keys = ("format", "protocol", "parameters", "metadata")
+        check_keys(data, "the file", keys, required=keys)
+        if data["protocol"] not in TUNABLE:
+            raise ScenarioError(unknown("protocol", data["protocol"], TUNABLE))
+        values, known = data["parameters"], _KEYS[data["protocol"].removesuffix("-ideal")]
+        check_keys(values, "parameters", known, required=known)
+        for key in set(values) & set(_RELATIVE):
+            number(values[key], key, positive=False)
+        Protocol(**{key: value for key, value in values.items() if key not in _RELATIVE})
+        return Parameters(data["protocol"], values), data["metadata"]

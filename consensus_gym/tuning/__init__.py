@@ -1,0 +1,1 @@
+"""Searching the parameters of a protocol, among those that keep its guarantee."""

@@ -1,0 +1,150 @@
+"""Tuning a protocol with CMA-ES."""
+
+import math
+import warnings
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from consensus_gym.design.certificate import Certificate, certify
+from consensus_gym.errors import DesignError, SimulationError, UsageError, unknown
+from consensus_gym.evaluation.rollout import Progress, play, simulator_for
+from consensus_gym.policies.controller import Plan, plan_for
+from consensus_gym.policies.tuned import TUNABLE, Parameters, check_one_target
+from consensus_gym.scenario.file import ScenarioLike, load_scenario
+from consensus_gym.scenario.model import Scenario
+from consensus_gym.scenario.values import Array, as_seed, whole_number
+from consensus_gym.tuning.space import Space
+
+FINALISTS = 4
+SELECTION = 4  # times the episodes of a generation
+
+
+@dataclass(frozen=True, eq=False)
+class Tuning:
+    """The outcome of `tune`.
+
+    Attributes:
+        scenario: the task with the parameters found, and its former target stated.
+        protocol: the policy that they were tuned for.
+        certificate: their guarantee in continuous time on the ideal network. It covers neither
+            a held input nor faulty, switching or directed links.
+        improved: whether they beat the scenario's own parameters on the selection episodes.
+            If not, `scenario` keeps its own, provided that those guarantee the target.
+    """
+
+    scenario: Scenario
+    protocol: str
+    certificate: Certificate = field(repr=False)
+    improved: bool
+    _parameters: Parameters | None = field(repr=False)
+    _selection_cost: float = field(repr=False)
+
+
+def tune(
+    scenario: ScenarioLike,
+    protocol: str | None = None,
+    *,
+    generations: int = 40,
+    episodes: int = 16,
+    seed: int = 0,
+    progress: Progress | None = None,
+) -> Tuning:
+    """Search for the protocol's cheapest parameters among those that guarantee the target.
+
+    Args:
+        protocol: "static" or "adaptive", held for dt, or either with "-ideal". The default is
+            the static one: held where the scenario's control is direct, and else ideal.
+        generations: of CMA-ES. Each meets `episodes` fresh episodes.
+        seed: of the search. Its episodes are none of those that `evaluate` gives this seed.
+        progress: called with the share of the work that is done.
+    """
+    task = load_scenario(scenario)
+    if protocol is None:
+        protocol = "static" if task.control == "direct" else "static-ideal"
+    if protocol not in TUNABLE:
+        raise UsageError(unknown("protocol to tune", protocol, TUNABLE))
+    generations = whole_number(generations, "generations", 1)
+    episodes = whole_number(episodes, "episodes", 1)
+    check_one_target(task)
+    own = plan_for(protocol, task, "direct")
+    space, (moves, tuning, selection) = Space(task, protocol), seeds_of(seed)
+
+    finalists: list[Parameters | None] = []
+    kept = certify(space.ideal, space.law.name)
+    if kept.guaranteed is not None and kept.guaranteed <= kept.target * (1 + 1e-12):
+        finalists.append(None)
+    finalists += _search(space, generations, episodes, moves, tuning, progress)
+    numbers = range(SELECTION * episodes)
+    costs = [_cost(task, p.plan(task) if p else own, selection, numbers) for p in finalists]
+    if not costs or math.isinf(min(costs)):
+        raise DesignError(
+            f"The search found no parameters of {protocol!r} that guarantee the target of "
+            f"{kept.target:.4g} and can be simulated. Raise `generations` or the `target`."
+        )
+    best = finalists[int(np.argmin(costs))]
+    if progress is not None:
+        progress(1.0)
+    if best is None:
+        return Tuning(task.replace(target=kept.target), protocol, kept, False, None, min(costs))
+    improved = finalists[0] is None or min(costs) < _cost(task, own, selection, numbers)
+    return Tuning(best.apply(task), protocol, space.certificate(best), improved, best, min(costs))
+
+
+def seeds_of(seed: int) -> list[int]:
+    """The 64-bit seeds of the optimiser, the tuning episodes and the selection episodes."""
+    return np.random.SeedSequence([as_seed(seed), *b"tune"]).generate_state(3, "u8").tolist()
+
+
+def _search(
+    space: Space, generations: int, episodes: int, moves: int, seed: int, progress: Progress | None
+) -> list[Parameters]:
+    """The best candidate and the mean of each of the last generations."""
+    strategy, task = _strategy(space.size, moves), space.task
+    leaders: list[Parameters | None] = []
+    for generation in range(generations):
+        numbers = range(generation * episodes, (generation + 1) * episodes)
+        points, ranks = strategy.ask(), []
+        candidates = [space.candidate(np.asarray(point)) for point in points]
+        for parameters, excess in candidates:
+            cost = _cost(task, parameters.plan(task), seed, numbers) if parameters else math.inf
+            # Narrowing maps many points to one candidate; the small charge keeps a slope there.
+            feasible = math.isfinite(cost)
+            ranks.append(math.log(cost + 1e-300) + 1e-3 * excess if feasible else 1e4 + excess)
+        strategy.tell(points, ranks)
+        leaders.append(candidates[int(np.argmin(ranks))].parameters)
+        leaders.append(space.candidate(np.asarray(strategy.result.xfavorite)).parameters)
+        if progress is not None:
+            progress((generation + 1) / (generations + 2))
+    return [parameters for parameters in leaders if parameters][-FINALISTS:]
+
+
+def _strategy(size: int, seed: int) -> Any:
+    with warnings.catch_warnings(action="ignore"):
+        import cma
+
+    random = np.random.default_rng(seed)
+
+    def normal(*shape: int) -> Array:
+        return random.standard_normal(shape)
+
+    # Left alone, it would seed NumPy's global generator, and read and write files.
+    quiet = {"verbose": -9, "verb_log": 0, "signals_filename": "", "seed": math.nan}
+    options = {"randn": normal, "bounds": [-8.0, 8.0], **quiet}
+    return cma.CMAEvolutionStrategy(np.zeros(size), 1.0, options)
+
+
+def _cost(task: Scenario, plan: Plan, seed: int, numbers: range) -> float:
+    """The mean cost of these episodes, or infinity for a loop that the solver cannot resolve."""
+    total, size = 0.0, max(4096 // task.agents, 1)
+    for first in range(0, len(numbers), size):
+        part = np.array(numbers[first : first + size])
+        simulator = simulator_for(task, plan, len(part))
+        simulator.reset(np.arange(len(part)), seed, part)
+        try:
+            play(simulator, plan)
+        except SimulationError:
+            return math.inf
+        total += float(simulator.scores["cost"].sum())
+    return total / len(numbers)
