@@ -1,35 +1,58 @@
-"""The `consensus-gym` command. Each module here holds one command, and imports what it runs."""
+"""The `consensus-gym` command. Each module in COMMANDS holds one, and imports what it runs."""
 
+import io
 import sys
 from collections.abc import Sequence
 from importlib import import_module
 from importlib.util import find_spec
+from typing import Annotated
 
 import typer
 
+from consensus_gym.cli.common import say
+from consensus_gym.cli.notices import announcing_compilation, plain_warnings
 from consensus_gym.errors import MissingExtraError, SimulationError, UsageError
 
 COMMANDS = ("list", "certify", "simulate", "evaluate", "gif", "train", "tune", "benchmark")
+# These never run the simulator, so they need not wait for Numba to load.
+_ANALYTIC = ("list", "certify")
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"consensus-gym {version('consensus-gym')}")
+        raise typer.Exit
+
+
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", help="Show the version.", callback=_print_version, is_eager=True),
+    ] = False,
+) -> None:
+    """Environments, reference protocols and certificates for multi-agent consensus."""
 
 
 def build_app() -> typer.Typer:
-    app = typer.Typer(
-        help="Environments, reference protocols and certificates for multi-agent consensus.",
-        no_args_is_help=True,
-        add_completion=False,
-        pretty_exceptions_enable=False,
-    )
-    app.callback()(lambda: None)
+    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+    app.callback()(_options)
     for name in COMMANDS:
         if find_spec(f"{__name__}.{name}"):
-            app.command(name)(import_module(f"{__name__}.{name}").command)
+            command = import_module(f"{__name__}.{name}").command
+            app.command(name)(command if name in _ANALYTIC else announcing_compilation()(command))
     return app
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. A user's mistake gives one message and exit status 2."""
+    # A Windows pipe has no κ or ‖, which must not cost the user a finished run.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        build_app()(args=arguments, prog_name="consensus-gym")
+        with plain_warnings():
+            build_app()(args=arguments, prog_name="consensus-gym")
     except (UsageError, MissingExtraError, SimulationError) as error:
-        print(f"Error: {error}", file=sys.stderr)
+        say(f"Error: {error}")
         raise SystemExit(2) from None

@@ -1,0 +1,1 @@
+"""Figures of runs and results. They need no screen, and leave pyplot alone."""

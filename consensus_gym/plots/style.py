@@ -1,0 +1,42 @@
+"""What the figures share: colours, text that stays text, and saving."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from consensus_gym.files import PathLike, atomic_path
+
+BLUE, RED, GREY = "#1f5fa8", "#c0392b", "#555555"
+# For names that a user chose, in which a dollar sign is not mathematics.
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+def shorten(name: object, most: int = 24) -> str:
+    """A name on one line. A long one loses its middle, since names tend to differ at an end."""
+    text = "".join(letter if letter.isprintable() else " " for letter in str(name))
+    half = (most - 1) // 2
+    return text if len(text) <= most else f"{text[:half]}…{text[-half:]}"
+
+
+def tidy(axes: Axes) -> None:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(color="0.92", linewidth=0.8)
+    axes.set_axisbelow(True)
+
+
+def legend_below(figure: Figure, handles: Sequence[Artist], names: Sequence[str]) -> None:
+    # Matplotlib hides names that start with an underscore, so they go in afterwards.
+    columns = min(len(names), max(int(figure.get_figwidth() * 11 / (max(map(len, names)) + 7)), 1))
+    legend = figure.legend(
+        handles, ["-"] * len(names), loc="outside lower center", ncols=columns, frameon=False
+    )
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set(text=name, **LITERAL)
+
+
+def save_figure(figure: Figure, path: PathLike) -> None:
+    with atomic_path(path) as draft:
+        figure.savefig(draft, dpi=130)
