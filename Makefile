@@ -1,8 +1,9 @@
 # Each target builds what it needs in .venv. PYTHON must be 3.11 or newer.
 PYTHON ?= python3
 BIN := .venv/bin
+RAY_VENV ?= .venv-ray
 
-.PHONY: demo test lint
+.PHONY: demo test test-ray lint
 
 # The paper's Example 1: a table of the protocols against the target, and a figure.
 demo: .venv/base.stamp
@@ -16,6 +17,12 @@ test: .venv/dev.stamp
 	@# A first episode compiles the simulator into the cache that the test processes share.
 	$(BIN)/consensus-gym simulate MassSpring-v0 > /dev/null
 	$(BIN)/python -m pytest -n auto --dist worksteal $(PYTEST_ARGS)
+
+# Ray looks for outside addresses as it starts, so it gets a network with only loopback.
+# This needs Linux, with `ip` and `unshare`.
+test-ray: $(RAY_VENV)/ray.stamp
+	unshare --net --map-root-user sh -c \
+		'ip link set lo up && OMP_NUM_THREADS=1 exec $(RAY_VENV)/bin/python -m pytest tests/ray'
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .
@@ -31,4 +38,11 @@ $(BIN)/pip:
 
 .venv/dev.stamp: pyproject.toml | $(BIN)/pip
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	@touch $@
+
+# RLlib pins gymnasium, so Ray has an environment of its own.
+$(RAY_VENV)/ray.stamp: pyproject.toml
+	$(PYTHON) -m venv --clear $(RAY_VENV)
+	$(RAY_VENV)/bin/python -m pip install --quiet torch==2.13.0
+	$(RAY_VENV)/bin/python -m pip install --quiet --editable ".[ray]" pytest
 	@touch $@
