@@ -38,7 +38,8 @@ def locate(source: PathLike, scenario: Scenario, built_in: list[str]) -> Path:
         command = "tune" if source == "tuned" else "train"
         raise UsageError(
             f"No policy {source!r} is shipped for the scenario {scenario.name!r}, only for: "
-            f"{', '.join(_presets_with(source)) or 'none'}. Make one with `consensus-gym {command}`."
+            f"{', '.join(_presets_with(source)) or 'none'}. "
+            f"Make one with `consensus-gym {command}`."
         )
     path = Path(os.path.expanduser(source))
     if source and os.path.exists(path):
