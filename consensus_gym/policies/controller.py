@@ -44,6 +44,8 @@ class Plan:
     law: Law | None = None  # runs in continuous time, in place of the control mode
     shared: bool = True
     batched: bool = True
+    # Runs in place of the task: the same episodes and target, with other protocol parameters.
+    scenario: Scenario | None = None
 
     @property
     def loop(self) -> str:
