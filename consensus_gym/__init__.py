@@ -1,6 +1,6 @@
 """Environments, reference protocols and certificates for robust multi-agent consensus.
 
-Importing the package registers its Gymnasium ids. Everything else loads on first use.
+Importing the package registers its Gymnasium and PettingZoo ids. The rest loads on first use.
 """
 
 from importlib import import_module
@@ -8,13 +8,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import gymnasium
+import pettingzoo
 
 if TYPE_CHECKING:
     from consensus_gym.design.certificate import Certificate, certify
     from consensus_gym.design.setup import kappa_for
     from consensus_gym.envs.batch import Transition
     from consensus_gym.envs.extras import sb3_vec_env
-    from consensus_gym.envs.multi import aec_env, parallel_env
+    from consensus_gym.envs.multi import parallel_env
+    from consensus_gym.envs.turns import aec_env
     from consensus_gym.errors import (
         DesignError,
         ScenarioError,
@@ -29,6 +31,7 @@ if TYPE_CHECKING:
     from consensus_gym.plots.trajectory import plot_run
     from consensus_gym.policies.catalogue import make_policy
     from consensus_gym.policies.controller import Controller
+    from consensus_gym.rendering.gif import save_gif
     from consensus_gym.scenario.draws import Uniform
     from consensus_gym.scenario.file import load_scenario, preset_names, save_scenario
     from consensus_gym.scenario.graph import Graph
@@ -44,7 +47,8 @@ _MODULES = {
     "design.setup": "kappa_for",
     "envs.batch": "Transition",
     "envs.extras": "sb3_vec_env",
-    "envs.multi": "aec_env parallel_env",
+    "envs.multi": "parallel_env",
+    "envs.turns": "aec_env",
     "errors": "DesignError ScenarioError SimulationError SlowFunctionWarning UsageError",
     "evaluation.evaluate": "evaluate",
     "evaluation.results": "Results",
@@ -53,6 +57,7 @@ _MODULES = {
     "plots.trajectory": "plot_run",
     "policies.catalogue": "make_policy",
     "policies.controller": "Controller",
+    "rendering.gif": "save_gif",
     "scenario.draws": "Uniform",
     "scenario.file": "load_scenario preset_names save_scenario",
     "scenario.graph": "Graph",
@@ -103,6 +108,7 @@ __all__ = [
     "plot_results",
     "plot_run",
     "preset_names",
+    "save_gif",
     "save_scenario",
     "sb3_vec_env",
     "simulate",
@@ -124,12 +130,19 @@ def __dir__() -> list[str]:
 def _register() -> None:
     presets = sorted(path.stem for path in (Path(__file__).parent / "presets").glob("*.toml"))
     for name in (*presets, "Custom-v0"):
+        key, kwargs = f"consensus_gym/{name}", {"scenario": name} if name in presets else {}
         gymnasium.register(
-            f"consensus_gym/{name}",
+            key,
             entry_point="consensus_gym.envs.single:ConsensusEnv",
             vector_entry_point="consensus_gym.envs.vector:ConsensusVectorEnv",
-            kwargs={"scenario": name} if name in presets else {},
+            kwargs=kwargs,
         )
+        if hasattr(pettingzoo, "register"):  # Older versions have no registry.
+            parallel = "consensus_gym.envs.multi:ConsensusParallelEnv"
+            pettingzoo.register("parallel", key, parallel, kwargs=kwargs)
+            pettingzoo.register(
+                "aec", key, "consensus_gym.envs.turns:ConsensusAECEnv", kwargs=kwargs
+            )
 
 
 _register()

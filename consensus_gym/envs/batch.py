@@ -5,13 +5,14 @@ from __future__ import annotations
 import secrets
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from difflib import get_close_matches
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import ArrayLike, NDArray
 
-from consensus_gym.design.certificate import Certificate
 from consensus_gym.design.coverage import coverage
 from consensus_gym.errors import UsageError
 from consensus_gym.scenario.file import ScenarioLike, load_scenario
@@ -23,6 +24,9 @@ from consensus_gym.simulation.simulator import Simulator
 
 NEEDS_RESET = "No episode is running. Call reset() first, and again after an episode ends."
 INFO_KEYS = ("squared_error", "target", "cost", "shield_intervention", "certified")
+_OPTIONS = ("states", "leader")
+
+Picture = NDArray[np.uint8]
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,7 @@ class Batch(Simulator):
     """A simulator whose rows each work through the episodes of their own seed."""
 
     _SAVED = (*Simulator._SAVED, "reward", "certificate", "seeded")
+    render_mode: str | None = None
 
     def __init__(
         self,
@@ -92,17 +97,24 @@ class Batch(Simulator):
     ) -> None:
         """Start each row's next episode, or the first of its seed if it is given one."""
         rows = np.atleast_1d(rows)
-        if not isinstance(options, Mapping | None):
-            raise UsageError("options must be a dict, with the keys 'states' or 'leader'.")
+        options = checked_options(options)
         keys, numbers = self.episodes["seed"][rows], self.episodes["number"][rows] + 1
         for k in np.flatnonzero(~self.seeded[rows]):
             keys[k], numbers[k] = secrets.randbits(64), 0
         for position, seed in enumerate(seeds or ()):
             if seed is not None:
                 keys[position], numbers[position] = as_seed(seed), 0
-        options = options or {}
         self.reset(rows, keys, numbers, options.get("states"), options.get("leader"))
         self.seeded[rows] = True
+
+    def check_start(self, options: Mapping[str, Any] | None) -> None:
+        """Raise what `begin` would raise for one row, and change nothing."""
+        options = checked_options(options)
+        if options.get("leader") is not None and self.scenario.leader is None:
+            raise UsageError("A leader's state is given, but the scenario has no leader.")
+        for name, nodes in zip(_OPTIONS, (self.scenario.agents, 1), strict=True):
+            if options.get(name) is not None:
+                self._read_states(options[name], name, 1, nodes)
 
     def load(self, action: Any, shape: tuple[int, ...]) -> None:
         """Take in the actions of all rows, which must have this shape."""
@@ -173,6 +185,32 @@ class Batch(Simulator):
         )
         return dict(zip(INFO_KEYS, columns, strict=True))
 
+    def pictures(self, mode: str | None) -> list[Picture] | None:
+        """A picture of each row, or None if they go to a window."""
+        gym.logger.warn("There is nothing to draw. Make the environment with a `render_mode`.")
+        return None
+
+    def close(self) -> None:
+        """Only a batch that renders has something to release."""
+
+
+def frame_rate(scenario: Scenario) -> int:
+    """Real time, unless that makes a slide show or outruns a screen."""
+    return round(min(max(1 / scenario.dt, 20), 60))
+
+
+def checked_options(options: Any) -> Mapping[str, Any]:
+    """Other libraries pass options of their own, so only a slip for one of ours is refused."""
+    if options is None:
+        return {}
+    if not isinstance(options, Mapping):
+        raise UsageError("options must be a dict, with the keys 'states' or 'leader'.")
+    for key in options.keys() - {*_OPTIONS, "reset_mask"}:
+        name = str(key).lower().removeprefix("initial_")
+        for meant in get_close_matches(name, _OPTIONS, n=1, cutoff=0.85):
+            raise UsageError(f"Unknown reset option {key!r}. Did you mean {meant!r}?")
+    return options
+
 
 def checked_action(action: Any, shape: tuple[int, ...], name: str) -> NDArray[Any]:
     try:
@@ -184,26 +222,3 @@ def checked_action(action: Any, shape: tuple[int, ...], name: str) -> NDArray[An
     if array.shape != shape:
         raise UsageError(f"{name} has shape {array.shape}. It must have shape {shape}.")
     return array
-
-
-class Front:
-    """The attributes that every environment offers."""
-
-    batch: Batch
-
-    @property
-    def scenario(self) -> Scenario:
-        return self.batch.scenario
-
-    @property
-    def control(self) -> str:
-        return self.batch.control
-
-    @property
-    def observation_mode(self) -> str:
-        return self.batch.observation
-
-    @property
-    def certificate(self) -> Certificate | None:
-        """The `Certificate` that covers every policy in this environment, or None."""
-        return self.batch.certificate

@@ -2,7 +2,8 @@
 
 from typing import TYPE_CHECKING
 
-from consensus_gym.envs.batch import Batch, RewardFunction
+from consensus_gym.envs.batch import RewardFunction
+from consensus_gym.envs.front import make_batch
 from consensus_gym.errors import require
 from consensus_gym.scenario.file import ScenarioLike
 
@@ -19,6 +20,7 @@ def sb3_vec_env(
     control: str | None = None,
     observation: str = "local",
     reward: RewardFunction | None = None,
+    render_mode: str | None = None,
     threads: int = 1,
 ) -> "ConsensusSB3Env":
     """A stable-baselines3 `VecEnv` of `num_envs` networks.
@@ -29,7 +31,8 @@ def sb3_vec_env(
     require("stable_baselines3", extra="train")
     from consensus_gym.envs.sb3 import ConsensusSB3Env
 
-    env = ConsensusSB3Env(Batch(scenario, num_envs, control, observation, reward, threads), shared)
+    batch = make_batch(scenario, num_envs, control, observation, reward, render_mode, threads)
+    env = ConsensusSB3Env(batch, shared)
     if seed is not None:
         env.seed(seed)
     return env

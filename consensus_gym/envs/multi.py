@@ -1,4 +1,4 @@
-"""The PettingZoo environments, with one policy for each agent."""
+"""The PettingZoo parallel environment, with one policy for each agent."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,12 +8,13 @@ import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import NDArray
 from pettingzoo import ParallelEnv
-from pettingzoo.utils.conversions import parallel_to_aec_wrapper
 
-from consensus_gym.envs.batch import NEEDS_RESET, Batch, Front, RewardFunction, checked_action
+from consensus_gym.envs.batch import NEEDS_RESET, RewardFunction, checked_action
+from consensus_gym.envs.front import Front, make_batch
 from consensus_gym.envs.single import Observation
 from consensus_gym.errors import UsageError, unknown
 from consensus_gym.scenario.file import ScenarioLike
+from consensus_gym.scenario.values import whole_number
 from consensus_gym.simulation.kernel.block import DIVERGED, IDLE, RUNNING, TIMED_OUT
 from consensus_gym.simulation.kernel.sensing import OBSERVATION_LIMIT
 
@@ -24,23 +25,28 @@ class ConsensusParallelEnv(Front, ParallelEnv[str, Observation, NDArray[Any]]):
     """`ConsensusEnv`, agent by agent: each has its own observation, action and reward.
 
     The agents are "agent_0", "agent_1", ... in the order of the graph's labels. The leader is
-    not one of them. Setting `max_cycles` truncates episodes early.
+    not one of them. `max_cycles` truncates after that many steps, if that is before the duration.
     """
 
     def __init__(
         self,
-        scenario: ScenarioLike,
+        scenario: ScenarioLike | None = None,
         *,
         control: str | None = None,
         observation: str = "local",
         reward: RewardFunction | None = None,
+        render_mode: str | None = None,
+        max_cycles: int | None = None,
     ) -> None:
-        self.batch = Batch(scenario, 1, control, observation, reward)
-        self.metadata = {"name": "consensus_gym", "is_parallelizable": True, "render_modes": []}
-        self.render_mode = None
+        self.batch = make_batch(scenario, 1, control, observation, reward, render_mode)
+        self.metadata = {"name": "consensus_gym", "is_parallelizable": True}
+        self.metadata |= self._render_metadata()
+        self.render_mode = render_mode
         self.possible_agents = [f"agent_{i}" for i in range(self.scenario.agents)]
         self.agents: list[str] = []
         self.max_cycles = self.scenario.steps
+        if max_cycles is not None:
+            self.max_cycles = whole_number(max_cycles, "max_cycles", 1)
         size = self.batch.shape.nodes * self.scenario.plant.n
         self.state_space = Box(-OBSERVATION_LIMIT, OBSERVATION_LIMIT, (size,), np.float32)
         self._names = frozenset(self.possible_agents)
@@ -127,32 +133,6 @@ class ConsensusParallelEnv(Front, ParallelEnv[str, Observation, NDArray[Any]]):
         return np.clip(states, -OBSERVATION_LIMIT, OBSERVATION_LIMIT).astype(np.float32).ravel()
 
 
-class ConsensusAECEnv(Front, parallel_to_aec_wrapper):
-    """The same game turn by turn. The network moves once the last agent has acted."""
-
-    def __init__(self, parallel: ConsensusParallelEnv) -> None:
-        super().__init__(parallel)
-        self.batch = parallel.batch
-        self.agents: list[str] = []
-
-    def step(self, action: NDArray[Any] | None) -> None:
-        if not self.agents:
-            raise gym.error.ResetNeeded(NEEDS_RESET)
-        agent = self.agent_selection
-        if not (self.terminations[agent] or self.truncations[agent]):
-            # Refuse a bad action on its own turn, while the round can still go on.
-            name = f"The action of {agent}"
-            action = checked_action(action, (self.scenario.plant.p,), name).copy()
-            if np.isnan(action).any():
-                raise UsageError(f"{name} is NaN, so no step was taken. Check the policy.")
-        super().step(action)
-
-
 def parallel_env(scenario: ScenarioLike, **options: Any) -> ConsensusParallelEnv:
-    """A PettingZoo parallel environment. The options are those of `gym.make`."""
+    """A PettingZoo parallel environment. It takes `gym.make`'s options, and `max_cycles`."""
     return ConsensusParallelEnv(scenario, **options)
-
-
-def aec_env(scenario: ScenarioLike, **options: Any) -> ConsensusAECEnv:
-    """A PettingZoo turn-by-turn environment. The options are those of `gym.make`."""
-    return ConsensusAECEnv(ConsensusParallelEnv(scenario, **options))

@@ -1,6 +1,7 @@
 """The native stable-baselines3 vector environment."""
 
 import time
+from copy import deepcopy
 from typing import Any
 
 import gymnasium as gym
@@ -8,11 +9,17 @@ import numpy as np
 from numpy.typing import NDArray
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import VecEnv
-from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
+from stable_baselines3.common.vec_env.base_vec_env import (
+    VecEnvIndices,
+    VecEnvStepReturn,
+    tile_images,
+)
 
-from consensus_gym.envs.batch import NEEDS_RESET, Batch, Front
+from consensus_gym.envs.batch import NEEDS_RESET, Batch, Picture
+from consensus_gym.envs.front import Front
 from consensus_gym.envs.single import Observation
 from consensus_gym.errors import UsageError
+from consensus_gym.scenario.values import whole_number
 from consensus_gym.simulation.kernel.block import RUNNING, TIMED_OUT
 
 
@@ -23,32 +30,41 @@ class ConsensusSB3Env(Front, VecEnv):
     """
 
     def __init__(self, batch: Batch, shared: bool) -> None:
-        self.batch, self.shared, self.render_mode = batch, shared, None
-        self.metadata = {"render_modes": []}
+        self.batch, self.shared, self.render_mode = batch, shared, batch.render_mode
         agents = batch.scenario.agents
         self._rows_each = agents if shared else 1
         super().__init__(batch.size * self._rows_each, *batch.spaces(agents // self._rows_each))
+        self.metadata = self._render_metadata()
         self._returns = np.zeros(self.num_envs)
         self._actions: Any = None
         self._started = time.time()
 
     def seed(self, seed: int | None = None) -> list[int | None]:
         """From the next reset, network e meets the episodes of seed + e."""
-        first = int(np.random.default_rng().integers(2**32)) if seed is None else seed
+        drawn = np.random.default_rng().integers(2**32)
+        first = whole_number(drawn if seed is None else seed, "The seed")
         self._seeds = [first + row // self._rows_each for row in range(self.num_envs)]
         return list(self._seeds)
+
+    def set_options(self, options: list[dict[str, Any]] | dict[str, Any] | None = None) -> None:
+        """Options for the next reset: one dict for all networks, or a list with one for each."""
+        size = self.batch.size
+        each = options if isinstance(options, list | tuple) else [options] * size
+        if len(each) != size:
+            raise UsageError(f"There are {len(each)} options for {size} networks. Give one each.")
+        for own in each:
+            self.batch.check_start(own)
+        self._options = [own or {} for own in deepcopy(each) for _ in range(self._rows_each)]
 
     def reset(self) -> Observation:
         batch, seeds = self.batch, self._seeds[:: self._rows_each]
         options = self._options[:: self._rows_each]
-        try:
-            if any(options):
-                for network in range(batch.size):
-                    batch.begin(network, [seeds[network]], options[network])
-            else:
-                batch.begin(np.arange(batch.size), seeds)
-        finally:
-            self._reset_options()
+        if any(options):
+            for network in range(batch.size):
+                batch.begin(network, [seeds[network]], options[network])
+        else:
+            batch.begin(np.arange(batch.size), seeds)
+        self._reset_options()
         self._reset_seeds()
         self._returns[:] = 0.0
         self.reset_infos = self._infos()
@@ -95,8 +111,14 @@ class ConsensusSB3Env(Front, VecEnv):
             info["TimeLimit.truncated"] = False
         return [info.copy() for info in networks for _ in range(self._rows_each)]
 
-    def close(self) -> None:
-        """There is nothing to release."""
+    def get_images(self) -> list[Picture | None]:
+        """A picture of each network, not of each row."""
+        return [*(self._pictures("rgb_array") or [None] * self.batch.size)]
+
+    def render(self, mode: str | None = None) -> NDArray[Any] | None:
+        """All networks in one picture; or None in the mode "human", whose window shows one."""
+        pictures = self._pictures(mode)
+        return None if pictures is None else tile_images(pictures)
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         return [getattr(self, attr_name) for _ in self._get_indices(indices)]

@@ -6,13 +6,12 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from consensus_gym.envs.batch import NEEDS_RESET, Batch, Front, RewardFunction, checked_action
-from consensus_gym.errors import UsageError
+from consensus_gym.envs.batch import NEEDS_RESET, RewardFunction, checked_action
+from consensus_gym.envs.front import RENDER_MODES, Front, make_batch
 from consensus_gym.scenario.file import ScenarioLike
 from consensus_gym.simulation.kernel.block import DIVERGED, RUNNING, TIMED_OUT
 
 Observation = NDArray[np.float32]
-NEEDS_SCENARIO = "Custom-v0 needs a scenario: pass scenario='mine.toml', or a Scenario."
 
 
 class ConsensusEnv(Front, gym.Env[Observation, NDArray[Any]]):
@@ -42,7 +41,10 @@ class ConsensusEnv(Front, gym.Env[Observation, NDArray[Any]]):
     - `control`: "direct", "residual-static", "residual-adaptive" or "shielded".
     - `observation`: "local" or "full".
     - `reward`: a function of a `Transition`, giving one number or one for each agent.
+    - `render_mode`: "rgb_array" or "human".
     """
+
+    metadata = {"render_modes": list(RENDER_MODES), "render_fps": 20}  # noqa: RUF012
 
     def __init__(
         self,
@@ -51,10 +53,10 @@ class ConsensusEnv(Front, gym.Env[Observation, NDArray[Any]]):
         control: str | None = None,
         observation: str = "local",
         reward: RewardFunction | None = None,
+        render_mode: str | None = None,
     ) -> None:
-        if scenario is None:
-            raise UsageError(NEEDS_SCENARIO)
-        self.batch = Batch(scenario, 1, control, observation, reward)
+        self.batch = make_batch(scenario, 1, control, observation, reward, render_mode)
+        self.metadata, self.render_mode = self._render_metadata(), render_mode
         self.observation_space, self.action_space = self.batch.spaces(self.scenario.agents)
         self._action_shape = (self.scenario.agents * self.scenario.plant.p,)
 

@@ -9,11 +9,12 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
-from consensus_gym.envs.batch import NEEDS_RESET, Batch, Front, RewardFunction
-from consensus_gym.envs.single import NEEDS_SCENARIO, Observation
+from consensus_gym.envs.batch import NEEDS_RESET, Picture, RewardFunction, checked_options
+from consensus_gym.envs.front import Front, make_batch
+from consensus_gym.envs.single import Observation
 from consensus_gym.errors import UsageError, unknown
 from consensus_gym.scenario.file import ScenarioLike
-from consensus_gym.scenario.values import whole_number
+from consensus_gym.scenario.values import finite_array, whole_number
 from consensus_gym.simulation.kernel.block import DIVERGED, IDLE, RUNNING, TIMED_OUT
 
 Mask = NDArray[np.bool_]
@@ -39,15 +40,17 @@ class ConsensusVectorEnv(Front, VectorEnv[Observation, NDArray[Any], NDArray[Any
         control: str | None = None,
         observation: str = "local",
         reward: RewardFunction | None = None,
+        render_mode: str | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         max_episode_steps: int | None = None,
         threads: int = 1,
     ) -> None:
-        if scenario is None:
-            raise UsageError(NEEDS_SCENARIO)
-        self.batch = Batch(scenario, num_envs, control, observation, reward, threads)
-        self.num_envs, self.autoreset_mode = num_envs, _read_mode(autoreset_mode)
-        self.metadata = {"autoreset_mode": self.autoreset_mode}
+        self.batch = make_batch(
+            scenario, num_envs, control, observation, reward, render_mode, threads
+        )
+        self.num_envs = num_envs = self.batch.size
+        self.autoreset_mode, self.render_mode = _read_mode(autoreset_mode), render_mode
+        self.metadata = self._render_metadata() | {"autoreset_mode": self.autoreset_mode}
         self.max_episode_steps = max_episode_steps
         if max_episode_steps is not None:
             whole_number(max_episode_steps, "max_episode_steps", 1)
@@ -62,14 +65,23 @@ class ConsensusVectorEnv(Front, VectorEnv[Observation, NDArray[Any], NDArray[Any
         seed: int | Sequence[int | None] | None = None,
         options: dict[str, Any] | None = None,
     ) -> tuple[Observation, dict[str, Any]]:
-        """Reset all rows, or those in options["reset_mask"]."""
-        mask = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, dtype=bool)))
+        """Reset all rows, or those in options["reset_mask"].
+
+        The options `states` and `leader` serve every row, or have a first axis of `num_envs`.
+        """
+        options = dict(checked_options(options))
+        mask = np.asarray(options.get("reset_mask", np.ones(self.num_envs, dtype=bool)))
         if mask.shape != (self.num_envs,) or mask.dtype != bool:
             raise UsageError(f"reset_mask must be {self.num_envs} booleans.")
         rows, seeds = np.flatnonzero(mask), row_seeds(seed, self.num_envs)
+        for name, axes in (("states", 3), ("leader", 2)):
+            if options.get(name) is not None:
+                value = finite_array(options[name], name)
+                if value.ndim == axes and len(value) == self.num_envs:
+                    options[name] = value[rows]
         self.batch.begin(rows, [seeds[row] for row in rows], options)
-        if isinstance(seed, int):
-            super().reset(seed=seed)
+        if isinstance(seed, int | np.integer):
+            super().reset(seed=int(seed))
         return self._observations(), self._infos(mask)
 
     def step(
@@ -94,6 +106,17 @@ class ConsensusVectorEnv(Front, VectorEnv[Observation, NDArray[Any], NDArray[Any
         final = self._restart(terminated | truncated) if mode == AutoresetMode.SAME_STEP else {}
         infos = self._infos(np.ones(self.num_envs, dtype=bool)) | final
         return self._observations(), rewards, terminated, truncated, infos
+
+    def render(self, mode: str | None = None) -> tuple[Picture, ...] | None:
+        """A picture of each row; or None in the mode "human", whose window shows row 0."""
+        pictures = self._pictures(mode)
+        return None if pictures is None else tuple(pictures)
+
+    def close(self, **kwargs: Any) -> None:
+        # Gymnasium 1.2 also closes an environment whose construction failed.
+        if hasattr(self, "batch"):
+            self.batch.close()
+        VectorEnv.close(self, **kwargs)
 
     def _restart(self, ended: Mask) -> dict[str, Any]:
         """Reset the rows that ended, and give their last observations and infos."""
