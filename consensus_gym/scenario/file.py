@@ -19,7 +19,7 @@ from consensus_gym.scenario.plant import plant_from_table, plant_to_table
 from consensus_gym.scenario.readers.text import read_toml
 from consensus_gym.scenario.terms import Term
 from consensus_gym.scenario.topology import RandomGraphs, Switching, Topology
-from consensus_gym.scenario.values import check_keys
+from consensus_gym.scenario.values import check_keys, number
 
 FORMAT = 1
 PRESETS = Path(__file__).parent.parent / "presets"
@@ -27,6 +27,8 @@ ScenarioLike = Scenario | PathLike | Mapping[str, Any]
 
 # Sections of one key, and the field that each fills.
 _WRAPPED = {"initial": ("states", "initial"), "formation": ("offsets", "offsets")}
+_CHOICES = ("control", "kind", "duplicates", "convention")
+_TERMS = ("uncertainty", "disturbance", "input")
 _FIELDS = [field.name for field in dataclasses.fields(Scenario)]
 _KEYS = ["format", "formation", *(name for name in _FIELDS if name != "offsets")]
 
@@ -66,10 +68,12 @@ def _preset(name: str) -> Scenario:
 
 def _from_table(source: Mapping[str, Any], folder: Path, name: str) -> Scenario:
     table = _fold_case(source)
-    version = table.pop("format", FORMAT)
-    if version != FORMAT or isinstance(version, bool):
+    if not table:
+        raise ScenarioError("The scenario is empty. It needs at least a [plant] and a [graph].")
+    version = number(table.pop("format", FORMAT), "format")
+    if version != FORMAT:
         raise ScenarioError(
-            f"The scenario has format {version!r}, and this release reads format {FORMAT}. "
+            f"The scenario has format {version:g}, and this release reads format {FORMAT}. "
             "Upgrade consensus-gym, or correct the key."
         )
     check_keys(table, "the scenario", _KEYS, required=("plant", "graph"))
@@ -82,18 +86,22 @@ def _from_table(source: Mapping[str, Any], folder: Path, name: str) -> Scenario:
     return Scenario(**{"name": name, **table})
 
 
-def _fold_case(value: Any) -> Any:
-    """Spell every key as the format does: matrices in upper case, the rest in lower."""
+def _fold_case(value: Any, parent: str = "") -> Any:
+    """Spell keys and choices as the format does: matrices in upper case, the rest in lower."""
     if isinstance(value, list) and value and isinstance(value[0], Mapping):
-        return [_fold_case(item) for item in value]
+        return [_fold_case(item, parent) for item in value]
+    if isinstance(value, str) and parent in _CHOICES:
+        return value.strip().lower()
     if not isinstance(value, Mapping):
         return value
+    if parent in _TERMS and all(map(callable, value.values())):
+        return value  # Its keys are agents' labels.
     folded = {}
     for key, item in value.items():
         name = str(key).upper() if str(key).upper() in ("A", "B", "P", "K") else str(key).lower()
         if name in folded:
             raise ScenarioError(f"The key {name!r} is given twice, in other letter case. Keep one.")
-        folded[name] = _fold_case(item)
+        folded[name] = _fold_case(item, name)
     return folded
 
 
@@ -155,8 +163,8 @@ def _plain(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 
-def save_scenario(scenario: Scenario, path: PathLike) -> None:
+def save_scenario(scenario: ScenarioLike, path: PathLike) -> None:
     """Write a self-contained scenario file."""
     import tomli_w
 
-    write_text(path, tomli_w.dumps(to_table(scenario)))
+    write_text(path, tomli_w.dumps(to_table(load_scenario(scenario))))

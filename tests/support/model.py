@@ -1,0 +1,192 @@
+"""The paper's closed loops in plain NumPy and SciPy, sharing no code with the library.
+
+A `Model` reads a dict laid out like a scenario file, in which every value is fixed and listed for
+each agent, the graph is given by its edges, and P and the bounds are stated.
+"""
+
+from itertools import pairwise
+from types import SimpleNamespace
+
+import numpy as np
+from scipy.integrate import solve_ivp
+
+DEFAULTS = {"kappa": 0.5, "tau": 10.0, "epsilon": 10.0, "phi": 0.05, "psi": 0.05}
+DEFAULTS |= dict.fromkeys(("d", "e", "gamma", "upsilon", "d0", "e0"), 0.0)
+
+
+def norms(rows):
+    return np.sqrt((rows * rows).sum(axis=-1))
+
+
+def adjacency(edges, agents, directed=False):
+    """a[i, j] is the weight with which i hears j."""
+    a = np.zeros((agents, agents))
+    for speaker, hearer, *weight in edges:
+        a[hearer, speaker] = weight[0] if weight else 1.0
+    return a if directed else a + a.T
+
+
+def term_value(term, x, t, size):
+    """One term for the agents at states x, (agents, n). The result is (agents, size)."""
+    if callable(term):
+        return np.array([np.ravel(term(row, t, i)) for i, row in enumerate(x)])
+    kind = term["kind"]
+    if "gain" in term:
+        inner = np.clip(x, -1, 1)
+        shaped = {"linear": x, "saturation": inner, "deadzone": x - inner}[kind]
+        return (np.asarray(term["gain"]) @ shaped[..., None])[..., 0]
+    if kind == "sine":
+        wave = np.sin(np.multiply(term["frequency"], t) + term.get("phase", 0.0))
+    elif kind == "pulse":
+        since = t - np.asarray(term.get("start", 0.0))
+        wave = (since >= 0) & (since % term["period"] < term["width"])
+    else:
+        wave = 1.0
+    return np.broadcast_to(np.reshape(wave, (-1, 1)) * term["amplitude"], (len(x), size))
+
+
+class Model:
+    def __init__(self, table):
+        self.table, graph = table, table["graph"]
+        self.A, self.B = (np.array(table["plant"][key], dtype=float) for key in "AB")
+        self.x0 = np.array(table["initial"]["states"], dtype=float)
+        (self.N, self.n), self.p = self.x0.shape, self.B.shape[1]
+        self.leader = table.get("leader")
+        self.pins = np.isin(range(self.N), self.leader["pinned"] if self.leader else [])
+        self.h = np.array(table.get("formation", {}).get("offsets", 0.0)) + 0 * self.x0
+        parts, directed = graph.get("sequence", [graph]), graph.get("directed", False)
+        graphs = [adjacency(part["edges"], self.N, directed) for part in parts]
+        self.couplings = [self.coupling(a) for a in graphs]
+        ideal = np.max([*graphs, *(a.T for a in graphs)], axis=0)
+        self.H = self.coupling(ideal)
+        self.lam, self.lam_max = np.linalg.eigvalsh(self.H)[[0 if self.leader else 1, -1]]
+        given = DEFAULTS | table["protocol"]
+        given = {"c": 1 / self.lam, "c2": given["gamma"], "rho": None} | given
+        self.par = SimpleNamespace(
+            **{k: v if k == "rho" else np.array(v) for k, v in given.items()}
+        )
+        self.K = -self.B.T @ np.linalg.inv(self.par.P)
+        # Holding a formation takes the input B⁺A h_i, which the static law must also beat.
+        drift = (self.h if self.leader else self.h - self.h.mean(axis=0)) @ self.A.T
+        holding = drift @ np.linalg.pinv(self.B).T
+        self.drift_d, self.drift_upsilon = norms(holding), norms(drift - holding @ self.B.T)
+
+    def coupling(self, a):
+        return np.diag(a.sum(axis=1) + self.pins) - a
+
+    def error(self, x, leader):
+        z = x - self.h
+        return z - (leader[..., None, :] if self.leader else z.mean(axis=-2, keepdims=True))
+
+    def total(self, terms, x, t, size):
+        return sum((term_value(term, x, t, size) for term in terms), np.zeros((len(x), size)))
+
+    def rho(self, x, t):
+        par = self.par
+        own = term_value(par.rho, x, t, 1)[:, 0] if par.rho else par.d + par.e * norms(x)
+        return own + self.drift_d
+
+    def input(self, loop, w, x, t, d, e, v):
+        """u, (N, p), under a protocol or a control mode."""
+        par, size = self.par, norms(w)
+        if loop == "direct":
+            return v
+        if loop == "shielded":
+            b = par.c * size**2 + (self.rho(x, t) + par.gamma) * size - par.kappa / 4
+            lack = np.maximum(b - (w * v).sum(axis=1), 0.0)
+            return v + (lack / np.maximum(size**2, 1e-300))[:, None] * w
+        if "adaptive" in loop:
+            c, R = d, d if "bounded" in loop else d + e * norms(x)
+            edge = R
+        else:
+            c, R = par.c, (self.rho(x, t) + par.c2 + norms(v)) * (loop != "linear")
+            edge = R - par.c2 + par.gamma
+        unit = R / np.maximum(size, 1e-300)
+        if loop == "sliding":
+            robust = unit
+        elif loop.endswith("printed"):
+            robust = np.where(edge * size > par.kappa, unit, R / par.kappa)
+        else:
+            robust = np.where(R * size > par.kappa, unit, R**2 / par.kappa)
+        return v + (c + robust)[:, None] * w
+
+    def split(self, y):
+        """x, x_0, d̄, ē and the three integrals, from flat states (..., size)."""
+        cuts = np.cumsum([self.N * self.n, self.n, self.N, self.N])
+        x, *rest = (y[..., a:b] for a, b in pairwise([0, *cuts, None]))
+        return x.reshape(*y.shape[:-1], self.N, self.n), *rest
+
+    def rates(self, t, y, loop, H, v):
+        par, table = self.par, self.table
+        x, leader, d, e, _ = self.split(y)
+        err = self.error(x, leader)
+        w = H @ err @ self.K.T
+        u, size = self.input(loop, w, x, t, d, e, v), norms(w)
+        f = self.total(table.get("uncertainty", []), x, t, self.p)
+        omega = self.total(table.get("disturbance", []), x, t, self.n)
+        u0 = self.total((self.leader or {}).get("input", []), leader[None], t, self.p)[0]
+        adapts = "adaptive" in loop
+        return np.concatenate(
+            [
+                (x @ self.A.T + (u + f) @ self.B.T + omega).ravel(),
+                self.A @ leader + self.B @ u0,
+                adapts * par.tau * (size**2 + size - par.phi * d),
+                adapts * par.epsilon * (size * norms(x) - par.psi * e),
+                np.array([np.sum(err**2), np.sum(u**2), norms(u - v).sum()]) / self.N,
+            ]
+        )
+
+    def run(self, loop, actions=None, euler=None):
+        """Integrate an episode under `actions` (steps, N, p); by `euler` steps a dt, if given."""
+        table, par, dt = self.table, self.par, self.table["dt"]
+        steps = round(table["duration"] / dt)
+        dwell = round(table["graph"].get("dwell", table["duration"]) / dt)
+        held = np.zeros((steps, self.N, self.p))
+        if actions is not None:
+            held += table["action_limit"] * np.clip(actions, -1, 1)
+        start = self.leader["state"] if self.leader else np.zeros(self.n)
+        gains = [np.broadcast_to(value, self.N) for value in (par.d0, par.e0)]
+        ys, us = [np.concatenate([self.x0.ravel(), start, *gains, np.zeros(3)])], []
+        for k, v in enumerate(held):
+            H = self.couplings[k // dwell % len(self.couplings)]
+            x, leader, d, e, _ = self.split(ys[-1])
+            us.append(self.input(loop, H @ self.error(x, leader) @ self.K.T, x, k * dt, d, e, v))
+            ys.append(self._advance(ys[-1], k * dt, (loop, H, v), euler))
+        x, leader, d, e, integrals = self.split(np.array(ys))
+        error, effort, correction = integrals[-1]
+        return SimpleNamespace(
+            x=x,
+            leader=leader,
+            d=d,
+            e=e,
+            u=np.array(us),
+            squared_error=np.sum(self.error(x, leader) ** 2, axis=(1, 2)),
+            cost=error + table.get("effort_weight", 0.01) * effort,
+            effort=effort,
+            intervention=correction / table["duration"],
+        )
+
+    def _advance(self, y, t, arguments, euler):
+        dt = self.table["dt"]
+        if euler:
+            for k in range(euler):
+                y = y + dt / euler * self.rates(t + k * dt / euler, y, *arguments)
+            return y
+        options = {"method": "LSODA"}
+        if self.N > 30:
+            options = {"method": "BDF", "jac_sparsity": self._sparsity(len(y))}
+        solution = solve_ivp(
+            self.rates, (t, t + dt), y, args=arguments, rtol=1e-6, atol=1e-8, **options
+        )
+        assert solution.success, solution.message
+        return solution.y[:, -1]
+
+    def _sparsity(self, size):
+        """Which rate reads which state. The integrals feed nothing back, so need no entries."""
+        agents = np.arange(self.N)
+        owner = np.concatenate([agents.repeat(self.n), np.full(self.n, self.N), agents, agents])
+        linked = np.eye(self.N + 1, dtype=bool)
+        linked[:-1, :-1], linked[:-1, -1] = self.H != 0, self.pins
+        pattern = np.zeros((size, size), dtype=bool)
+        pattern[:-3, :-3] = linked[np.ix_(owner, owner)]
+        return pattern
