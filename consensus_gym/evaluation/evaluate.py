@@ -1,31 +1,21 @@
 """Scoring policies on the same episodes."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from consensus_gym.design.coverage import coverage
-from consensus_gym.errors import SimulationError, UsageError
-from consensus_gym.evaluation.notes import run_notes
+from consensus_gym.errors import UsageError
+from consensus_gym.evaluation.chunks import Chunk, chunk_ranges, run_named
 from consensus_gym.evaluation.results import PolicyResult, Results
-from consensus_gym.evaluation.rollout import Progress, play, simulator_for
-from consensus_gym.evaluation.scores import episode_scores, policy_name
+from consensus_gym.evaluation.rollout import Progress
+from consensus_gym.evaluation.scores import policy_name
 from consensus_gym.policies.catalogue import default_policies
 from consensus_gym.policies.controller import Plan, plan_for
 from consensus_gym.scenario.file import ScenarioLike, load_scenario
 from consensus_gym.scenario.model import Scenario
-from consensus_gym.scenario.values import Array, as_seed, whole_number
-
-
-@dataclass(frozen=True)
-class Chunk:
-    """The outcome of some episodes of one policy."""
-
-    scores: dict[str, Array]
-    breaches: list[str]
-    notes: list[str]
+from consensus_gym.scenario.values import as_seed, whole_number
 
 
 def evaluate(
@@ -47,26 +37,39 @@ def evaluate(
             policy is a built-in name, an object with `predict`, a function from the Gymnasium
             environment's observation to its action, or a `Controller`.
         control, observation: for the policies that do not bring their own.
+        workers: how many processes share the episodes; with Ray, the most that run at once.
+            The numbers are those of a serial run.
+        ray_address: a Ray cluster: "auto", "host:port", or "local" to start one for this call.
+            If Ray is initialised already, that one is used and left running.
         progress: called with the share of the work that is done.
     """
     scenario = load_scenario(scenario)
     episodes, key = whole_number(episodes, "episodes", 1), as_seed(seed)
+    workers = None if workers is None else whole_number(workers, "workers", 1)
     named = _by_name(default_policies(scenario) if policies is None else policies)
     plans = {name: plan_for(p, scenario, control, observation) for name, p in named.items()}
-    results = {}
-    for index, (name, plan) in enumerate(plans.items()):
-        chunks = []
-        for numbers in chunk_ranges(scenario, plan, episodes):
-            total = len(plans) * episodes
-            part = _part(progress, (index * episodes + numbers.start) / total, len(numbers) / total)
-            try:
-                chunks.append(run_chunk(scenario, plan, key, numbers, part))
-            except SimulationError as error:
-                raise SimulationError(f"With the policy {name!r}: {error}") from None
-        results[name] = _combine(scenario, plan, chunks)
+    if ray_address is None and workers in (None, 1):
+        chunks = _in_turn(scenario, plans, key, episodes, progress)
+    else:
+        from consensus_gym.evaluation.spread import spread
+
+        chunks = spread(scenario, plans, key, episodes, workers, ray_address, progress)
+    results = {name: _combine(scenario, plan, chunks[name]) for name, plan in plans.items()}
     if progress is not None:
         progress(1.0)
     return Results.of(scenario, int(seed), results)
+
+
+def _in_turn(
+    scenario: Scenario, plans: dict[str, Plan], seed: int, episodes: int, progress: Progress | None
+) -> dict[str, list[Chunk]]:
+    chunks: dict[str, list[Chunk]] = {name: [] for name in plans}
+    total = len(plans) * episodes
+    for index, (name, plan) in enumerate(plans.items()):
+        for numbers in chunk_ranges(scenario, plan, episodes):
+            part = _part(progress, (index * episodes + numbers.start) / total, len(numbers) / total)
+            chunks[name].append(run_named(name, scenario, plan, seed, numbers, part))
+    return chunks
 
 
 def _part(progress: Progress | None, start: float, width: float) -> Progress | None:
@@ -88,29 +91,9 @@ def _by_name(policies: Any) -> dict[str, Any]:
     return named
 
 
-def chunk_ranges(scenario: Scenario, plan: Plan, episodes: int) -> list[range]:
-    """The episodes that run side by side.
-
-    A network's round-off can depend on the size of its batch, so this depends on nothing else.
-    """
-    size = min(max(2048 // scenario.agents, 1), 64) if plan.batched else 1
-    return [range(first, min(first + size, episodes)) for first in range(0, episodes, size)]
-
-
-def run_chunk(
-    scenario: Scenario, plan: Plan, seed: int, numbers: range, progress: Progress | None = None
-) -> Chunk:
-    simulator = simulator_for(scenario, plan, len(numbers))
-    simulator.reset(np.arange(len(numbers)), seed, np.array(numbers))
-    play(simulator, plan, progress)
-    breached = np.flatnonzero(simulator.breaches["node"] >= 0).tolist()
-    breaches = [f"Episode {numbers[row]}: {simulator.breach(row)}" for row in breached]
-    return Chunk(episode_scores(simulator), breaches, run_notes(simulator))
-
-
 def _combine(scenario: Scenario, plan: Plan, chunks: list[Chunk]) -> PolicyResult:
     scores = {key: np.concatenate([c.scores[key] for c in chunks]) for key in chunks[0].scores}
-    certificate, notes = coverage(scenario, plan.loop)
+    certificate, notes = coverage(plan.scenario or scenario, plan.loop)
     breaches = [breach for chunk in chunks for breach in chunk.breaches]
     if breaches:
         certificate = None

@@ -1,0 +1,149 @@
+"""What a worker does with a parcel, run in this process."""
+
+import dataclasses
+import threading
+import tracemalloc
+
+import numpy as np
+import pytest
+from support import spreading
+
+import consensus_gym as cg
+from consensus_gym.design import setup
+from consensus_gym.evaluation.chunks import chunk_ranges, run_chunk
+from consensus_gym.evaluation.parcel import pack
+from consensus_gym.evaluation.tasks import Task, perform, split
+from consensus_gym.policies.controller import plan_for
+
+
+def parcel_of(scenario, policy):
+    return pack(scenario, {"mine": plan_for(policy, scenario)})["mine"]
+
+
+def assert_travels(scenario, policy):
+    here = run_chunk(scenario, plan_for(policy, scenario), 1, range(2, 5))
+    reply = perform(parcel_of(scenario, policy), Task("mine", 1, [range(2, 5)]))
+    reply.raise_error()
+    np.testing.assert_equal(dataclasses.asdict(reply.chunks[0]), dataclasses.asdict(here))
+
+
+def first_task(policy):
+    scenario = spreading.short()
+    tasks = split(scenario, {"mine": plan_for(policy, scenario)}, 0, 1, 2)
+    perform(parcel_of(scenario, policy), tasks[0]).raise_error()
+
+
+@pytest.mark.parametrize("name", cg.preset_names())
+def test_every_preset_travels_unchanged(name):
+    scenario = cg.load_scenario(name)
+    assert_travels(scenario.replace(duration=20 * scenario.dt), "adaptive")
+
+
+def test_the_design_travels_and_is_not_made_again(monkeypatch):
+    scenario, other = spreading.short(), spreading.short().replace(protocol={"kappa": 0.1})
+    parcel = parcel_of(scenario, cg.make_policy("static", other))
+    monkeypatch.setattr(setup, "_build", lambda _: pytest.fail("Designed again."))
+    copy, plan = parcel.open()
+    assert copy is not scenario
+    for sent, kept in ((copy, scenario), (plan.policy.scenario, other)):
+        assert np.array_equal(setup.setup_of(sent).design.P, setup.setup_of(kept).design.P)
+        assert setup.setup_of(sent).target == setup.setup_of(kept).target
+    assert parcel.open()[0] is copy
+
+
+def test_an_sb3_model_travels_without_its_environment():
+    sb3 = pytest.importorskip("stable_baselines3")
+    scenario = spreading.short()
+    model = sb3.SAC("MlpPolicy", cg.sb3_vec_env(scenario), policy_kwargs={"net_arch": [8]}, seed=0)
+    model.env.lock = threading.Lock()
+    assert_travels(scenario, model)
+    assert_travels(
+        scenario, cg.Controller(lambda x: model.predict(x, None, None, True)[0], shared=True)
+    )
+    assert len(parcel_of(scenario, model).content) < model.replay_buffer.observations.nbytes / 100
+    assert model.env is not None
+
+
+def test_what_cannot_be_pickled_is_named():
+    lock = threading.Lock()
+    policies = {"fine": "static", "locked": lambda seen: np.full(6, lock.locked() * 1.0)}
+    with pytest.raises(cg.UsageError, match=r"policy 'locked' cannot be pickled.*lock"):
+        cg.evaluate(spreading.short(), policies, workers=2)
+    scenario = spreading.short().replace(uncertainty=lambda t: lock.locked() * 1.0)
+    scenario = scenario.replace(protocol={"d": 1.0, "e": 0.0})
+    with pytest.raises(cg.UsageError, match=r"The scenario.* cannot be pickled"):
+        cg.evaluate(scenario, "open-loop", workers=2)
+
+
+def test_a_parcel_that_cannot_be_opened_says_why():
+    parcel = parcel_of(spreading.short(), "static")
+    with pytest.raises(cg.UsageError, match=r"this process has 0\.0\.1"):
+        dataclasses.replace(parcel, release="0.0.1").open()
+    with pytest.raises(cg.UsageError, match=r"cannot load the policy 'mine'.*my_module"):
+        dataclasses.replace(parcel, content=b"cmy_module\npolicy\n.").open()
+
+
+def test_a_policy_that_does_not_repeat_itself_is_refused():
+    generator, total = np.random.default_rng(0), np.zeros(6)
+
+    def integrator(seen):
+        total[:] += seen[::4]
+        return -1e-3 * total
+
+    for policy in (integrator, lambda seen: generator.uniform(-1, 1, 6)):
+        with pytest.raises(cg.UsageError, match="same episode twice with different results"):
+            first_task(policy)
+
+
+def test_an_exception_that_cannot_travel_keeps_its_text():
+    class Picky(Exception):
+        def __init__(self, what, why):
+            super().__init__(f"{what} because {why}")
+
+    def cannot_be_rebuilt(seen):
+        raise Picky("stuck", "cold")
+
+    def cannot_be_pickled(seen):
+        raise ValueError("stuck because cold", threading.Lock())
+
+    for policy in (cannot_be_rebuilt, cannot_be_pickled):
+        with pytest.raises(RuntimeError, match="stuck because cold"):
+            first_task(policy)
+
+
+@pytest.mark.parametrize("workers", [1, 2, 7])
+def test_tasks_hold_the_serial_chunks_in_order(workers):
+    scenario = spreading.short()
+    plans = {"a": plan_for("static", scenario), "b": plan_for(spreading.damper(), scenario)}
+    tasks = [task for task in split(scenario, plans, 0, 333, workers) if not task.trial]
+    for name, plan in plans.items():
+        chunks = [chunk for task in tasks if task.name == name for chunk in task.chunks]
+        assert chunks == chunk_ranges(scenario, plan, 333)
+        assert [number for chunk in chunks for number in chunk] == list(range(333))
+
+
+def _serially(scenario, episodes):
+    cg.evaluate(scenario, ["static", "static-ideal"], episodes=episodes)
+
+
+def _as_a_worker(scenario, episodes):
+    chunks = chunk_ranges(scenario, plan_for("static", scenario), episodes)
+    perform(parcel_of(scenario, "static"), Task("mine", 0, chunks)).raise_error()
+
+
+@pytest.mark.parametrize("work", [_serially, _as_a_worker])
+def test_memory_does_not_grow_with_episodes_times_steps(work):
+    def peak(episodes, steps):
+        scenario = spreading.short().replace(duration=steps * 0.05)
+        tracemalloc.start()
+        try:
+            work(scenario, episodes)
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    peak(1, 4)  # Loads the kernel.
+    # One float32 for each step of even one chunk's episodes would be 100 kB.
+    assert peak(64, 400) - peak(64, 4) < 50_000
+    # An episode leaves its scores, and no part of its simulator.
+    assert peak(64 * 21, 4) - peak(64, 4) < 64 * 20 * 600

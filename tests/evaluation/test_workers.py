@@ -1,0 +1,88 @@
+"""`evaluate` over real worker processes. Each start takes seconds, so runs are shared."""
+
+import multiprocessing
+import sys
+import warnings
+from types import SimpleNamespace
+
+import pytest
+from support import spreading
+
+import consensus_gym as cg
+from consensus_gym.errors import MissingExtraError
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    scenario, marker = spreading.with_function(), tmp_path_factory.mktemp("workers") / "died"
+    policies = {
+        "adaptive": "adaptive",
+        "ideal": "static-ideal",
+        "lambda": spreading.damper(),
+        "no solver": spreading.in_workers(spreading.refuse_solver),
+        "warns": spreading.in_workers(lambda: warnings.warn("Old.", FutureWarning, stacklevel=1)),
+    }
+    # Only a batch of 64 episodes holds this many rows, so the death falls in scored work.
+    dies = spreading.in_workers(spreading.die_once(marker, call=5)).policy
+    policies["killed"] = cg.Controller(
+        lambda seen: dies(seen) if len(seen) > 100 else -0.1 * seen[:, 1], shared=True, batched=True
+    )
+    options, shares = {"episodes": 70, "seed": 3}, []
+    serial = cg.evaluate(scenario, policies, **options)
+    with pytest.warns(FutureWarning) as caught:
+        spread = cg.evaluate(scenario, policies, workers=2, progress=shares.append, **options)
+    warned = [str(warning.message) for warning in caught if warning.category is FutureWarning]
+    return SimpleNamespace(
+        serial=serial, spread=spread, marker=marker, shares=shares, warned=warned
+    )
+
+
+def test_numbers_are_the_serial_ones_though_a_worker_was_killed(run):
+    assert run.marker.exists()
+    assert len(set(run.serial["lambda"].episodes["cost"])) == 70
+    spreading.assert_identical(run.spread, run.serial)
+
+
+def test_progress_rises_to_one(run):
+    assert run.shares == sorted(run.shares)
+    assert len(set(run.shares)) > 10
+    assert run.shares[-1] == 1.0
+
+
+def test_a_warning_reaches_the_caller_once(run):
+    assert run.warned == ["Old."]
+
+
+def test_a_worker_that_keeps_dying_is_reported():
+    before = set(multiprocessing.active_children())
+    policy = {"crash": spreading.in_workers(spreading.die)}
+    with pytest.raises(cg.SimulationError, match=r"died 3 times .* 'crash' on episode"):
+        cg.evaluate(spreading.short(), policy, episodes=2, workers=2)
+    assert set(multiprocessing.active_children()) <= before
+
+
+def test_an_exception_keeps_its_type_and_says_where_it_arose():
+    policy = {"mine": spreading.in_workers(lambda: {}["gain"])}
+    with pytest.raises(KeyError, match="gain") as caught:
+        cg.evaluate(spreading.short(), policy, episodes=1, workers=2)
+    assert caught.value.__notes__ == ["Raised while evaluating the policy 'mine' on episode 0."]
+    assert "in <lambda>" in str(caught.value.__cause__)
+
+
+@pytest.mark.parametrize("workers", [0, -1, 1.5, True, "2"])
+def test_a_bad_count_is_refused(workers):
+    with pytest.raises(cg.UsageError, match="workers must be a whole number, 1 or more"):
+        cg.evaluate("MassSpring-v0", workers=workers)
+
+
+def test_without_ray_the_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "ray", None)
+    with pytest.raises(MissingExtraError, match=r"consensus-gym\[ray\]"):
+        cg.evaluate("MassSpring-v0", ray_address="local")
+
+
+@pytest.mark.parametrize("address", ["", " ", 6379, True])
+def test_a_bad_address_is_refused(monkeypatch, address):
+    monkeypatch.setitem(sys.modules, "ray", None)
+    with pytest.raises(cg.UsageError, match="ray_address must be"):
+        cg.evaluate("MassSpring-v0", ray_address=address)
