@@ -5,7 +5,13 @@ from typing import Annotated
 
 import typer
 
-from consensus_gym.cli.common import ScenarioArgument, SeedOption, progress, say
+from consensus_gym.cli.common import (
+    ScenarioArgument,
+    SeedOption,
+    check_output,
+    progress,
+    say_written,
+)
 
 
 def command(
@@ -15,7 +21,7 @@ def command(
     ] = "static",
     output: Annotated[
         Path | None,
-        typer.Option("--output", "-o", help="The file to write; by default SCENARIO-POLICY.gif."),
+        typer.Option("--output", "-o", metavar="FILE", help="By default SCENARIO-POLICY.gif."),
     ] = None,
     control: Annotated[
         str | None, typer.Option(help="A control mode, such as shielded, in place of its own.")
@@ -28,7 +34,8 @@ def command(
     from consensus_gym.rendering.gif import save_gif
 
     path = output or Path(f"{Path(scenario).stem}-{Path(policy).stem}.gif")
+    check_output(path, [".gif"])
     asked = Controller(policy, control=control)
     with progress("Drawing") as advance:
         save_gif(scenario, asked, path, seed=seed, episode=episode, progress=advance)
-    say(f"Wrote {path} ({path.stat().st_size / 1000:,.0f} kB).")
+    say_written(path)

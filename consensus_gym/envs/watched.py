@@ -60,7 +60,7 @@ class WatchedBatch(Batch):
                 graph=self.graph(row),
                 diverged=bool(self.status[row] >= DIVERGED),
             )
-            caption = self.control + (f" · network {row}" if self.size > 1 else "")
+            caption = f"{self.control} control" + (f" · network {row}" if self.size > 1 else "")
             frame = draw_frame(self.scenario, caption, self._history.past(row), now)
             pictures.append(np.array(frame))
         return pictures

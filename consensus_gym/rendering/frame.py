@@ -29,7 +29,7 @@ PLANE: Box = (16, 292, 300, 472)
 MOTION: Box = (328, 78, 778, 258)
 ERROR: Box = (328, 292, 778, 472)
 _TOP_TITLES, _LOWER_TITLES = 61, 275
-_TRAIL = 14  # samples
+_TRAIL = 24  # samples
 _DECADES_SHOWN = 6  # below the target
 
 
@@ -87,7 +87,7 @@ class _Frame:
     def _plane(self) -> None:
         past, N, n = self.past, self.scenario.agents, self.scenario.plant.n
         detail = "x₁ across, " + ("x₂ up" if n > 1 else "an agent a row")
-        self._title(PLANE, _LOWER_TITLES, "States", detail + (f", of {n}" if n > 2 else ""))
+        self._title(PLANE, _LOWER_TITLES, "States", detail + (f" (n = {n})" if n > 2 else ""))
         x, y = (axes.linear(past.low[k], past.high[k]) for k in range(2))
         if n == 1:
             y = axes.Scale(-1.0, past.high[1] + 1.0, {})

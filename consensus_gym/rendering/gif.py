@@ -1,7 +1,6 @@
 """An episode as an animated GIF."""
 
 from collections.abc import Callable, Iterator
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -52,7 +51,8 @@ def save_gif(
 def _write(run: Run, path: Path, progress: Callable[[float], object]) -> None:
     past, palette = _past_of(run), _palette()
     steps = past.steps[spread(len(past.steps), MOST_FRAMES)].tolist()
-    caption = f"{run.policy} · {'continuous time' if run.control == 'continuous' else run.control}"
+    mode = "in continuous time" if run.control == "continuous" else f"{run.control} control"
+    caption = f"{run.policy} · {mode}"
 
     def frames() -> Iterator[Image.Image]:
         for done, step in enumerate(steps, 1):
@@ -92,5 +92,5 @@ def _palette() -> Image.Image:
     blends = [np.linspace(ink, behind, 6, endpoint=False) for ink, behind in ends]
     plain = map(ImageColor.getrgb, (canvas.PAPER, canvas.GRID, canvas.FAINT, canvas.GOOD_AREA))
     palette = Image.new("P", (1, 1))
-    palette.putpalette(np.array(list(chain(plain, *blends))).round().astype(np.uint8).tobytes())
+    palette.putpalette(np.vstack([*plain, *blends]).round().astype(np.uint8).tobytes())
     return palette

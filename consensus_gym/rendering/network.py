@@ -10,7 +10,6 @@ from scipy import sparse
 
 from consensus_gym.rendering.canvas import (
     FAINT,
-    GRID,
     INK,
     MUTED,
     PAPER,
@@ -26,20 +25,21 @@ from consensus_gym.scenario.topology import union
 from consensus_gym.scenario.values import Array
 
 MOST_LINKS, MOST_NODES, MOST_LABELS = 3000, 3000, 20
+Size = tuple[int, int]
 Pairs = NDArray[Any]  # (links, 2): the speaker, then the hearer
 
 
 @lru_cache(maxsize=64)
 def draw_network(
-    graph: Graph, family: tuple[Graph, ...], pins: tuple[int, ...], size: tuple[int, int]
+    graph: Graph, family: tuple[Graph, ...], pins: tuple[int, ...], size: Size
 ) -> Image.Image:
     """`graph`, one of a `family` that take turns. The others' links are faint."""
     canvas, N = Canvas(*size), graph.agents
     radius = float(np.clip(40 / np.sqrt(N), 1.5, 11))
     points = _positions(family, pins, size)
-    width = 1.5 if N <= MOST_LABELS else 1.0 if N <= 200 else 0.5
+    width = 2.0 if N <= MOST_LABELS else 1.0 if N <= 200 else 0.5
     if len(family) > 1:
-        _draw_links(canvas, points, _pairs(union(family)), GRID, width, 0.0)
+        _draw_links(canvas, points, _pairs(union(family)), FAINT, 0.5, 0.0)
     pairs = _pairs(graph.adjacency if graph.directed else sparse.triu(graph.adjacency))
     colour = MUTED if len(pairs) <= 200 else FAINT
     _draw_links(canvas, points, pairs, colour, width, radius if graph.directed else 0.0)
@@ -53,7 +53,7 @@ def draw_network(
         if N <= MOST_LABELS:
             canvas.text(x, y, "L", PAPER, 11, 0.5)
     if N <= MOST_LABELS:
-        _write_labels(canvas, graph, points, radius, size[0])
+        _write_labels(canvas, graph, points, radius, size)
     return canvas.finish()
 
 
@@ -63,7 +63,7 @@ def _pairs(adjacency: Any) -> Pairs:
 
 
 @lru_cache(maxsize=8)
-def _positions(family: tuple[Graph, ...], pins: tuple[int, ...], size: tuple[int, int]) -> Array:
+def _positions(family: tuple[Graph, ...], pins: tuple[int, ...], size: Size) -> Array:
     """In pixels. They serve the whole family, so that nodes stay put while links come and go."""
     N = family[0].agents
     pairs = np.array([*_pairs(union(family)), *((N, pin) for pin in pins)], dtype=np.int32)
@@ -87,12 +87,13 @@ def _draw_links(
             canvas.polygon([tip, base + side, base - side], colour)
 
 
-def _write_labels(canvas: Canvas, graph: Graph, points: Array, radius: float, width: int) -> None:
+def _write_labels(canvas: Canvas, graph: Graph, points: Array, radius: float, size: Size) -> None:
     labels = [fitted(label, 10, 64) for label in graph.labels]
     inside = all(text_width(label, 10) < 2 * radius - 2 for label in labels)
     for label, (x, y) in zip(labels, points, strict=False):
         if inside:
             canvas.text(x, y, label, PAPER, 10, 0.5)
         else:
-            half = text_width(label, 10) / 2
-            canvas.text(np.clip(x, half, width - half), y + radius + 7, label, INK, 10, 0.5)
+            half, outward = text_width(label, 10) / 2, -1 if y < size[1] / 2 - 1 else 1
+            across = np.clip(x, half, size[0] - half)
+            canvas.text(across, y + outward * (radius + 7), label, INK, 10, 0.5)

@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import shortest_path
+from scipy.sparse.csgraph import depth_first_order, shortest_path
 
 from consensus_gym.scenario.values import Array
 
@@ -15,7 +15,10 @@ def place(links: sparse.csr_array, agents: int) -> Array:
     A node after the `agents` is the leader.
     """
     count = links.shape[0]
-    angles = 2 * np.pi * np.arange(count) / agents
+    # Start from a circle on which neighbours follow each other, so that few links cross.
+    order = depth_first_order(links, 0, directed=False, return_predecessors=False)
+    angles = np.zeros(count)
+    angles[order[order < agents]] = 2 * np.pi * np.arange(agents) / agents
     circle = np.column_stack([np.sin(angles), -np.cos(angles)])
     circle[agents:] = 0.01, 0.02  # off centre, since symmetry would hold it there
     if count <= _MOST_SPRUNG:
