@@ -34,45 +34,32 @@ def command(
 ) -> None:
     """Design the gains, and say what is guaranteed."""
     from consensus_gym.design.certificate import certify
+    from consensus_gym.design.kappa import kappa_for
     from consensus_gym.scenario.file import load_scenario
 
     task = load_scenario(scenario)
     certificate = certify(task, protocol)
     if error is not None:
-        certificate = _certify_error(task, certificate, error)
+        _check_static(certificate.protocol)
+        task = task.replace(protocol={"kappa": kappa_for(task, error)})
+        certificate = certify(task, protocol)
     if json:
         common.print_json({"format": 1, "scenario": task.name, **certificate.to_dict()})
         return
     common.show(_view(task, certificate))
     if error is not None:
-        # Not through rich, which would wrap lines that are meant to be copied.
-        print(_advice(task, certificate, error))
+        advice = f"To guarantee ‖err‖² ≤ {error:g} in the limit, put under [protocol]:"
+        common.show(f"\n{advice}\nkappa = {certificate.kappa!r}")
 
 
-def _certify_error(scenario: "Scenario", present: "Certificate", error: float) -> "Certificate":
-    """The certificate with the κ that guarantees `error`, for the same P."""
-    from consensus_gym.design.certificate import certify
+def _check_static(protocol: str) -> None:
     from consensus_gym.design.laws import GUARDS, LAWS
-    from consensus_gym.design.setup import kappa_for
 
-    if (LAWS | GUARDS)[present.protocol].name != "static":
+    if (LAWS | GUARDS)[protocol].name != "static":
         raise UsageError(
-            f"--error finds κ for the static protocol, whose bound is not that of "
-            f"{present.protocol!r}. Leave out --protocol, or --error."
+            f"--error finds κ for the static protocol, whose bound is not that of {protocol!r}. "
+            "Leave out --protocol, or --error."
         )
-    if not present.valid:
-        raise UsageError(f"No κ guarantees an error here. {' '.join(present.problems)}")
-    changes = {"kappa": kappa_for(scenario, error), "P": present.P}
-    return certify(scenario.replace(protocol=changes), present.protocol)
-
-
-def _advice(scenario: "Scenario", certificate: "Certificate", error: float) -> str:
-    lines = [f"kappa = {certificate.kappa!r}"]
-    where = "under [protocol]"
-    if scenario.protocol.P is None:  # Another κ could lead the design to another P.
-        lines.append(f"P = {certificate.P.tolist()}")
-        where += ", in place of any K or gain_limit"
-    return "\n".join([f"\nTo guarantee ‖err‖² ≤ {error:g} in the limit, put {where}:", *lines])
 
 
 def _matrix(matrix: "Array") -> str:

@@ -28,8 +28,10 @@ def tidy(axes: Axes) -> None:
 
 
 def legend_below(figure: Figure, handles: Sequence[Artist], names: Sequence[str]) -> None:
+    # Widths in letters, of which an inch holds about 12, and a handle takes 6.
+    room, widths = int(12 * figure.get_figwidth()), [len(name) + 6 for name in names]
+    columns = len(names) if sum(widths) <= room else room // max(widths)
     # Matplotlib hides names that start with an underscore, so they go in afterwards.
-    columns = min(len(names), max(int(figure.get_figwidth() * 11 / (max(map(len, names)) + 7)), 1))
     legend = figure.legend(
         handles, ["-"] * len(names), loc="outside lower center", ncols=columns, frameon=False
     )

@@ -47,6 +47,8 @@ def plot_run(run: Run) -> Figure:
             legend_below(figure, list(entries), list(entries.values()))
         if k + columns >= len(panels):
             axes.set_xlabel("time (s)")
+    for axes in figure.axes:
+        axes.margins(x=0.01)
     figure.suptitle(_title(run), **LITERAL)
     return figure
 
@@ -82,7 +84,7 @@ def _draw_error(axes: Axes, run: Run) -> None:
         axes.plot(run.t, run.envelope, color=GREY, label="guaranteed envelope")
     axes.axhline(run.target, color=RED, linestyle="--", label=f"target {run.target:.3g}")
     axes.set_yscale("log", nonpositive="mask")
-    axes.set_xlim(0, run.t[-1] or run.scenario.dt)
+    axes.locator_params(axis="x", nbins=5)
     title = "squared error"
     if run.diverged:
         title += f"; diverged at {run.t[-1]:.4g} s"

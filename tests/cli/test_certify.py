@@ -1,0 +1,67 @@
+import tomllib
+from pathlib import Path
+
+import pytest
+
+import consensus_gym as cg
+
+
+def test_the_bounds_of_two_integrators(cli):
+    # guaranteed = S·Nκ/(4a) and D1 = 2·λ_max(P)·Nκ/(αλ), with α = 2.
+    data, text = cli("certify pair.toml --json").data, cli("certify pair.toml")
+    assert (data["format"], data["scenario"], data["valid"]) == (1, "pair", True)
+    assert data["K"] == [[-1.0]]
+    assert (data["guaranteed"], data["paper"]["D1"]) == pytest.approx((0.125, 0.5))
+    assert text.row("K") == "[[-1]]"
+    assert text.row("guaranteed").split()[0] == "0.125"
+    assert text.row("the paper's D1").split()[0] == "0.5"
+
+
+def test_what_was_done_to_the_graph_is_shown(cli):
+    looped = Path("pair.toml").read_text().replace('"right"]', '"right"], ["right", "right"]')
+    Path("looped.toml").write_text(looped)
+    assert "self-loop" in cli("certify looped.toml").out.split("Graph: ", 1)[1].lower()
+
+
+def test_a_set_whose_condition_fails_has_no_number(cli):
+    text = cli("certify MassSpring-v0 --protocol adaptive")
+    assert "Lyapunov function" in text.row("the paper's D2")
+    assert text.row("the paper's D3").startswith("none")
+    assert "needs ϱ < α" in text.row("the paper's D3")
+
+
+def test_a_failed_assumption_is_named_and_nothing_is_guaranteed(cli):
+    Path("weak.toml").write_text(Path("pair.toml").read_text() + "c = 0.1\n")
+    text, data = cli("certify weak.toml"), cli("certify weak.toml --json").data
+    assert "c = 0.1 is too small" in text.out
+    assert "not a guarantee" in text.row("target")
+    assert "guaranteed" not in text.out
+    assert "D1" not in text.out
+    assert (data["valid"], data["guaranteed"], data["paper"]) == (False, None, {})
+
+
+def test_error_gives_the_kappa_of_the_closed_form(cli):
+    data = cli("certify pair.toml --error 0.01 --protocol shielded --json").data
+    assert data["kappa"] == pytest.approx(0.04)
+    assert 0.00999 < data["guaranteed"] <= 0.01
+
+
+@pytest.mark.parametrize("preset", ["MassSpring-v0", "MassSpringDisturbed-v0"])
+def test_the_printed_line_keeps_the_guarantee_when_p_is_designed_again(cli, preset):
+    scenario = cg.load_scenario(preset).replace(protocol={"gain_limit": 5.0})
+    cg.save_scenario(scenario, "designed.toml")
+    line = cli("certify designed.toml --error 7").out.splitlines()[-1]
+    assert 6 < cg.certify(scenario.replace(protocol=tomllib.loads(line))).guaranteed <= 7
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("MassSpringSwitching-v0", "The graph switches"),
+        ("MassSpringDisturbed-v0", "disturbances alone"),
+        ("pair.toml --protocol adaptive", "for the static protocol"),
+        ("pair.toml --protocol static-printed", "for the static protocol"),
+    ],
+)
+def test_no_kappa_is_offered_without_a_proof(cli, arguments, cause):
+    assert cause in cli(f"certify {arguments} --error 0.001").message

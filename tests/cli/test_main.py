@@ -1,0 +1,168 @@
+"""What all commands share: help, errors, notices and output paths."""
+
+import io
+import os
+import subprocess
+import sys
+import tomllib
+import warnings
+from pathlib import Path
+
+import numba
+import pytest
+import typer
+
+import consensus_gym as cg
+from consensus_gym.cli import COMMANDS, build_app, common
+from consensus_gym.cli.notices import COMPILING, announcing_compilation
+from consensus_gym.simulation import kernel
+
+ROOT = Path(__file__).parents[2]
+
+
+def test_help_names_every_command_and_loads_nothing_heavy(tmp_path):
+    command = [sys.executable, "-X", "importtime", "-m", "consensus_gym", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True, cwd=tmp_path)
+    listed = done.stdout.split("Commands:")[1].strip().splitlines()
+    assert tuple(line.split()[0] for line in listed) == COMMANDS
+    loaded = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "typer" in loaded
+    assert not loaded & {"numba", "scipy", "matplotlib", "cvxpy", "torch", "networkx"}
+
+
+def test_version_is_the_projects(cli):
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    assert cli("--version") == (0, f"consensus-gym {project['version']}\n", "")
+
+
+@pytest.mark.parametrize("name", ["list", "certify", "simulate", "evaluate"])
+def test_the_manual_has_every_option(name):
+    manual = (ROOT / "docs" / "cli.md").read_text(encoding="utf-8")
+    section = manual.split(f"## {name}\n")[1].split("\n## ")[0]
+    parameters = typer.main.get_command(build_app()).commands[name].params
+    options = [flag for parameter in parameters for flag in parameter.opts if flag[:2] == "--"]
+    assert options
+    assert [flag for flag in options if f"`{flag}" not in section] == []
+
+
+def test_list_shows_presets_and_policies(cli):
+    data, text = cli("list --json").data, cli("list")
+    assert list(data["presets"]) == cg.preset_names()
+    example = data["presets"]["MassSpring-v0"]
+    assert (example["agents"], example["states"], example["inputs"]) == (6, 2, 1)
+    assert example["target"] == pytest.approx(2.22, abs=0.005)
+    assert {"open-loop", "static", "adaptive-ideal"} <= set(data["policies"])
+    for name, preset in data["presets"].items():
+        assert text.row(name)[:40] == preset["description"][:40]
+        assert ", ".join(preset["shipped_policies"]) in text.out
+    assert text.row("sliding").startswith("Corollary 1")
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("certify MassSprng-v0", "Did you mean 'MassSpring-v0'"),
+        ("certify absent.toml --json", "absent.toml"),
+        ("certify pair.toml --protocol statc", "Did you mean 'static'"),
+        ("certify pair.toml --error -1", "-1"),
+        ("certify pair.toml --error nan", "NaN"),
+        ("simulate pair.toml --policy adaptiv", "Did you mean 'adaptive'"),
+        ("simulate pair.toml --episode -1", "episode"),
+        ("simulate MassSpringLossy-v0", "held"),
+        ("evaluate pair.toml --episodes 0 --json", "episodes"),
+        ("evaluate pair.toml --seed -1", "seed"),
+        ("evaluate pair.toml --workers 0", "workers"),
+        ("evaluate pair.toml --control sheilded", "Did you mean 'shielded'"),
+        ("evaluate pair.toml --observation ful", "Did you mean 'full'"),
+        ("evaluate pair.toml --policy absent.npz", "absent.npz"),
+    ],
+)
+def test_a_mistake_gives_one_message(cli, line, cause):
+    assert cause in cli(line).message
+
+
+def test_a_misspelt_option_is_named(cli):
+    status, out, err = cli("evaluate pair.toml --episods 3")
+    assert (status, out) == (2, "")
+    assert "--episodes" in err.splitlines()[-1]
+
+
+@pytest.mark.parametrize("command", ["simulate", "evaluate"])
+@pytest.mark.parametrize(
+    ("option", "cause"),
+    [
+        ("--output scores.xlsx", ".json or .csv"),
+        ("--figure figure.txt", ".png or .pdf or .svg"),
+        ("--output folder.csv", "is a folder"),
+        ("--output fine/a.csv --figure pair.toml/a/b.png", "Cannot write pair.toml"),
+        pytest.param(f"--output {'x' * 248}.csv", "Cannot write", id="too long"),
+    ],
+)
+def test_an_unusable_path_is_refused_before_the_run(cli, monkeypatch, command, option, cause):
+    Path("folder.csv").mkdir()
+    monkeypatch.setattr(common, "progress", lambda label: pytest.fail("The run began."))
+    assert cause in cli(f"{command} pair.toml {option}").message
+    assert sorted(os.listdir()) == ["folder.csv", "pair.toml"]
+
+
+@pytest.mark.parametrize("command", ["simulate", "evaluate"])
+def test_results_are_printed_even_if_the_disk_is_full(cli, monkeypatch, command):
+    def full(*_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "replace", full)
+    status, out, err = cli(f"{command} pair.toml --output a.csv")
+    assert status == 2
+    assert "tail error" in out
+    assert "No space left" in err
+    assert os.listdir() == ["pair.toml"]
+
+
+def test_a_stream_without_greek_still_gets_the_answer(cli, monkeypatch):
+    stream = io.TextIOWrapper(io.BytesIO(), encoding="cp1252")
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", stream)
+        assert cli("certify pair.toml").status == 0
+    assert b"0.125" in stream.buffer.getvalue()
+
+
+@pytest.mark.filterwarnings("always")
+def test_a_warning_is_one_plain_line(cli, monkeypatch):
+    def names():
+        for _ in range(2):
+            warnings.warn("Mind\n  the gap.", stacklevel=1)
+        return []
+
+    monkeypatch.setattr("consensus_gym.scenario.file.preset_names", names)
+    outcome = cli("list --json")
+    assert outcome.err == "Warning: Mind the gap.\n"
+    assert outcome.data["presets"] == {}
+
+
+def test_compilation_is_announced_once_and_only_for_the_kernel(capsys):
+    def part():
+        return 1
+
+    with announcing_compilation():
+        numba.njit(lambda: 0)()
+        assert capsys.readouterr().err == ""
+        part.__module__ = kernel.__name__
+        for _ in range(2):
+            numba.njit(part)()
+    assert capsys.readouterr() == ("", f"{COMPILING}\n")
+
+
+def test_a_cached_kernel_is_not_announced(cli):
+    command = [sys.executable, "-m", "consensus_gym", "simulate", "pair.toml", "--held", "--json"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert COMPILING not in done.stderr
+    assert done.stdout == cli("simulate pair.toml --held --json").out
+
+
+def test_progress_in_a_log_is_an_occasional_line_on_standard_error(cli, capsys, monkeypatch):
+    clock = iter([0, 1, 7, 7, 8])
+    monkeypatch.setattr(common, "time", type("Clock", (), {"monotonic": lambda: next(clock)}))
+    with common.progress("Evaluating") as report:
+        for share in (0.1, 0.5, 0.6):
+            report(share)
+    assert capsys.readouterr() == ("", "Evaluating: 50%\n")

@@ -1,0 +1,138 @@
+import io
+import runpy
+import sys
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import consensus_gym as cg
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+def panels(figure):
+    return {axes.get_title(loc="left"): axes for axes in figure.axes}
+
+
+def curves(axes):
+    return np.column_stack([line.get_ydata() for line in axes.lines])
+
+
+def legend(figure):
+    return [text.get_text() for text in figure.legends[0].get_texts()]
+
+
+def integrators(graph, **changes):
+    return cg.Scenario(([[0]], [[1]]), graph, protocol={"P": [[1.0]]}, duration=2, **changes)
+
+
+def test_a_certified_run_shows_everything_under_its_envelope():
+    run = cg.simulate("MassSpringLeader-v0", "adaptive")
+    figure = cg.plot_run(run)
+    found = panels(figure)
+    error, envelope, target = found.pop("squared error").lines
+    assert error.axes.get_yscale() == "log"
+    np.testing.assert_array_equal(error.get_data(), (run.t, run.squared_error))
+    np.testing.assert_array_equal(envelope.get_ydata(), run.envelope)
+    assert set(target.get_ydata()) == {run.target}
+    expected = {
+        "state 1": np.column_stack([run.x[..., 0], run.leader[:, 0]]),
+        "state 2": np.column_stack([run.x[..., 1], run.leader[:, 1]]),
+        "input 1": run.u[..., 0],
+        "adaptive gain d": run.d,
+        "adaptive gain e": run.e,
+    }
+    np.testing.assert_equal({title: curves(axes) for title, axes in found.items()}, expected)
+    assert legend(figure) == [*(f"agent {i}" for i in range(6)), "leader"]
+    assert figure.canvas.manager is None  # pyplot does not know it
+
+
+def test_a_held_run_has_steps_and_no_envelope():
+    found = panels(cg.plot_run(cg.simulate("MassSpring-v0", "static", held=True)))
+    lines = found["squared error; no certificate covers this run"].lines
+    assert [line.get_label() for line in lines] == ["‖err‖²", "target 2.22"]
+    assert found["input 1"].lines[0].get_drawstyle() == "steps-post"
+
+
+def test_a_large_network_is_a_band_that_holds_every_agent():
+    run = cg.simulate(integrators(cg.Graph.generate("star", 200)), "open-loop")
+    figure = cg.plot_run(run)
+    axes = panels(figure)["state 1"]
+    heights = axes.collections[0].get_paths()[0].vertices[:, 1]
+    assert (heights.min(), heights.max()) == (run.x.min(), run.x.max())
+    assert len(axes.lines) == 5
+    assert legend(figure)[:2] == ["all 200 agents", "agent 0"]
+
+
+def test_a_large_plant_says_what_is_left_out():
+    plant, protocol = (np.zeros((13, 13)), np.eye(13)), {"P": np.eye(13)}
+    scenario = cg.Scenario(plant, [[0, 1]], protocol=protocol, duration=0.1)
+    figure = cg.plot_run(cg.simulate(scenario))
+    assert len(figure.axes) == 1 + 12 + 6
+    assert "the first 12 of 13 states\nthe first 6 of 13 inputs" in figure.get_suptitle()
+
+
+def test_names_stay_text_and_an_error_of_zero_can_be_drawn():
+    names = [r"$\nonsense{$", "_hidden"]
+    scenario = integrators(cg.Graph.from_edges([names]), name=names[0], initial=[0.0])
+    results = cg.evaluate(scenario, dict.fromkeys(names, "static"), episodes=1)
+    for figure in (cg.plot_run(cg.simulate(scenario)), cg.plot_results(results)):
+        picture = io.StringIO()
+        with matplotlib.rc_context({"svg.fonttype": "none"}):
+            figure.savefig(picture, format="svg")
+        for name in names:
+            assert f">{name}</text>" in picture.getvalue()
+    assert figure.axes[0].get_xscale() == "linear"
+
+
+def test_the_comparison_shows_every_episode_and_counts_the_diverged():
+    scenario = cg.load_scenario("MassSpring-v0").replace(divergence_limit=10)
+    policies = {"paper": "static", "push": lambda seen: np.array([1.0, -1.0] * 3)}
+    results = cg.evaluate(scenario, policies, episodes=3)
+    cost, tail = cg.plot_results(results).axes
+    assert [label.get_text() for label in cost.get_yticklabels()] == ["paper", "push"]
+    assert set(tail.lines[0].get_xdata()) == {results.target}
+    for axes, score in ((cost, "cost"), (tail, "tail_error")):
+        drawn = [(set(np.round(line.get_ydata())), list(line.get_xdata())) for line in axes.lines]
+        for row, result in enumerate(results.values()):
+            mean, low, high = result.estimate(score)
+            for marks in (list(result.episodes[score]), [mean], [low, high]):
+                assert ({row}, marks) in drawn
+    verdicts = [text.get_text() for text in tail.texts]
+    assert verdicts == ["100% within target", "0% within target\n100% diverged"]
+
+
+def test_episodes_with_targets_of_their_own_are_drawn_as_ratios():
+    results = cg.evaluate(integrators(cg.RandomGraphs(6)), "static", episodes=4)
+    target, episodes, *_ = cg.plot_results(results).axes[1].lines
+    scores = results["static"].episodes
+    assert set(target.get_xdata()) == {1.0}
+    np.testing.assert_allclose(episodes.get_xdata(), scores["tail_error"] / scores["target"])
+
+
+def test_the_wrong_object_is_refused():
+    with pytest.raises(cg.UsageError, match="simulate"):
+        cg.plot_run("MassSpring-v0")
+    with pytest.raises(cg.UsageError, match="evaluate"):
+        cg.plot_results({})
+
+
+def test_the_script_redraws_the_papers_figures(tmp_path, monkeypatch):
+    saved = {}
+    monkeypatch.setattr(Figure, "savefig", lambda self, path, **_: saved.update({path.name: self}))
+    monkeypatch.setattr(sys, "argv", ["paper_figures.py", "--output", str(tmp_path)])
+    runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "paper_figures.py"))
+    assert {name: [len(axes.lines) for axes in saved[name].axes] for name in saved} == {
+        "example1_states.png": [6, 6],
+        "example1_gains.png": [6, 6],
+        "example2_states.png": [7, 7, 7],
+        "example2_gains.png": [6, 6],
+    }
+    # What the paper reads from Example 1: the masses agree, and the gains fall to small values.
+    spread = np.ptp(curves(saved["example1_states.png"].axes[0]), axis=1)
+    gains = curves(saved["example1_gains.png"].axes[0])
+    assert spread[-1] < 0.05 * spread[0]
+    assert gains[-1].max() < 0.1 * gains.max()
