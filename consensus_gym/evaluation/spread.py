@@ -11,7 +11,7 @@ from consensus_gym.evaluation.chunks import Chunk
 from consensus_gym.evaluation.cluster import RayWorker, cluster_cpus, connected, ray_workers
 from consensus_gym.evaluation.parcel import pack
 from consensus_gym.evaluation.processes import LocalWorker
-from consensus_gym.evaluation.rollout import Progress
+from consensus_gym.evaluation.rollout import Progress, simulator_for
 from consensus_gym.evaluation.tasks import ATTEMPTS, Reply, Task, split
 from consensus_gym.policies.controller import Plan
 from consensus_gym.scenario.model import Scenario
@@ -31,6 +31,9 @@ def spread(
     """Each policy's chunks, from local processes, or from Ray if it has an address."""
     parcels = pack(scenario, plans)
     if ray_address is None:
+        # On a first run this compiles the kernel, once, and the workers find it in the cache.
+        for plan in plans.values():
+            simulator_for(scenario, plan, 1).reset(0, seed, 0)
         tasks = split(scenario, plans, seed, episodes, workers or 1)
         local = [LocalWorker(parcels) for _ in range(min(workers or 1, len(tasks)))]
         return _gather(tasks, local, progress)

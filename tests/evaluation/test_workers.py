@@ -21,12 +21,8 @@ def run(tmp_path_factory):
         "lambda": spreading.damper(),
         "no solver": spreading.in_workers(spreading.refuse_solver),
         "warns": spreading.in_workers(lambda: warnings.warn("Old.", FutureWarning, stacklevel=1)),
+        "killed": spreading.killed_once(marker),
     }
-    # Only a batch of 64 episodes holds this many rows, so the death falls in scored work.
-    dies = spreading.in_workers(spreading.die_once(marker, call=5)).policy
-    policies["killed"] = cg.Controller(
-        lambda seen: dies(seen) if len(seen) > 100 else -0.1 * seen[:, 1], shared=True, batched=True
-    )
     options, shares = {"episodes": 70, "seed": 3}, []
     serial = cg.evaluate(scenario, policies, **options)
     with pytest.warns(FutureWarning) as caught:

@@ -47,17 +47,19 @@ def die():
     os.kill(os.getpid(), signal.SIGKILL)
 
 
-def die_once(marker, call):
-    """Kill the first worker whose copy of the policy reaches this call."""
-    calls = []
+def killed_once(marker):
+    """A policy that kills one worker, part-way through a batch of scored episodes."""
+    parent, calls = os.getpid(), []
 
-    def effect():
-        calls.append(None)
-        if len(calls) == call and not marker.exists():
-            marker.touch()
-            die()
+    def policy(seen):
+        if os.getpid() != parent and len(seen) > 100:
+            calls.append(None)
+            if len(calls) == 5 and not marker.exists():
+                marker.touch()
+                die()
+        return -0.1 * seen[:, 1]
 
-    return effect
+    return cg.Controller(policy, shared=True, batched=True)
 
 
 def refuse_solver():
