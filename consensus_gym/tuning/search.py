@@ -89,7 +89,9 @@ def tune(
     if best is None:
         return Tuning(task.replace(target=kept.target), protocol, kept, False, None, min(costs))
     improved = finalists[0] is None or min(costs) < _cost(task, own, selection, numbers)
-    return Tuning(best.apply(task), protocol, space.certificate(best), improved, best, min(costs))
+    # Under the old name, its results would pass for those of the original protocol.
+    found = best.apply(task).replace(name=f"{task.name}-tuned")
+    return Tuning(found, protocol, space.certificate(best), improved, best, min(costs))
 
 
 def seeds_of(seed: int) -> list[int]:

@@ -1,0 +1,1 @@
+"""The leaderboard: every policy on every preset, and on tasks that none was made for."""

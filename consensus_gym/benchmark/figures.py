@@ -1,0 +1,104 @@
+"""A preset's figure: cost against tail error, error under its bounds, and learning curves."""
+
+from typing import Any
+
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from consensus_gym.benchmark.text import SEED, Data, seed_groups
+from consensus_gym.plots.style import RED, legend_below, shorten, tidy
+
+_TAB = colormaps["tab10"]
+# A policy looks the same in every figure.
+_STYLES = {
+    "open-loop": (_TAB(7), "x"),
+    "static": (_TAB(0), "o"),
+    "adaptive": (_TAB(1), "o"),
+    "static-ideal": (_TAB(9), "s"),
+    "adaptive-ideal": (_TAB(8), "s"),
+    "tuned": (_TAB(2), "D"),
+    "ppo": (_TAB(4), "^"),
+    "sac": (_TAB(5), "v"),
+    "ppo-shielded": (_TAB(6), "P"),
+    "clairvoyant": ("black", "*"),
+}
+# Beyond this multiple of the best protocol's cost, a point would squeeze the rest together.
+FARTHEST = 5.0
+
+
+def board_figure(board: Data) -> Figure:
+    rows = {name: row for name, row in board["policies"].items() if row["kind"] != SEED}
+    others = [name for name in rows if name not in _STYLES]
+    styles = _STYLES | {
+        name: (colormaps["Dark2"]((3 + k) % 8), "X<>hp"[k % 5]) for k, name in enumerate(others)
+    }
+    panels = [_draw_costs]
+    if any(row["trace"] for row in rows.values()):
+        panels.append(_draw_bounds)
+    if any(row["training"] for row in rows.values()):
+        panels.append(_draw_curves)
+    figure = Figure(figsize=(13, 4.4), layout="constrained")
+    for axes, draw in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
+        draw(axes, board, rows, styles)
+        tidy(axes)
+    shown = [name for name, row in rows.items() if _near(row) or row["trace"] or row["training"]]
+    marks = [Line2D([], [], color=styles[name][0], marker=styles[name][1]) for name in shown]
+    target = Line2D([], [], color=RED, linestyle=":")
+    legend_below(figure, [*marks, target], [*map(shorten, shown), "target"])
+    return figure
+
+
+def _near(row: Data) -> bool:
+    return bool(row["cost_ratio"] <= FARTHEST)
+
+
+def _title(axes: Axes, title: str, detail: str) -> None:
+    axes.set_title(f"{title}\n{detail}", loc="left", fontsize="medium")
+
+
+def _draw_costs(axes: Axes, board: Data, rows: dict[str, Data], styles: dict[str, Any]) -> None:
+    for name, row in rows.items():
+        if not _near(row):
+            continue
+        (colour, marker), cost, tail = styles[name], row["cost"], row["tail_error"]
+        axes.plot(cost["mean"], tail["mean"], marker, color=colour, markersize=8, zorder=3)
+        if cost["low"] is not None:
+            axes.hlines(tail["mean"], cost["low"], cost["high"], color=colour, linewidth=1)
+            axes.vlines(cost["mean"], tail["low"], tail["high"], color=colour, linewidth=1)
+    axes.axhline(board["target"], color=RED, linestyle=":")
+    axes.set(yscale="log", xlabel="cost", ylabel="tail error")
+    far = sum(not _near(row) for row in rows.values())
+    left = f"; {far} over {FARTHEST:g}× the best protocol not shown" if far else ""
+    _title(axes, "Cost against tail error", f"95% intervals{left}")
+
+
+def _draw_bounds(axes: Axes, board: Data, rows: dict[str, Data], styles: dict[str, Any]) -> None:
+    for name, row in rows.items():
+        if trace := row["trace"]:
+            axes.plot(trace["t"], trace["squared_error"], color=styles[name][0], linewidth=1.2)
+            axes.plot(trace["t"], trace["envelope"], "--", color=styles[name][0], linewidth=1.2)
+    axes.axhline(board["target"], color=RED, linestyle=":")
+    axes.set_yscale("log", nonpositive="mask")
+    axes.set(xlabel="time (s)", ylabel="‖err‖²")
+    _title(axes, "Error under its guaranteed envelope (dashed)", "episode 0, certified rows only")
+
+
+def _draw_curves(axes: Axes, board: Data, rows: dict[str, Data], styles: dict[str, Any]) -> None:
+    groups, costs = seed_groups(board), []
+    for name, row in rows.items():
+        if not row["training"]:
+            continue
+        seeds = [board["policies"][seed]["training"] for seed in groups.get(name, [])]
+        for training in (*seeds, row["training"]):
+            steps, cost = (training["curve"][key] for key in ("steps", "validation_cost"))
+            thin = training is not row["training"]
+            style = {"linewidth": 0.8, "alpha": 0.6} if thin else {"linewidth": 1.8, "marker": "."}
+            axes.plot([step / 1e6 for step in steps], cost, color=styles[name][0], **style)
+            costs += cost
+    if costs and min(costs) > 0 and max(costs) > 3 * min(costs):
+        axes.set_yscale("log")
+    axes.set(xlabel="agent steps (millions)", ylabel="validation cost")
+    others = "; thin lines are other seeds" if any(len(g) > 1 for g in groups.values()) else ""
+    _title(axes, "Learning curves", f"on the selection episodes{others}")
