@@ -148,7 +148,7 @@ class Solver(Frozen):
             and fewer in a large network.
     """
 
-    tolerance: float = 1e-5
+    tolerance: float = 1e-6
     max_step: float | None = None
     fixed_step: float | None = None
     budget: int | None = None

@@ -15,6 +15,8 @@ from consensus_gym.simulation.kernel import block
 from consensus_gym.simulation.tables import term_table
 
 MOST_NUMBERS = 2**31
+# The implicit method factorises a dense matrix of this size; past it, Chebyshev's is cheaper.
+MOST_UNKNOWNS = 48
 
 
 @dataclass(frozen=True)
@@ -47,10 +49,10 @@ class Shape:
 
     @property
     def lanes(self) -> int:
-        """Enough episodes side by side for vector loops, and few enough for the fastest cache."""
+        """Held episodes go side by side, unless one alone is wide enough for vector loops."""
         if self.mode != block.HELD or self.nodes > 32 or term_table(self.scenario).callbacks:
             return 1
-        return 32 if self.episodes >= 128 else 16 if self.episodes >= 12 else 1
+        return block.LANES if self.episodes >= 8 else 1
 
     @property
     def blocks(self) -> int:
@@ -106,6 +108,7 @@ def _law(shape: Shape) -> dict[str, Any]:
         "mode": shape.mode,
         "layer": shape.law.layer if shape.law else 0,
         "K": np.ascontiguousarray(setup.design.K),
+        "KB": setup.design.K @ scenario.plant.B,
         "c": setup.c,
         "c2": setup.c2,
         "kappa": setup.kappa,
@@ -137,10 +140,9 @@ def _terms(shape: Shape) -> dict[str, Any]:
     watched[block.UNCERTAINTY] |= own_rho
     return {
         "term_count": len(table.entries),
-        "function_count": len(table.functions),
+        "matched_terms": sum(entry[1] != block.DISTURBANCE for entry in table.entries),
         "slots": len(table.streams),
         "terms": np.array(table.entries, dtype=block.TERM),
-        "functions": np.array(table.functions, dtype=block.FUNCTION),
         "watched": np.array(watched),
         "timed": table.timed,
         "low": np.array(table.low),
@@ -156,11 +158,14 @@ def _solver(shape: Shape) -> dict[str, Any]:
     size = shape.nodes * scenario.plant.n + max(g.adjacency.nnz for g in scenario.graphs)
     leaks = [scenario.parameter(a) * scenario.parameter(b) for a, b in _LEAKS[: shape.gains]]
     own_rate = np.abs(np.linalg.eigvals(A)).max() + np.linalg.norm(B) * setup.bounds.e.max()
+    smooth = shape.law is not None and not shape.law.discontinuous
+    unknowns = scenario.agents * scenario.plant.p
     return {
         "tolerance": solver.tolerance,
         # Steps that skip whole waves could sample them all at the same phase.
         "max_step": min(solver.max_step or math.inf, 1 / frequency if frequency else math.inf),
         "fixed_step": fixed_step(scenario) if shape.law and shape.law.discontinuous else 0.0,
+        "unknowns": unknowns if smooth and unknowns <= MOST_UNKNOWNS else 0,
         "budget": solver.budget or min(max(2 * 10**9 // size, 20_000), 2_000_000),
         "loop_norm": loop_norm(scenario),
         "base_rate": max(own_rate, np.max(leaks, initial=0.0), 1e-9),

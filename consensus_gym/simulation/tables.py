@@ -38,7 +38,6 @@ class TermTable:
 
     nodes: int
     entries: list[tuple[int, ...]] = field(default_factory=list)
-    functions: list[tuple[Any, ...]] = field(default_factory=list)
     callbacks: list[Callback] = field(default_factory=list)
     low: list[Array] = field(default_factory=list)
     high: list[Array] = field(default_factory=list)
@@ -67,7 +66,7 @@ class TermTable:
             low, high = (np.moveaxis(end, 0, -1)[tuple(index)] for end in sizes)
             slot = self.add_slot(f"{name}{index}", nodes.start, low, high)
             row, source = [*index, 0][:2]
-            where = (slot, slots[0] if slots else 0, nodes.start, nodes.stop)
+            where = (slot, slots[0] if slots else 0, nodes.start, nodes.stop, 0)
             self.entries.append((_KINDS[term.kind], channel, row, source, *where))
 
     def add_callback(self, function: Function, size: int, sample: Array, agent: int) -> int:
@@ -104,9 +103,10 @@ def _build(scenario: Scenario) -> TermTable:
                 i = scenario.position(function.agent, name)
                 nodes = range(i, i + 1)
             address = table.add_callback(function, channel.size, high[nodes[0]], nodes[0] % N)
-            table.functions.append((address, code, nodes.start, nodes.stop))
+            table.entries.append((block.FUNCTION, code, 0, 0, 0, 0, nodes[0], nodes.stop, address))
     if scenario.protocol.rho is not None:
         table.rho = table.add_callback(scenario.protocol.rho, 1, high[0], 0)
+    table.entries.sort(key=lambda entry: entry[1] == block.DISTURBANCE)
     return table
 
 

@@ -2,11 +2,32 @@
 
 import math
 
-from consensus_gym.simulation.kernel.block import Block, Matrix
-from consensus_gym.simulation.kernel.jit import compiled, inlined, unsigned
+from consensus_gym.simulation.kernel.block import LANES, Block, Matrix
+from consensus_gym.simulation.kernel.jit import inlined, unsigned, vectorised
 
 
 @inlined
+def larger(a: float, b: float) -> float:
+    """The maximum, as one instruction. It is b if either is NaN."""
+    return a if a > b else b
+
+
+@inlined
+def clip(value: float, limit: float) -> float:
+    low = larger(value, -limit)
+    return low if low < limit else limit
+
+
+@inlined
+def product(M: Matrix, row: int, x: Matrix, column: int) -> float:
+    """One entry of M x."""
+    total = M[row, 0] * x[0, column]
+    for k in range(1, M.shape[1]):
+        total += M[row, unsigned(k)] * x[unsigned(k), column]
+    return total
+
+
+@vectorised
 def add_product(out: Matrix, M: Matrix, x: Matrix) -> None:
     """out += M x on the leading rows, skipping the zeros of M."""
     for r in range(M.shape[0]):
@@ -30,41 +51,47 @@ def copy(out: Matrix, source: Matrix) -> None:
 
 
 @inlined
-def norm(x: Matrix, rows: int, column: int) -> float:
-    """The length of the leading rows of one column."""
-    if rows == 1:
-        return abs(x[0, unsigned(column)])
+def square(x: Matrix, rows: int, column: int) -> float:
+    """The squared length of the leading rows of one column."""
     total = 0.0
     for r in range(rows):
-        total += x[r, unsigned(column)] ** 2
-    return math.sqrt(total)
+        entry = x[r, unsigned(column)]
+        total += entry * entry
+    return total
 
 
-@compiled
-def consensus_error(sim: Block, y: Matrix, squares: Matrix, row: int) -> None:
-    """Put x_i − h_i less the mean or the leader in sim.err, and its square in squares[row]."""
-    lanes, centre, err, offsets = sim.lanes, sim.by_lane, sim.err, sim.offsets
+@inlined
+def norm(x: Matrix, rows: int, column: int) -> float:
+    return abs(x[0, unsigned(column)]) if rows == 1 else math.sqrt(square(x, rows, column))
+
+
+@vectorised
+def consensus_error(sim: Block, y: Matrix, squares: Matrix) -> None:
+    """Put ‖err_i‖² in `squares`, where err_i is x_i − h_i less the mean or the leader."""
+    lanes, offsets = sim.lanes, sim.offsets
     first, last = (0, sim.agents) if sim.nodes == sim.agents else (sim.agents, sim.nodes)
     share = 1.0 / (last - first)
     for k in range(sim.n):
         if lanes == 1:
-            mean = 0.0
-            for i in range(first, last):
-                mean += y[k, unsigned(i)] - offsets[k, unsigned(i)]
+            total = 0.0
+            for c in range(unsigned(first), unsigned(last)):
+                total += y[k, c] - offsets[k, c]
             for c in range(sim.columns):
-                err[k, c] = y[k, c] - offsets[k, c] - mean * share
-        else:
-            clear(centre, 1)
-            for i in range(first, last):
-                for lane in range(lanes):
-                    c = unsigned(i * lanes + lane)
-                    centre[0, lane] += y[k, c] - offsets[k, c]
-            for i in range(sim.nodes):
-                for lane in range(lanes):
-                    c = unsigned(i * lanes + lane)
-                    err[k, c] = y[k, c] - offsets[k, c] - centre[0, lane] * share
-        for c in range(sim.columns):
-            squares[row, c] = err[k, c] ** 2 + (squares[row, c] if k else 0.0)
+                err = y[k, c] - offsets[k, c] - total * share
+                squares[c] = err * err + (squares[c] if k else 0.0)
+            continue
+        totals = sim.totals
+        for i in range(first, last):
+            offset = offsets[k, unsigned(i * lanes)]
+            for lane in range(LANES):
+                own = y[k, unsigned(i * lanes + lane)] - offset
+                totals[lane] = own + (totals[lane] if i > first else 0.0)
+        for i in range(sim.nodes):
+            offset = offsets[k, unsigned(i * lanes)]
+            for lane in range(LANES):
+                c = unsigned(i * lanes + lane)
+                err = y[k, c] - offset - totals[lane] * share
+                squares[c] = err * err + (squares[c] if k else 0.0)
 
 
 @inlined
@@ -72,7 +99,9 @@ def disagreement(sim: Block, graph: int, z: Matrix, row: int, i: int, lane: int)
     """Σ_j a_ij (z_i − z_j) in one row of z."""
     g, r = unsigned(graph), unsigned(row)
     own, total = z[r, unsigned(i * sim.lanes + lane)], 0.0
-    for arc in range(sim.starts[g, unsigned(i)], sim.starts[g, unsigned(i + 1)]):
+    arc, end = sim.starts[g, unsigned(i)], sim.starts[g, unsigned(i + 1)]
+    while arc < end:
         other = z[r, unsigned(sim.speakers[g, arc] * sim.lanes + lane)]
         total += sim.weights[g, arc] * (own - other)
+        arc += unsigned(1)
     return total

@@ -12,12 +12,14 @@ from numpy.typing import NDArray
 
 from consensus_gym.simulation.kernel.frame import Layout, opener
 
+# A block has one lane, or this many.
+LANES = 16
 # What turns the action into the input.
 HELD, PROTOCOL, SHIELD = range(3)
 # The values of design.laws.Layer.
 CONTINUOUS, PRINTED, NO_LAYER, LINEAR_ONLY = range(4)
-# Kinds of term.
-LINEAR, SATURATION, DEADZONE, CONSTANT, SINE, PULSE = range(6)
+# Kinds of term. Those from SINE on read the time.
+LINEAR, SATURATION, DEADZONE, CONSTANT, SINE, PULSE, FUNCTION = range(7)
 # What a term adds to: f_i, ω_i or u_0.
 UNCERTAINTY, DISTURBANCE, LEADER_INPUT = range(3)
 # The life of an episode. OVERFLOWED is a divergence of the states, whatever their error.
@@ -33,12 +35,13 @@ def _record(floats: str = "", integers: str = "", unsigned: str = "") -> np.dtyp
 
 # One entry of a term: values[slot] times a shape of state `source`, or of time with the
 # parameters from values[timing] on, added to row `row` of its channel, for nodes first to last.
-TERM = _record(integers="kind channel row source slot timing first last")
-FUNCTION = _record(integers="address channel first last")
+# A user's function, at `address`, adds to every row.
+TERM = _record(integers="kind channel row source slot timing first last address")
 EPISODE = _record(integers="step graph keep_agents keep_leader", unsigned="seed number key")
-# `edge` ends the stretch of time without a pulse's edge. h_pair and h_stiff are the step sizes
-# that the two methods propose.
-CLOCK = _record("t stop edge h h_pair h_stiff error size", "busy work")
+# `edge` ends the stretch of time without a pulse's edge. h_next is the step size that the
+# fourth-order methods propose. `spread` is of the size of the largest ‖err‖ so far.
+CLOCK = _record("t stop edge h h_next h_chebyshev error spread", "busy work")
+FEEDBACK = _record("c R k")
 OUTCOME = _record("reward squared_error intervention", "status")
 SCORE = _record(
     "target cost effort tail_error settling_time peak_input variation intervention",
@@ -85,6 +88,7 @@ class Block:
     mode: int
     layer: int
     K: Annotated[Reals, "p n"]
+    KB: Annotated[Reals, "p p"]
     K_offsets: Annotated[Reals, "p nodes"]
     c: float
     c2: float
@@ -103,10 +107,9 @@ class Block:
 
     # Terms, and the values that each episode draws. The first n slots are the initial state.
     term_count: int
-    function_count: int
+    matched_terms: int  # those of f_i and u_0, which come first
     slots: int
     terms: Annotated[Items, TERM, "term_count"]
-    functions: Annotated[Items, FUNCTION, "function_count"]
     watched: Annotated[Items, np.bool_, "3"]  # by channel: check its stated bound
     timed: int  # whether anything reads `time`
     low: Annotated[Reals, "slots nodes"]
@@ -134,6 +137,7 @@ class Block:
     max_step: float
     fixed_step: float  # 0 under error control
     budget: int
+    unknowns: int  # N·p if the implicit method is in use, else 0
     loop_norm: float  # ‖KB‖
     base_rate: float  # the fastest mode outside the consensus loop
 
@@ -161,18 +165,25 @@ class Block:
     trace_u: Annotated[Reals, "samples agents p", "block"]
     trace_error: Annotated[Reals, "samples", "block"]
 
-    k: Annotated[Reals, "5 rows columns", "thread"]  # the rates at the stages
+    k: Annotated[Reals, "7 rows columns", "thread"]  # the rates at the stages
     trial: Annotated[Reals, "rows columns", "thread"]
-    gap: Annotated[Reals, "dynamic columns", "thread"]  # the estimated error of `trial`
+    gap: Annotated[Reals, "rows columns", "thread"]  # the estimated error of `trial`
+    sizes: Annotated[Reals, "dynamic lanes", "thread"]  # the largest magnitudes in `trial`
     drive: Annotated[Reals, "p columns", "thread"]  # u + f
-    err: Annotated[Reals, "n columns", "thread"]
     Kz: Annotated[Reals, "p nodes", "thread"]
-    w: Annotated[Reals, "p", "thread"]
-    h: Annotated[Reals, "columns", "thread"]
+    w: Annotated[Reals, "p agents", "thread"]
+    feedback: Annotated[Items, FEEDBACK, "agents", "thread"]
+    slopes: Annotated[Reals, "agents p p", "thread"]  # ∂u_i/∂w_i
+    newton: Annotated[Reals, "unknowns unknowns", "thread"]
+    dw: Annotated[Reals, "agents p", "thread"]
+    du: Annotated[Reals, "p agents", "thread"]
+    h: Annotated[Reals, "rows columns", "thread"]
     time: Annotated[Reals, "columns", "thread"]
     calm_time: Annotated[Reals, "columns", "thread"]  # a time between the same pulse edges
-    by_column: Annotated[Reals, "1 columns", "thread"]
-    by_lane: Annotated[Reals, "2 lanes", "thread"]
+    squares: Annotated[Reals, "columns", "thread"]  # ‖err_i‖²
+    signals: Annotated[Reals, "features columns", "thread"]
+    totals: Annotated[Reals, "lanes", "thread"]
+    errors: Annotated[Reals, "lanes", "thread"]
     argument: Annotated[Reals, "n", "thread"]
     widest: int  # max(n, p)
     result: Annotated[Reals, "widest", "thread"]

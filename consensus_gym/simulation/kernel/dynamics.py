@@ -1,16 +1,17 @@
 """The right-hand side: x_i' = A x_i + B (u_i + f_i) + ω_i, the gains, and the cost."""
 
-from consensus_gym.simulation.kernel.algebra import add_product, clear, consensus_error, copy
-from consensus_gym.simulation.kernel.block import (
-    CORRECTION,
-    EFFORT,
-    ERROR,
-    HELD,
-    SHIELD,
-    Block,
-    Matrix,
+import math
+
+from consensus_gym.simulation.kernel.algebra import (
+    add_product,
+    clear,
+    consensus_error,
+    copy,
+    product,
+    square,
 )
-from consensus_gym.simulation.kernel.jit import compiled
+from consensus_gym.simulation.kernel.block import CORRECTION, EFFORT, ERROR, HELD, SHIELD, Block
+from consensus_gym.simulation.kernel.jit import compiled, inlined, unsigned, vectorised
 from consensus_gym.simulation.kernel.law import apply_law
 from consensus_gym.simulation.kernel.terms import add_terms
 
@@ -18,38 +19,60 @@ from consensus_gym.simulation.kernel.terms import add_terms
 @compiled
 def set_time(sim: Block, fraction: float) -> None:
     """Set sim.time to `fraction` of the way through each lane's solver step."""
-    if not sim.timed:
-        return
     for lane in range(sim.lanes):
         clock = sim.clocks[lane]
-        for c in range(lane, sim.columns, sim.lanes):
+        for i in range(sim.nodes):
+            c = unsigned(i * sim.lanes + lane)
             sim.time[c] = clock.t + fraction * clock.h
             sim.calm_time[c] = (clock.t + clock.edge) / 2
 
 
-@compiled
-def rates(sim: Block, y: Matrix, out: Matrix) -> None:
-    """Put the rates of the dynamic rows of y in `out`. The leader has u = 0 and f = u_0."""
-    clear(out, sim.dynamic)
+@vectorised
+def rates(sim: Block, fraction: float, stage: int) -> None:
+    """Put in sim.k[stage] the rates of the dynamic rows at sim.trial, `fraction` into the step.
+
+    The leader has u = 0 and f = u_0.
+    """
+    out = sim.k[unsigned(stage)]
+    if sim.timed:
+        set_time(sim, fraction)
     if sim.mode != HELD:
-        apply_law(sim, y, out)
+        apply_law(sim, stage)
     copy(sim.drive, sim.u)
-    add_terms(sim, y, out)
-    add_product(out, sim.A, y)
-    add_product(out, sim.B, sim.drive)
+    add_terms(sim, 0, sim.matched_terms, sim.drive)
+    # Where the compiler knows the sizes it unrolls the sums, so tell it the commonest.
+    if sim.n == 2 and sim.p == 1:  # noqa: SIM114
+        _linear_part(sim, stage)
+    elif sim.n == 3 and sim.p == 1:
+        _linear_part(sim, stage)
+    else:
+        clear(out, sim.n)
+        add_product(out, sim.A, sim.trial)
+        add_product(out, sim.B, sim.drive)
+    if sim.matched_terms < sim.term_count:
+        add_terms(sim, sim.matched_terms, sim.term_count, out)
+
+
+@inlined
+def _linear_part(sim: Block, stage: int) -> None:
+    for r in range(sim.n):
+        out = sim.k[unsigned(stage), r]
+        for c in range(sim.columns):
+            out[c] = product(sim.A, r, sim.trial, c) + product(sim.B, r, sim.drive, c)
 
 
 @compiled
-def integrands(sim: Block, y: Matrix, out: Matrix) -> None:
-    """After `rates` at the same y: ‖err_i‖², ‖u_i‖² and ‖u_i − v_i‖, as far as y has rows."""
-    consensus_error(sim, y, out, sim.dynamic + ERROR)
+def integrands(sim: Block, stage: int) -> None:
+    """After `rates`: ‖err_i‖², ‖u_i‖² and ‖u_i − v_i‖, as far as y has rows for them."""
+    out = sim.k[unsigned(stage)]
+    consensus_error(sim, sim.trial, out[unsigned(sim.dynamic + ERROR)])
     if sim.mode == HELD:
         return
     for i in range(sim.nodes):
-        effort = correction = 0.0
+        out[unsigned(sim.dynamic + EFFORT), i] = square(sim.u, sim.p, i)
+    for i in range(sim.nodes if sim.mode == SHIELD else 0):
+        total = 0.0
         for r in range(sim.p):
-            effort += sim.u[r, i] ** 2
-            correction += (sim.u[r, i] - sim.v[r, i]) ** 2
-        out[sim.dynamic + EFFORT, i] = effort
-        if sim.mode == SHIELD:
-            out[sim.dynamic + CORRECTION, i] = correction**0.5
+            correction = sim.u[r, i] - sim.v[r, i]
+            total += correction * correction
+        out[unsigned(sim.dynamic + CORRECTION), i] = math.sqrt(total)

@@ -1,6 +1,8 @@
 """An episode's start, and its step: action in; reward, end and observation out."""
 
-from consensus_gym.simulation.kernel.algebra import consensus_error, copy
+import math
+
+from consensus_gym.simulation.kernel.algebra import clip, consensus_error, copy, larger, square
 from consensus_gym.simulation.kernel.block import (
     CORRECTION,
     DIVERGED,
@@ -15,10 +17,8 @@ from consensus_gym.simulation.kernel.block import (
     TIMED_OUT,
     Block,
 )
-from consensus_gym.simulation.kernel.dynamics import set_time
-from consensus_gym.simulation.kernel.integrate import integrate
-from consensus_gym.simulation.kernel.jit import compiled, unsigned
-from consensus_gym.simulation.kernel.law import apply_law
+from consensus_gym.simulation.kernel.integrate import integrate, open_step
+from consensus_gym.simulation.kernel.jit import compiled, inlined, unsigned
 from consensus_gym.simulation.kernel.random import derive, uniform
 from consensus_gym.simulation.kernel.scoring import (
     begin_score,
@@ -26,7 +26,7 @@ from consensus_gym.simulation.kernel.scoring import (
     score_input,
     score_step,
 )
-from consensus_gym.simulation.kernel.sensing import observe
+from consensus_gym.simulation.kernel.sensing import observe, sense
 
 
 @compiled
@@ -39,7 +39,8 @@ def restart(sim: Block) -> None:
             pending = True
     if not pending:
         return
-    consensus_error(sim, sim.y, sim.by_column, 0)
+    consensus_error(sim, sim.y, sim.squares)
+    sense(sim)
     for lane in range(sim.lanes):
         outcome, clock = sim.outcomes[lane], sim.clocks[lane]
         if outcome.status != PENDING:
@@ -47,10 +48,10 @@ def restart(sim: Block) -> None:
         outcome.status = RUNNING
         outcome.reward = outcome.intervention = outcome.squared_error = 0.0
         for i in range(sim.agents):
-            outcome.squared_error += sim.by_column[0, i * sim.lanes + lane]
+            outcome.squared_error += sim.squares[i * sim.lanes + lane]
             sim.rewards[lane, i] = 0.0
-        clock.h_pair = clock.h_stiff = sim.dt
-        clock.t = 0.0
+        clock.h_next = clock.h_chebyshev = sim.dt
+        clock.t, clock.spread = 0.0, math.inf if sim.mode == HELD else 0.0
         sim.breaches[lane].node = -1
         begin_score(sim, lane)
         observe(sim, lane)
@@ -93,20 +94,25 @@ def _draw(sim: Block, lane: int) -> None:
 def step(sim: Block) -> None:
     """Advance the running lanes by dt under sim.actions."""
     _load_actions(sim)
+    open_step(sim)
     if sim.scoring:
-        if sim.mode != HELD:
-            sim.clocks[0].h = 0.0
-            set_time(sim, 0.0)
-            apply_law(sim, sim.y, sim.k[0])
         score_input(sim)
         if sim.outcomes[0].status == RUNNING:
             record(sim)
     integrate(sim)
-    consensus_error(sim, sim.y, sim.by_column, 0)
+    consensus_error(sim, sim.y, sim.squares)
     for lane in range(sim.lanes):
-        # Only a lane that ran has done work.
-        if sim.clocks[lane].work and sim.outcomes[lane].status < OVER_BUDGET:
+        if _stepped(sim, lane):
             _finish(sim, lane)
+    sense(sim)
+    for lane in range(sim.lanes):
+        if _stepped(sim, lane):
+            observe(sim, lane)
+
+
+@inlined
+def _stepped(sim: Block, lane: int) -> bool:
+    return sim.clocks[lane].work > 0 and sim.outcomes[lane].status < OVER_BUDGET
 
 
 @compiled
@@ -114,7 +120,7 @@ def _load_actions(sim: Block) -> None:
     for r in range(sim.p):
         for i in range(sim.agents):
             for lane in range(sim.lanes):
-                action = min(max(sim.actions[lane, i, r], -1.0), 1.0)
+                action = clip(sim.actions[lane, i, r], 1.0)
                 sim.v[r, unsigned(i * sim.lanes + lane)] = sim.action_limit * action
     if sim.mode == HELD:
         copy(sim.u, sim.v)
@@ -134,19 +140,17 @@ def _finish(sim: Block, lane: int) -> None:
     cost = effort = correction = squared_error = worst = 0.0
     for i in range(sim.agents):
         c = unsigned(i * sim.lanes + lane)
-        own_effort = 0.0
         if sim.mode == HELD:
-            for r in range(sim.p):
-                own_effort += sim.u[r, c] ** 2 * elapsed
+            own_effort = square(sim.u, sim.p, c) * elapsed
         else:
             own_effort = y[unsigned(sim.dynamic + EFFORT), c]
         if sim.mode == SHIELD:
             correction += y[sim.dynamic + CORRECTION, c]
         own_cost = (y[unsigned(sim.dynamic + ERROR), c] + sim.effort_weight * own_effort) * share
-        sim.rewards[lane, i] = -own_cost
+        sim.rewards[unsigned(lane), i] = -own_cost
         cost, effort = cost + own_cost, effort + own_effort
-        squared_error += sim.by_column[0, c]
-        worst = max(worst, sim.by_column[0, c])
+        squared_error += sim.squares[c]
+        worst = larger(sim.squares[c], worst)
     if worst > sim.error_limit:
         outcome.status = DIVERGED
     if outcome.status == DIVERGED or outcome.status == OVERFLOWED:
@@ -155,7 +159,6 @@ def _finish(sim: Block, lane: int) -> None:
         outcome.status = TIMED_OUT
     outcome.reward, outcome.squared_error = -cost, squared_error
     outcome.intervention = correction * share / sim.dt
-    observe(sim, lane)
     if sim.scoring:
         score_step(sim, lane, effort * share)
         if lane == 0:
@@ -166,7 +169,7 @@ def _finish(sim: Block, lane: int) -> None:
 def _penalise(sim: Block, lane: int) -> float:
     """Charge each agent the worst that it could have cost, from this step on, without diverging."""
     left = (sim.steps - sim.episodes[lane].step + 1) * sim.dt
-    penalty = left * (sim.error_limit + sim.effort_weight * sim.p * sim.action_limit**2)
+    penalty = left * (sim.error_limit + sim.effort_weight * sim.p * sim.action_limit * sim.action_limit)
     for i in range(sim.agents):
         sim.rewards[lane, i] -= penalty / sim.agents
     return penalty

@@ -19,7 +19,6 @@ from numpy.typing import NDArray
 
 _WORD, _DOUBLE = ir.IntType(64), ir.DoubleType()
 _LAYOUTS: dict[str, "Layout"] = {}
-Known = tuple[tuple[str, int], ...]
 
 
 class Field(NamedTuple):
@@ -77,11 +76,11 @@ class Layout:
 
 
 class FrameType(types.Type):
-    """Numba's type for a pointer to a packed row, of which some int fields may be known."""
+    """Numba's type for a pointer to a packed row."""
 
-    def __init__(self, schema: str, known: Known) -> None:
-        self.schema, self.known = schema, dict(known)
-        super().__init__(name=f"{schema}({'_'.join(f'{k}{v}' for k, v in known)})")
+    def __init__(self, schema: str) -> None:
+        self.schema = schema
+        super().__init__(name=f"Frame({schema})")
 
     def field_type(self, name: str) -> Any:
         field = _LAYOUTS[self.schema].fields[name]
@@ -108,8 +107,8 @@ def _read_field(context: Any, builder: Any, frame: FrameType, row: Any, name: st
     fields, kind = _LAYOUTS[frame.schema].fields, frame.field_type(name)
 
     def word(key: str) -> Any:
-        if key in frame.known or key not in fields:
-            return _WORD(int(frame.known.get(key, key)))
+        if key not in fields:
+            return _WORD(int(key))
         value = builder.load(builder.gep(row, [_WORD(fields[key].position)]))
         # A row never changes during a call, so LLVM may lift its loads out of loops.
         value.set_metadata("invariant.load", builder.module.add_metadata([]))
@@ -127,7 +126,7 @@ def _read_field(context: Any, builder: Any, frame: FrameType, row: Any, name: st
     return array._getvalue()
 
 
-def opener(layout: Layout, known: Known = ()) -> Any:
+def opener(layout: Layout) -> Any:
     """A compiled function (table's address, row) → that row's frame."""
 
     @intrinsic
@@ -136,7 +135,7 @@ def opener(layout: Layout, known: Known = ()) -> Any:
             start = builder.inttoptr(args[0], _WORD.as_pointer())
             return builder.gep(start, [builder.mul(args[1], _WORD(len(layout.fields)))])
 
-        return FrameType(layout.name, known)(types.int64, types.int64), build
+        return FrameType(layout.name)(types.int64, types.int64), build
 
     return open_frame
 

@@ -36,7 +36,7 @@ def held_law(
             w[r] = 0.0
             for j in range(n):
                 w[r] += K[r, j] * seen[row, j]
-            square += w[r] ** 2
+            square += w[r] * w[r]
         w_norm, state_norm, degree = math.sqrt(square), seen[row, n], seen[row, n + 1]
         if gains.shape[1]:
             d_drive, e_drive = gain_drives(w_norm, state_norm)

@@ -3,7 +3,10 @@
 import math
 from typing import Any
 
-from consensus_gym.simulation.kernel.algebra import copy, norm
+import numpy as np
+
+from consensus_gym.simulation.kernel.accuracy import measure_error, note_sizes
+from consensus_gym.simulation.kernel.algebra import copy, larger, norm
 from consensus_gym.simulation.kernel.block import (
     HELD,
     OVER_BUDGET,
@@ -13,47 +16,59 @@ from consensus_gym.simulation.kernel.block import (
     Block,
 )
 from consensus_gym.simulation.kernel.dynamics import integrands, rates, set_time
+from consensus_gym.simulation.kernel.implicit import implicit_step
 from consensus_gym.simulation.kernel.jit import compiled, inlined, unsigned
 from consensus_gym.simulation.kernel.law import stiffness
 from consensus_gym.simulation.kernel.steppers import (
+    END,
     MOST_STAGES,
     PAIR_REACH,
     chebyshev_gap,
     chebyshev_step,
-    evaluate_trial,
     merson_step,
     stages_for,
     trapezoid_integrals,
 )
 from consensus_gym.simulation.kernel.terms import next_edge, watch_bounds
 
-# The second-order method takes more steps, whose errors add up, so each is held tighter.
-_STIFF_SHARE = 0.1
+# An implicit step costs about as much as this many of the pair.
+_IMPLICIT_COST = 4.5
 _SAFETY, _MOST_GROWTH, _MOST_SHRINKAGE = 0.85, 5.0, 0.1
 
 
 @compiled
-def integrate(sim: Block) -> None:
-    """Advance the running lanes to the end of their step, or to where they fail."""
+def open_step(sim: Block) -> None:
+    """Set the running lanes' clocks for a step of dt, and find the rates and input at its start."""
     for lane in range(sim.lanes):
         clock, step = sim.clocks[lane], sim.episodes[lane].step
         clock.busy, clock.work, clock.h = sim.outcomes[lane].status == RUNNING, 0, 0.0
         clock.t = clock.edge = step * sim.dt
         clock.stop = (step + 1) * sim.dt
-    while True:
-        busy, at_edge = _find_edges(sim)
-        if not busy:
-            return
-        set_time(sim, 0.0)
-        if sim.watched[0] or sim.watched[1] or sim.watched[2]:
+        if sim.mode != HELD:
+            clock.spread = larger(3 * math.sqrt(sim.outcomes[lane].squared_error), clock.spread)
+    _find_edges(sim)
+    _rates_at_start(sim)
+
+
+@compiled
+def integrate(sim: Block) -> None:
+    """After `open_step`, advance the lanes to the end of their step, or to where they fail."""
+    busy = True
+    while busy:
+        if sim.watched[0] | sim.watched[1] | sim.watched[2]:
+            set_time(sim, 0.0)
             watch_bounds(sim)
-        if at_edge or sim.mode == HELD:
-            rates(sim, sim.y, sim.k[0])
-            integrands(sim, sim.y, sim.k[0])
-        if sim.mode == HELD:
-            _attempt_held(sim)
-        else:
-            _attempt_closed(sim)
+        rates_known = _attempt_held(sim) if sim.mode == HELD else _attempt_closed(sim)
+        busy, at_edge = _find_edges(sim)
+        if busy and (at_edge or not rates_known):
+            _rates_at_start(sim)
+
+
+@compiled
+def _rates_at_start(sim: Block) -> None:
+    copy(sim.trial, sim.y)
+    rates(sim, 0.0, 0)
+    integrands(sim, 0)
 
 
 @compiled
@@ -72,132 +87,119 @@ def _find_edges(sim: Block) -> tuple[bool, bool]:
 @inlined
 def _even_step(sim: Block, clock: Any, wanted: float) -> float:
     """A step near `wanted` that divides the time to the next edge."""
-    left, wanted = clock.edge - clock.t, min(wanted, sim.max_step)
-    return left if left <= 1.01 * wanted else left / -(-left // (1.01 * wanted))
+    left, wanted = clock.edge - clock.t, 1.001 * min(wanted, sim.max_step)
+    return left if left <= wanted else left / np.ceil(left / wanted)
 
 
 @inlined
-def _propose(old: float, h: float, error: float, order: int) -> float:
-    """The next step size, after one of h made `error` times the error allowed."""
-    if error < (_SAFETY / _MOST_GROWTH) ** order:
+def _propose(old: float, h: float, root: float) -> float:
+    """The next step size, after one of h that was `root` times as long as the tolerance allows."""
+    if root < _SAFETY / _MOST_GROWTH:
         # A step that an edge cut short says nothing against a longer one.
-        return max(old, _MOST_GROWTH * h)
-    root = math.sqrt(math.sqrt(error)) if order == 4 else error ** (1 / 3)
-    return h * (_SAFETY / root if root < _SAFETY / _MOST_SHRINKAGE else _MOST_SHRINKAGE)
+        return larger(old, _MOST_GROWTH * h)
+    return h * larger(_SAFETY / root, _MOST_SHRINKAGE)
+
+
+@inlined
+def _judge_fourth_order(clock: Any) -> bool:
+    clock.h_next = _propose(clock.h_next, clock.h, math.sqrt(math.sqrt(clock.error)))
+    return clock.error <= 1.0
 
 
 @compiled
-def _attempt_held(sim: Block) -> None:
-    """One attempt with the pair, each lane at its own step size."""
+def _attempt_held(sim: Block) -> bool:
+    """One attempt with the pair, each lane at its own step size. Its end's rates stay unknown."""
     for clock in sim.clocks:
-        clock.h = _even_step(sim, clock, clock.h_pair) if clock.busy else 0.0
+        clock.h = _even_step(sim, clock, clock.h_next) if clock.busy else 0.0
     merson_step(sim)
-    _measure_error(sim)
-    everywhere = True
-    for clock in sim.clocks:
-        everywhere &= clock.busy != 0 and clock.error <= 1.0
-    if everywhere:
-        copy(sim.y, sim.trial)
+    measure_error(sim)
     for lane in range(sim.lanes):
         clock = sim.clocks[lane]
-        if not clock.busy:
-            continue
-        clock.h_pair = _propose(clock.h_pair, clock.h, clock.error, 4)
-        if clock.error <= 1.0 and not everywhere:
-            for r in range(len(sim.y)):
-                for c in range(lane, sim.columns, sim.lanes):
-                    sim.y[r, c] = sim.trial[r, c]
-        _conclude(sim, lane, clock.error <= 1.0, 5)
+        accepted = clock.busy != 0 and _judge_fourth_order(clock)
+        for i in range(0 if accepted else sim.rows * sim.nodes):
+            c = unsigned(i * sim.lanes + lane)
+            sim.trial.flat[c] = sim.y.flat[c]
+        if clock.busy:
+            _conclude(sim, lane, accepted, 5)
+    copy(sim.y, sim.trial)
+    return False
 
 
 @compiled
-def _attempt_closed(sim: Block) -> None:
-    """One attempt on a closed loop: the pair where it is stable, else the Chebyshev method."""
-    clock, end = sim.clocks[0], sim.k[4]
-    rate = 1.1 * stiffness(sim)
-    longest = 0.64 * MOST_STAGES**2 / rate
-    clock.h = _even_step(sim, clock, min(sim.fixed_step or clock.h_stiff, longest))
-    if not sim.dt < longest * sim.budget / MOST_STAGES:
-        _stop(sim, 0, OVER_BUDGET if rate == rate else STALLED)
-        return
-    stiff = sim.fixed_step > 0.0 or clock.h * rate > PAIR_REACH
-    if stiff:
-        work = stages_for(clock.h * rate)
-        chebyshev_step(sim, work)
-    else:
-        work, clock.h = 5, _even_step(sim, clock, min(clock.h_pair, PAIR_REACH / rate))
-        merson_step(sim)
-        _measure_error(sim)
-        clock.h_pair = _propose(clock.h_pair, clock.h, clock.error, 4)
-    accepted = clock.error <= 1.0
+def _attempt_closed(sim: Block) -> bool:
+    """One attempt on a closed loop: with the pair, unless a stiff method is cheaper.
 
-    # These rates start the next step, and tell how the Chebyshev method fares or would fare.
-    evaluate_trial(sim, 1.0, 4, True)
-    chebyshev_gap(sim, end)
-    _measure_error(sim)
-    error = clock.error / _STIFF_SHARE
-    clock.h_stiff = _propose(clock.h_stiff, clock.h, error, 3)
-    if stiff:
-        trapezoid_integrals(sim, end)
-        accepted = error < math.inf if sim.fixed_step else error <= 1.0
-    if accepted:
-        copy(sim.y, sim.trial)
-        copy(sim.k[0], end)
-        _tidy_closed(sim)
-    elif sim.fixed_step:
-        _stop(sim, 0, STALLED)
-        return
-    _conclude(sim, 0, accepted, work)
-
-
-@compiled
-def _tidy_closed(sim: Block) -> None:
-    for r in range(sim.n, sim.dynamic):
-        for i in range(sim.agents):
-            sim.y[r, i] = max(sim.y[r, i], 0.0)
-    if sim.scoring:
-        score = sim.scores[0]
-        for i in range(sim.agents):
-            score.peak_input = max(score.peak_input, norm(sim.u, sim.p, i))
-
-
-@compiled
-def _measure_error(sim: Block) -> None:
-    """Set each clock's `error`, sim.gap over what is allowed, and the `size` of its states.
-
-    Each row is judged by its largest entry, since states differ in units, and by the worst node,
-    since a mean would hide one agent among thousands.
+    Returns whether it was accepted, and so left the next step's rates in sim.k[0].
     """
-    lanes, gaps, sizes = sim.lanes, sim.by_lane[0], sim.by_lane[1]
-    for clock in sim.clocks:
-        clock.error = clock.size = 0.0
-    for r in range(sim.dynamic):
-        for lane in range(lanes):
-            gaps[lane] = sizes[lane] = 0.0
-        for i in range(sim.nodes):
-            for lane in range(lanes):
-                c = unsigned(i * lanes + lane)
-                gap, size = abs(sim.gap[r, c]), abs(sim.trial[r, c])
-                gaps[lane] = gap if (gap > gaps[lane]) | (gap != gap) else gaps[lane]
-                sizes[lane] = size if size > sizes[lane] else sizes[lane]
-        for lane in range(lanes):
-            clock, size = sim.clocks[lane], sizes[lane]
-            floor = 1e-12 if r < sim.n else 1e-2
-            error = gaps[lane] / (sim.tolerance * (max(size, 0.1 * sim.peaks[r, lane]) + floor))
-            if error <= 1.0 and clock.busy:
-                sim.peaks[r, lane] = max(sim.peaks[r, lane], size)
-            clock.error = max(clock.error, error if error == error else math.inf)
-            clock.size = max(clock.size, size if r < sim.n else 0.0)
+    clock, rate = sim.clocks[0], stiffness(sim)
+    longest = 0.6 * MOST_STAGES * MOST_STAGES / rate
+    if sim.unknowns:
+        clock.h = _even_step(sim, clock, clock.h_next)
+    elif sim.dt < longest * sim.budget / MOST_STAGES:
+        clock.h = _even_step(sim, clock, min(sim.fixed_step or clock.h_chebyshev, longest))
+    else:
+        _stop(sim, 0, OVER_BUDGET)
+        return False
+    if sim.unknowns and clock.h * rate > _IMPLICIT_COST * PAIR_REACH:
+        work = implicit_step(sim)
+        # Newton's iteration fails at the layer's edge, which a much shorter step would only defer.
+        clock.error = min(clock.error, 200.0)
+        accepted = _judge_fourth_order(clock)
+    elif not sim.unknowns and (sim.fixed_step > 0.0 or clock.h * rate > PAIR_REACH):
+        work = stages_for(1.1 * clock.h * rate)
+        chebyshev_step(sim, work)
+        error = _end_explicit(sim)
+        trapezoid_integrals(sim)
+        accepted = error < math.inf if sim.fixed_step else error <= 1.0
+    else:
+        work, clock.h = 5, _even_step(sim, clock, min(clock.h_next, PAIR_REACH / rate))
+        merson_step(sim)
+        measure_error(sim)
+        accepted = _judge_fourth_order(clock)
+        if accepted:
+            _end_explicit(sim)
+    if accepted:
+        _accept_closed(sim)
+    _conclude(sim, 0, accepted, work)
+    if sim.fixed_step and not accepted:
+        _stop(sim, 0, STALLED)
+    return accepted
 
 
 @compiled
+def _end_explicit(sim: Block) -> float:
+    """Find the rates at the step's end. Returns the error that Chebyshev's made, or would make."""
+    rates(sim, 1.0, END)
+    integrands(sim, END)
+    if sim.unknowns:
+        return 0.0
+    clock = sim.clocks[0]
+    chebyshev_gap(sim)
+    measure_error(sim)
+    clock.h_chebyshev = _propose(clock.h_chebyshev, clock.h, clock.error ** (1 / 3))
+    return clock.error
+
+
+@compiled
+def _accept_closed(sim: Block) -> None:
+    copy(sim.y, sim.trial)
+    copy(sim.k[0], sim.k[END])
+    for r in range(unsigned(sim.n), unsigned(sim.dynamic)):
+        for i in range(sim.agents):
+            sim.y[r, i] = larger(sim.y[r, i], 0.0)
+    score = sim.scores[0]
+    for i in range(sim.agents * sim.scoring):
+        score.peak_input = larger(norm(sim.u, sim.p, i), score.peak_input)
+
+
+@inlined
 def _conclude(sim: Block, lane: int, accepted: bool, work: int) -> None:
     """Move the lane's clock on, and stop it if it is done or cannot go on."""
     clock = sim.clocks[lane]
     clock.work += work
     if accepted:
         clock.t = clock.edge if clock.h >= clock.edge - clock.t else clock.t + clock.h
-    if accepted and clock.size > sim.state_limit:
+    if accepted and note_sizes(sim, lane) > sim.state_limit:
         _stop(sim, lane, OVERFLOWED)
     elif clock.t >= clock.stop:
         clock.busy = False

@@ -1,29 +1,85 @@
-"""How the kernel is compiled and cached."""
+"""How the kernel is compiled and cached.
+
+Numba optimises a function anew inside every caller, and again inside the caller's callers. For
+a kernel of many small functions that is most of the wait. So these decorators only translate a
+function, and LLVM optimises the whole once, at the entry point.
+"""
 
 import hashlib
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.extending import register_jitable
+from numba import types
+from numba.core import compiler
+from numba.core.registry import cpu_target
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import lower_builtin
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# No fastmath: it would hide NaN from the error control, and make results depend on the batch.
-# The kernel allocates nothing, so it also does without reference counts.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+def _unoptimised_library(name: str) -> Any:
+    # Should Numba rename these steps, they run as usual: compiling is slower, and that is all.
+    library = cpu_target.target_context.codegen().create_library(name)
+    library.callees = []
+    library.add_linking_library = library.callees.append
+    library._optimize_functions = lambda module: None
+    library._optimize_final_module = lambda: None
+    library._finalize_final_module = lambda: setattr(library, "_finalized", True)
+    return library
+
+
+@cache
+def _translate(function: Any, arguments: tuple[Any, ...], attributes: tuple[str, ...]) -> Any:
+    # No fastmath: it would hide NaN from the error control, and make results depend on the
+    # batch. No reference counts either, as the kernel allocates nothing.
+    flags: Any = compiler.Flags()
+    flags.error_model, flags.nrt = "numpy", False
+    flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
+    library = _unoptimised_library(function.__name__)
+    contexts = cpu_target.typing_context, cpu_target.target_context
+    result = compiler.compile_extra(*contexts, function, arguments, None, flags, {}, library)
+    for attribute in attributes:
+        library.get_function(result.fndesc.llvm_func_name).add_function_attribute(attribute)
+    return result
+
+
+def _register(function: F, *attributes: str) -> F:
+    """Let compiled code call `function`, which stays plain Python for everyone else."""
+
+    class Signature(AbstractTemplate):
+        key = function
+
+        def generic(self, arguments: Any, keywords: Any) -> Any:
+            return _translate(function, tuple(map(types.unliteral, arguments)), attributes).signature
+
+    @lower_builtin(function, types.VarArg(types.Any))
+    def call(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        result = _translate(function, tuple(signature.args), attributes)
+        context.add_linking_libs(dict.fromkeys([result.library, *result.library.callees]))
+        return context.call_internal(builder, result.fndesc, signature, arguments)
+
+    infer_global(function, types.Function(Signature))
+    return function
 
 
 def compiled(function: F) -> F:
-    """Compile a function that only other compiled functions call."""
-    return register_jitable(**_OPTIONS)(function)
+    """For control flow and short loops, which unrolling would only slow down."""
+    return _register(function, "optsize")
+
+
+def vectorised(function: F) -> F:
+    """For loops over many columns."""
+    return _register(function, "noinline")
 
 
 def inlined(function: F) -> F:
-    """Like `compiled`, for a function too short to be worth a call."""
-    return register_jitable(forceinline=True, **_OPTIONS)(function)
+    """For a function that becomes part of its caller, and sees what is known there."""
+    return _register(function, "alwaysinline")
 
 
 def _source_digest() -> str:
@@ -35,7 +91,7 @@ def entry_point(function: F) -> F:
     """Compile a function that Python calls; cached on disk where a folder is writable."""
     # Numba's cache misses edits to callees in other files, but it is filed under this name.
     function.__qualname__ += f"_{_source_digest()}"
-    options = _OPTIONS | {"nogil": True, "_nrt": True}
+    options: dict[str, Any] = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
     try:
         return cast(F, numba.njit(function, cache=True, **options))
     except RuntimeError:

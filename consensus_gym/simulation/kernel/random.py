@@ -10,6 +10,7 @@ import numpy as np
 from consensus_gym.simulation.kernel.jit import compiled, unsigned
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_ULP = 2.0**-53
 LOSS_STREAM, NOISE_STREAM = np.uint64(1), np.uint64(2)
 
 
@@ -25,7 +26,7 @@ def derive(key: np.uint64, index: int | np.uint64) -> np.uint64:
 @compiled
 def uniform(stream: np.uint64, index: int) -> float:
     """A number in [0, 1)."""
-    return (derive(stream, index) >> unsigned(11)) * 2.0**-53
+    return (derive(stream, index) >> unsigned(11)) * _ULP
 
 
 @compiled

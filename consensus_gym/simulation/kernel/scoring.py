@@ -1,5 +1,7 @@
 """An episode's scores, kept as it runs so that they need no trajectory; and the trajectory."""
 
+import math
+
 from consensus_gym.simulation.kernel.algebra import norm
 from consensus_gym.simulation.kernel.block import DIVERGED, OVERFLOWED, RUNNING, Block
 from consensus_gym.simulation.kernel.jit import compiled
@@ -24,11 +26,12 @@ def score_input(sim: Block) -> None:
         for i in range(sim.agents):
             c, change = i * sim.lanes + lane, 0.0
             for r in range(sim.p):
-                change += (sim.u[r, c] - sim.last_u[r, c]) ** 2
+                jump = sim.u[r, c] - sim.last_u[r, c]
+                change += jump * jump
                 sim.last_u[r, c] = sim.u[r, c]
             score.peak_input = max(score.peak_input, norm(sim.u, sim.p, c))
             if sim.episodes[lane].step:
-                score.variation += change**0.5 / sim.agents
+                score.variation += math.sqrt(change) / sim.agents
 
 
 @compiled

@@ -2,7 +2,7 @@
 
 import math
 
-from consensus_gym.simulation.kernel.algebra import clear, norm
+from consensus_gym.simulation.kernel.algebra import clear, clip, copy, norm
 from consensus_gym.simulation.kernel.block import (
     CONSTANT,
     DEADZONE,
@@ -18,73 +18,84 @@ from consensus_gym.simulation.kernel.block import (
     Matrix,
 )
 from consensus_gym.simulation.kernel.frame import call_address
-from consensus_gym.simulation.kernel.jit import compiled, inlined, unsigned
+from consensus_gym.simulation.kernel.jit import compiled, inlined, unsigned, vectorised
 
 
 @inlined
-def _clip(x: float) -> float:
-    low = x if x > -1.0 else -1.0
-    return low if low < 1.0 else 1.0
+def add_terms(sim: Block, first: int, last: int, total: Matrix) -> None:
+    """Add these entries of sim.terms, at sim.trial and sim.time, to `total`."""
+    for index in range(first, last):
+        term = sim.terms[unsigned(index)]
+        if term.kind >= SINE:
+            _add_timed(sim, index, total)
+        elif sim.columns < 16:
+            _add_few(sim, index, total)
+        else:
+            _add_many(sim, index, total)
+
+
+@inlined
+def _add_static(sim: Block, index: int, total: Matrix) -> None:
+    term = sim.terms[unsigned(index)]
+    out, size = total[unsigned(term.row)], sim.values[unsigned(term.slot)]
+    x = sim.trial[unsigned(term.source)]
+    columns = range(unsigned(term.first * sim.lanes), unsigned(term.last * sim.lanes))
+    if term.kind == LINEAR:
+        for c in columns:
+            out[c] += size[c] * x[c]
+    elif term.kind == SATURATION:
+        for c in columns:
+            out[c] += size[c] * clip(x[c], 1.0)
+    elif term.kind == DEADZONE:
+        for c in columns:
+            out[c] += size[c] * (x[c] - clip(x[c], 1.0))
+    elif term.kind == CONSTANT:
+        for c in columns:
+            out[c] += size[c]
 
 
 @compiled
-def add_terms(sim: Block, y: Matrix, out: Matrix) -> None:
-    """Add f_i and u_0 to sim.drive, and ω_i to the leading rows of `out`."""
-    values = sim.values
-    for term in sim.terms:
-        total = (out if term.channel == DISTURBANCE else sim.drive)[unsigned(term.row)]
-        size, x = values[unsigned(term.slot)], y[unsigned(term.source)]
-        columns = range(unsigned(term.first * sim.lanes), unsigned(term.last * sim.lanes))
-        if term.kind == LINEAR:
-            for c in columns:
-                total[c] += size[c] * x[c]
-        elif term.kind == SATURATION:
-            for c in columns:
-                total[c] += size[c] * _clip(x[c])
-        elif term.kind == DEADZONE:
-            for c in columns:
-                total[c] += size[c] * (x[c] - _clip(x[c]))
-        elif term.kind == CONSTANT:
-            for c in columns:
-                total[c] += size[c]
-        elif term.kind == SINE:
-            frequency, phase = values[term.timing], values[term.timing + 1]
-            for c in columns:
-                total[c] += size[c] * math.sin(frequency[c] * sim.time[c] + phase[c])
+def _add_few(sim: Block, index: int, total: Matrix) -> None:
+    _add_static(sim, index, total)
+
+
+@vectorised
+def _add_many(sim: Block, index: int, total: Matrix) -> None:
+    _add_static(sim, index, total)
+
+
+@compiled
+def _add_timed(sim: Block, index: int, total: Matrix) -> None:
+    term, values = sim.terms[unsigned(index)], sim.values
+    row, slot, timing = unsigned(term.row), unsigned(term.slot), term.timing
+    for c in range(unsigned(term.first * sim.lanes), unsigned(term.last * sim.lanes)):
+        if term.kind == SINE:
+            frequency, phase = values[timing, c], values[timing + 1, c]
+            total[row, c] += values[slot, c] * math.sin(frequency * sim.time[c] + phase)
         elif term.kind == PULSE:
-            period, width = values[term.timing], values[term.timing + 1]
-            for c in columns:
-                since = sim.calm_time[c] - values[term.timing + 2, c]
-                if since >= 0.0 and since % period[c] < width[c]:
-                    total[c] += size[c]
-    if len(sim.functions):
-        _add_functions(sim, y, out)
+            period, width = values[timing, c], values[timing + 1, c]
+            since = sim.calm_time[c] - values[timing + 2, c]
+            if since >= 0.0 and since % period < width:
+                total[row, c] += values[slot, c]
+        else:
+            call_function(sim, term.address, int(c))
+            for r in range(sim.n if term.channel == DISTURBANCE else sim.p):
+                total[r, c] += sim.result[r]
 
 
 @compiled
-def _add_functions(sim: Block, y: Matrix, out: Matrix) -> None:
-    for function in sim.functions:
-        disturbs = function.channel == DISTURBANCE
-        total, rows = (out, sim.n) if disturbs else (sim.drive, sim.p)
-        for i in range(function.first, function.last):
-            call_function(sim, function.address, y, i)
-            for r in range(rows):
-                total[r, i] += sim.result[r]
-
-
-@compiled
-def call_function(sim: Block, address: int, y: Matrix, i: int) -> None:
+def call_function(sim: Block, address: int, i: int) -> None:
     """Put a user's function of node i in sim.result. Blocks with functions have one lane."""
     for k in range(sim.n):
-        sim.argument[k] = y[k, i]
+        sim.argument[k] = sim.trial[k, i]
     call_address(address, sim.time[i], sim.argument, i if i < sim.agents else 0, sim.result)
 
 
 @inlined
-def uncertainty_bound(sim: Block, y: Matrix, i: int, state_norm: float) -> float:
+def uncertainty_bound(sim: Block, i: int, state_norm: float) -> float:
     """ρ_i(x_i, t)."""
     if sim.rho:
-        call_function(sim, sim.rho, y, i)
+        call_function(sim, sim.rho, i)
         return sim.result[0]
     return sim.d[unsigned(i)] + sim.e[unsigned(i)] * state_norm
 
@@ -112,9 +123,11 @@ def next_edge(sim: Block, lane: int, t: float, stop: float) -> float:
 @compiled
 def watch_bounds(sim: Block) -> None:
     """Note the first time that the terms, at sim.y and sim.time, exceed a stated bound."""
+    copy(sim.trial, sim.y)
     clear(sim.drive, sim.p)
     clear(sim.gap, sim.n)
-    add_terms(sim, sim.y, sim.gap)
+    add_terms(sim, 0, sim.matched_terms, sim.drive)
+    add_terms(sim, sim.matched_terms, sim.term_count, sim.gap)
     for lane in range(sim.lanes):
         if sim.outcomes[lane].status != RUNNING:
             continue
@@ -124,7 +137,7 @@ def watch_bounds(sim: Block) -> None:
             if i == sim.agents:
                 _compare(sim, lane, i, LEADER_INPUT, size, sim.gamma)
                 continue
-            rho = uncertainty_bound(sim, sim.y, i, norm(sim.y, sim.n, c))
+            rho = uncertainty_bound(sim, i, norm(sim.y, sim.n, c))
             _compare(sim, lane, i, UNCERTAINTY, size, rho)
             _compare(sim, lane, i, DISTURBANCE, norm(sim.gap, sim.n, c), sim.upsilon[i])
 
