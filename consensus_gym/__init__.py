@@ -12,7 +12,7 @@ import pettingzoo
 
 if TYPE_CHECKING:
     from consensus_gym.design.certificate import Certificate, certify
-    from consensus_gym.design.setup import kappa_for
+    from consensus_gym.design.kappa import kappa_for
     from consensus_gym.envs.batch import Transition
     from consensus_gym.envs.extras import sb3_vec_env
     from consensus_gym.envs.multi import parallel_env
@@ -40,11 +40,12 @@ if TYPE_CHECKING:
     from consensus_gym.scenario.plant import Plant
     from consensus_gym.scenario.terms import Constant, Deadzone, Linear, Pulse, Saturation, Sine
     from consensus_gym.scenario.topology import RandomGraphs, Switching
+    from consensus_gym.training.train import train
     from consensus_gym.tuning.search import Tuning, tune
 
 _MODULES = {
     "design.certificate": "Certificate certify",
-    "design.setup": "kappa_for",
+    "design.kappa": "kappa_for",
     "envs.batch": "Transition",
     "envs.extras": "sb3_vec_env",
     "envs.multi": "parallel_env",
@@ -66,6 +67,7 @@ _MODULES = {
     "scenario.plant": "Plant",
     "scenario.terms": "Constant Deadzone Linear Pulse Saturation Sine",
     "scenario.topology": "RandomGraphs Switching",
+    "training.train": "train",
     "tuning.search": "Tuning tune",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
@@ -112,6 +114,7 @@ __all__ = [
     "save_scenario",
     "sb3_vec_env",
     "simulate",
+    "train",
     "tune",
 ]
 

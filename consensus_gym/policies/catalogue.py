@@ -77,6 +77,11 @@ def make_policy(name: PathLike, env: Any, *, agent: int | str | None = None) -> 
 def _fitted(loaded: Any, what: str, env: Any, agent: int | None) -> Any:
     """A loaded policy, made to read `env`'s observations. A bare scenario imposes nothing."""
     policy = loaded if hasattr(loaded, "predict") else loaded.policy
+    if policy is None:
+        raise UsageError(
+            f"{what} is a protocol in continuous time here, which a held action cannot do. Run it "
+            "with `simulate` or `evaluate`."
+        )
     if not isinstance(policy, AgentPolicy):
         return policy
     scenario, control, observation = describe(env)

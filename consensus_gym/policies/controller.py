@@ -64,8 +64,7 @@ def plan_for(
     asked = policy if isinstance(policy, Controller) else Controller(policy)
     policy = load_named(asked.policy, scenario) if is_file(asked.policy) else asked.policy
     if isinstance(policy, Plan):
-        scenario.check_control(asked.control or policy.control)
-        return replace(policy, control=asked.control or policy.control)
+        return _tuned(policy, scenario, asked.control, control or scenario.control)
     control = asked.control or _own(policy, "control", CONTROLS) or control or scenario.control
     observation = asked.observation or _own(policy, "observation", OBSERVATIONS) or observation
     scenario.check_control(control)
@@ -107,6 +106,16 @@ def _named(name: str, scenario: Scenario, control: str, forced: bool) -> Plan:
     control = control if control == "shielded" or forced else "direct"
     observation = "full" if needs_state(scenario, law) else "local"
     return Plan(ProtocolPolicy(scenario, law, control, observation), control, observation)
+
+
+def _tuned(plan: Plan, scenario: Scenario, forced: str | None, offered: str | None) -> Plan:
+    """Like a protocol by name, a held one takes the shield if offered, and any mode if forced."""
+    if plan.law is not None or plan.policy is None:
+        return plan
+    shielded = isinstance(plan.policy, ProtocolPolicy) and offered == "shielded"
+    control = forced or ("shielded" if shielded else plan.control)
+    scenario.check_control(control)
+    return replace(plan, control=control)
 
 
 def _check_fit(policy: AgentPolicy, scenario: Scenario) -> None:

@@ -17,6 +17,7 @@ from consensus_gym.scenario.values import Array
 
 KIND = "saved policy"
 POLICY_FILE = "policy.npz"  # in a training run's folder
+MEASURED = ("scale", "low", "high")  # the arrays of `Features`
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +40,7 @@ class Saved:
         return [point["steps"] for point in points], [point["cost"] for point in points]
 
     def write(self, path: PathLike) -> None:
-        arrays: Arrays = {name: getattr(self.features, name) for name in ("scale", "low", "high")}
+        arrays: Arrays = {name: getattr(self.features, name) for name in MEASURED}
         for k, (weights, bias) in enumerate(self.layers):
             arrays |= {f"weights_{k}": weights.astype("f4"), f"bias_{k}": bias.astype("f4")}
         write_archive(path, KIND, self.metadata, arrays)
@@ -59,7 +60,7 @@ def read_saved(path: PathLike) -> Saved:
         count = sum(name.startswith("weights_") for name in arrays)
         layers = tuple((arrays[f"weights_{k}"], arrays[f"bias_{k}"]) for k in range(count))
         sizes = metadata["states"], metadata["inputs"], tuple(metadata["history"])
-        features = Features(*sizes, arrays["scale"], arrays["low"], arrays["high"])
+        features = Features(*sizes, *(arrays[name] for name in MEASURED))
         saved = Saved(metadata, features, layers)
         sound = all(np.isfinite(array).all() for array in arrays.values()) and _consistent(saved)
     except (KeyError, TypeError, ValueError, IndexError):

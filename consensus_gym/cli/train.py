@@ -1,0 +1,96 @@
+"""`consensus-gym train`: learn a policy with PPO or SAC."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from consensus_gym.cli import common
+
+
+def _option(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text, show_default=False)
+
+
+def command(
+    scenario: common.ScenarioArgument,
+    algorithm: Annotated[str | None, _option("NAME", "ppo (the default) or sac.")] = None,
+    steps: Annotated[int | None, _option("N", "How many agent steps to learn from.")] = None,
+    seed: Annotated[
+        int | None, _option("S", "Chooses the first weights, the noise and the episodes.")
+    ] = None,
+    control: Annotated[
+        str | None, _option("MODE", "direct, shielded, residual-static or residual-adaptive.")
+    ] = None,
+    observation: Annotated[str | None, _option("KIND", "local (the default) or full.")] = None,
+    shared: Annotated[
+        bool | None,
+        typer.Option(
+            "--shared/--centralised",
+            help="One policy that every agent runs (the default), or one for the whole network.",
+            show_default=False,
+        ),
+    ] = None,
+    warm_start: Annotated[
+        str | None, _option("NAME_OR_FILE", "First imitate this policy, such as static.")
+    ] = None,
+    recipe: Annotated[
+        Path | None, _option("FILE", "A TOML file of settings. The other options come first.")
+    ] = None,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output", "-o", metavar="FOLDER", help="The run's folder; by default one in runs/."
+        ),
+    ] = None,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Continue the run from its last checkpoint.")
+    ] = False,
+    json: common.JsonOption = False,
+) -> None:
+    """Train a policy with PPO or SAC, for `evaluate` and `gif` to run."""
+    from consensus_gym.scenario.file import load_scenario
+    from consensus_gym.training.folder import CHECKPOINT_FILE
+    from consensus_gym.training.settings import read_recipe
+    from consensus_gym.training.train import run_folder, train
+
+    options = {
+        "algorithm": algorithm,
+        "steps": steps,
+        "seed": seed,
+        "control": control,
+        "observation": observation,
+        "shared": shared,
+        "warm_start": warm_start,
+    }
+    task, given = load_scenario(scenario), read_recipe(recipe) if recipe else {}
+    given |= {name: value for name, value in options.items() if value is not None}
+    folder = run_folder(task, output, given)
+    try:
+        with common.progress(f"Training in {folder}") as report:
+            record = train(task, folder, resume=resume, progress=report, **given).metadata
+    except KeyboardInterrupt:
+        if (folder / CHECKPOINT_FILE).exists():
+            common.say(f"Stopped. To continue from the checkpoint in {folder}, add --resume.")
+        raise
+    if json:
+        common.print_json({"folder": str(folder), **record})
+    else:
+        common.show(common.facts(_summary(record, folder)))
+
+
+def _summary(record: dict[str, Any], folder: Path) -> dict[str, str]:
+    first, last = record["curve"][0], record["curve"][-1]
+    kept = next(point for point in record["curve"] if point["steps"] == record["steps"])
+    start = f"imitating {record['warm_start']}" if record["warm_start"] else "untrained"
+    sharing = "shared" if record["shared"] else "centralised"
+    worse = ". Learning did not improve on the start" if kept["cost"] >= first["cost"] else ""
+    return {
+        "Policy": f"{record['algorithm'].upper()}, {sharing}, {record['control']} control, "
+        f"{record['observation']} observation",
+        "Kept": f"the best on {record['settings']['validation_episodes']} validation episodes, "
+        f"after {kept['steps']:,} of {last['steps']:,} agent steps",
+        "Cost at the start": f"{first['cost']:.4g} ({start})",
+        "Cost when kept": f"{kept['cost']:.4g}, {kept['within_target']:.0%} within target{worse}",
+        "Folder": f"{folder}, with the learning curve. Give it to `evaluate` as --policy.",
+    }

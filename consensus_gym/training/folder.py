@@ -1,0 +1,100 @@
+"""A training run's folder: who may write to it, and its checkpoint."""
+
+import hashlib
+import json
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from consensus_gym.errors import ScenarioError, UsageError
+from consensus_gym.policies.archive import Arrays, damaged, read_archive, write_archive
+from consensus_gym.scenario.file import to_table
+from consensus_gym.scenario.model import Scenario
+from consensus_gym.training.settings import Settings, settle
+
+CHECKPOINT_FILE, KIND = "checkpoint.npz", "training checkpoint"
+
+
+def default_folder(scenario: Scenario, settings: Settings) -> Path:
+    parts = [scenario.name, settings.algorithm]
+    parts += [settings.control] if settings.control != scenario.control else []
+    parts += [] if settings.shared else ["centralised"]
+    return Path("runs") / re.sub(r"[^\w-]+", "_", "-".join([*parts, f"seed{settings.seed}"]))
+
+
+@contextmanager
+def claim(folder: Path, resume: bool) -> Iterator[None]:
+    """Hold the folder for this process, unless that would overwrite someone's work."""
+    from filelock import FileLock, Timeout
+
+    lock = FileLock(folder / ".lock", timeout=0)
+    try:
+        _check_free(folder, resume)
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except Timeout:
+        raise UsageError(
+            f"Another process is training in {folder}. Wait for it, or choose another output."
+        ) from None
+    except OSError as error:
+        reason = error.strerror or error
+        raise UsageError(f"Cannot write to {folder}: {reason}. Choose another output.") from None
+    try:
+        _check_free(folder, resume)  # Another run may have come and gone.
+        yield
+    finally:
+        lock.release()
+
+
+def _check_free(folder: Path, resume: bool) -> None:
+    if (folder / CHECKPOINT_FILE).exists():
+        if not resume:
+            raise UsageError(
+                f"{folder} holds a run already. Continue it with --resume (resume=True), or "
+                "choose another output or seed."
+            )
+    elif resume and not folder.is_dir():
+        raise UsageError(f"There is no run to resume in {folder}. Give its folder as the output.")
+    elif folder.exists() and any(not path.name.startswith(".") for path in folder.iterdir()):
+        raise UsageError(f"{folder} holds other files, and no checkpoint. Choose an empty folder.")
+
+
+def fingerprint(scenario: Scenario) -> str:
+    """A digest of what the episodes depend on."""
+    try:
+        table = to_table(scenario) | {"name": "", "description": ""}
+    except ScenarioError:  # It holds functions, which have no lasting form.
+        table = {"sizes": repr(scenario), "dt": scenario.dt, "limit": scenario.action_limit}
+    return hashlib.sha256(json.dumps(table, sort_keys=True).encode()).hexdigest()
+
+
+def write_checkpoint(
+    folder: Path, scenario: Scenario, settings: Settings, progress: dict[str, Any], arrays: Arrays
+) -> None:
+    record = {"scenario": fingerprint(scenario), "settings": settings.as_json()}
+    write_archive(folder / CHECKPOINT_FILE, KIND, record | {"progress": progress}, arrays)
+
+
+def read_checkpoint(
+    folder: Path, scenario: Scenario, given: Mapping[str, Any]
+) -> tuple[Settings, dict[str, Any], Arrays]:
+    """The run's settings, progress and arrays. Of the `given` settings only `steps` may differ."""
+    record, arrays = read_archive(folder / CHECKPOINT_FILE, KIND)
+    if not {"scenario", "settings", "progress"} <= record.keys():
+        raise damaged(folder / CHECKPOINT_FILE, KIND)
+    if record["scenario"] != fingerprint(scenario):
+        raise UsageError(
+            f"The run in {folder} was on another scenario, or this one has changed since. Give "
+            "that scenario; or start a new run, with this run's folder as its warm start."
+        )
+    settings = settle(scenario, {**record["settings"], **given})
+    for name, value in settings.as_json().items():
+        before = record["settings"].get(name, value)
+        if value != before and not (name == "steps" and value > before):
+            raise UsageError(
+                f"The run in {folder} has {name} = {before!r}, not {value!r}. A resumed run keeps "
+                "its settings, except that steps may grow. Leave this one out, or start a new run."
+            )
+    return settings, record["progress"], arrays

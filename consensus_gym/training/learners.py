@@ -1,0 +1,187 @@
+"""PPO and SAC from stable-baselines3, with an actor that `SavedPolicy` can run."""
+
+import inspect
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3 import PPO, SAC
+from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.utils import ConstantSchedule
+from torch import Tensor, nn
+
+from consensus_gym.errors import UsageError
+from consensus_gym.policies.archive import Arrays
+from consensus_gym.scenario.values import Array, check_keys
+from consensus_gym.training.task import Task
+
+CRITIC = [32, 32]
+# These follow from the settings, or would change the actor or what a checkpoint must hold.
+_RESERVED = """policy env learning_rate gamma seed device n_steps policy_kwargs use_sde verbose
+sde_sample_freq use_sde_at_warmup tensorboard_log rollout_buffer_class rollout_buffer_kwargs
+replay_buffer_class replay_buffer_kwargs action_noise optimize_memory_usage train_freq
+stats_window_size _init_setup_model"""
+_REPLAY = ("observations", "next_observations", "actions", "rewards", "dones")
+
+
+class Trunk(nn.Module):
+    """The actor's hidden layers and, beside them, its inputs. It reads none of the critic's."""
+
+    def __init__(self, mirror: Array, hidden: Sequence[int], odd: bool) -> None:
+        super().__init__()
+        self.mirror, self.odd = torch.tensor(mirror, dtype=torch.float32), odd
+        self.layers = nn.ModuleList(nn.Linear(*pair) for pair in pairwise([len(mirror), *hidden]))
+        self.width = hidden[-1] + len(mirror)
+
+    def forward(self, observations: Tensor) -> Tensor:
+        inputs = observations[:, : len(self.mirror)]
+        values = inputs = torch.stack([inputs, inputs * self.mirror]) if self.odd else inputs
+        for layer in self.layers:
+            values = torch.tanh(layer(values))
+        latent = torch.cat([values, inputs], dim=-1)
+        return torch.sub(*latent.unbind()) / 2 if self.odd else latent
+
+
+class Spread(nn.Linear):
+    """SAC's log standard deviation, which is the same for a state and its mirror image."""
+
+    def forward(self, latent: Tensor) -> Tensor:
+        return super().forward(latent.abs())
+
+
+class Learner:
+    """A model, and what training needs of it that stable-baselines3 keeps in different places."""
+
+    def __init__(self, task: Task) -> None:
+        settings = task.settings
+        self.task, self.is_sac = task, settings.algorithm == "sac"
+        self.trunk = Trunk(task.mirror, settings.hidden, settings.odd)
+        actions = task.team * task.episodes.scenario.plant.p
+        self.head = nn.Linear(self.trunk.width, actions, bias=not settings.odd)
+        for parameter in self.head.parameters():
+            nn.init.zeros_(parameter)
+        self.model: Any = self._sac() if self.is_sac else self._ppo()
+        self.model.set_logger(Logger(None, []))
+
+    def _build(self, algorithm: Any, **arguments: Any) -> Any:
+        settings = self.task.settings
+        known = [n for n in inspect.signature(algorithm).parameters if n not in _RESERVED.split()]
+        check_keys(settings.sb3, "sb3", known)
+        arguments |= {"learning_rate": settings.learning_rate, "gamma": settings.gamma}
+        try:
+            return algorithm("MlpPolicy", self.task, device="cpu", **arguments | settings.sb3)
+        except (AssertionError, TypeError, ValueError) as error:
+            raise UsageError(f"stable-baselines3 refuses sb3 = {settings.sb3}: {error}") from error
+
+    def _ppo(self) -> PPO:
+        task = self.task
+        samples = task.num_envs * task.episodes.horizon
+        parts = max(k for k in range(1, 9) if samples % k == 0 and samples >= 2 * k)
+        noise = float(np.log(task.settings.exploration))
+        model: PPO = self._build(
+            PPO,
+            n_steps=task.episodes.horizon,
+            batch_size=samples // parts,
+            n_epochs=2,
+            gae_lambda=0.8,
+            policy_kwargs={
+                "net_arch": {"pi": [], "vf": CRITIC},
+                "activation_fn": nn.ReLU,
+                "log_std_init": noise,
+            },
+        )
+        policy: Any = model.policy
+        policy.mlp_extractor.policy_net, policy.action_net = self.trunk, self.head
+        policy.optimizer = torch.optim.Adam(policy.parameters(), eps=1e-5, fused=True)
+        self.optimisers = [policy.optimizer]
+        self.actor = [*self.trunk.parameters(), *self.head.parameters(), policy.log_std]
+        return model
+
+    def _sac(self) -> SAC:
+        task, noise = self.task, float(np.log(self.task.settings.exploration))
+        model: SAC = self._build(
+            SAC,
+            learning_starts=0,
+            buffer_size=300_000 // task.team,
+            batch_size=512,
+            tau=0.02,
+            ent_coef="auto_0.001",
+            # That of a normal distribution whose deviation is `exploration`.
+            target_entropy=self.head.out_features * (noise + np.log(2 * np.pi * np.e) / 2),
+            policy_kwargs={
+                "net_arch": {"pi": [], "qf": CRITIC},
+                "optimizer_kwargs": {"fused": True},
+            },
+        )
+        actor: Any = model.actor
+        actor.latent_pi, actor.mu = self.trunk, self.head
+        actor.log_std = Spread(self.trunk.width, self.head.out_features)
+        nn.init.zeros_(actor.log_std.weight)
+        nn.init.constant_(actor.log_std.bias, noise)
+        actor.optimizer = torch.optim.Adam(actor.parameters(), fused=True)
+        optimisers = (actor.optimizer, model.critic.optimizer, model.ent_coef_optimizer)
+        self.optimisers = [optimiser for optimiser in optimisers if optimiser is not None]
+        self.actor = list(actor.parameters())
+        return model
+
+    def output(self, observations: Tensor) -> Tensor:
+        """The deterministic action, before PPO clips it."""
+        output: Tensor = self.head(self.trunk(observations))
+        return torch.tanh(output) if self.is_sac else output
+
+    def learn(self, batch: int, learning_rate: float, critic_only: bool) -> None:
+        """Play one training episode in every network, and learn from them."""
+        model, task = self.model, self.task
+        for parameter in self.actor:
+            parameter.requires_grad_(not critic_only)
+        model.lr_schedule = ConstantSchedule(learning_rate)
+        task.batch, model._last_obs = batch, None
+        model.learn(task.num_envs * task.episodes.horizon, reset_num_timesteps=False)
+
+    def layers(self) -> tuple[tuple[Array, Array], ...]:
+        """The actor's weights and biases."""
+        linear: list[Any] = [*self.trunk.layers, self.head]
+        biases = [torch.zeros(one.out_features) if one.bias is None else one.bias for one in linear]
+        return tuple(
+            (one.weight.detach().double().numpy(), bias.detach().double().numpy())
+            for one, bias in zip(linear, biases, strict=True)
+        )
+
+    def _tensors(self) -> dict[str, Tensor]:
+        tensors = {f"policy/{k}": v for k, v in self.model.policy.state_dict().items()}
+        if self.is_sac and self.model.log_ent_coef is not None:
+            tensors["entropy"] = self.model.log_ent_coef.detach()
+        return tensors
+
+    def state(self) -> Arrays:
+        """All that the rest of the run depends on."""
+        model = self.model
+        arrays = {name: tensor.numpy() for name, tensor in self._tensors().items()}
+        for k, optimiser in enumerate(self.optimisers):
+            for index, moments in optimiser.state_dict()["state"].items():
+                arrays |= {f"adam/{k}/{index}/{n}": value.numpy() for n, value in moments.items()}
+        arrays["timesteps"] = np.array(model.num_timesteps)
+        if self.is_sac:
+            buffer = model.replay_buffer
+            arrays |= {f"replay/{n}": getattr(buffer, n)[: buffer.size()] for n in _REPLAY}
+            arrays["replay/position"] = np.array(buffer.pos)
+        return arrays
+
+    def restore(self, arrays: Arrays) -> None:
+        model = self.model
+        for name, tensor in self._tensors().items():
+            tensor.copy_(torch.tensor(arrays[name]))
+        for k, optimiser in enumerate(self.optimisers):
+            state: dict[int, dict[str, Tensor]] = {}
+            for name in filter(lambda name: name.startswith(f"adam/{k}/"), arrays):  # noqa: B023
+                _, _, index, moment = name.split("/")
+                state.setdefault(int(index), {})[moment] = torch.tensor(arrays[name])
+            optimiser.load_state_dict({**optimiser.state_dict(), "state": state})
+        model.num_timesteps = int(arrays["timesteps"])
+        if self.is_sac:
+            buffer, size = model.replay_buffer, len(arrays["replay/dones"])
+            for name in _REPLAY:
+                getattr(buffer, name)[:size] = arrays[f"replay/{name}"]
+            buffer.pos, buffer.full = int(arrays["replay/position"]), size == buffer.buffer_size

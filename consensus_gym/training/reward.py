@@ -1,0 +1,30 @@
+"""The reward that training uses. Scores never do."""
+
+import numpy as np
+from scipy.linalg import expm, solve_discrete_are
+
+from consensus_gym.scenario.model import Scenario
+from consensus_gym.scenario.values import Array
+
+
+def cost_to_go(scenario: Scenario) -> Array:
+    """X (n, n), for which Σ err_iᵀ X err_i is about the least cost that the error still brings.
+
+    It is that of LQR on each agent's own error, which no agent observes. Adding its fall to the
+    reward changes an episode's sum only at the two ends, and charges a poor input at once.
+    """
+    A, B, dt = scenario.plant.A, scenario.plant.B, scenario.dt
+    n, p = B.shape
+    held = expm(np.block([[A, B], [np.zeros((p, n + p))]]) * dt)
+    # A free input is still a limited one.
+    weight = scenario.effort_weight or scenario.action_limit**-2
+    try:
+        X = solve_discrete_are(held[:n, :n], held[:n, n:], dt * np.eye(n), dt * weight * np.eye(p))
+    except (np.linalg.LinAlgError, ValueError):  # Sampling has cost the plant its stabilisability.
+        return np.zeros((n, n))
+    return np.asarray(X / scenario.agents)
+
+
+def credit(rewards: Array, teamwork: float) -> Array:
+    """Each agent's own reward plus `teamwork` times the others', both (networks, N)."""
+    return rewards + teamwork * (rewards.sum(axis=1, keepdims=True) - rewards)

@@ -1,0 +1,104 @@
+"""Training a policy, from the settings to the files of its run."""
+
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from consensus_gym.errors import require
+from consensus_gym.files import PathLike
+from consensus_gym.policies.archive import damaged
+from consensus_gym.policies.saved import POLICY_FILE, SavedPolicy, read_saved
+from consensus_gym.scenario.file import ScenarioLike, load_scenario
+from consensus_gym.scenario.model import Scenario
+from consensus_gym.training import curve, folder
+from consensus_gym.training.settings import read_recipe, settle
+
+if TYPE_CHECKING:
+    from consensus_gym.training.session import Session
+
+CHECKPOINT_SECONDS = 60.0
+
+
+def train(
+    scenario: ScenarioLike,
+    output: PathLike | None = None,
+    *,
+    recipe: PathLike | None = None,
+    resume: bool = False,
+    progress: Callable[[float], object] | None = None,
+    **settings: Any,
+) -> SavedPolicy:
+    """Train a policy with PPO or SAC, and return the best on the validation episodes.
+
+    Args:
+        output: the run's folder, new or empty; by default runs/SCENARIO-ALGORITHM-seedS.
+        recipe: a TOML file of settings. Those given here come first.
+        resume: continue the run in `output` from its last checkpoint, with its own settings.
+        progress: called with the share of the work that is done.
+        settings: `algorithm`, `steps`, `seed`, `control`, `observation`, `shared`, `warm_start`
+            and the others in docs/learning.md.
+    """
+    scenario = load_scenario(scenario)
+    given = (read_recipe(recipe) if recipe is not None else {}) | settings
+    path = run_folder(scenario, output, given)
+    require("stable_baselines3", "train")
+    from consensus_gym.training.session import one_thread
+
+    with one_thread():
+        # A mistake in the settings is found before a folder is made for them.
+        fresh = None if resume else _new(scenario, given)
+        with folder.claim(path, resume):
+            if (path / folder.CHECKPOINT_FILE).exists():
+                session = _resumed(scenario, path, given)
+            else:
+                session = fresh or _new(scenario, given)
+                session.start()
+            _run(session, path, progress)
+    return SavedPolicy(read_saved(path), scenario)
+
+
+def run_folder(scenario: Scenario, output: PathLike | None, given: dict[str, Any]) -> Path:
+    if output is not None:
+        return Path(os.path.expanduser(output))
+    return folder.default_folder(scenario, settle(scenario, given))
+
+
+def _new(scenario: Scenario, given: dict[str, Any]) -> "Session":
+    from consensus_gym.training.session import Session
+    from consensus_gym.training.start import teacher_for
+
+    settings = settle(scenario, given)
+    return Session(scenario, settings, teacher_for(scenario, settings))
+
+
+def _resumed(scenario: Scenario, path: Path, given: dict[str, Any]) -> "Session":
+    from consensus_gym.training.session import Session
+
+    settings, progress, arrays = folder.read_checkpoint(path, scenario, given)
+    session = Session(scenario, settings)
+    try:
+        session.restore(progress, arrays)
+    except (KeyError, TypeError, ValueError, RuntimeError):
+        raise damaged(path / folder.CHECKPOINT_FILE, folder.KIND) from None
+    return session
+
+
+def _run(session: "Session", path: Path, progress: Callable[[float], object] | None) -> None:
+    saved_at = _save(session, path)
+    while session.done < session.batches:
+        if session.advance() or time.monotonic() - saved_at > CHECKPOINT_SECONDS:
+            saved_at = _save(session, path)
+        if progress is not None:
+            progress(session.done / session.batches)
+    curve.write_figure(session.best(), path / "curve.png")
+
+
+def _save(session: "Session", path: Path) -> float:
+    """Write the checkpoint, and then the files that follow from it. Returns the time."""
+    folder.write_checkpoint(path, session.scenario, session.settings, *session.state())
+    best = session.best()
+    best.write(path / POLICY_FILE)
+    curve.write_table(best, path / "curve.csv")
+    return time.monotonic()
