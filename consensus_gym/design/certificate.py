@@ -15,10 +15,10 @@ from consensus_gym.design.setup import Setup, setup_of
 from consensus_gym.errors import UsageError, unknown
 from consensus_gym.scenario.draws import per_agent
 from consensus_gym.scenario.file import ScenarioLike, load_scenario
-from consensus_gym.scenario.graph import Graph
+from consensus_gym.scenario.graph import Graph, as_graph
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.topology import RandomGraphs, check_reach
-from consensus_gym.scenario.values import Array, finite_array
+from consensus_gym.scenario.values import Array, check_sign, finite_array
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,9 +69,11 @@ class Certificate:
         """The bound on ‖err(t)‖² from the initial `states` (N, n) and the `leader`'s (n,)."""
         if self.guaranteed is None or self.rate is None:
             raise UsageError(f"There is no envelope. {' '.join(self.problems)}")
+        times = finite_array(t, "t")
+        check_sign(times, "t", positive=False)
         start = self._setup.S * (self._level(states, leader) + self._initial_gain_level)
-        decayed = np.exp(-self.rate * np.asarray(t, dtype=np.float64))
-        return self.guaranteed + (start - self.guaranteed) * decayed
+        # Written as two positive parts, since a small start would cancel against a large limit.
+        return start * np.exp(-self.rate * times) - self.guaranteed * np.expm1(-self.rate * times)
 
     def _level(self, states: ArrayLike, leader: ArrayLike | None) -> float:
         """V = ½ errᵀ (H ⊗ P⁻¹) err."""
@@ -117,8 +119,12 @@ def certify(
         raise UsageError(unknown("protocol", protocol, LAWS | GUARDS))
     setup = setup_of(scenario)
     if graph is not None:
-        if not isinstance(scenario.graph, RandomGraphs) or graph.agents != scenario.agents:
-            raise UsageError("`graph` is for one that the scenario drew. Use scenario.replace.")
+        graph, fresh = as_graph(graph), isinstance(scenario.graph, RandomGraphs)
+        if not fresh or graph.directed or graph.labels != scenario.graphs[0].labels:
+            raise UsageError(
+                "`graph` is for one that the scenario could draw: undirected, on the same agents. "
+                "For any other, use scenario.replace(graph=...)."
+            )
         check_reach([graph], scenario.pins)
         setup = setup.on_graph(graph, scenario.pins)
 
@@ -182,7 +188,8 @@ def _guarantee(setup: Setup, law: Law, leak: Leak | None) -> tuple[float, float,
     # 2√(VW) ≤ ηV + W/η, with equality at V∞.
     eta = math.sqrt(W / steady) if W else 0.0
     rate = min(a - eta, leak.slowest) if leak else a - eta
-    floor = (C + math.sqrt(W * steady)) / rate
+    # (C + W/η) / rate, in a form that gives exactly V∞, and so the target, where rate = a − η.
+    floor = steady * ((a - eta) / rate)
     return setup.S * floor, setup.S * steady, rate
 
 

@@ -25,7 +25,9 @@ def network_faults(scenario: Scenario) -> list[str]:
         faults.append("The graph switches, and the proofs need a fixed one.")
     if scenario.links.faults:
         present = ", ".join(scenario.links.faults)
-        faults.append(f"The links are faulty ({present}), and the proofs need exact, current states.")
+        faults.append(
+            f"The links are faulty ({present}), and the proofs need exact, current states."
+        )
     return faults
 
 

@@ -10,13 +10,10 @@ from scipy import sparse
 from consensus_gym.design.gains import Design, design_gains
 from consensus_gym.design.levels import Load, steady_level
 from consensus_gym.design.spectrum import extreme_eigenvalues
-from consensus_gym.errors import DesignError
 from consensus_gym.scenario.bounds import Bounds, derive_bounds
-from consensus_gym.scenario.file import ScenarioLike, load_scenario
 from consensus_gym.scenario.graph import Graph
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.topology import RandomGraphs, ideal_coupling
-from consensus_gym.scenario.values import number
 
 
 @dataclass(frozen=True)
@@ -82,10 +79,12 @@ def _build(scenario: Scenario) -> Setup:
     else:
         H = ideal_coupling(scenario.graphs, scenario.pins)
         lam, lam_max = extreme_eigenvalues(H, grounded=bool(scenario.pins))
+    disturbance = _disturbance_load(bounds, lam_max)
     design = design_gains(
         scenario.plant.A,
         scenario.plant.B,
-        load=Load(N * protocol.kappa / 4, _disturbance_load(bounds, lam_max)),
+        # Without a disturbance κ only scales the bound, so it must not move P even by round-off.
+        load=Load(N * protocol.kappa / 4 if disturbance else 1.0, disturbance),
         P=protocol.P,
         K=protocol.K,
         gain_limit=protocol.gain_limit,
@@ -106,20 +105,9 @@ def _worst_spectrum(N: int, grounded: bool) -> tuple[float, float]:
     return 4 * math.sin(angle / 2) ** 2, float(N + grounded)
 
 
-def kappa_for(scenario: ScenarioLike, error: float) -> float:
-    """The largest κ with which the static protocol guarantees ‖err‖² ≤ `error` in the limit.
+def __getattr__(name: str) -> object:
+    if name != "kappa_for":
+        raise AttributeError(name)
+    from consensus_gym.design.kappa import kappa_for
 
-    The answer is for the scenario's present P. Where a gain limit or K chose that P against a
-    disturbance, another κ leads to another P, so pass `P=certify(scenario).P` along with it.
-    """
-    setup = setup_of(load_scenario(scenario))
-    a, level = setup.design.a, number(error, "The error") / setup.S
-    # V∞ solves aV = 2√(VW) + Nκ/4.
-    slack = a * level - 2 * math.sqrt(level * setup.W)
-    if slack <= 0:
-        least = setup.S * steady_level(a, 0.0, setup.W)
-        raise DesignError(
-            f"No κ guarantees {error:g}: the non-matching disturbances alone allow {least:.4g}. "
-            "Ask for more than that, or design with a higher gain."
-        )
-    return 4 * slack / setup.agents * (1 - 1e-12)
+    return kappa_for
