@@ -24,6 +24,11 @@ def finite_array(value: Any, name: str) -> Array:
         raw = np.asarray(value)
     except ValueError:
         raise ScenarioError(f"{name} has rows of unequal length. Make them equal.") from None
+    if raw.dtype.kind == "U":
+        raise ScenarioError(
+            f"{name} must hold real numbers, not text: {value!r:.60}. Write them without quotes "
+            "or units."
+        )
     if raw.dtype.kind not in "iuf":
         raise ScenarioError(f"{name} must hold real numbers, not {value!r:.60}.")
     if not np.isfinite(raw).all():
@@ -48,7 +53,10 @@ def check_sign(array: Array, name: str, *, positive: bool) -> None:
 
 def whole_number(value: Any, name: str, least: int = 0) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise ScenarioError(f"{name} must be a whole number, {least} or more, not {value!r:.60}.")
+        hint = " Write it without quotes." if isinstance(value, str) else ""
+        raise ScenarioError(
+            f"{name} must be a whole number, {least} or more, not {value!r:.60}.{hint}"
+        )
     return int(value)
 
 
