@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from consensus_gym.design.certificate import certify
 from consensus_gym.design.conditions import network_faults
-from consensus_gym.errors import UsageError
+from consensus_gym.errors import UsageError, unknown
 from consensus_gym.evaluation.intervals import Estimate, mean_interval, share_interval
 from consensus_gym.evaluation.scores import MEANS, SHARES
 from consensus_gym.files import PathLike, spreadsheet_text, write_text
@@ -46,8 +47,13 @@ class PolicyResult:
         return bool(self.bounds)
 
     def estimate(self, score: str) -> Estimate:
-        values = self.episodes[score]
+        values = self._values(score)
         return share_interval(values) if score in SHARES else mean_interval(values, least=0.0)
+
+    def _values(self, score: str) -> Array:
+        if score not in self.episodes:
+            raise UsageError(unknown("score", score, self.episodes))
+        return self.episodes[score]
 
     def __getattr__(self, name: str) -> Any:
         if name in MEANS:
@@ -95,6 +101,11 @@ class Results(Mapping[str, PolicyResult]):
             notes.append("The target is the one that the scenario states.")
         elif network_faults(scenario):
             notes.append("The target is the ideal network's: every link up, both ways, exact.")
+        elif not certify(scenario).valid:
+            notes.append(
+                "The target is the static protocol's bound, but no guarantee: an assumption "
+                "fails, which `certify` names."
+            )
         if np.ptp(targets):
             notes.append("Each episode has its own graph and target; this is their mean.")
         target = float(np.mean(targets) if np.ptp(targets) else targets[0])
@@ -112,7 +123,10 @@ class Results(Mapping[str, PolicyResult]):
 
     def difference(self, first: str, second: str, score: str = "cost") -> Estimate:
         """The mean of `first`'s score less `second`'s, paired by episode."""
-        return mean_interval(self[first].episodes[score] - self[second].episodes[score])
+        for name in (first, second):
+            if name not in self:
+                raise UsageError(unknown("policy", name, self))
+        return mean_interval(self[first]._values(score) - self[second]._values(score))
 
     def to_dict(self) -> dict[str, Any]:
         policies = {name: result.to_dict() for name, result in self.items()}
@@ -155,7 +169,7 @@ class Results(Mapping[str, PolicyResult]):
         """Read a file that `save` or `evaluate --json` wrote."""
         from consensus_gym.evaluation.stored import read_results
 
-        return read_results(Path(path))
+        return read_results(path)
 
     def __repr__(self) -> str:
         from consensus_gym.evaluation.table import results_text

@@ -21,7 +21,7 @@ Progress = Callable[[float], object]
 
 def simulator_for(scenario: Scenario, plan: Plan, size: int, record: bool = False) -> Simulator:
     return Simulator(
-        scenario,
+        plan.scenario or scenario,
         size,
         control=plan.control,
         observation=plan.observation,
@@ -87,14 +87,24 @@ class _Actor:
                 result, self.states[call] = result
         else:
             result = policy(seen)
-        action = np.asarray(result)
-        if action.dtype.kind not in "fiu" or action.size != np.prod(shape):
+        try:
+            action = np.asarray(result)
+        except ValueError:  # Parts of unequal length, such as (action, state) from a function.
+            action = np.asarray(None)
+        # The right size is not enough: a transposed action would reach the wrong agents.
+        p = self.simulator.scenario.plant.p
+        forms = _long_axes(shape), _long_axes((*shape[:-1], shape[-1] // p, p))
+        if action.dtype.kind not in "fiu" or _long_axes(action.shape) not in forms:
             raise UsageError(
                 f"The policy returned {result!r:.60} for an observation of shape {seen.shape}. "
                 f"It must return an action of shape {shape}. If it steers one agent and not the "
                 "whole network, pass Controller(policy, shared=True)."
             )
         return action.reshape(shape)
+
+
+def _long_axes(shape: tuple[int, ...]) -> list[int]:
+    return [length for length in shape if length != 1]
 
 
 def _keywords(policy: Any) -> list[str]:

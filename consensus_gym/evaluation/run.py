@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from consensus_gym.design.certificate import Certificate
 from consensus_gym.design.coverage import coverage
 from consensus_gym.design.laws import LAWS
+from consensus_gym.errors import ScenarioError, UsageError
 from consensus_gym.evaluation.notes import run_notes
 from consensus_gym.evaluation.rollout import Progress, play, simulator_for
 from consensus_gym.evaluation.scores import episode_scores, policy_name
@@ -88,16 +89,20 @@ def simulate(
         states, leader: initial states, (N, n) and (n,), in place of the drawn ones.
     """
     scenario = load_scenario(scenario)
-    asked = policy if isinstance(policy, Controller) else Controller(policy)
-    if isinstance(asked.policy, str) and asked.policy in LAWS and not (held or asked.control):
-        asked = replace(asked, policy=f"{asked.policy}-ideal")
+    asked = _as_meant(policy, scenario, held)
     plan = plan_for(asked, scenario)
+    if held and plan.law is not None:
+        raise UsageError(
+            f"{policy_name(asked)!r} runs in continuous time here, so it cannot be held. Name a "
+            "protocol such as 'static', or leave `held` out."
+        )
     simulator = simulator_for(scenario, plan, 1, record=True)
     simulator.reset(0, as_seed(seed), as_seed(episode, "The episode"), states, leader)
     graph = simulator.graph()
     play(simulator, plan, progress)
 
-    certificate, reasons = coverage(scenario, plan.loop, graph if simulator.fresh_graphs else None)
+    drawn = graph if simulator.fresh_graphs else None
+    certificate, reasons = coverage(simulator.scenario, plan.loop, drawn)
     if breach := simulator.breach():
         certificate, reasons = None, [*reasons, breach]
     scores = {key: float(values[0]) for key, values in episode_scores(simulator).items()}
@@ -125,5 +130,21 @@ def simulate(
         scores=scores,
         graph=graph,
         certificate=certificate,
-        notes=(*reasons, *run_notes(simulator)),
+        notes=(*reasons, *run_notes(simulator), *(certificate.notes if certificate else ())),
     )
+
+
+def _as_meant(policy: Any, scenario: Scenario, held: bool) -> Controller:
+    """Make a protocol's bare name say whether it is held."""
+    asked = policy if isinstance(policy, Controller) else Controller(policy)
+    if not isinstance(asked.policy, str) or asked.policy not in LAWS or asked.control:
+        return asked
+    if held:
+        # In its own residual mode it would be the zero action, and so continuous.
+        return replace(asked, control="shielded" if scenario.control == "shielded" else "direct")
+    if scenario.links.faults:
+        raise ScenarioError(
+            f"In continuous time {asked.policy!r} cannot have {' or '.join(scenario.links.faults)}"
+            ", which act on messages sent once a step. Hold its input: held=True, or --held."
+        )
+    return replace(asked, policy=f"{asked.policy}-ideal")

@@ -1,5 +1,6 @@
 """The scores of single episodes."""
 
+import os
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,6 @@ def episode_scores(simulator: Simulator) -> dict[str, Array]:
 def policy_name(policy: Any) -> str:
     """What to call a policy that was given no name."""
     policy = policy.policy if isinstance(policy, Controller) else policy
-    if isinstance(policy, str):
-        return policy
+    if isinstance(policy, str | os.PathLike):
+        return str(os.fspath(policy))
     return str(getattr(policy, "__name__", type(policy).__name__))

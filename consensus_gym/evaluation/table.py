@@ -7,6 +7,7 @@ from rich.console import Console, Group
 from rich.table import Table
 from rich.text import Text
 
+from consensus_gym.design.paper import MEANING
 from consensus_gym.evaluation.intervals import Estimate
 from consensus_gym.evaluation.results import PolicyResult, Results
 
@@ -24,8 +25,10 @@ def with_interval(estimate: Estimate) -> str:
 
 def share(value: float) -> str:
     """A percentage that is never rounded to all or none."""
-    text = f"{value:.0%}"
-    return text if value in (0, 1) or text not in ("0%", "100%") else f"{value:.2%}"
+    places = 0
+    while 0 < value < 1 and places < 15 and round(100 * value, places) in (0, 100):
+        places += 1
+    return f"{100 * value:.{places}f}%"
 
 
 def _table(headings: list[str], rows: dict[str, list[str]], left: bool = False) -> Table:
@@ -49,14 +52,23 @@ def _cover(result: PolicyResult) -> list[str]:
     return [result.control, result.observation, ", ".join(bounds) or "none"]
 
 
+def _legend(results: Results) -> list[str]:
+    """What the paper's sets in the table bound, since they are not all of one kind."""
+    sets: dict[str, list[str]] = {}
+    for name in sorted({key for r in results.values() for key in r.bounds} & set(MEANING)):
+        sets.setdefault(MEANING[name], []).append(name)
+    return [f"{', '.join(names)}: a bound on {meaning}." for meaning, names in sets.items()]
+
+
 def results_view(results: Results) -> Group:
     inputs = {"settling_time": "settling (s)", "effort": "effort", "peak_input": "peak input"}
     inputs["chatter"] = "chatter"
     if any(result.control == "shielded" for result in results.values()):
         inputs["shield_intervention"] = "shield"
+    several = results.episodes > 1
     title = (
-        f"{results.scenario}: {results.episodes} episodes of seed {results.seed}, "
-        f"target ‖err‖² ≤ {figure(results.target)}. Means ± 95% intervals."
+        f"{results.scenario}: {results.episodes} episode{'s' * several} of seed {results.seed}, "
+        f"target ‖err‖² ≤ {figure(results.target)}.{' Means ± 95% intervals.' * several}"
     )
     tables = [
         _table(
@@ -78,6 +90,7 @@ def results_view(results: Results) -> Group:
         for note in result.notes:
             owners.setdefault(note, []).append(name)
     notes = [*results.notes, *(f"{', '.join(names)}: {note}" for note, names in owners.items())]
+    notes += _legend(results)
     spaced = [part for table in tables for part in (Text(), table)]
     return Group(
         Text(title, style="bold"), *spaced, *([Text("\n".join(["", *notes]))] * bool(notes))

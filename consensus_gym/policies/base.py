@@ -58,6 +58,8 @@ class AgentPolicy(ABC):
                 f"The observation has shape {seen.shape}. This policy reads {self.features} "
                 f"numbers for an agent, or {whole} for the network ({self.observation!r})."
             )
+        if not np.isfinite(seen).all():
+            raise UsageError("The observation holds NaN or infinity. Check what produced it.")
         rows = np.array(seen).reshape(-1, self.features)
         memory = self._recall(len(rows), state, episode_start)
         actions = self.act(rows, memory).astype(np.float32).reshape(*seen.shape[:-1], -1)
@@ -68,7 +70,7 @@ class AgentPolicy(ABC):
         if state is None or not memory.size:
             return memory
         starts: NDArray[np.bool_] = np.asarray(episode_start, dtype=bool).ravel()
-        if np.shape(state[0]) != memory.shape or rows % len(starts):
+        if np.shape(state[0]) != memory.shape or not len(starts) or rows % len(starts):
             raise UsageError(
                 f"`state` or `episode_start` does not fit these {rows} agents. Pass the state "
                 "that predict returned for the same agents, or None."

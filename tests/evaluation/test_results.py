@@ -1,0 +1,119 @@
+"""Results as a table, JSON and CSV."""
+
+import csv
+import json
+import pickle
+from pathlib import Path
+
+import pytest
+
+import consensus_gym as cg
+from consensus_gym.evaluation.table import share
+
+STORED = Path(__file__).parent / "stored" / "format-1.json"
+NAMES = ["=SUM(A1)", 'naïve, "[bold]"', "007"]
+
+
+@pytest.fixture(scope="module")
+def results():
+    scenario = cg.load_scenario("MassSpringLeader-v0").replace(duration=0.5)
+    policies = dict(zip(NAMES, ["open-loop", "static", "adaptive-ideal"], strict=True))
+    return cg.evaluate(scenario, policies, episodes=3, seed=2**70)
+
+
+def test_json_and_pickles_lose_nothing(results, tmp_path):
+    results.save(tmp_path / "results.JSON")
+    for again in (cg.Results.load(tmp_path / "results.JSON"), pickle.loads(pickle.dumps(results))):
+        assert again.to_dict() == results.to_dict()
+        assert (str(again), again.to_csv()) == (str(results), results.to_csv())
+
+
+def test_json_has_the_documented_layout(results):
+    data = json.loads(results.to_json())
+    entry, result = data["policies"]["007"], results["007"]
+    assert data["target"] == cg.certify("MassSpringLeader-v0").guaranteed
+    assert entry["cost"] == dict(zip(("mean", "low", "high"), result.cost, strict=True))
+    assert (entry["within_target"], entry["diverged"]) == (result.within_target, 0.0)
+
+
+def test_csv_has_every_digit_and_no_formula(results, tmp_path):
+    results.save(tmp_path / "results.csv")
+    rows = list(csv.DictReader((tmp_path / "results.csv").read_text("utf-8").splitlines()))
+    assert [row["policy"] for row in rows] == ["'=SUM(A1)", *NAMES[1:]]
+    for row, result in zip(rows, results.values(), strict=True):
+        for score in set(result.episodes) - {"target"}:
+            cells = [float(row[score + end]) for end in ("", "_low", "_high")]
+            assert cells == list(result.estimate(score))
+        assert row["D6"] == str(result.bounds.get("D6", ""))
+
+
+def test_the_table_shows_names_as_given_and_says_what_each_set_bounds(results):
+    text = str(results)
+    assert all(name in text for name in NAMES)
+    assert "D5: a bound on the Lyapunov function" in text
+    assert "D6: a bound on the time average" in text
+    assert "1 episode of" in str(cg.evaluate("MassSpring-v0", "open-loop", episodes=1))
+
+
+def test_a_share_is_never_rounded_to_all_or_none():
+    for count in (300, 10**4, 10**7):
+        assert 0 < float(share(1 / count)[:-1]) < float(share(1 - 1 / count)[:-1]) < 100
+    assert [share(value) for value in (0.0, 0.5, 1.0)] == ["0%", "50%", "100%"]
+
+
+def test_a_format_1_file_opens():
+    """The file is from release 0.1.0, and is never edited."""
+    results = cg.Results.load(STORED)
+    assert (results.scenario, results.episodes, results.seed) == ("MassSpring-v0", 3, 7)
+    assert list(results) == ["open-loop", "static-ideal"]
+    for name, entry in json.loads(STORED.read_text())["policies"].items():
+        assert results[name].cost._asdict() == pytest.approx(entry["cost"])
+        assert results[name].within_target == entry["within_target"]
+    assert results["static-ideal"].bounds["guaranteed"] == pytest.approx(2.22, abs=0.005)
+
+
+def test_a_seed_still_gives_the_stored_episodes():
+    stored = cg.Results.load(STORED)
+    for name, result in cg.evaluate("MassSpring-v0", list(stored), episodes=3, seed=7).items():
+        assert result.episodes["cost"] == pytest.approx(stored[name].episodes["cost"], rel=5e-3)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_file_that_a_windows_shell_redirected(encoding, tmp_path):
+    (tmp_path / "r.json").write_text(STORED.read_text(), encoding=encoding, newline="\r\n")
+    assert cg.Results.load(tmp_path / "r.json").to_dict() == cg.Results.load(STORED).to_dict()
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ('"format": 1', '"format": 2', "format 2.*Upgrade"),
+        ('"format": 1', '"format": "1"', "without quotes"),
+        ('"format": 1,', "", "'format' is missing"),
+        ('"seed": 7', '"seed": 7,,', "not valid JSON"),
+        pytest.param('"seed": 7', '"seed": ' + "7" * 5000, "not valid JSON", id="long"),
+        ('"episodes": 3', '"episodes": 4', "each of 4 episodes"),
+        ('"static-ideal"', '"open-loop"', "given twice"),
+        ('"diverged": [0.0', '"diverged": [0.5', "0 or 1"),
+        ('"diverged": [0.0', '"diverged": [NaN', "NaN"),
+        ('"notes": []', '"notes": "none"', "must be a list"),
+        ('"control": "direct"', '"control": 3', "must be text"),
+        ('"bounds": {}', '"bounds": []', "not laid out"),
+        ('"policies": {', '"policies": {}, "other": {', "no policy"),
+    ],
+)
+def test_a_damaged_file_is_refused(old, new, words, tmp_path):
+    (tmp_path / "r.json").write_text(STORED.read_text().replace(old, new))
+    with pytest.raises(cg.UsageError, match=rf"r\.json: .*{words}"):
+        cg.Results.load(tmp_path / "r.json")
+
+
+def test_mistaken_names(results, tmp_path):
+    with pytest.raises(cg.UsageError, match=r"\.json or \.csv"):
+        results.save(tmp_path / "results.txt")
+    with pytest.raises(cg.UsageError, match="Check the path"):
+        cg.Results.load(tmp_path / "missing.json")
+    with pytest.raises(cg.UsageError, match="Did you mean 'cost'"):
+        results["007"].estimate("costs")
+    with pytest.raises(cg.UsageError, match="Unknown policy"):
+        results.difference("007", "008")
