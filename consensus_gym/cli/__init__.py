@@ -4,7 +4,6 @@ import io
 import sys
 from collections.abc import Sequence
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
@@ -44,9 +43,8 @@ def build_app() -> typer.Typer:
     )
     app.callback()(_options)
     for name in COMMANDS:
-        if find_spec(f"{__name__}.{name}"):
-            command = import_module(f"{__name__}.{name}").command
-            app.command(name)(command if name in _ANALYTIC else announcing_compilation()(command))
+        command = import_module(f"{__name__}.{name}").command
+        app.command(name)(command if name in _ANALYTIC else announcing_compilation()(command))
     return app
 
 

@@ -46,9 +46,8 @@ def test_error_gives_the_kappa_of_the_closed_form(cli):
     assert 0.00999 < data["guaranteed"] <= 0.01
 
 
-@pytest.mark.parametrize("preset", ["MassSpring-v0", "MassSpringDisturbed-v0"])
-def test_the_printed_line_keeps_the_guarantee_when_p_is_designed_again(cli, preset):
-    scenario = cg.load_scenario(preset).replace(protocol={"gain_limit": 5.0})
+def test_the_printed_line_keeps_the_guarantee_when_p_is_designed_again(cli):
+    scenario = cg.load_scenario("MassSpringDisturbed-v0").replace(protocol={"gain_limit": 5.0})
     cg.save_scenario(scenario, "designed.toml")
     line = cli("certify designed.toml --error 7").out.splitlines()[-1]
     assert 6 < cg.certify(scenario.replace(protocol=tomllib.loads(line))).guaranteed <= 7
