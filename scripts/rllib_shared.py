@@ -1,7 +1,7 @@
 """Train one policy for all agents with RLlib's PPO, and score it beside the paper's protocols.
 
 pip install ".[ray]"
-python scripts/rllib_shared.py --steps 100000
+python scripts/rllib_shared.py --steps 20000
 """
 
 import argparse
@@ -19,7 +19,7 @@ from consensus_gym.evaluation.cluster import connected
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("--scenario", default="MassSpring-v0", help="a preset or a file")
-parser.add_argument("--steps", type=int, default=100_000, help="steps of the whole network")
+parser.add_argument("--steps", type=int, default=20_000, help="steps of the whole network")
 parser.add_argument("--runners", type=int, default=1, help="Ray actors that collect the steps")
 parser.add_argument("--episodes", type=int, default=100, help="episodes to score on")
 parser.add_argument("--seed", type=int, default=0)

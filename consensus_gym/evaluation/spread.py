@@ -7,6 +7,7 @@ from collections.abc import Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import closing
 
+from consensus_gym.errors import SlowFunctionWarning
 from consensus_gym.evaluation.chunks import Chunk
 from consensus_gym.evaluation.cluster import RayWorker, cluster_cpus, connected, ray_workers
 from consensus_gym.evaluation.parcel import pack
@@ -31,9 +32,7 @@ def spread(
     """Each policy's chunks, from local processes, or from Ray if it has an address."""
     parcels = pack(scenario, plans)
     if ray_address is None:
-        # On a first run this compiles the kernel, once, and the workers find it in the cache.
-        for plan in plans.values():
-            simulator_for(scenario, plan, 1).reset(0, seed, 0)
+        _load_kernel(scenario, plans, seed)
         tasks = split(scenario, plans, seed, episodes, workers or 1)
         local = [LocalWorker(parcels) for _ in range(min(workers or 1, len(tasks)))]
         return _gather(tasks, local, progress)
@@ -42,6 +41,14 @@ def spread(
         # A queue keeps the cluster busy, and shows an autoscaler that more machines would help.
         count = min(workers or 4 * cluster_cpus(), len(tasks))
         return _gather(tasks, ray_workers(parcels, count), progress)
+
+
+def _load_kernel(scenario: Scenario, plans: dict[str, Plan], seed: int) -> None:
+    """On a first run this compiles it, once, and the workers find it in the cache."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SlowFunctionWarning)  # The workers report it.
+        for plan in plans.values():
+            simulator_for(scenario, plan, 1).reset(0, seed, 0)
 
 
 def _replies(
