@@ -103,11 +103,3 @@ def _worst_spectrum(N: int, grounded: bool) -> tuple[float, float]:
     """Among connected graphs with unit weights, the path has the least λ, pinned at one end."""
     angle = math.pi / (2 * N + 1 if grounded else N)
     return 4 * math.sin(angle / 2) ** 2, float(N + grounded)
-
-
-def __getattr__(name: str) -> object:
-    if name != "kappa_for":
-        raise AttributeError(name)
-    from consensus_gym.design.kappa import kappa_for
-
-    return kappa_for

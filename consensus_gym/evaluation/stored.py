@@ -18,7 +18,9 @@ _REMEDY = "Give a JSON file that Results.save or `evaluate --json` wrote."
 
 def read_results(path: PathLike) -> Results:
     with naming(path):
-        text = decode(read_bytes(Path(path)))[0]
+        text, guessed = decode(read_bytes(Path(path)))
+        if guessed:
+            raise ScenarioError("The text is in an unknown code page. Save the file as UTF-8.")
         try:
             data = json.loads(text, object_pairs_hook=_once_each)
         except ScenarioError:

@@ -52,10 +52,9 @@ def _largest_norm(gain: Range) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Linear(Term):
-    """gain · x"""
+class _Growing(Term):
+    """A gain times a function of x whose norm is at most ‖x‖."""
 
-    kind = "linear"
     gain: Any
 
     def bound(self, ranges: dict[str, Range]) -> Bound:
@@ -63,14 +62,17 @@ class Linear(Term):
 
 
 @dataclass(frozen=True, eq=False)
-class Deadzone(Term):
+class Linear(_Growing):
+    """gain · x"""
+
+    kind = "linear"
+
+
+@dataclass(frozen=True, eq=False)
+class Deadzone(_Growing):
     """gain · (x − clip(x, −1, 1))"""
 
     kind = "deadzone"
-    gain: Any
-
-    def bound(self, ranges: dict[str, Range]) -> Bound:
-        return Bound(e=_largest_norm(ranges["gain"]))
 
 
 @dataclass(frozen=True, eq=False)

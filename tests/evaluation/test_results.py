@@ -108,6 +108,12 @@ def test_a_damaged_file_is_refused(old, new, words, tmp_path):
         cg.Results.load(tmp_path / "r.json")
 
 
+def test_a_code_page_is_not_guessed(tmp_path):
+    (tmp_path / "r.json").write_text(STORED.read_text().replace("open-loop", "нуль"), "cp1251")
+    with pytest.raises(cg.UsageError, match="UTF-8"):
+        cg.Results.load(tmp_path / "r.json")
+
+
 def test_mistaken_names(results, tmp_path):
     with pytest.raises(cg.UsageError, match=r"\.json or \.csv"):
         results.save(tmp_path / "results.txt")

@@ -51,8 +51,7 @@ def test_the_target_tells_control_from_none(name):
     assert cg.evaluate(name, "open-loop", episodes=100)["open-loop"].within_target <= 0.05
     # No law in continuous time runs on faulty links.
     protocol = "static" if cg.load_scenario(name).links.faults else "static-ideal"
-    episodes = 4 if name == "Chua-v0" else 20
-    assert cg.evaluate(name, protocol, episodes=episodes)[protocol].within_target == 1.0
+    assert cg.evaluate(name, protocol, episodes=30)[protocol].within_target == 1.0
 
 
 @pytest.mark.parametrize(

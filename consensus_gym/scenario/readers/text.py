@@ -137,12 +137,24 @@ def _evident_encoding(data: bytes) -> str | None:
 def read_toml(path: PathLike) -> dict[str, Any]:
     """Read a scenario file, however an editor saved it."""
     with naming(path):
-        text, _ = decode(read_bytes(Path(path), MAX_TOML_BYTES))
+        text, guessed = decode(read_bytes(Path(path), MAX_TOML_BYTES))
+        if guessed:
+            _check_western(text)
         _check_nesting(_TOML_TEXT.sub("s", text))
         try:
             return tomllib.loads(text)
         except ValueError as error:
             raise ScenarioError(_explain(str(error), text)) from None
+
+
+def _check_western(text: str) -> None:
+    """Other code pages, read as Windows-1252, give runs of accents. Comments do not matter."""
+    for part in _TOML_TEXT.finditer(text):
+        if not part[0].startswith("#") and re.search(r"[^\x00-\x7f]{3}", part[0]):
+            line = text.count("\n", 0, part.start()) + 1
+            raise ScenarioError(
+                f"The text on line {line} is in an unknown code page. Save the file as UTF-8."
+            )
 
 
 def _check_nesting(code: str) -> None:
