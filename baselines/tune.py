@@ -16,7 +16,7 @@ SEED = 1
 HELD = {"protocols": ("static", "adaptive"), "generations": 30, "episodes": 16}
 RECIPES = dict.fromkeys(cg.preset_names(), HELD) | {
     # No held input works here, and an episode in continuous time costs far more.
-    "Chua-v0": {"protocols": ("static-ideal", "adaptive-ideal"), "generations": 12, "episodes": 2},
+    "Chua-v0": {"protocols": ("static-ideal", "adaptive-ideal"), "generations": 25, "episodes": 4},
 }
 
 

@@ -66,7 +66,7 @@ def clairvoyant(scenario: Scenario, seed: int, episodes: int) -> PolicyResult:
         f"which it exceeds in {over} of {episodes} episodes. Run through the simulator, its "
         f"inputs give each episode's cost to a relative {gap:.0e}."
     )
-    return PolicyResult("direct", "everything", {}, (note,), scores | {"cost": costs})
+    return PolicyResult("held, no limit", "everything", {}, (note,), scores | {"cost": costs})
 
 
 def _started(scenario: Scenario, seed: int, episodes: int) -> Simulator:

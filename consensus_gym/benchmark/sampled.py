@@ -57,11 +57,9 @@ class Episode:
         N, nodes, A, B = scenario.agents, len(values), scenario.plant.A, scenario.plant.B
         n, p = B.shape
         entries = [
-            (kind, channel, row, source, slot, timing, node)
-            for kind, channel, row, source, slot, timing, first, last in term_table(
-                scenario
-            ).entries
-            for node in range(first, last)
+            (*term[["kind", "channel", "row", "source", "slot", "timing"]].item(), node)
+            for term in np.array(term_table(scenario).entries, dtype=block.TERM)
+            for node in range(term["first"], term["last"])
         ]
         waves = sorted({entry[-2:] for entry in entries if entry[0] == block.SINE})
         states = nodes * n

@@ -108,9 +108,10 @@ def _section(board: Data, picture: str) -> list[str]:
     return parts
 
 
-def _standing(row: Data | None) -> str:
+def _standing(board: Data, name: str) -> str:
+    row = board["policies"].get(name)
     if row is None:
-        return ""
+        return "did not run" if name in board["not_run"] else ""
     remarks = []
     if row["kind"] != "floor":
         words = {"loses": "**loses to {}**", "unclear": "level with {}", "wins": ""}
@@ -126,6 +127,17 @@ def _standing(row: Data | None) -> str:
     return figure(row["cost_ratio"]) + (f" ({said})" if said else "")
 
 
+def _best(board: Data) -> str:
+    """The best protocol's cost, and where that is a continuous one, the best held one's too."""
+    best, rows = board["best_protocol"], board["policies"]
+    text = f"{best} {_mean(rows[best]['cost'])}"
+    if rows[best]["control"] == "direct":
+        return text
+    held = [row for row in rows.values() if (row["kind"], row["control"]) == ("protocol", "direct")]
+    row = min(held, key=lambda row: row["cost"]["mean"])
+    return f"{text} (held: {'diverges' if row['diverged'] else figure(row['cost']['mean'])})"
+
+
 def summary(boards: list[Data]) -> str:
     """One line for each board: the best protocol's cost, and the others' as ratios to it."""
     kinds = ("tuned", "learned", "yours", "floor")
@@ -133,9 +145,8 @@ def summary(boards: list[Data]) -> str:
     names = list(dict.fromkeys(name for kind in kinds for name, own in rows if own == kind))
     lines = []
     for board in boards:
-        best, policies = board["best_protocol"], board["policies"]
-        cells = [board["change"] or board["preset"], f"{best} {_mean(policies[best]['cost'])}"]
-        lines.append(cells + [_standing(policies.get(name)) for name in names])
+        cells = [board["change"] or board["preset"], _best(board)]
+        lines.append(cells + [_standing(board, name) for name in names])
     return _table(["task", "best protocol and its cost", *map(escape, names)], lines)
 
 

@@ -1,0 +1,119 @@
+"""The search, its constraint, and its command."""
+
+import json
+
+import numpy as np
+import pytest
+
+import consensus_gym as cg
+from consensus_gym.cli import main
+from consensus_gym.tuning import search
+from consensus_gym.tuning.space import Space
+
+QUICK = {"generations": 2, "episodes": 2}
+
+
+def short(name="MassSpring-v0", **changes):
+    return cg.load_scenario(name).replace(duration=4.0, **changes)
+
+
+@pytest.mark.parametrize("protocol", ["static", "adaptive"])
+@pytest.mark.parametrize("name", ["MassSpringDisturbed-v0", "Platoon-v0", "Spacecraft-v0"])
+def test_every_candidate_meets_the_theorem_and_the_target(name, protocol):
+    task = cg.load_scenario(name)
+    space, own, A, B = Space(task, protocol), cg.certify(task), task.plant.A, task.plant.B
+    points = np.random.default_rng(0).standard_normal((8, space.size))
+    found = [p.apply(task) for p, _ in map(space.candidate, points) if p]
+    assert found
+    for scenario in found:
+        P, certificate = scenario.protocol.P, cg.certify(scenario, protocol)
+        slack = A @ P + P @ A.T - 2 * B @ B.T + (task.protocol.decay or 0.0) * P
+        assert np.linalg.eigvalsh(slack)[-1] < 0 < np.linalg.eigvalsh(P)[0]
+        assert certificate.valid
+        assert certificate.guaranteed <= scenario.target == own.target
+
+
+def test_tuning_lowers_the_cost_of_episodes_that_it_never_met(monkeypatch):
+    seeds, cost = set(), search._cost
+    monkeypatch.setattr(search, "_cost", lambda *a: seeds.add(a[2]) or cost(*a))
+    task = short()
+    found = cg.tune(task, generations=8, episodes=4)
+    before, after = (cg.evaluate(s, "static", episodes=16) for s in (task, found.scenario))
+    assert found.improved
+    assert after["static"].cost.mean < 0.9 * before["static"].cost.mean
+    assert after.target == before.target
+    assert after.scenario == "MassSpring-v0-tuned"
+    assert len(seeds) == 2
+    assert min(seeds) > 2**33
+
+
+def test_a_seed_repeats_and_leaves_no_trace(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    state = str(np.random.get_state())  # noqa: NPY002
+    first, again, other = (cg.tune(short(), seed=k, **QUICK).certificate.K for k in (1, 1, 2))
+    assert np.array_equal(first, again)
+    assert not np.array_equal(first, other)
+    assert str(np.random.get_state()) == state  # noqa: NPY002
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"links": {"loss": 0.2}},
+        {"graph": cg.load_scenario("MassSpringSwitching-v0").graph},
+        {"graph": cg.Graph.generate("ring", 6, directed=True)},
+    ],
+)
+def test_an_imperfect_network_is_certified_only_as_the_ideal_one(changes):
+    found = cg.tune(short(**changes), **QUICK)
+    assert found.certificate.guaranteed <= found.scenario.target == cg.certify(short()).target
+    assert not cg.certify(found.scenario).valid
+
+
+def test_a_continuous_protocol_is_covered_by_its_certificate():
+    found = cg.tune(short(control="residual-adaptive"), **QUICK)
+    run = cg.simulate(found.scenario, found.protocol)
+    assert found.protocol == "static-ideal"
+    assert (run.squared_error <= run.envelope).all()
+
+
+@pytest.mark.parametrize(
+    ("changes", "arguments", "message"),
+    [
+        ({}, {"protocol": "sliding"}, "Unknown protocol"),
+        ({}, {"generations": 0}, "generations must"),
+        ({}, {"seed": -1}, "seed must"),
+        ({"protocol": {"e": 1.0}}, {}, "understated"),
+        ({"graph": cg.RandomGraphs(6)}, {}, "State the scenario's `target`"),
+        ({"links": {"loss": 0.1}}, {"protocol": "static-ideal"}, "continuous time"),
+        ({"target": 1e-30}, {}, "found no parameters"),
+    ],
+)
+def test_a_hopeless_request_is_refused(changes, arguments, message):
+    with pytest.raises(cg.UsageError, match=message):
+        cg.tune(short(**changes), **QUICK | arguments)
+
+
+def run(*arguments):
+    with pytest.raises(SystemExit) as stop:
+        main(["tune", "mine.toml", "--generations", "2", "--episodes", "2", *arguments])
+    return stop.value.code
+
+
+def test_the_command_writes_what_it_reports_and_overwrites_nothing(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    cg.save_scenario(short("MassSpringLossy-v0").replace(name="a/b"), "mine.toml")
+    assert run("--json") == 0
+    outcome, file = json.loads(capsys.readouterr().out), tmp_path / "a-b-tuned.toml"
+    results = cg.evaluate(file, "static", episodes=outcome["episodes"])
+    assert outcome["after"]["cost"]["mean"] == results["static"].cost.mean
+    assert outcome["target"] == results.target == cg.certify("MassSpring-v0").target
+    assert not outcome["certified"]
+
+    file.write_text("precious")
+    assert run() == 2
+    assert file.read_text() == "precious"
+    assert run("--overwrite") == 0
+    assert "nothing for this run" in " ".join(capsys.readouterr().out.split())
+    assert cg.load_scenario(file).target == results.target
