@@ -1,8 +1,10 @@
 """`evaluate` over real worker processes. Each start takes seconds, so runs are shared."""
 
+import math
 import multiprocessing
+import os
 import sys
-import warnings
+from functools import partial
 from types import SimpleNamespace
 
 import pytest
@@ -14,20 +16,21 @@ from consensus_gym.errors import MissingExtraError
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
-    scenario, marker = spreading.with_function(), tmp_path_factory.mktemp("workers") / "died"
+    # Numba refuses a partial at once, which spares each worker a compilation.
+    scenario = spreading.with_function(partial(lambda size, t: size * math.sin(t), 0.2))
+    marker = tmp_path_factory.mktemp("workers") / "died"
     policies = {
         "adaptive": "adaptive",
         "ideal": "static-ideal",
         "lambda": spreading.damper(),
         "no solver": spreading.in_workers(spreading.refuse_solver),
-        "warns": spreading.in_workers(lambda: warnings.warn("Old.", FutureWarning, stacklevel=1)),
         "killed": spreading.killed_once(marker),
     }
     options, shares = {"episodes": 70, "seed": 3}, []
-    serial = cg.evaluate(scenario, policies, **options)
-    with pytest.warns(FutureWarning) as caught:
+    with pytest.warns(cg.SlowFunctionWarning) as caught:
         spread = cg.evaluate(scenario, policies, workers=2, progress=shares.append, **options)
-    warned = [str(warning.message) for warning in caught if warning.category is FutureWarning]
+    warned = [str(w.message) for w in caught if w.category is cg.SlowFunctionWarning]
+    serial = cg.evaluate(scenario, policies, **options)
     return SimpleNamespace(
         serial=serial, spread=spread, marker=marker, shares=shares, warned=warned
     )
@@ -46,14 +49,17 @@ def test_progress_rises_to_one(run):
 
 
 def test_a_warning_reaches_the_caller_once(run):
-    assert run.warned == ["Old."]
+    assert len(run.warned) == 1
+    assert run.warned[0] in run.spread["ideal"].notes
 
 
 def test_a_worker_that_keeps_dying_is_reported():
     before = set(multiprocessing.active_children())
-    policy = {"crash": spreading.in_workers(spreading.die)}
-    with pytest.raises(cg.SimulationError, match=r"died 3 times .* 'crash' on episode"):
-        cg.evaluate(spreading.short(), policy, episodes=2, workers=2)
+    crash = partial(
+        lambda parent, t: 0.0 if os.getpid() == parent else spreading.die(), os.getpid()
+    )
+    with pytest.raises(cg.SimulationError, match=r"died 3 times .* 'static' on episodes 0 to 1"):
+        cg.evaluate(spreading.with_function(crash), "static", episodes=2, workers=2)
     assert set(multiprocessing.active_children()) <= before
 
 

@@ -2,6 +2,7 @@
 
 import ipaddress
 import json
+import math
 import os
 import socket
 import subprocess
@@ -44,7 +45,7 @@ def listeners():
 
 class TestWithoutRay:
     def test_a_local_ray_is_private_gives_the_serial_numbers_and_is_stopped(self):
-        scenario, shares, seen = spreading.with_function(), [], {}
+        scenario, shares, seen = spreading.with_function(lambda t: 0.2 * math.sin(t)), [], {}
         policies = {
             "adaptive": "adaptive",
             "lambda": spreading.damper(),

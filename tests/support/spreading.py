@@ -13,15 +13,14 @@ def short():
     return cg.load_scenario("MassSpring-v0").replace(duration=0.5)
 
 
-def with_function():
-    """A scenario whose disturbance is a closure, and whose P comes from an LMI."""
-    size = 0.2
+def with_function(function):
+    """A scenario whose uncertainty is a function of at most 0.2, and whose P needs an LMI."""
     return cg.Scenario(
         ([[0, 1], [0, 0]], [[0], [1]]),
         [[0, 1, 0], [1, 0, 1], [0, 1, 0]],
-        uncertainty=lambda t: size * np.sin(t),
-        protocol={"gain_limit": 3.0, "d": size, "e": 0.0},
-        duration=0.5,
+        uncertainty=function,
+        protocol={"gain_limit": 3.0, "d": 0.2, "e": 0.0},
+        duration=0.2,
     )
 
 
@@ -54,7 +53,7 @@ def killed_once(marker):
     def policy(seen):
         if os.getpid() != parent and len(seen) > 100:
             calls.append(None)
-            if len(calls) == 5 and not marker.exists():
+            if len(calls) == 3 and not marker.exists():
                 marker.touch()
                 die()
         return -0.1 * seen[:, 1]
