@@ -105,7 +105,9 @@ class SavedPolicy(AgentPolicy):
         super().__init__(scenario, facts["control"], facts["observation"])
         self.saved, self.metadata = saved, facts
         self._team = 1 if facts["shared"] else facts["agents"]
-        self._mirror = np.tile(saved.features.mirror, self._team)
+        # Single precision, as in training. Its tanh is several times as fast.
+        self._mirror = np.tile(saved.features.mirror, self._team).astype("f4")
+        self._layers = [(w.T.astype("f4", order="C"), b.astype("f4")) for w, b in saved.layers]
         self.check_fit(scenario)
 
     def check_fit(self, scenario: Scenario) -> None:
@@ -141,15 +143,16 @@ class SavedPolicy(AgentPolicy):
 
     def network(self, inputs: Array) -> Array:
         """Actions from features, a row for each agent or, if centralised, for each network."""
+        inputs = inputs.astype("f4")
         latent = self._hidden(inputs)
         if self.metadata["odd"]:
             latent = (latent - self._hidden(inputs * self._mirror)) / 2
-        weights, bias = self.saved.layers[-1]
-        output = latent @ weights.T + bias
+        weights, bias = self._layers[-1]
+        output = (latent @ weights + bias).astype(np.float64)
         return np.tanh(output) if self.metadata["output"] == "tanh" else np.clip(output, -1.0, 1.0)
 
     def _hidden(self, inputs: Array) -> Array:
         values = inputs
-        for weights, bias in self.saved.layers[:-1]:
-            values = np.tanh(values @ weights.T + bias)
+        for weights, bias in self._layers[:-1]:
+            values = np.tanh(values @ weights + bias)
         return np.concatenate([values, inputs], axis=1)

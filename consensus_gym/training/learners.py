@@ -175,7 +175,7 @@ class Learner:
             tensor.copy_(torch.tensor(arrays[name]))
         for k, optimiser in enumerate(self.optimisers):
             state: dict[int, dict[str, Tensor]] = {}
-            for name in filter(lambda name: name.startswith(f"adam/{k}/"), arrays):  # noqa: B023
+            for name in filter(lambda name: name.startswith(f"adam/{k}/"), arrays):
                 _, _, index, moment = name.split("/")
                 state.setdefault(int(index), {})[moment] = torch.tensor(arrays[name])
             optimiser.load_state_dict({**optimiser.state_dict(), "state": state})

@@ -20,7 +20,7 @@ RECIPE_FORMAT = 1
 VALIDATION_SEED = 2**31
 FIRST_TRAINING_SEED = 2**32
 _DEFAULTS: dict[str, dict[str, Any]] = {
-    "ppo": {"steps": 4_000_000, "learning_rate": 1e-3},
+    "ppo": {"steps": 2_000_000, "learning_rate": 5e-3},
     "sac": {"steps": 500_000, "learning_rate": 1e-3},
 }
 _BATCH = {"ppo": 40_000, "sac": 10_000}  # agent steps, from which `networks` follows
@@ -45,9 +45,9 @@ class Settings:
     hidden: tuple[int, ...] = (16, 16)
     odd: bool = True
     shaping: bool = True
-    teamwork: float = 1.0
-    gamma: float = 0.95
-    exploration: float = 0.1
+    teamwork: float = 0.0
+    gamma: float = 0.9
+    exploration: float = 0.3
     checkpoints: int = 10
     validation_episodes: int = 64
     sb3: dict[str, Any] = field(default_factory=dict)
