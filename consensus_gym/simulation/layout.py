@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,8 +13,10 @@ from consensus_gym.design.setup import setup_of
 from consensus_gym.errors import ScenarioError
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.simulation.kernel import block
+from consensus_gym.simulation.kernel.lanes import LANES
 from consensus_gym.simulation.tables import term_table
 
+_LEAKS = (("tau", "phi"), ("epsilon", "psi"))
 MOST_NUMBERS = 2**31
 # The implicit method factorises a dense matrix of this size; past it, Chebyshev's is cheaper.
 MOST_UNKNOWNS = 48
@@ -52,15 +55,26 @@ class Shape:
         """Held episodes go side by side, unless one alone is wide enough for vector loops."""
         if self.mode != block.HELD or self.nodes > 32 or term_table(self.scenario).callbacks:
             return 1
-        return block.LANES if self.episodes >= 8 else 1
+        return LANES if self.episodes >= 8 else 1
 
     @property
     def blocks(self) -> int:
         return -(-self.episodes // self.lanes)
 
 
+_CONSTANTS: WeakKeyDictionary[Scenario, dict[Any, dict[str, Any]]] = WeakKeyDictionary()
+
+
 def constants(shape: Shape) -> dict[str, Any]:
-    """The fields that every block shares and none changes."""
+    """The fields that every block shares and none changes. They are worked out once."""
+    known = _CONSTANTS.setdefault(shape.scenario, {})
+    key = (shape.mode, shape.law, shape.features, shape.lanes, shape.scoring, shape.record)
+    if key not in known:
+        known[key] = _task(shape) | _law(shape) | _terms(shape) | _solver(shape)
+    return known[key]
+
+
+def _task(shape: Shape) -> dict[str, Any]:
     scenario, setup = shape.scenario, setup_of(shape.scenario)
     offsets = np.zeros((scenario.plant.n, shape.nodes))
     offsets[:, : scenario.agents] = scenario.formation.T
@@ -91,13 +105,11 @@ def constants(shape: Shape) -> dict[str, Any]:
         "error_limit": limit**2,
         # Beyond this, round-off in the states would pass for an error between them.
         "state_limit": max(1e9 * scenario.scale, 1e3 * limit),
+        "scale": math.inf if scenario.divergence_limit else scenario.scale,
         "cycle": len(scenario.graphs),
         "dwell": scenario.dwell_steps,
         "loss": scenario.links.loss,
         "noise": scenario.links.noise,
-        **_law(shape),
-        **_terms(shape),
-        **_solver(shape),
     }
 
 
@@ -172,9 +184,6 @@ def _solver(shape: Shape) -> dict[str, Any]:
     }
 
 
-_LEAKS = (("tau", "phi"), ("epsilon", "psi"))
-
-
 def loop_norm(scenario: Scenario) -> float:
     """‖KB‖, the gain from an agent's input to the rate of its own w_i, for H_ii = 1."""
     return float(np.linalg.eigvalsh(-setup_of(scenario).design.K @ scenario.plant.B)[-1])
@@ -199,4 +208,13 @@ def allocate(owner: str, count: int, sizes: dict[str, Any]) -> dict[str, NDArray
             f"This run needs {numbers * 8 / 1e9:.0f} GB. Use fewer environments, fewer steps or "
             "a shorter delay; `evaluate` keeps no trajectories."
         )
-    return {name: np.zeros((count, *shape), fields[name].dtype) for name, shape in shapes.items()}
+    zeros = np.zeros if sizes["lanes"] == 1 else _aligned_zeros
+    return {name: zeros((count, *shape), fields[name].dtype) for name, shape in shapes.items()}
+
+
+def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
+    """Zeros that start on a cache line, so that no vector load straddles two."""
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.zeros(size + 64, dtype=np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)

@@ -1,21 +1,16 @@
 """Small linear algebra on arrays whose columns are nodes."""
 
 import math
+from typing import Any
 
-from consensus_gym.simulation.kernel.block import LANES, Block, Matrix
-from consensus_gym.simulation.kernel.jit import inlined, unsigned, vectorised
-
-
-@inlined
-def larger(a: float, b: float) -> float:
-    """The maximum, as one instruction. It is b if either is NaN."""
-    return a if a > b else b
+from consensus_gym.simulation.kernel.block import Block, Matrix
+from consensus_gym.simulation.kernel.jit import compiled, inlined, unsigned, vectorised
+from consensus_gym.simulation.kernel.lanes import all_lanes, larger, read, smaller, write
 
 
 @inlined
 def clip(value: float, limit: float) -> float:
-    low = larger(value, -limit)
-    return low if low < limit else limit
+    return smaller(larger(value, -limit), limit)
 
 
 @inlined
@@ -44,7 +39,7 @@ def clear(out: Matrix, rows: int) -> None:
         out.flat[unsigned(c)] = 0.0
 
 
-@inlined
+@vectorised
 def copy(out: Matrix, source: Matrix) -> None:
     for c in range(source.size):
         out.flat[unsigned(c)] = source.flat[unsigned(c)]
@@ -65,43 +60,37 @@ def norm(x: Matrix, rows: int, column: int) -> float:
     return abs(x[0, unsigned(column)]) if rows == 1 else math.sqrt(square(x, rows, column))
 
 
-@vectorised
+@compiled
 def consensus_error(sim: Block, y: Matrix, squares: Matrix) -> None:
     """Put ‖err_i‖² in `squares`, where err_i is x_i − h_i less the mean or the leader."""
-    lanes, offsets = sim.lanes, sim.offsets
-    first, last = (0, sim.agents) if sim.nodes == sim.agents else (sim.agents, sim.nodes)
-    share = 1.0 / (last - first)
-    for k in range(sim.n):
-        if lanes == 1:
-            total = 0.0
-            for c in range(unsigned(first), unsigned(last)):
-                total += y[k, c] - offsets[k, c]
-            for c in range(sim.columns):
-                err = y[k, c] - offsets[k, c] - total * share
-                squares[c] = err * err + (squares[c] if k else 0.0)
-            continue
-        totals = sim.totals
-        for i in range(first, last):
-            offset = offsets[k, unsigned(i * lanes)]
-            for lane in range(LANES):
-                own = y[k, unsigned(i * lanes + lane)] - offset
-                totals[lane] = own + (totals[lane] if i > first else 0.0)
-        for i in range(sim.nodes):
-            offset = offsets[k, unsigned(i * lanes)]
-            for lane in range(LANES):
-                c = unsigned(i * lanes + lane)
-                err = y[k, c] - offset - totals[lane] * share
-                squares[c] = err * err + (squares[c] if k else 0.0)
+    if sim.lanes == 1:
+        _consensus_error(sim, y, squares, 0.0)
+    else:
+        _consensus_error(sim, y, squares, all_lanes(0.0))
 
 
 @inlined
-def disagreement(sim: Block, graph: int, z: Matrix, row: int, i: int, lane: int) -> float:
-    """Σ_j a_ij (z_i − z_j) in one row of z."""
-    g, r = unsigned(graph), unsigned(row)
-    own, total = z[r, unsigned(i * sim.lanes + lane)], 0.0
-    arc, end = sim.starts[g, unsigned(i)], sim.starts[g, unsigned(i + 1)]
-    while arc < end:
-        other = z[r, unsigned(sim.speakers[g, arc] * sim.lanes + lane)]
-        total += sim.weights[g, arc] * (own - other)
-        arc += unsigned(1)
+def _consensus_error(sim: Block, y: Matrix, squares: Matrix, zero: Any) -> None:
+    first, last = (0, sim.agents) if sim.nodes == sim.agents else (sim.agents, sim.nodes)
+    share = 1.0 / (last - first)
+    for k in range(sim.n):
+        row, total = k * sim.columns, zero
+        for i in range(first, last):
+            at = row + i * sim.lanes
+            total = total + (read(y, at, zero) - read(sim.offsets, at, 0.0))
+        centre = total * share
+        for i in range(sim.nodes):
+            c = i * sim.lanes
+            err = read(y, row + c, zero) - read(sim.offsets, row + c, 0.0) - centre
+            write(squares, c, err * err + read(squares, c, zero) if k else err * err)
+
+
+@inlined
+def disagreement(sim: Block, graph: int, z: Matrix, start: int, i: int, zero: Any) -> Any:
+    """Σ_j a_ij (z_i − z_j), where node 0's value is at the flat index `start` of z."""
+    g = unsigned(graph)
+    own, total = read(z, start + i * sim.lanes, zero), zero
+    for arc in range(sim.starts[g, unsigned(i)], sim.starts[g, unsigned(i + 1)]):
+        other = read(z, start + sim.speakers[g, arc] * sim.lanes, zero)
+        total = total + sim.weights[g, arc] * (own - other)
     return total

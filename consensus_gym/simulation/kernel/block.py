@@ -1,4 +1,4 @@
-"""The data of a block: `lanes` episodes of one scenario that advance side by side.
+"""The data of a block: one episode of a scenario, or `lanes.LANES` that advance side by side.
 
 A node is an agent or, after them, the leader. Node i of lane l is column i·lanes + l. Only held
 inputs, which leave the agents uncoupled within a step, use more than one lane. A lane has its
@@ -12,8 +12,6 @@ from numpy.typing import NDArray
 
 from consensus_gym.simulation.kernel.frame import Layout, opener
 
-# A block has one lane, or this many.
-LANES = 16
 # What turns the action into the input.
 HELD, PROTOCOL, SHIELD = range(3)
 # The values of design.laws.Layer.
@@ -40,7 +38,7 @@ TERM = _record(integers="kind channel row source slot timing first last address"
 EPISODE = _record(integers="step graph keep_agents keep_leader", unsigned="seed number key")
 # `edge` ends the stretch of time without a pulse's edge. h_next is the step size that the
 # fourth-order methods propose. `spread` is of the size of the largest ‖err‖ so far.
-CLOCK = _record("t stop edge h h_next h_chebyshev error spread", "busy work")
+CLOCK = _record("t stop edge h h_next h_chebyshev error spread error_limit", "busy work")
 FEEDBACK = _record("c R k")
 OUTCOME = _record("reward squared_error intervention", "status")
 SCORE = _record(
@@ -83,6 +81,7 @@ class Block:
     effort_weight: float
     error_limit: float  # on ‖err_i‖²
     state_limit: float
+    scale: float  # larger initial states raise error_limit in proportion
 
     # The law.
     mode: int
@@ -182,7 +181,7 @@ class Block:
     calm_time: Annotated[Reals, "columns", "thread"]  # a time between the same pulse edges
     squares: Annotated[Reals, "columns", "thread"]  # ‖err_i‖²
     signals: Annotated[Reals, "features columns", "thread"]
-    totals: Annotated[Reals, "lanes", "thread"]
+    rounded: Annotated[Items, np.float32, "features columns", "thread"]
     errors: Annotated[Reals, "lanes", "thread"]
     argument: Annotated[Reals, "n", "thread"]
     widest: int  # max(n, p)

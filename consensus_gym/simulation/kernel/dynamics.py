@@ -6,7 +6,6 @@ from consensus_gym.simulation.kernel.algebra import (
     add_product,
     clear,
     consensus_error,
-    copy,
     product,
     square,
 )
@@ -38,7 +37,8 @@ def rates(sim: Block, fraction: float, stage: int) -> None:
         set_time(sim, fraction)
     if sim.mode != HELD:
         apply_law(sim, stage)
-    copy(sim.drive, sim.u)
+    for c in range(sim.u.size):
+        sim.drive.flat[c] = sim.u.flat[c]
     add_terms(sim, 0, sim.matched_terms, sim.drive)
     # Where the compiler knows the sizes it unrolls the sums, so tell it the commonest.
     if sim.n == 2 and sim.p == 1:  # noqa: SIM114

@@ -1,8 +1,6 @@
 """An episode's start, and its step: action in; reward, end and observation out."""
 
-import math
-
-from consensus_gym.simulation.kernel.algebra import clip, consensus_error, copy, larger, square
+from consensus_gym.simulation.kernel.algebra import clip, consensus_error, copy, square
 from consensus_gym.simulation.kernel.block import (
     CORRECTION,
     DIVERGED,
@@ -19,6 +17,7 @@ from consensus_gym.simulation.kernel.block import (
 )
 from consensus_gym.simulation.kernel.integrate import integrate, open_step
 from consensus_gym.simulation.kernel.jit import compiled, inlined, unsigned
+from consensus_gym.simulation.kernel.lanes import larger, read, write
 from consensus_gym.simulation.kernel.random import derive, uniform
 from consensus_gym.simulation.kernel.scoring import (
     begin_score,
@@ -26,7 +25,7 @@ from consensus_gym.simulation.kernel.scoring import (
     score_input,
     score_step,
 )
-from consensus_gym.simulation.kernel.sensing import observe, sense
+from consensus_gym.simulation.kernel.sensing import observe
 
 
 @compiled
@@ -40,7 +39,6 @@ def restart(sim: Block) -> None:
     if not pending:
         return
     consensus_error(sim, sim.y, sim.squares)
-    sense(sim)
     for lane in range(sim.lanes):
         outcome, clock = sim.outcomes[lane], sim.clocks[lane]
         if outcome.status != PENDING:
@@ -51,10 +49,10 @@ def restart(sim: Block) -> None:
             outcome.squared_error += sim.squares[i * sim.lanes + lane]
             sim.rewards[lane, i] = 0.0
         clock.h_next = clock.h_chebyshev = sim.dt
-        clock.t, clock.spread = 0.0, math.inf if sim.mode == HELD else 0.0
+        clock.t = clock.spread = 0.0
         sim.breaches[lane].node = -1
         begin_score(sim, lane)
-        observe(sim, lane)
+    observe(sim)
 
 
 @compiled
@@ -87,6 +85,8 @@ def _draw(sim: Block, lane: int) -> None:
     # A state that starts at zero needs some scale for its error.
     for k in range(sim.n):
         sim.peaks[k, lane] = 1e-3 * largest
+    growth = larger(largest / sim.scale, 1.0)
+    sim.clocks[lane].error_limit = sim.error_limit * growth * growth
     episode.keep_agents = episode.keep_leader = False
 
 
@@ -102,34 +102,28 @@ def step(sim: Block) -> None:
     integrate(sim)
     consensus_error(sim, sim.y, sim.squares)
     for lane in range(sim.lanes):
-        if _stepped(sim, lane):
+        # Only a lane that ran has done work.
+        if sim.clocks[lane].work and sim.outcomes[lane].status < OVER_BUDGET:
             _finish(sim, lane)
-    sense(sim)
-    for lane in range(sim.lanes):
-        if _stepped(sim, lane):
-            observe(sim, lane)
-
-
-@inlined
-def _stepped(sim: Block, lane: int) -> bool:
-    return sim.clocks[lane].work > 0 and sim.outcomes[lane].status < OVER_BUDGET
+    observe(sim)
 
 
 @compiled
 def _load_actions(sim: Block) -> None:
+    each, limit = sim.agents * sim.p, sim.action_limit
     for r in range(sim.p):
         for i in range(sim.agents):
+            source, target = i * sim.p + r, r * sim.columns + i * sim.lanes
             for lane in range(sim.lanes):
-                action = clip(sim.actions[lane, i, r], 1.0)
-                sim.v[r, unsigned(i * sim.lanes + lane)] = sim.action_limit * action
+                action = read(sim.actions, source + lane * each, 0.0)
+                write(sim.v, target + lane, limit * clip(action, 1.0))
     if sim.mode == HELD:
         copy(sim.u, sim.v)
-    for r in range(sim.dynamic, len(sim.y)):
-        for c in range(sim.columns):
-            sim.y[unsigned(r), c] = 0.0
+    for c in range(sim.dynamic * sim.columns, sim.y.size):
+        write(sim.y, c, 0.0)
 
 
-@compiled
+@inlined
 def _finish(sim: Block, lane: int) -> None:
     """Share out the step's cost as rewards, and see whether the episode has ended."""
     episode, outcome, y = sim.episodes[lane], sim.outcomes[lane], sim.y
@@ -151,7 +145,7 @@ def _finish(sim: Block, lane: int) -> None:
         cost, effort = cost + own_cost, effort + own_effort
         squared_error += sim.squares[c]
         worst = larger(sim.squares[c], worst)
-    if worst > sim.error_limit:
+    if worst > sim.clocks[lane].error_limit:
         outcome.status = DIVERGED
     if outcome.status == DIVERGED or outcome.status == OVERFLOWED:
         cost += _penalise(sim, lane)
@@ -169,7 +163,8 @@ def _finish(sim: Block, lane: int) -> None:
 def _penalise(sim: Block, lane: int) -> float:
     """Charge each agent the worst that it could have cost, from this step on, without diverging."""
     left = (sim.steps - sim.episodes[lane].step + 1) * sim.dt
-    penalty = left * (sim.error_limit + sim.effort_weight * sim.p * sim.action_limit * sim.action_limit)
+    effort = sim.p * sim.action_limit * sim.action_limit
+    penalty = left * (sim.clocks[lane].error_limit + sim.effort_weight * effort)
     for i in range(sim.agents):
         sim.rewards[lane, i] -= penalty / sim.agents
     return penalty

@@ -5,16 +5,18 @@ writes their addresses and shapes into a row of integers once, and compiled code
 by name, as `sim.A` or `sim.dt`. Whoever packs a row keeps its arrays alive.
 """
 
+import struct
 from collections.abc import Mapping
+from functools import reduce
 from typing import Any, NamedTuple, get_args, get_type_hints
 
 import numpy as np
 from llvmlite import ir
 from numba import from_dtype, types
+from numba.core import cgutils
 from numba.core.imputils import lower_getattr_generic
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import intrinsic, models, register_model
-from numba.np.arrayobj import populate_array
 from numpy.typing import NDArray
 
 _WORD, _DOUBLE = ir.IntType(64), ir.DoubleType()
@@ -59,20 +61,27 @@ class Layout:
         self, values: Mapping[str, Any], owners: Mapping[str, NDArray[np.intp]], rows: int
     ) -> NDArray[np.int64]:
         """Build `rows` rows, of which row r belongs to owners[kind][r] for each kind of owner."""
-        table = np.empty((rows, len(self.fields)), dtype=np.int64)
+        words: list[int] = []
+        spread = []
         for name, field in self.fields.items():
             value = values[name]
             if not field.axes:
-                table.view(field.dtype)[:, field.position] = value
+                words.append(int(value) if field.dtype.kind == "i" else _bits(value))
                 continue
-            shape = value.shape[bool(field.owner) :]
-            if (value.dtype, shape) != (field.dtype, self.shape(name, values)):
-                raise TypeError(f"{name} is not {field.dtype} with the axes {field.axes}.")
-            if not value.flags.c_contiguous:
-                raise TypeError(f"{name} is not contiguous.")
-            offsets = owners[field.owner] * value.strides[0] if field.owner and rows > 1 else 0
-            table[:, field.position] = value.ctypes.data + offsets
+            fits = value.shape[bool(field.owner) :] == self.shape(name, values)
+            if not (fits and value.dtype == field.dtype and value.flags.c_contiguous):
+                raise TypeError(f"{name} is not a contiguous {field.dtype} of axes {field.axes}.")
+            words.append(value.ctypes.data)
+            if field.owner and rows > 1:
+                spread.append((field.position, owners[field.owner] * value.strides[0]))
+        table = np.repeat(np.array([words], dtype=np.int64), rows, axis=0)
+        for position, offsets in spread:
+            table[:, position] += offsets
         return table
+
+
+def _bits(value: float) -> int:
+    return struct.unpack("q", struct.pack("d", value))[0]
 
 
 class FrameType(types.Type):
@@ -116,14 +125,22 @@ def _read_field(context: Any, builder: Any, frame: FrameType, row: Any, name: st
 
     if not fields[name].axes:
         return word(name) if kind == types.int64 else builder.bitcast(word(name), _DOUBLE)
-    array = context.make_array(kind)(context, builder)
     shape = [word(axis) for axis in fields[name].axes]
     strides = [_WORD(fields[name].dtype.itemsize)]
     for length in shape[:0:-1]:
         strides.insert(0, builder.mul(strides[0], length))
-    data = builder.inttoptr(word(name), array.data.type)
-    populate_array(array, data, shape, strides, itemsize=strides[-1], meminfo=None)
-    return array._getvalue()
+    # An array that owns nothing: the members left out stay null.
+    model, array = context.data_model_manager[kind], context.get_constant_null(kind)
+    members = {
+        "nitems": reduce(builder.mul, shape),
+        "itemsize": strides[-1],
+        "data": builder.inttoptr(word(name), context.get_data_type(kind.dtype).as_pointer()),
+        "shape": cgutils.pack_array(builder, shape),
+        "strides": cgutils.pack_array(builder, strides),
+    }
+    for member, value in members.items():
+        array = model.set(builder, array, value, member)
+    return array
 
 
 def opener(layout: Layout) -> Any:

@@ -10,10 +10,11 @@ import math
 import numpy as np
 
 from consensus_gym.simulation.kernel.accuracy import measure_error
-from consensus_gym.simulation.kernel.algebra import copy, disagreement, larger, norm, product
+from consensus_gym.simulation.kernel.algebra import copy, disagreement, norm, product
 from consensus_gym.simulation.kernel.block import EFFORT, Block, Matrix
 from consensus_gym.simulation.kernel.dynamics import integrands, rates
 from consensus_gym.simulation.kernel.jit import compiled, unsigned, vectorised
+from consensus_gym.simulation.kernel.lanes import larger
 from consensus_gym.simulation.kernel.law import linearise
 
 GAMMA = 1 / 4
@@ -111,7 +112,11 @@ def _solve_stage(sim: Block, stage: int) -> int:
         measure_error(sim)
         contraction, previous = clock.error / previous, clock.error
         remaining = clock.error * (contraction if iteration > (stage == 1) else 0.3)
-        if settled and not free and (clock.error < 0.05 or (remaining < 0.05 and contraction < 0.5)):
+        if (
+            settled
+            and not free
+            and (clock.error < 0.05 or (remaining < 0.05 and contraction < 0.5))
+        ):
             # Rates evaluated afresh would carry the remaining error times the loop's gain.
             for c in range(size):
                 k[c] = (trial[c] - base[c]) * (1.0 / step)
@@ -161,7 +166,7 @@ def _newton_direction(sim: Block) -> None:
         for i in range(sim.nodes):
             sim.Kz[r, i] = product(sim.K, r, sim.gap, i)
         for i in range(sim.agents):
-            sim.dw[i, r] = disagreement(sim, sim.episodes[0].graph, sim.Kz, r, i, 0)
+            sim.dw[i, r] = disagreement(sim, sim.episodes[0].graph, sim.Kz, r * sim.nodes, i, 0.0)
     for row in range(size):
         total = dw[row]
         for column in range(row):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from consensus_gym.simulation.kernel.accuracy import measure_error, note_sizes
-from consensus_gym.simulation.kernel.algebra import copy, larger, norm
+from consensus_gym.simulation.kernel.algebra import copy, norm
 from consensus_gym.simulation.kernel.block import (
     HELD,
     OVER_BUDGET,
@@ -18,6 +18,7 @@ from consensus_gym.simulation.kernel.block import (
 from consensus_gym.simulation.kernel.dynamics import integrands, rates, set_time
 from consensus_gym.simulation.kernel.implicit import implicit_step
 from consensus_gym.simulation.kernel.jit import compiled, inlined, unsigned
+from consensus_gym.simulation.kernel.lanes import larger
 from consensus_gym.simulation.kernel.law import stiffness
 from consensus_gym.simulation.kernel.steppers import (
     END,
@@ -102,7 +103,8 @@ def _propose(old: float, h: float, root: float) -> float:
 
 @inlined
 def _judge_fourth_order(clock: Any) -> bool:
-    clock.h_next = _propose(clock.h_next, clock.h, math.sqrt(math.sqrt(clock.error)))
+    root = math.sqrt(math.sqrt(clock.error)) if clock.error > 1e-4 else 0.0
+    clock.h_next = _propose(clock.h_next, clock.h, root)
     return clock.error <= 1.0
 
 
@@ -114,7 +116,7 @@ def _attempt_held(sim: Block) -> bool:
     merson_step(sim)
     measure_error(sim)
     for lane in range(sim.lanes):
-        clock = sim.clocks[lane]
+        clock = sim.clocks[unsigned(lane)]
         accepted = clock.busy != 0 and _judge_fourth_order(clock)
         for i in range(0 if accepted else sim.rows * sim.nodes):
             c = unsigned(i * sim.lanes + lane)

@@ -55,7 +55,9 @@ def _register(function: F, *attributes: str) -> F:
         key = function
 
         def generic(self, arguments: Any, keywords: Any) -> Any:
-            return _translate(function, tuple(map(types.unliteral, arguments)), attributes).signature
+            return _translate(
+                function, tuple(map(types.unliteral, arguments)), attributes
+            ).signature
 
     @lower_builtin(function, types.VarArg(types.Any))
     def call(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

@@ -1,8 +1,9 @@
 """The paper's law in continuous time, and the shield built on its proof."""
 
-from consensus_gym.simulation.kernel.algebra import disagreement, larger, norm, product
+from consensus_gym.simulation.kernel.algebra import disagreement, norm, product
 from consensus_gym.simulation.kernel.block import CONTINUOUS, NO_LAYER, PRINTED, SHIELD, Block
 from consensus_gym.simulation.kernel.jit import compiled, inlined, unsigned, vectorised
+from consensus_gym.simulation.kernel.lanes import larger
 from consensus_gym.simulation.kernel.terms import uncertainty_bound
 
 
@@ -70,7 +71,7 @@ def _apply_law(sim: Block, stage: int) -> None:
         for i in range(sim.nodes):
             sim.Kz[r, i] = product(sim.K, r, y, i) - sim.K_offsets[r, i]
         for i in range(sim.agents):
-            sim.w[r, i] = disagreement(sim, graph, sim.Kz, r, i, 0)
+            sim.w[r, i] = disagreement(sim, graph, sim.Kz, r * sim.nodes, i, 0.0)
     switch_shift = 0.0 if sim.gains else sim.gamma - sim.c2
     for i in range(sim.agents):
         w_norm, state_norm = norm(sim.w, sim.p, i), norm(y, sim.n, i)

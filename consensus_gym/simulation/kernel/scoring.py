@@ -46,7 +46,9 @@ def score_step(sim: Block, lane: int, effort: float) -> None:
     if outcome.squared_error > score.target:
         score.settling_time = min(step + 1, sim.steps) * sim.dt
     if outcome.status == DIVERGED or outcome.status == OVERFLOWED:
-        score.tail_error = max(score.tail_error, outcome.squared_error, sim.error_limit)
+        score.tail_error = max(
+            score.tail_error, outcome.squared_error, sim.clocks[lane].error_limit
+        )
         score.settling_time = sim.steps * sim.dt
 
 

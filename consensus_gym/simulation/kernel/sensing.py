@@ -1,10 +1,12 @@
 """What agent i observes: [s_i, ‖x_i‖, H_ii], and x_i if there is room for it."""
 
 import math
+from typing import Any
 
 from consensus_gym.simulation.kernel.algebra import clip, disagreement
-from consensus_gym.simulation.kernel.block import LANES, Block
-from consensus_gym.simulation.kernel.jit import compiled, inlined, unsigned, vectorised
+from consensus_gym.simulation.kernel.block import Block
+from consensus_gym.simulation.kernel.jit import compiled, unsigned, vectorised
+from consensus_gym.simulation.kernel.lanes import all_lanes, write
 from consensus_gym.simulation.kernel.random import (
     LOSS_STREAM,
     NOISE_STREAM,
@@ -17,10 +19,10 @@ OBSERVATION_LIMIT = 1e30
 
 
 @vectorised
-def sense(sim: Block) -> None:
-    """Put in sim.signals what the agents would observe over sound links, in every lane."""
+def observe(sim: Block) -> None:
+    """Fill every lane's observations. Those of a lane that has not moved stay as they were."""
     n, y, signals, z = sim.n, sim.y, sim.signals, sim.gap
-    norms, degrees = signals[unsigned(n)], signals[unsigned(n + 1)]
+    norms = signals[unsigned(n)]
     for k in range(n):
         for c in range(sim.columns):
             z[k, c] = y[k, c] - sim.offsets[k, c]
@@ -28,50 +30,39 @@ def sense(sim: Block) -> None:
     for c in range(sim.columns):
         norms[c] = math.sqrt(norms[c])
     if sim.lanes == 1 or sim.graphs > 1:
-        _listen_by_lane(sim)
+        for lane in range(sim.lanes):
+            _listen(sim, lane, 0.0)
     else:
-        for i in range(sim.agents):
-            for lane in range(LANES):
-                degrees[unsigned(i * LANES + lane)] = sim.degrees[0, i]
-            for k in range(n):
-                _listen_across_lanes(sim, k, i)
+        _listen(sim, 0, all_lanes(0.0))
     for c in range((sim.features - n - 2) * sim.columns):
         signals.flat[unsigned((n + 2) * sim.columns + c)] = y.flat[c]
-
-
-@compiled
-def _listen_by_lane(sim: Block) -> None:
-    for lane in range(sim.lanes):
-        graph = sim.episodes[lane].graph
-        for i in range(sim.agents):
-            c = unsigned(i * sim.lanes + lane)
-            sim.signals[unsigned(sim.n + 1), c] = sim.degrees[unsigned(graph), i]
-            for k in range(sim.n):
-                sim.signals[k, c] = disagreement(sim, graph, sim.gap, k, i, lane)
-
-
-@inlined
-def _listen_across_lanes(sim: Block, k: int, i: int) -> None:
-    """`disagreement` for all lanes at once, where they share one graph."""
-    s, z, own = sim.signals[k], sim.gap[k], i * LANES
-    for lane in range(LANES):
-        s[unsigned(own + lane)] = 0.0
-    for arc in range(sim.starts[0, i], sim.starts[0, unsigned(i + 1)]):
-        weight, other = sim.weights[0, arc], sim.speakers[0, arc] * LANES
-        for lane in range(LANES):
-            c = unsigned(own + lane)
-            s[c] += weight * (z[c] - z[unsigned(other + lane)])
-
-
-@compiled
-def observe(sim: Block, lane: int) -> None:
-    """After `sense`, fill one lane's observations."""
-    if sim.memory:
+    for lane in range(sim.lanes if sim.memory else 0):
         _hear_messages(sim, lane)
-    for k in range(sim.features):
-        for i in range(sim.agents):
-            signal = sim.signals[k, unsigned(i * sim.lanes + lane)]
-            sim.observations[unsigned(lane), i, k] = clip(signal, OBSERVATION_LIMIT)
+    for c in range(signals.size):
+        sim.rounded.flat[c] = clip(signals.flat[c], OBSERVATION_LIMIT)
+    _hand_out(sim)
+
+
+@compiled
+def _listen(sim: Block, lane: int, zero: Any) -> None:
+    """s_i and H_ii over sound links, with x − h in sim.gap."""
+    graph = sim.episodes[lane].graph
+    for i in range(sim.agents):
+        c = i * sim.lanes + lane
+        write(sim.signals, (sim.n + 1) * sim.columns + c, zero + sim.degrees[unsigned(graph), i])
+        for k in range(sim.n):
+            s = disagreement(sim, graph, sim.gap, k * sim.columns + lane, i, zero)
+            write(sim.signals, k * sim.columns + c, s)
+
+
+@compiled
+def _hand_out(sim: Block) -> None:
+    seen, each = sim.observations.flat, sim.agents * sim.features
+    for i in range(sim.agents):
+        for k in range(sim.features):
+            source, target = k * sim.columns + i * sim.lanes, i * sim.features + k
+            for lane in range(sim.lanes):
+                seen[unsigned(target + lane * each)] = sim.rounded.flat[unsigned(source + lane)]
 
 
 @compiled
