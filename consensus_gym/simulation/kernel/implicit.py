@@ -215,7 +215,7 @@ def _move(sim: Block) -> bool:
 
 @compiled
 def _effort_error(sim: Block) -> float:
-    """The filtered estimate overlooks a brief leap of u, which the integral of u² does not."""
+    """The filtered estimate overlooks a brief leap of u, which ∫u² does not."""
     row, gap, size = unsigned(sim.dynamic + EFFORT), 0.0, 0.0
     for i in range(sim.agents):
         gap = larger(abs(sim.gap[row, i]), gap)

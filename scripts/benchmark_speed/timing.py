@@ -1,0 +1,42 @@
+"""Timing that is fair to both sides on a machine whose speed drifts."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from dataclasses import dataclass
+
+
+@dataclass
+class Row:
+    work: str
+    ours: str
+    peer: str = ""
+    theirs: str = ""
+    ratio: float | None = None
+
+
+def race(*contenders, rounds=5):
+    """The best time of each function, in seconds. They take turns, after a round to warm up."""
+    best = [float("inf")] * len(contenders)
+    for turn in range(rounds + 1):
+        for k, contender in enumerate(contenders):
+            start = time.perf_counter()
+            contender()
+            if turn:
+                best[k] = min(best[k], time.perf_counter() - start)
+    return best
+
+
+def in_new_process(code, **environment):
+    """Run `code` in a new interpreter. Returns its seconds, and the JSON that it prints."""
+    start = time.perf_counter()
+    command, variables = [sys.executable, "-c", code], os.environ | environment
+    output = subprocess.run(command, env=variables, check=True, stdout=subprocess.PIPE).stdout
+    return time.perf_counter() - start, json.loads(output or "null")
+
+
+def rate(steps, seconds):
+    value = steps / seconds
+    return f"{value / 1e6:.2f} M/s" if value >= 1e6 else f"{float(f'{value:.3g}'):,.0f}/s"
