@@ -197,7 +197,7 @@ def _avoid_overshoot(sim: Block) -> bool:
 
 @compiled
 def _move(sim: Block) -> bool:
-    """Add hγ B δu to sim.gap, where δu = G δw. Returns whether δw is small beside w and the layer."""
+    """Add hγ B G δw to sim.gap. Returns whether δw is small beside w and the layer."""
     step, settled = GAMMA * sim.clocks[0].h, True
     for i in range(sim.agents):
         feedback, moved = sim.feedback[i], 0.0
