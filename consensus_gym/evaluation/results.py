@@ -17,6 +17,7 @@ from consensus_gym.errors import UsageError, unknown
 from consensus_gym.evaluation.intervals import Estimate, mean_interval, share_interval
 from consensus_gym.evaluation.scores import MEANS, SHARES
 from consensus_gym.files import PathLike, spreadsheet_text, write_text
+from consensus_gym.scenario.file import title_of
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.values import Array
 
@@ -110,7 +111,7 @@ class Results(Mapping[str, PolicyResult]):
             notes.append("Each episode has its own graph and target; this is their mean.")
         target = float(np.mean(targets) if np.ptp(targets) else targets[0])
         release = version("consensus-gym")
-        return cls(scenario.name, seed, len(targets), target, tuple(notes), policies, release)
+        return cls(title_of(scenario), seed, len(targets), target, tuple(notes), policies, release)
 
     def __getitem__(self, name: str) -> PolicyResult:
         return self.policies[name]

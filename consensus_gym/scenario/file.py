@@ -31,11 +31,22 @@ _CHOICES = ("control", "kind", "duplicates", "convention")
 _TERMS = ("uncertainty", "disturbance", "input")
 _FIELDS = [field.name for field in dataclasses.fields(Scenario)]
 _KEYS = ["format", "formation", *(name for name in _FIELDS if name != "offsets")]
+_PRESET_NAMES = sorted(path.stem for path in PRESETS.glob("*.toml"))
 
 
 def preset_names() -> list[str]:
     """The names of the built-in scenarios."""
-    return sorted(path.stem for path in PRESETS.glob("*.toml"))
+    return list(_PRESET_NAMES)
+
+
+def title_of(scenario: Scenario) -> str:
+    """Its name for a result. A changed preset must not pass for the preset."""
+    if scenario.name not in _PRESET_NAMES or scenario is (preset := _preset(scenario.name)):
+        return scenario.name
+    in_code = scenario.protocol.rho or any(c.functions for c in scenario.channels.values())
+    same = not in_code and scenario.agents == preset.agents
+    same = same and to_table(scenario) == to_table(preset)
+    return scenario.name if same else f"{scenario.name} (changed)"
 
 
 def load_scenario(source: ScenarioLike) -> Scenario:

@@ -161,7 +161,7 @@ def _finish(sim: Block, lane: int) -> None:
 
 @compiled
 def _penalise(sim: Block, lane: int) -> float:
-    """Charge each agent the worst that it could have cost, from this step on, without diverging."""
+    """Charge each agent the error at the limit and the largest action, from this step on."""
     left = (sim.steps - sim.episodes[lane].step + 1) * sim.dt
     effort = sim.p * sim.action_limit * sim.action_limit
     penalty = left * (sim.clocks[lane].error_limit + sim.effort_weight * effort)
