@@ -70,13 +70,14 @@ def _matrix(matrix: "Array") -> str:
 
 def _view(scenario: "Scenario", certificate: "Certificate") -> Group:
     from consensus_gym.design.laws import GUARDS, LAWS
+    from consensus_gym.scenario.file import title_of
 
     name = certificate.protocol
     if name in GUARDS:
         title = f"any policy under the control mode {name}"
     else:
         title = f"the {name} protocol in continuous time ({LAWS[name].source})"
-    parts: list[RenderableType] = [Text(f"{scenario.name}: {title}", style="bold")]
+    parts: list[RenderableType] = [Text(f"{title_of(scenario)}: {title}", style="bold")]
     parts += [Text(), common.facts(_design(scenario, certificate)), Text()]
     if certificate.valid:
         parts.append(common.facts(_bounds(certificate)))

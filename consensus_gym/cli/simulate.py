@@ -60,6 +60,7 @@ def command(
 
 def _view(run: "Run") -> Group:
     from consensus_gym.evaluation.table import figure
+    from consensus_gym.scenario.file import title_of
 
     score = {name: figure(value) for name, value in run.scores.items()}
     outcome = "within target" if run.scores["within_target"] else "outside the target"
@@ -81,6 +82,6 @@ def _view(run: "Run") -> Group:
     rows["certificate"] = (
         "none" if limit is None else f"‖err‖² stays under an envelope that tends to {figure(limit)}"
     )
-    title = f"{run.scenario.name}: {run.policy}, episode {run.episode} of seed {run.seed}"
+    title = f"{title_of(run.scenario)}: {run.policy}, episode {run.episode} of seed {run.seed}"
     notes = [Text("\n".join(["", *run.notes]))] if run.notes else []
     return Group(Text(title, style="bold"), Text(), common.facts(rows), *notes)

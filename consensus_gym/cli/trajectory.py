@@ -11,6 +11,7 @@ import numpy as np
 
 from consensus_gym.evaluation.run import Run
 from consensus_gym.files import atomic_path, spreadsheet_text
+from consensus_gym.scenario.file import title_of
 
 FORMAT = 1
 _ARRAYS = ("t", "x", "leader", "u", "d", "e", "squared_error", "envelope")
@@ -21,7 +22,7 @@ def summary(run: Run) -> dict[str, Any]:
     return {
         "format": FORMAT,
         "version": version("consensus-gym"),
-        "scenario": run.scenario.name,
+        "scenario": title_of(run.scenario),
         "policy": run.policy,
         "control": run.control,
         "observation": run.observation,

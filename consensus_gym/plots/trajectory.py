@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from consensus_gym.errors import UsageError
 from consensus_gym.evaluation.run import Run
 from consensus_gym.plots.style import BLUE, GREY, LITERAL, RED, legend_below, shorten, tidy
+from consensus_gym.scenario.file import title_of
 from consensus_gym.scenario.values import Array
 
 MOST_LINES, SAMPLE = 10, 5
@@ -54,7 +55,7 @@ def plot_run(run: Run) -> Figure:
 
 
 def _title(run: Run) -> str:
-    title = f"{shorten(run.scenario.name, 30)}: {shorten(run.policy, 30)} ({run.control})"
+    title = f"{shorten(title_of(run.scenario), 30)}: {shorten(run.policy, 30)} ({run.control})"
     title += f", episode {run.episode} of seed {run.seed}"
     plant = run.scenario.plant
     if plant.n > MOST_STATES:
