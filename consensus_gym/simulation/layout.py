@@ -178,7 +178,7 @@ def _solver(shape: Shape) -> dict[str, Any]:
         "max_step": min(solver.max_step or math.inf, 1 / frequency if frequency else math.inf),
         "fixed_step": fixed_step(scenario) if shape.law and shape.law.discontinuous else 0.0,
         "unknowns": unknowns if smooth and unknowns <= MOST_UNKNOWNS else 0,
-        "budget": solver.budget or min(max(2 * 10**9 // size, 20_000), 2_000_000),
+        "budget": solver.budget or min(max(2 * 10**9 // size, 100_000), 2_000_000),
         "loop_norm": loop_norm(scenario),
         "base_rate": max(own_rate, np.max(leaks, initial=0.0), 1e-9),
     }
