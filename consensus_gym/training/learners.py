@@ -18,6 +18,7 @@ from consensus_gym.scenario.values import Array, check_keys
 from consensus_gym.training.task import Task
 
 CRITIC = [32, 32]
+LAST_NOISE = 1 / 3  # of `exploration`, which PPO's noise falls to over a run
 # These follow from the settings, or would change the actor or what a checkpoint must hold.
 _RESERVED = """policy env learning_rate gamma seed device n_steps policy_kwargs use_sde verbose
 sde_sample_freq use_sde_at_warmup tensorboard_log rollout_buffer_class rollout_buffer_kwargs
@@ -69,6 +70,9 @@ class Learner:
         settings = self.task.settings
         known = [n for n in inspect.signature(algorithm).parameters if n not in _RESERVED.split()]
         check_keys(settings.sb3, "sb3", known)
+        for name, value in settings.sb3.items():
+            if isinstance(value, str) and name not in ("ent_coef", "target_entropy"):
+                raise UsageError(f"In sb3, {name} must be a number, not {value!r}.")
         arguments |= {"learning_rate": settings.learning_rate, "gamma": settings.gamma}
         try:
             return algorithm("MlpPolicy", self.task, device="cpu", **arguments | settings.sb3)
@@ -79,24 +83,21 @@ class Learner:
         task = self.task
         samples = task.num_envs * task.episodes.horizon
         parts = max(k for k in range(1, 9) if samples % k == 0 and samples >= 2 * k)
-        noise = float(np.log(task.settings.exploration))
         model: PPO = self._build(
             PPO,
             n_steps=task.episodes.horizon,
             batch_size=samples // parts,
             n_epochs=2,
             gae_lambda=0.8,
-            policy_kwargs={
-                "net_arch": {"pi": [], "vf": CRITIC},
-                "activation_fn": nn.ReLU,
-                "log_std_init": noise,
-            },
+            policy_kwargs={"net_arch": {"pi": [], "vf": CRITIC}, "activation_fn": nn.ReLU},
         )
         policy: Any = model.policy
         policy.mlp_extractor.policy_net, policy.action_net = self.trunk, self.head
+        # Noise only costs, so PPO would drop it long before it has learned what the noise shows.
+        policy.log_std.requires_grad_(False)
         policy.optimizer = torch.optim.Adam(policy.parameters(), eps=1e-5, fused=True)
         self.optimisers = [policy.optimizer]
-        self.actor = [*self.trunk.parameters(), *self.head.parameters(), policy.log_std]
+        self.actor = [*self.trunk.parameters(), *self.head.parameters()]
         return model
 
     def _sac(self) -> SAC:
@@ -131,12 +132,14 @@ class Learner:
         output: Tensor = self.head(self.trunk(observations))
         return torch.tanh(output) if self.is_sac else output
 
-    def learn(self, batch: int, learning_rate: float, critic_only: bool) -> None:
-        """Play one training episode in every network, and learn from them."""
-        model, task = self.model, self.task
+    def learn(self, batch: int, done: float, critic_only: bool) -> None:
+        """Learn from one episode in every network, with the share `done` of the run behind."""
+        model, task, settings = self.model, self.task, self.task.settings
         for parameter in self.actor:
             parameter.requires_grad_(not critic_only)
-        model.lr_schedule = ConstantSchedule(learning_rate)
+        model.lr_schedule = ConstantSchedule(settings.learning_rate * (1 - done))
+        if not self.is_sac:
+            model.policy.log_std.fill_(np.log(settings.exploration * LAST_NOISE**done))
         task.batch, model._last_obs = batch, None
         model.learn(task.num_envs * task.episodes.horizon, reset_num_timesteps=False)
 

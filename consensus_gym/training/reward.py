@@ -7,19 +7,26 @@ from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.values import Array
 
 
+def sampled(scenario: Scenario) -> tuple[Array, Array]:
+    """A (n, n) and B (n, p) of one step with the input held."""
+    A, B = scenario.plant.A, scenario.plant.B
+    n, p = B.shape
+    held = expm(np.block([[A, B], [np.zeros((p, n + p))]]) * scenario.dt)
+    return held[:n, :n], held[:n, n:]
+
+
 def cost_to_go(scenario: Scenario) -> Array:
     """X (n, n), for which Σ err_iᵀ X err_i is about the least cost that the error still brings.
 
     It is that of LQR on each agent's own error, which no agent observes. Adding its fall to the
     reward changes an episode's sum only at the two ends, and charges a poor input at once.
     """
-    A, B, dt = scenario.plant.A, scenario.plant.B, scenario.dt
+    (A, B), dt = sampled(scenario), scenario.dt
     n, p = B.shape
-    held = expm(np.block([[A, B], [np.zeros((p, n + p))]]) * dt)
     # A free input is still a limited one.
     weight = scenario.effort_weight or scenario.action_limit**-2
     try:
-        X = solve_discrete_are(held[:n, :n], held[:n, n:], dt * np.eye(n), dt * weight * np.eye(p))
+        X = solve_discrete_are(A, B, dt * np.eye(n), dt * weight * np.eye(p))
     except (np.linalg.LinAlgError, ValueError):  # Sampling has cost the plant its stabilisability.
         return np.zeros((n, n))
     return np.asarray(X / scenario.agents)

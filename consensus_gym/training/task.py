@@ -14,7 +14,7 @@ from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.values import Array
 from consensus_gym.simulation.kernel.block import DIVERGED
 from consensus_gym.simulation.simulator import Simulator
-from consensus_gym.training.reward import cost_to_go, credit
+from consensus_gym.training.reward import cost_to_go, credit, sampled
 from consensus_gym.training.settings import FIRST_TRAINING_SEED, Settings
 
 WORST_REWARD = 10.0  # in the unit of `Scales.reward`, in which a typical return is near 1
@@ -42,6 +42,9 @@ class Episodes:
         self.rows = settings.networks * scenario.agents
         self.horizon = settings.horizon_steps(scenario)
         self._X = cost_to_go(scenario)
+        self._A, self._B = sampled(scenario)
+        self._to_action = np.linalg.pinv(self._B).T / scenario.action_limit
+        self.push = np.zeros((settings.networks, scenario.agents, scenario.plant.p))
         self._next = 0
 
     def begin(self, batch: int) -> None:
@@ -54,13 +57,17 @@ class Episodes:
         self._next += len(networks)
         self.simulator.reset(networks, FIRST_TRAINING_SEED + self.settings.seed, numbers)
         self._look()
+        self.push[networks] = 0.0
 
     def step(self, actions: Array) -> tuple[Array, NDArray[np.bool_], NDArray[np.bool_]]:
         """The agents' rewards (networks, N), and the networks that ended and that diverged."""
-        simulator, before = self.simulator, self.potential
+        simulator, before, states = self.simulator, self.potential, self.states
         simulator.actions[:] = actions.reshape(simulator.actions.shape)
         simulator.step()
         self._look()
+        # What moved each agent besides its action: mostly its uncertainty, and any protocol.
+        moved = (self.states - states @ self._A.T) @ self._to_action
+        self.push = moved - np.clip(simulator.actions, -1.0, 1.0)
         rewards = simulator.rewards + self.settings.shaping * (before - self.potential)
         diverged = simulator.status >= DIVERGED
         return rewards, diverged | (simulator.episodes["step"] >= self.horizon), diverged
@@ -133,6 +140,7 @@ class Task(VecEnv):
             features,
             compress(episodes.error.reshape(rows, -1) / scales.error),
             compress(episodes.states.reshape(rows, -1) / scales.state),
+            np.arcsinh(4 * episodes.push),
             np.arcsinh(summary),
         )
         return np.concatenate([part.reshape(self._rows, -1) for part in parts], 1, dtype=np.float32)

@@ -16,7 +16,7 @@ from consensus_gym.training import curve, folder
 from consensus_gym.training.settings import read_recipe, settle
 
 if TYPE_CHECKING:
-    from consensus_gym.training.session import Session
+    from consensus_gym.training.trainer import Trainer
 
 CHECKPOINT_SECONDS = 60.0
 
@@ -44,18 +44,18 @@ def train(
     given = (read_recipe(recipe) if recipe is not None else {}) | settings
     path = run_folder(scenario, output, given)
     require("stable_baselines3", "train")
-    from consensus_gym.training.session import one_thread
+    from consensus_gym.training.trainer import one_thread
 
     with one_thread():
         # A mistake in the settings is found before a folder is made for them.
         fresh = None if resume else _new(scenario, given)
         with folder.claim(path, resume):
             if (path / folder.CHECKPOINT_FILE).exists():
-                session = _resumed(scenario, path, given)
+                trainer = _resumed(scenario, path, given)
             else:
-                session = fresh or _new(scenario, given)
-                session.start()
-            _run(session, path, progress)
+                trainer = fresh or _new(scenario, given)
+                trainer.start()
+            _run(trainer, path, progress)
     return SavedPolicy(read_saved(path), scenario)
 
 
@@ -65,40 +65,40 @@ def run_folder(scenario: Scenario, output: PathLike | None, given: dict[str, Any
     return folder.default_folder(scenario, settle(scenario, given))
 
 
-def _new(scenario: Scenario, given: dict[str, Any]) -> "Session":
-    from consensus_gym.training.session import Session
+def _new(scenario: Scenario, given: dict[str, Any]) -> "Trainer":
+    from consensus_gym.training.trainer import Trainer
     from consensus_gym.training.start import teacher_for
 
     settings = settle(scenario, given)
-    return Session(scenario, settings, teacher_for(scenario, settings))
+    return Trainer(scenario, settings, teacher_for(scenario, settings))
 
 
-def _resumed(scenario: Scenario, path: Path, given: dict[str, Any]) -> "Session":
-    from consensus_gym.training.session import Session
+def _resumed(scenario: Scenario, path: Path, given: dict[str, Any]) -> "Trainer":
+    from consensus_gym.training.trainer import Trainer
 
     settings, progress, arrays = folder.read_checkpoint(path, scenario, given)
-    session = Session(scenario, settings)
+    trainer = Trainer(scenario, settings)
     try:
-        session.restore(progress, arrays)
+        trainer.restore(progress, arrays)
     except (KeyError, TypeError, ValueError, RuntimeError):
         raise damaged(path / folder.CHECKPOINT_FILE, folder.KIND) from None
-    return session
+    return trainer
 
 
-def _run(session: "Session", path: Path, progress: Callable[[float], object] | None) -> None:
-    saved_at = _save(session, path)
-    while session.done < session.batches:
-        if session.advance() or time.monotonic() - saved_at > CHECKPOINT_SECONDS:
-            saved_at = _save(session, path)
+def _run(trainer: "Trainer", path: Path, progress: Callable[[float], object] | None) -> None:
+    saved_at = _save(trainer, path)
+    while trainer.done < trainer.batches:
+        if trainer.advance() or time.monotonic() - saved_at > CHECKPOINT_SECONDS:
+            saved_at = _save(trainer, path)
         if progress is not None:
-            progress(session.done / session.batches)
-    curve.write_figure(session.best(), path / "curve.png")
+            progress(trainer.done / trainer.batches)
+    curve.write_figure(trainer.best(), path / "curve.png")
 
 
-def _save(session: "Session", path: Path) -> float:
+def _save(trainer: "Trainer", path: Path) -> float:
     """Write the checkpoint, and then the files that follow from it. Returns the time."""
-    folder.write_checkpoint(path, session.scenario, session.settings, *session.state())
-    best = session.best()
+    folder.write_checkpoint(path, trainer.scenario, trainer.settings, *trainer.state())
+    best = trainer.best()
     best.write(path / POLICY_FILE)
     curve.write_table(best, path / "curve.csv")
     return time.monotonic()

@@ -53,7 +53,7 @@ def one_thread() -> Iterator[None]:
         torch.set_num_threads(before)
 
 
-class Session:
+class Trainer:
     """A learner, its learning curve so far, and the best policy on that curve."""
 
     def __init__(
@@ -80,10 +80,9 @@ class Session:
         """Learn from one more batch. Returns whether a checkpoint is due."""
         settings, batches = self.settings, self.batches
         frozen = min(math.ceil(CRITIC_FIRST * batches), batches - 1)
-        rate = settings.learning_rate * (1 - self.done / batches)
         with seeded(settings.seed, FIRST_BATCH + self.done):
             try:
-                self.learner.learn(FIRST_BATCH + self.done, rate, self.done < frozen)
+                self.learner.learn(FIRST_BATCH + self.done, self.done / batches, self.done < frozen)
             except ValueError as error:
                 if all(parameter.isfinite().all() for parameter in self.learner.actor):
                     raise
