@@ -1,6 +1,6 @@
 """Train one PPO policy that sees and steers the whole network.
 
-python scripts/sb3_centralised.py --steps 400000
+python scripts/sb3_centralised.py --steps 200000
 """
 
 import argparse
@@ -12,7 +12,7 @@ import consensus_gym as cg
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("--scenario", default="MassSpring-v0")
-parser.add_argument("--steps", type=int, default=400_000, help="steps of a network, in all")
+parser.add_argument("--steps", type=int, default=200_000, help="steps of a network, in all")
 parser.add_argument("--episodes", type=int, default=100, help="episodes to score on")
 parser.add_argument("--output", default="centralised.zip")
 args = parser.parse_args()

@@ -14,7 +14,7 @@ import consensus_gym as cg
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("--scenario", default="MassSpring-v0")
 parser.add_argument("--shield", action="store_true", help="train and score behind the shield")
-parser.add_argument("--steps", type=int, default=200_000, help="steps of an agent, in all")
+parser.add_argument("--steps", type=int, default=100_000, help="steps of an agent, in all")
 parser.add_argument("--episodes", type=int, default=100, help="episodes to score on")
 parser.add_argument("--output", default="shared.zip")
 args = parser.parse_args()

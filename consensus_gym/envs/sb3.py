@@ -113,7 +113,8 @@ class ConsensusSB3Env(Front, VecEnv):
 
     def get_images(self) -> list[Picture | None]:
         """A picture of each network, not of each row."""
-        return [*(self._pictures("rgb_array") or [None] * self.batch.size)]
+        pictures = self._pictures("rgb_array")
+        return [None] * self.batch.size if pictures is None else [*pictures]
 
     def render(self, mode: str | None = None) -> NDArray[Any] | None:
         """All networks in one picture; or None in the mode "human", whose window shows one."""

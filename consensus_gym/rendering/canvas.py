@@ -37,12 +37,12 @@ class Canvas:
     def box(self, left: float, top: float, right: float, bottom: float, colour: str) -> None:
         self._pen.rectangle(_zoomed([left, top, right, bottom]), colour)
 
-    def dot(self, x: float, y: float, radius: float, colour: str) -> None:
-        x, y, radius = x * _ZOOM, y * _ZOOM, radius * _ZOOM
+    def dot(self, centre: ArrayLike, radius: float, colour: str) -> None:
+        (x, y), radius = _zoomed(centre), radius * _ZOOM
         self._pen.ellipse((x - radius, y - radius, x + radius, y + radius), colour)
 
-    def diamond(self, x: float, y: float, radius: float, colour: str) -> None:
-        self.polygon([(x - radius, y), (x, y - radius), (x + radius, y), (x, y + radius)], colour)
+    def diamond(self, centre: ArrayLike, radius: float, colour: str) -> None:
+        self.polygon(np.add(centre, radius * np.array([(-1, 0), (0, -1), (1, 0), (0, 1)])), colour)
 
     def text(
         self, x: float, y: float, text: str, colour: str = MUTED, size: int = 12, align: float = 0

@@ -98,13 +98,12 @@ class _Frame:
             self.canvas.line(trail, self._colour(node), 1.0)
         spots = chart.pixels(*in_plane(self.now.nodes).T)
         if self.scenario.leader:
-            self.canvas.diamond(*spots[N].tolist(), 9, INK)
+            self.canvas.diamond(spots[N], 9, INK)
         radius = float(np.clip(20 / np.sqrt(N), 1.2, 4.5))
         for agent in spread(N, MOST_NODES).tolist():
-            across, down = spots[agent].tolist()
             if radius > 3:
-                self.canvas.dot(across, down, radius + 1, PAPER)
-            self.canvas.dot(across, down, radius, agent_colour(agent))
+                self.canvas.dot(spots[agent], radius + 1, PAPER)
+            self.canvas.dot(spots[agent], radius, agent_colour(agent))
 
     def _motion(self) -> None:
         scenario, past, N = self.scenario, self.past, self.scenario.agents
@@ -120,7 +119,7 @@ class _Frame:
         # The leader goes underneath, and is wider, so that it shows when the others are on it.
         for node, curve in zip(past.traced[::-1], curves[::-1], strict=True):
             self.canvas.line(curve, self._colour(node), 3.5 if node == N else 1.5)
-            self.canvas.dot(*curve[-1].tolist(), 4.5 if node == N else 3, self._colour(node))
+            self.canvas.dot(curve[-1], 4.5 if node == N else 3, self._colour(node))
 
     def _error(self) -> None:
         canvas, now = self.canvas, self.now
@@ -140,7 +139,7 @@ class _Frame:
             canvas.box(x, y, min(x + 6, chart.right), y + 0.5, GOOD)
         curve = chart.pixels(self.t, logs[: self.count])
         canvas.line(curve, INK, 1.5)
-        canvas.dot(*curve[-1].tolist(), 4, colour)
+        canvas.dot(curve[-1], 4, colour)
 
     def _colour(self, node: int) -> str:
         return INK if node == self.scenario.agents else agent_colour(node)

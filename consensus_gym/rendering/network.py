@@ -46,10 +46,10 @@ def draw_network(
     if pins:
         _draw_links(canvas, points, np.array([(N, pin) for pin in pins]), INK, width, radius)
     for agent in spread(N, MOST_NODES):
-        canvas.dot(*points[agent].tolist(), radius, agent_colour(agent))
+        canvas.dot(points[agent], radius, agent_colour(agent))
     if pins:
         x, y = points[N]
-        canvas.diamond(x, y, max(radius + 2, 7), INK)
+        canvas.diamond((x, y), max(radius + 2, 7), INK)
         if N <= MOST_LABELS:
             canvas.text(x, y, "L", PAPER, 11, 0.5)
     if N <= MOST_LABELS:

@@ -44,7 +44,8 @@ class Window:
     def _open(self) -> None:
         from matplotlib import pyplot
 
-        figure = pyplot.figure(figsize=(WIDTH / 100, HEIGHT / 100), dpi=100, layout="none")
+        with pyplot.rc_context({"toolbar": "None"}):
+            figure = pyplot.figure(figsize=(WIDTH / 100, HEIGHT / 100), dpi=100, layout="none")
         if figure.canvas.required_interactive_framework is None or figure.canvas.manager is None:
             pyplot.close(figure)
             # Not a Python warning: the API checkers try this mode on machines without a screen.
@@ -53,7 +54,9 @@ class Window:
             return
         area = figure.add_axes((0, 0, 1, 1))
         area.set_axis_off()
-        self._picture = area.imshow(np.zeros((HEIGHT, WIDTH, 3), dtype=np.uint8))
+        self._picture = area.imshow(
+            np.zeros((HEIGHT, WIDTH, 3), dtype=np.uint8), interpolation="nearest"
+        )
         figure.canvas.mpl_connect("close_event", self._shut)
         figure.canvas.manager.set_window_title("consensus-gym")
         figure.show()
@@ -62,7 +65,7 @@ class Window:
         self._gone = True
 
     def close(self) -> None:
-        if self._picture is not None:
+        if self._picture is not None and not self._gone:
             from matplotlib import pyplot
 
             pyplot.close(self._picture.figure)

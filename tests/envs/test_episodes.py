@@ -214,3 +214,13 @@ def test_a_reward_function_sees_the_error_from_the_formation():
     env.reset(seed=0)
     _, reward, _, _, info = env.step(np.zeros(5, dtype=np.float32))
     assert reward == pytest.approx(info["squared_error"])
+
+
+def test_certified_turns_false_once_a_stated_bound_is_exceeded():
+    scenario = integrators().replace(uncertainty=[lambda t: t], protocol={"d": 0.35, "e": 0.0})
+    for front in FRONTS:
+        driver = front(scenario, control="shielded")
+        for _ in range(2):
+            driver.reset(0)
+            steps = driver.play(np.zeros((6, 3, 1)))
+            assert [step.info["certified"] for step in steps] == [True] * 3 + [False] * 3
