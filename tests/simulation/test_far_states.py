@@ -31,3 +31,13 @@ def test_the_implicit_tableau_has_its_orders():
     fourth = {1 / 4: c**3, 1 / 8: c * (A @ c), 1 / 12: A @ c**2, 1 / 24: A @ A @ c}
     for weights, trees in ((A[-1], third | fourth), (EMBEDDED, third)):
         assert [weights @ tree for tree in trees.values()] == pytest.approx(list(trees), abs=1e-13)
+
+
+def test_the_adaptive_loop_is_resolved_far_from_the_origin():
+    # There ē answers w as stiffly as x does.
+    scenario = cg.load_scenario("MassSpringLeader-v0").replace(solver={"budget": 20_000})
+    start = {"leader": [1e3, 0.0], "states": [1e3 + 1, 0.0]}
+    adaptive = cg.simulate(scenario, "adaptive", **start)
+    # With w_i held near zero, an error well above the layer decays at the rate K_1/K_2.
+    decay = np.log(adaptive.squared_error[40] / adaptive.squared_error[160]) / 6
+    assert decay == pytest.approx(2 * 0.6693 / 2.4595, rel=1e-2)

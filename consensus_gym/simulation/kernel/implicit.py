@@ -1,8 +1,9 @@
 """An implicit method for stiff loops in small networks, whose cost does not grow with the gain.
 
 It is Kennedy and Carpenter's L-stable ESDIRK pair of order 4(3). Newton's iteration uses only
-the stiff part of the Jacobian, (I ⊗ B) G (H ⊗ K) with G_i = ∂u_i/∂w_i. That has rank N·p, so
-the system to solve is (I − hγ (H ⊗ KB) G) δw = (H ⊗ K) r.
+the stiff part of the Jacobian, (I ⊗ B) G (H ⊗ K) with G_i = du_i/dw_i. That has rank N·p, so
+the system to solve is (I − hγ (H ⊗ KB) G) δw = (H ⊗ K) r. The adaptive gains answer w too, and
+far from the origin as stiffly; they are local, so they are eliminated into G and r.
 """
 
 import math
@@ -10,12 +11,12 @@ import math
 import numpy as np
 
 from consensus_gym.simulation.kernel.accuracy import measure_error
-from consensus_gym.simulation.kernel.algebra import copy, disagreement, norm, product
+from consensus_gym.simulation.kernel.algebra import clear, copy, disagreement, norm, product
 from consensus_gym.simulation.kernel.block import EFFORT, Block, Matrix
 from consensus_gym.simulation.kernel.dynamics import integrands, rates
-from consensus_gym.simulation.kernel.jit import compiled, unsigned, vectorised
+from consensus_gym.simulation.kernel.jit import compiled, inlined, unsigned, vectorised
 from consensus_gym.simulation.kernel.lanes import larger
-from consensus_gym.simulation.kernel.law import linearise
+from consensus_gym.simulation.kernel.law import linearise, linearise_gains
 
 GAMMA = 1 / 4
 TABLEAU = np.zeros((6, 6))
@@ -62,6 +63,7 @@ def implicit_step(sim: Block) -> int:
     _combine(sim, sim.trial, 1.0, TABLEAU[5], 6, dynamic, sim.y.size)
     _combine(sim, sim.gap, 0.0, _ERROR_WEIGHTS, 6, 0, sim.y.size)
     # The stiff modes forget their errors at once, so the estimate should too.
+    _eliminate_gains(sim)
     _newton_direction(sim)
     _move(sim)
     measure_error(sim)
@@ -98,9 +100,10 @@ def _solve_stage(sim: Block, stage: int) -> int:
             rates(sim, NODES[stage], stage)
         for c in range(size):
             gap[c] = base[c] + step * k[c] - trial[c]
+        _eliminate_gains(sim)
         if iteration == 0 or contraction > 0.1:
             for i in range(sim.agents):
-                linearise(sim, i, False)
+                linearise(sim, i, step, False)
             _factorise(sim)
         _newton_direction(sim)
         if _avoid_overshoot(sim):
@@ -159,6 +162,26 @@ def _factorise(sim: Block) -> None:
 
 
 @compiled
+def _eliminate_gains(sim: Block) -> None:
+    """Start sim.du with what the gains' rows of sim.gap do to u, and pass that on to x's rows."""
+    step, d_row = GAMMA * sim.clocks[0].h, unsigned(sim.n)
+    clear(sim.du, sim.p)
+    for i in range(sim.agents if sim.gains else 0):
+        linearise_gains(sim, i)
+        e_row, feedback = unsigned(sim.dynamic - 1), sim.feedback[i]
+        change = feedback.k_d * sim.gap[d_row, i] + feedback.k_e * sim.gap[e_row, i]
+        for r in range(sim.p):
+            _push(sim, i, r, step, change * sim.w[r, i])
+
+
+@inlined
+def _push(sim: Block, i: int, r: int, step: float, du: float) -> None:
+    sim.du[r, i] += du
+    for k in range(sim.n):
+        sim.gap[k, i] += step * sim.B[k, r] * du
+
+
+@compiled
 def _newton_direction(sim: Block) -> None:
     """Put in sim.dw the change of w that goes with the residual in sim.gap."""
     M, dw, size = sim.newton, sim.dw.flat, len(sim.newton)
@@ -185,30 +208,32 @@ def _avoid_overshoot(sim: Block) -> bool:
     """Outside the layer u is flat, so Newton can leap across it. Take the secant there."""
     found = False
     for i in range(sim.agents):
-        ahead = slope = 0.0
+        ahead = 0.0
         for r in range(sim.p):
             ahead += sim.w[r, i] * (sim.w[r, i] + sim.dw[i, r])
-            slope += sim.slopes[i, r, r]
-        if ahead < 0.0 and slope < 0.999 * sim.p * sim.feedback[i].k:
-            linearise(sim, i, True)
+        if ahead < 0.0 and sim.feedback[i].saturated:
+            linearise(sim, i, GAMMA * sim.clocks[0].h, True)
             found = True
     return found
 
 
 @compiled
 def _move(sim: Block) -> bool:
-    """Add hγ B G δw to sim.gap. Returns whether δw is small beside w and the layer."""
+    """Add to sim.gap what δw does. Returns whether δw is small beside w and the layer."""
     step, settled = GAMMA * sim.clocks[0].h, True
     for i in range(sim.agents):
-        feedback, moved = sim.feedback[i], 0.0
+        feedback, moved, outward = sim.feedback[i], 0.0, 0.0
         for r in range(sim.p):
             du = 0.0
             for j in range(sim.p):
                 du += sim.slopes[i, r, j] * sim.dw[i, j]
             moved += abs(sim.dw[i, r])
-            sim.du[r, i] = du
-            for k in range(sim.n):
-                sim.gap[k, i] += step * sim.B[k, r] * du
+            outward += sim.w[r, i] * sim.dw[i, r]
+            _push(sim, i, r, step, du)
+        for g in range(sim.gains):
+            sim.gap[unsigned(sim.n + g), i] += (
+                step * outward * (feedback.e_w if g else feedback.d_w)
+            )
         settled &= moved * feedback.R <= 0.01 * (sim.kappa + feedback.R * norm(sim.w, sim.p, i))
     return settled
 

@@ -81,7 +81,7 @@ def _apply_law(sim: Block, stage: int) -> None:
         else:
             k = law_gain(c, R, R + switch_shift, w_norm, sim.kappa, sim.layer)
         feedback = sim.feedback[i]
-        feedback.c, feedback.R, feedback.k = c, R, k
+        feedback.c, feedback.R, feedback.k, feedback.state_norm = c, R, k, state_norm
         for r in range(sim.p):
             sim.u[r, i] = sim.v[r, i] + k * sim.w[r, i]
         d_drive, e_drive = gain_drives(w_norm, state_norm)
@@ -109,8 +109,23 @@ def stiffness(sim: Block) -> float:
 
 
 @compiled
-def linearise(sim: Block, i: int, secant: bool) -> None:
-    """After `apply_law`: put ∂u_i/∂w_i = k I + w ∇kᵀ in sim.slopes[i], or k I if `secant`."""
+def linearise_gains(sim: Block, i: int) -> None:
+    """After `apply_law`: how k_i depends on the adaptive gains, and their rates on w_i."""
+    feedback, w_norm = sim.feedback[i], larger(norm(sim.w, sim.p, i), 1e-100)
+    inside = feedback.R * w_norm <= sim.kappa
+    by_R = 2 * feedback.R / sim.kappa if inside else 1.0 / w_norm
+    state_norm = feedback.state_norm if sim.gains == 2 else 0.0
+    feedback.k_d, feedback.k_e = 1.0 + by_R, by_R * state_norm
+    feedback.d_w = sim.tau[i] * (2.0 + 1.0 / w_norm)
+    feedback.e_w = sim.epsilon[i] * state_norm / w_norm
+
+
+@compiled
+def linearise(sim: Block, i: int, step: float, secant: bool) -> None:
+    """Put du_i/dw_i = k I + w ∇kᵀ in sim.slopes[i], with what the gains add within `step`.
+
+    The `secant` leaves out that k falls outside the layer.
+    """
     feedback, w_norm = sim.feedback[i], norm(sim.w, sim.p, i)
     c, R, k = feedback.c, feedback.R, feedback.k
     along_w = along_v = 0.0
@@ -119,6 +134,9 @@ def linearise(sim: Block, i: int, secant: bool) -> None:
         along_w = (2 * (k - c) - R / w_norm) * along_v
     elif sim.mode != SHIELD and R * w_norm > sim.kappa and not secant:
         along_w = (c - k) / (w_norm * w_norm)
+    feedback.saturated = along_w < 0.0
+    if sim.gains:
+        along_w += step * (feedback.k_d * feedback.d_w + feedback.k_e * feedback.e_w)
     for r in range(sim.p):
         for j in range(sim.p):
             gradient = along_w * sim.w[j, i] + along_v * sim.v[j, i]
