@@ -1,11 +1,15 @@
 """Whether a certificate covers a way of running a scenario."""
 
+from functools import lru_cache
+
 from consensus_gym.design.certificate import Certificate, certify
 from consensus_gym.design.conditions import network_faults
 from consensus_gym.scenario.graph import Graph
 from consensus_gym.scenario.model import Scenario
 
 HELD = "No theorem covers an input that is held for dt."
+# A short run takes hardly longer than its certificate.
+_recent = lru_cache(maxsize=4)(certify)
 
 
 def coverage(
@@ -17,5 +21,5 @@ def coverage(
     """
     if loop == "direct":
         return None, [HELD, *network_faults(scenario)]
-    certificate = certify(scenario, loop, graph=graph)
+    certificate = _recent(scenario, loop) if graph is None else certify(scenario, loop, graph=graph)
     return (certificate, []) if certificate.valid else (None, list(certificate.problems))

@@ -62,15 +62,36 @@ class Shape:
         return -(-self.episodes // self.lanes)
 
 
-_CONSTANTS: WeakKeyDictionary[Scenario, dict[Any, dict[str, Any]]] = WeakKeyDictionary()
+class Fixed:
+    """The fields that every block shares and none changes, and the shapes of the others."""
+
+    def __init__(self, shape: Shape) -> None:
+        self.values = _task(shape) | _law(shape) | _terms(shape) | _solver(shape)
+        self.row = block.LAYOUT.pack(self.values)
+        self._shapes = {k: block.LAYOUT.owned(k, self.values) for k in ("block", "thread")}
+
+    def allocate(self, owner: str, count: int) -> dict[str, NDArray[Any]]:
+        """The arrays of `count` blocks or threads."""
+        shapes, fields = self._shapes[owner], block.LAYOUT.fields
+        numbers = count * sum(map(math.prod, shapes.values()))
+        if numbers > MOST_NUMBERS:
+            raise ScenarioError(
+                f"This run needs {numbers * 8 / 1e9:.0f} GB. Use fewer environments, fewer steps "
+                "or a shorter delay; `evaluate` keeps no trajectories."
+            )
+        zeros: Any = np.zeros if self.values["lanes"] == 1 else _aligned_zeros
+        return {name: zeros((count, *shape), fields[name].dtype) for name, shape in shapes.items()}
 
 
-def constants(shape: Shape) -> dict[str, Any]:
-    """The fields that every block shares and none changes. They are worked out once."""
-    known = _CONSTANTS.setdefault(shape.scenario, {})
+_FIXED: WeakKeyDictionary[Scenario, dict[Any, Fixed]] = WeakKeyDictionary()
+
+
+def fixed_for(shape: Shape) -> Fixed:
+    """Work out what is fixed, once."""
+    known = _FIXED.setdefault(shape.scenario, {})
     key = (shape.mode, shape.law, shape.features, shape.lanes, shape.scoring, shape.record)
     if key not in known:
-        known[key] = _task(shape) | _law(shape) | _terms(shape) | _solver(shape)
+        known[key] = Fixed(shape)
     return known[key]
 
 
@@ -197,19 +218,6 @@ def fixed_step(scenario: Scenario) -> float:
     R = float(np.max(bounds.d + bounds.e * scenario.scale)) + bounds.gamma
     speed = R * float(np.linalg.norm(scenario.plant.B)) / scenario.scale
     return 1 / max(100 / scenario.dt, 2000 * speed)
-
-
-def allocate(owner: str, count: int, sizes: dict[str, Any]) -> dict[str, NDArray[Any]]:
-    """The arrays of `count` blocks or threads."""
-    shapes, fields = block.LAYOUT.owned(owner, sizes), block.LAYOUT.fields
-    numbers = count * sum(math.prod(shape) for shape in shapes.values())
-    if numbers > MOST_NUMBERS:
-        raise ScenarioError(
-            f"This run needs {numbers * 8 / 1e9:.0f} GB. Use fewer environments, fewer steps or "
-            "a shorter delay; `evaluate` keeps no trajectories."
-        )
-    zeros = np.zeros if sizes["lanes"] == 1 else _aligned_zeros
-    return {name: zeros((count, *shape), fields[name].dtype) for name, shape in shapes.items()}
 
 
 def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:

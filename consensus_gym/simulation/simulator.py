@@ -75,8 +75,8 @@ class Simulator:
         features = feature_count(scenario, observation)
         self.shape = layout.Shape(scenario, mode, law, features, size, scoring or record, record)
         self.threads = min(whole_number(threads, "threads", 1), self.shape.blocks)
-        self._constants = layout.constants(self.shape)
-        self.arrays = layout.allocate("block", self.shape.blocks, self._constants)
+        self._fixed = layout.fixed_for(self.shape)
+        self.arrays = self._fixed.allocate("block", self.shape.blocks)
         self.fresh_graphs = isinstance(scenario.graph, RandomGraphs)
         self._graphs = list(scenario.graphs) * (size if self.fresh_graphs else 1)
         self._graph_table = GraphTable(self._graphs, scenario.pins)
@@ -90,10 +90,11 @@ class Simulator:
         blocks = self.shape.blocks
         owner = np.arange(blocks) * self.threads // blocks
         self._cuts = np.searchsorted(owner, np.arange(self.threads + 1)).tolist()
-        scratch = layout.allocate("thread", self.threads, self._constants)
-        self._values = self._constants | self._graph_table.fields() | scratch | self.arrays
-        owners = {"block": np.arange(blocks), "thread": owner}
-        self._table = block.LAYOUT.pack(self._values, owners, blocks)
+        self._scratch = self._fixed.allocate("thread", self.threads)
+        row = self._fixed.row | block.LAYOUT.pack(self._graph_table.fields())
+        self._table = np.repeat(row[None], blocks, axis=0)
+        block.LAYOUT.point(self._table, self.arrays, np.arange(blocks))
+        block.LAYOUT.point(self._table, self._scratch, owner)
         self._address, self._blocks = self._table.ctypes.data, blocks
         self.actions, self.observations = self._by_row("actions"), self._by_row("observations")
         self.rewards, self.outcomes = self._by_row("rewards"), self._by_row("outcomes")
@@ -112,7 +113,7 @@ class Simulator:
         vars(self).update(state)
         # Unpickled arrays may be read-only views of someone else's buffer.
         self.arrays = {name: np.array(array) for name, array in self.arrays.items()}
-        self._constants = layout.constants(self.shape)
+        self._fixed = layout.fixed_for(self.shape)
         self._bind()
 
     def reset(
@@ -152,7 +153,7 @@ class Simulator:
 
     def _read_states(self, value: ArrayLike, name: str, rows: int, nodes: int) -> Array:
         array, n = finite_array(value, name), self.scenario.plant.n
-        if np.abs(array).max(initial=0.0) > self._values["state_limit"]:
+        if np.abs(array).max(initial=0.0) > self._fixed.values["state_limit"]:
             raise UsageError(f"{name} is past the limit of divergence. Raise divergence_limit.")
         if array.shape == (rows, nodes, n) or (nodes == 1 and array.shape == (rows, n)):
             return array.reshape(rows, nodes, n)

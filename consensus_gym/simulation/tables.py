@@ -143,4 +143,5 @@ class GraphTable:
     def fields(self) -> dict[str, Any]:
         graphs, arcs = self.speakers.shape
         arrays = {k: getattr(self, k) for k in ("starts", "speakers", "weights", "degrees")}
-        return {"graphs": graphs, "arcs": arcs, "posts": self.starts.shape[1], **arrays}
+        N = self.degrees.shape[1]
+        return {"graphs": graphs, "arcs": arcs, "agents": N, "posts": N + 1, **arrays}

@@ -5,7 +5,6 @@ writes their addresses and shapes into a row of integers once, and compiled code
 by name, as `sim.A` or `sim.dt`. Whoever packs a row keeps its arrays alive.
 """
 
-import struct
 from collections.abc import Mapping
 from functools import reduce
 from typing import Any, NamedTuple, get_args, get_type_hints
@@ -49,39 +48,34 @@ class Layout:
         _LAYOUTS[self.name] = self
 
     def shape(self, name: str, sizes: Mapping[str, Any]) -> tuple[int, ...]:
-        return tuple(
-            [sizes[axis] if axis in sizes else int(axis) for axis in self.fields[name].axes]
-        )
+        return tuple(sizes[axis] if axis in sizes else int(axis) for axis in self.fields[name].axes)
 
     def owned(self, owner: str, sizes: Mapping[str, Any]) -> dict[str, tuple[int, ...]]:
         """The shapes of the arrays of one owner."""
         return {k: self.shape(k, sizes) for k, f in self.fields.items() if f.owner == owner}
 
-    def pack(
-        self, values: Mapping[str, Any], owners: Mapping[str, NDArray[np.intp]], rows: int
-    ) -> NDArray[np.int64]:
-        """Build `rows` rows, of which row r belongs to owners[kind][r] for each kind of owner."""
-        words: list[int] = []
-        spread = []
-        for name, field in self.fields.items():
-            value = values[name]
+    def pack(self, values: Mapping[str, Any]) -> NDArray[np.int64]:
+        """A row with these fields, which have no owner, and zeros elsewhere."""
+        row = np.zeros(len(self.fields), dtype=np.int64)
+        for name, value in values.items():
+            field = self.fields[name]
             if not field.axes:
-                words.append(int(value) if field.dtype.kind == "i" else _bits(value))
+                row.view(field.dtype)[field.position] = value
                 continue
-            fits = value.shape[bool(field.owner) :] == self.shape(name, values)
-            if not (fits and value.dtype == field.dtype and value.flags.c_contiguous):
+            fits = (value.shape, value.dtype) == (self.shape(name, values), field.dtype)
+            if not (fits and value.flags.c_contiguous):
                 raise TypeError(f"{name} is not a contiguous {field.dtype} of axes {field.axes}.")
-            words.append(value.ctypes.data)
-            if field.owner and rows > 1:
-                spread.append((field.position, owners[field.owner] * value.strides[0]))
-        table = np.repeat(np.array([words], dtype=np.int64), rows, axis=0)
-        for position, offsets in spread:
-            table[:, position] += offsets
-        return table
+            row[field.position] = value.ctypes.data
+        return row
 
-
-def _bits(value: float) -> int:
-    return struct.unpack("q", struct.pack("d", value))[0]
+    def point(
+        self, table: NDArray[np.int64], arrays: Mapping[str, NDArray[Any]], owners: NDArray[np.intp]
+    ) -> None:
+        """Let row r of `table` see array[owners[r]] of each of these owned arrays."""
+        positions = [self.fields[name].position for name in arrays]
+        starts = [array.ctypes.data for array in arrays.values()]
+        strides = [array.strides[0] for array in arrays.values()]
+        table[:, positions] = np.outer(owners, strides) + starts
 
 
 class FrameType(types.Type):
