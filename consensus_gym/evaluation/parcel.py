@@ -15,6 +15,7 @@ from consensus_gym.design.setup import _SETUPS, setup_of
 from consensus_gym.errors import UsageError
 from consensus_gym.policies.controller import Plan
 from consensus_gym.scenario.model import Scenario
+from consensus_gym.simulation.kernel import entry
 
 # Parts of a stable-baselines3 model that only training needs. They are large, or cannot be pickled.
 _TRAINING_PARTS = ("env", "replay_buffer", "rollout_buffer", "_logger")
@@ -32,10 +33,11 @@ class Parcel:
 
     def open(self) -> tuple[Scenario, Plan]:
         """In a worker, give the scenario and a fresh copy of the plan."""
-        if (own := version("consensus-gym")) != self.release:
+        if (own := _release()) != self.release:
             raise UsageError(
                 f"A worker has consensus-gym {own}, and this process has {self.release}, so "
-                "their numbers could differ. Install the same release on every machine."
+                "their numbers could differ. Install the same release on every machine, and "
+                "restart this process if the package has changed since it began."
             )
         try:
             scenario, plan = pickle.loads(self.content)
@@ -54,7 +56,7 @@ def pack(scenario: Scenario, plans: dict[str, Plan]) -> dict[str, Parcel]:
     """A parcel for each plan, or an error that names what cannot be sent."""
     scenarios: dict[Scenario, bytes] = {}
     _dump(scenario, "The scenario, which holds a Python function,", scenarios)
-    release = version("consensus-gym")
+    release = _release()
     threads = sys.modules["torch"].get_num_threads() if sys.modules.get("torch") else None
     return {
         name: Parcel(
@@ -62,6 +64,12 @@ def pack(scenario: Scenario, plans: dict[str, Plan]) -> dict[str, Parcel]:
         )
         for name, plan in plans.items()
     }
+
+
+def _release() -> str:
+    """The version, and the digest of the kernel that was imported: checkouts share a version."""
+    digest = entry.advance.__qualname__.rpartition("_")[2]
+    return f"{version('consensus-gym')} (kernel {digest})"
 
 
 def _dump(value: Any, what: str, scenarios: dict[Scenario, bytes]) -> bytes:

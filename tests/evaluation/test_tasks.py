@@ -1,6 +1,7 @@
 """What a worker does with a parcel, run in this process."""
 
 import dataclasses
+import re
 import threading
 import tracemalloc
 
@@ -14,6 +15,7 @@ from consensus_gym.evaluation.chunks import chunk_ranges, run_chunk
 from consensus_gym.evaluation.parcel import pack
 from consensus_gym.evaluation.tasks import Task, perform, split
 from consensus_gym.policies.controller import plan_for
+from consensus_gym.simulation.kernel import entry
 
 
 def parcel_of(scenario, policy):
@@ -81,6 +83,14 @@ def test_a_parcel_that_cannot_be_opened_says_why():
         dataclasses.replace(parcel, release="0.0.1").open()
     with pytest.raises(cg.UsageError, match=r"cannot load the policy 'mine'.*my_module"):
         dataclasses.replace(parcel, content=b"cmy_module\npolicy\n.").open()
+
+
+def test_a_worker_with_another_kernel_is_refused(monkeypatch):
+    parcel = parcel_of(spreading.short(), "static")
+    assert re.search(r"kernel [0-9a-f]{12}", parcel.release)
+    monkeypatch.setattr(entry.advance, "__qualname__", "advance_edited")
+    with pytest.raises(cg.UsageError, match=r"kernel edited.*numbers could differ"):
+        parcel.open()
 
 
 def test_a_policy_that_does_not_repeat_itself_is_refused():
