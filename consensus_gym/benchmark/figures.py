@@ -24,7 +24,7 @@ _STYLES = {
     "ppo-shielded": (_TAB(6), "P"),
     "clairvoyant": ("black", "*"),
 }
-# Beyond this multiple of the best protocol's cost, a point would squeeze the rest together.
+# Beyond this multiple of the best protocol's cost, a baseline would squeeze the rest together.
 FARTHEST = 5.0
 
 
@@ -51,7 +51,8 @@ def board_figure(board: Data) -> Figure:
 
 
 def _near(row: Data) -> bool:
-    return bool(row["cost_ratio"] <= FARTHEST)
+    baseline = row["kind"] in ("open loop", "protocol")
+    return not row["diverged"] and (row["cost_ratio"] <= FARTHEST or not baseline)
 
 
 def _title(axes: Axes, title: str, detail: str) -> None:
@@ -70,7 +71,7 @@ def _draw_costs(axes: Axes, board: Data, rows: dict[str, Data], styles: dict[str
     axes.axhline(board["target"], color=RED, linestyle=":")
     axes.set(yscale="log", xlabel="cost", ylabel="tail error")
     far = sum(not _near(row) for row in rows.values())
-    left = f"; {far} over {FARTHEST:g}× the best protocol not shown" if far else ""
+    left = f"; {far} far costlier not shown" if far else ""
     _title(axes, "Cost against tail error", f"95% intervals{left}")
 
 

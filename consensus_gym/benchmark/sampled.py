@@ -95,9 +95,8 @@ class Episode:
         error = np.eye(N * n, size).reshape(N, n, size)
         error[..., one] = -scenario.formation
         error -= np.eye(n, size, k=N * n) if scenario.leader else error.mean(axis=0)
-        error = error.reshape(N * n, size)
         effort = scenario.effort_weight * np.diag(np.arange(size) > one)
-        return (error.T @ error + effort) / N
+        return (np.tensordot(error, error, ((0, 1), (0, 1))) + effort) / N
 
     def steps(self) -> list[Step]:
         """Each step of dt, cut wherever a pulse begins or ends."""

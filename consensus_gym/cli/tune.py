@@ -84,7 +84,7 @@ def _outcome(task: "Scenario", found: "Tuning", episodes: int) -> dict[str, Any]
         "parameters": to_table(found.scenario)["protocol"],
         "K": found.certificate.K.tolist(),
         "target": found.certificate.target,
-        "guaranteed": found.certificate.guaranteed,
+        "guaranteed_if_ideal": found.certificate.guaranteed,
         "certified": sides["after"].certified,
         "notes": limits,
         "episodes": episodes,
@@ -112,7 +112,7 @@ def _facts(outcome: dict[str, Any]) -> dict[str, str]:
     rows["K"] = "\n".join("  ".join(map(figure, row)) for row in outcome["K"])
     rows["kappa"] = figure(outcome["parameters"]["kappa"])
     rows["target"] = f"‖err‖² ≤ {figure(outcome['target'])}, as before"
-    bound = f"‖err‖² ≤ {figure(outcome['guaranteed'])} in continuous time"
+    bound = f"‖err‖² ≤ {figure(outcome['guaranteed_if_ideal'])} in continuous time"
     if outcome["notes"]:
         bound += f" on the ideal network; nothing for this run. {' '.join(outcome['notes'])}"
     rows["guaranteed"] = bound
