@@ -44,17 +44,17 @@ class Features:
         """The network's inputs (rows, len(mirror)). It takes `seen` into `memory`."""
         width = len(self.scale)
         signed, levels = split(seen, self.n, width)
-        signed = compress(signed / self.scale)
+        signed /= self.scale
         extent = self.high - self.low
         levels = 2 * np.clip(levels, self.low, self.high) - self.low - self.high
         levels /= np.where(extent > 0, extent, 1.0)
-        columns = [signed, levels]
+        columns = [compress(signed), levels]
         heard = seen[:, self.n + 1, None] > 0
         first = heard & (memory[:, :1] == 0)
         for span, past in self._averages(memory):
             np.copyto(past[:, :width], signed, where=first)
             change = signed - past[:, :width]
-            columns += [change, past[:, width:].copy()]
+            columns += [compress(change), past[:, width:].copy()]
             # Silence says nothing of the neighbours, so the agent keeps what it last heard.
             past[:, :width] += change * (heard / span)
             past[:, -1] += (levels[:, 1] - past[:, -1]) / span

@@ -82,13 +82,14 @@ class Learner:
     def _ppo(self) -> PPO:
         task = self.task
         samples = task.num_envs * task.episodes.horizon
-        parts = max(k for k in range(1, 9) if samples % k == 0 and samples >= 2 * k)
+        parts = max(k for k in range(1, 17) if samples % k == 0 and samples >= 2 * k)
         model: PPO = self._build(
             PPO,
             n_steps=task.episodes.horizon,
             batch_size=samples // parts,
             n_epochs=2,
-            gae_lambda=0.8,
+            gae_lambda=0.85,
+            clip_range=0.3,
             policy_kwargs={"net_arch": {"pi": [], "vf": CRITIC}, "activation_fn": nn.ReLU},
         )
         policy: Any = model.policy

@@ -20,10 +20,16 @@ RECIPE_FORMAT = 1
 VALIDATION_SEED = 2**31
 FIRST_TRAINING_SEED = 2**32
 _DEFAULTS: dict[str, dict[str, Any]] = {
-    "ppo": {"steps": 2_000_000, "learning_rate": 5e-3},
-    "sac": {"steps": 500_000, "learning_rate": 1e-3},
+    "ppo": {"steps": 2_000_000, "learning_rate": 8e-3},
+    "sac": {
+        "steps": 300_000,
+        "learning_rate": 3e-3,
+        "teamwork": 0.0,
+        "gamma": 0.9,
+        "exploration": 0.15,
+    },
 }
-_BATCH = {"ppo": 40_000, "sac": 10_000}  # agent steps, from which `networks` follows
+_BATCH = 40_000  # agent steps, from which `networks` follows
 _LONGEST_HORIZON = 400  # steps, by default
 
 
@@ -42,11 +48,11 @@ class Settings:
     warm_start: str | None = None
     seed: int = 0
     history: tuple[int, ...] = (1,)
-    hidden: tuple[int, ...] = (16, 16)
+    hidden: tuple[int, ...] = (24, 24)
     odd: bool = True
     shaping: bool = True
-    teamwork: float = 0.0
-    gamma: float = 0.9
+    teamwork: float = 0.8
+    gamma: float = 0.95
     exploration: float = 0.3
     checkpoints: int = 10
     validation_episodes: int = 64
@@ -97,7 +103,7 @@ def settle(scenario: Scenario, given: Mapping[str, Any]) -> Settings:
             f"horizon must be from two steps ({2 * scenario.dt:g} s) to the scenario's duration "
             f"({scenario.duration:g} s), not {values['horizon']:g}."
         )
-    batch = min(_BATCH[algorithm], values["steps"] // 10)
+    batch = min(_BATCH, values["steps"] // 10)
     values.setdefault("networks", max(batch // (steps * scenario.agents), 1))
     settings = Settings(**values)
     scenario.check_control(settings.control)

@@ -61,12 +61,12 @@ class Episodes:
 
     def step(self, actions: Array) -> tuple[Array, NDArray[np.bool_], NDArray[np.bool_]]:
         """The agents' rewards (networks, N), and the networks that ended and that diverged."""
-        simulator, before, states = self.simulator, self.potential, self.states
+        simulator, before, relative = self.simulator, self.potential, self._relative
         simulator.actions[:] = actions.reshape(simulator.actions.shape)
         simulator.step()
         self._look()
-        # What moved each agent besides its action: mostly its uncertainty, and any protocol.
-        moved = (self.states - states @ self._A.T) @ self._to_action
+        # What moved each agent besides its action: its uncertainty, a protocol, the leader.
+        moved = (self._relative - relative @ self._A.T) @ self._to_action
         self.push = moved - np.clip(simulator.actions, -1.0, 1.0)
         rewards = simulator.rewards + self.settings.shaping * (before - self.potential)
         diverged = simulator.status >= DIVERGED
@@ -77,6 +77,7 @@ class Episodes:
         self.seen = simulator.observations.reshape(self.rows, -1).astype(np.float64)
         self.states = simulator.states
         shifted, leader = self.states - scenario.formation, simulator.leader_states
+        self._relative = self.states if leader is None else self.states - leader[:, None]
         self.error = shifted - (shifted.mean(axis=1) if leader is None else leader)[:, None]
         self.potential: Array = np.einsum("eij,eij->ei", self.error @ self._X, self.error)
 

@@ -66,8 +66,8 @@ def run_folder(scenario: Scenario, output: PathLike | None, given: dict[str, Any
 
 
 def _new(scenario: Scenario, given: dict[str, Any]) -> "Trainer":
-    from consensus_gym.training.trainer import Trainer
     from consensus_gym.training.start import teacher_for
+    from consensus_gym.training.trainer import Trainer
 
     settings = settle(scenario, given)
     return Trainer(scenario, settings, teacher_for(scenario, settings))

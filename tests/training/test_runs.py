@@ -1,0 +1,134 @@
+"""A run's folder, resuming, the settings and the command."""
+
+import json
+
+import numpy as np
+import pytest
+
+import consensus_gym as cg
+from consensus_gym.cli import main
+from consensus_gym.policies.saved import read_saved
+from consensus_gym.training import curve, folder
+
+torch = pytest.importorskip("torch")
+pytest.importorskip("stable_baselines3")
+
+TASK = cg.load_scenario("MassSpring-v0").replace(duration=0.25)
+QUICK = {"steps": 240, "networks": 2, "checkpoints": 2, "validation_episodes": 2}
+
+
+@pytest.fixture(autouse=True)
+def _in_a_folder_without_figures(tmp_path, monkeypatch, request):
+    monkeypatch.chdir(tmp_path)
+    if "command" not in request.node.name:
+        monkeypatch.setattr(curve, "write_figure", lambda saved, path: None)
+
+
+def stop_at(limit):
+    def progress(share):
+        if share >= limit:
+            raise KeyboardInterrupt
+
+    return progress
+
+
+@pytest.mark.parametrize(
+    "given", [{"algorithm": "ppo"}, {"algorithm": "sac", "sb3": {"buffer_size": 84}}]
+)
+def test_a_resumed_run_is_the_run_that_never_stopped(given):
+    whole = cg.train(TASK, "whole", **QUICK, **given).saved
+    with pytest.raises(KeyboardInterrupt):
+        cg.train(TASK, "parts", progress=stop_at(0.75), **QUICK, **given)
+    assert read_saved("parts").curve[0] == [0, 120]
+    assert not read_saved("parts").metadata["finished"]
+    assert cg.train(TASK, "parts", resume=True).metadata == whole.metadata
+    with np.load("whole/checkpoint.npz") as one, np.load("parts/checkpoint.npz") as other:
+        assert all(np.array_equal(one[name], other[name]) for name in one.files)
+
+
+def test_time_alone_also_brings_a_checkpoint(monkeypatch, tmp_path):
+    monkeypatch.setattr("consensus_gym.training.train.CHECKPOINT_SECONDS", -1.0)
+    with pytest.raises(KeyboardInterrupt):
+        cg.train(TASK, "run", progress=stop_at(0.75), **QUICK)
+    assert folder.read_checkpoint(tmp_path / "run", TASK, {})[1]["done"] == 3
+
+
+def test_seeds_differ_and_the_callers_state_is_left_alone():
+    before = torch.get_rng_state(), np.random.get_state()[1].copy()  # noqa: NPY002
+    threads = torch.get_num_threads()
+    one, other = (cg.train(TASK, seed=seed, **QUICK).metadata for seed in (0, 1))
+    assert one["validation_cost"] != other["validation_cost"]
+    assert read_saved("runs/MassSpring-v0-ppo-seed1").metadata == other
+    assert torch.equal(before[0], torch.get_rng_state())
+    assert np.array_equal(before[1], np.random.get_state()[1])  # noqa: NPY002
+    assert torch.get_num_threads() == threads
+
+
+def test_nothing_is_overwritten(tmp_path):
+    cg.train(TASK, "run", **QUICK)
+    files = {path: path.read_bytes() for path in (tmp_path / "run").glob("*.*")}
+    for scenario, output, given, message in [
+        (TASK, "run", QUICK, "holds a run already"),
+        (TASK, ".", QUICK, "holds other files"),
+        (TASK, "run/curve.csv", QUICK, "Cannot write to"),
+        (TASK, "rnu", {"resume": True}, "no run to resume"),
+        (TASK, "run", {"resume": True, "gamma": 0.5}, r"gamma = 0\.\d+, not 0\.5"),
+        (TASK, "run", {"resume": True, "steps": 60}, "steps may grow"),
+        (TASK.replace(effort_weight=1.0), "run", {"resume": True}, "another scenario"),
+    ]:
+        with pytest.raises(cg.UsageError, match=message):
+            cg.train(scenario, output, **given)
+    with folder.claim(tmp_path / "run", True), pytest.raises(cg.UsageError, match="Another proc"):
+        cg.train(TASK, "run", resume=True)
+    with pytest.raises(cg.UsageError, match="is a training checkpoint"):
+        cg.evaluate(TASK, "run/checkpoint.npz")
+    assert files == {path: path.read_bytes() for path in files}
+    assert cg.train(TASK, "run", resume=True, steps=480).saved.curve[0] == [0, 120, 240, 480]
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({"algorithm": "dqn"}, "Unknown algorithm"),
+        ({"step": 5}, "Did you mean 'steps'"),
+        ({"steps": 0}, "steps must be a whole number"),
+        ({"seed": -1}, "seed must be a whole number"),
+        ({"gamma": 1}, "gamma must be below 1"),
+        ({"horizon": 9}, "horizon must be from"),
+        ({"hidden": []}, "hidden must be a list"),
+        ({"shared": "no"}, "true or false"),
+        ({"control": "shield"}, "Did you mean 'shielded'"),
+        ({"warm_start": "statc"}, "Did you mean 'static'"),
+        ({"warm_start": "static-ideal"}, "cannot imitate"),
+        ({"warm_start": "static", "control": "residual-adaptive"}, "from 'adaptive'"),
+        ({"sb3": {"n_epoch": 3}}, "Did you mean 'n_epochs'"),
+        ({"sb3": {"batch_size": 1}}, "stable-baselines3 refuses"),
+        ({"sb3": {"n_epochs": "two"}}, "n_epochs"),
+        ({"recipe": "absent.toml"}, "absent.toml"),
+    ],
+)
+def test_a_bad_setting_is_refused_before_any_file_is_made(tmp_path, given, message):
+    with pytest.raises(cg.UsageError, match=message):
+        cg.train(TASK, "run", **QUICK | given)
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_command_trains_what_evaluate_then_runs(tmp_path, capsys):
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main(arguments)
+        assert stop.value.code == 0
+        return capsys.readouterr().out
+
+    cg.save_scenario(TASK, "task.toml")
+    (tmp_path / "r.toml").write_text("format = 1\nsteps = 9e9\nvalidation_episodes = 2\nseed = 4")
+    options = ("task.toml", "--recipe", "r.toml", "--steps", "90", "--centralised", "-o", "run")
+    record = json.loads(run("train", *options, "--json"))
+    assert (record["folder"], record["seed"], record["shared"]) == ("run", 4, False)
+    table = np.loadtxt("run/curve.csv", delimiter=",", skiprows=1)
+    assert table[:, 1].tolist() == [point["cost"] for point in record["curve"]]
+    assert (tmp_path / "run/curve.png").read_bytes().startswith(b"\x89PNG")
+    validation = ("--episodes", "2", "--seed", str(record["validation_seed"]), "--json")
+    scored = json.loads(run("evaluate", "task.toml", "--policy", "run", *validation))
+    assert scored["policies"]["run"]["cost"]["mean"] == pytest.approx(record["validation_cost"])
+    assert f"{record['validation_cost']:.4g}" in run("train", "task.toml", "-o", "run", "--resume")
