@@ -35,6 +35,6 @@ def write_figure(saved: Saved, path: Path) -> None:
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     axes.set(xlabel="agent steps", ylabel="mean cost of the validation episodes")
     axes.set_title(f"{facts['algorithm'].upper()} on {shorten(facts['scenario'], 40)}", **LITERAL)
-    axes.legend(frameon=False, loc="center right")
+    figure.legend(loc="outside lower center", ncols=2, frameon=False)
     tidy(axes)
     save_figure(figure, path)
