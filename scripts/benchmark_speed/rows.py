@@ -40,7 +40,7 @@ def single():
 
 
 def pettingzoo():
-    from mpe2 import simple_spread_v3
+    from mpe2.simple_spread import simple_spread
 
     def stepper(env, steps):
         env.reset(seed=0)
@@ -54,7 +54,7 @@ def pettingzoo():
 
         return run
 
-    spread = simple_spread_v3.parallel_env(N=6, continuous_actions=True, max_cycles=400)
+    spread = simple_spread.parallel_env(N=6, continuous_actions=True, max_cycles=400)
     ours, theirs = race(stepper(cg.parallel_env("MassSpring-v0"), 8000), stepper(spread, 200))
     ratio = (theirs / 200) / (ours / 8000)
     peer = "mpe2 simple_spread, six agents"
