@@ -177,7 +177,7 @@ class Block:
     newton: Annotated[Reals, "unknowns unknowns", "thread"]
     dw: Annotated[Reals, "agents p", "thread"]
     du: Annotated[Reals, "p agents", "thread"]
-    h: Annotated[Reals, "rows columns", "thread"]
+    h: Annotated[Reals, "lanes", "thread"]
     time: Annotated[Reals, "columns", "thread"]
     calm_time: Annotated[Reals, "columns", "thread"]  # a time between the same pulse edges
     squares: Annotated[Reals, "columns", "thread"]  # ‖err_i‖²

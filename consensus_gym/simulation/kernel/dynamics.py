@@ -1,6 +1,7 @@
 """The right-hand side: x_i' = A x_i + B (u_i + f_i) + ω_i, the gains, and the cost."""
 
 import math
+from typing import Any
 
 from consensus_gym.simulation.kernel.algebra import (
     add_product,
@@ -9,8 +10,9 @@ from consensus_gym.simulation.kernel.algebra import (
     product,
     square,
 )
-from consensus_gym.simulation.kernel.block import CORRECTION, EFFORT, ERROR, HELD, SHIELD, Block
+from consensus_gym.simulation.kernel.block import CORRECTION, EFFORT, ERROR, HELD, SHIELD, Block, Matrix
 from consensus_gym.simulation.kernel.jit import compiled, inlined, unsigned, vectorised
+from consensus_gym.simulation.kernel.lanes import LANES, all_lanes, read, write
 from consensus_gym.simulation.kernel.law import apply_law
 from consensus_gym.simulation.kernel.terms import add_terms
 
@@ -41,7 +43,9 @@ def rates(sim: Block, fraction: float, stage: int) -> None:
         sim.drive.flat[c] = sim.u.flat[c]
     add_terms(sim, 0, sim.matched_terms, sim.drive)
     # Where the compiler knows the sizes it unrolls the sums, so tell it the commonest.
-    if sim.n == 2 and sim.p == 1:  # noqa: SIM114
+    if sim.lanes > 1:
+        _linear_part_in_lanes(sim, out)
+    elif sim.n == 2 and sim.p == 1:  # noqa: SIM114
         _linear_part(sim, stage)
     elif sim.n == 3 and sim.p == 1:
         _linear_part(sim, stage)
@@ -58,7 +62,25 @@ def _linear_part(sim: Block, stage: int) -> None:
     for r in range(sim.n):
         out = sim.k[unsigned(stage), r]
         for c in range(sim.columns):
-            out[c] = product(sim.A, r, sim.trial, c) + product(sim.B, r, sim.drive, c)
+            out[c] = product(sim.A, r, sim.trial, c) + sim.B[r, 0] * sim.drive[0, c]
+
+
+@inlined
+def _linear_part_in_lanes(sim: Block, out: Matrix) -> None:
+    zero = all_lanes(0.0)
+    for r in range(sim.n):
+        for i in range(sim.nodes):
+            c = i * LANES
+            total = _add_row(zero, sim.A, r, sim.trial, c)
+            write(out, r * sim.columns + c, _add_row(total, sim.B, r, sim.drive, c))
+
+
+@inlined
+def _add_row(total: Any, M: Matrix, row: int, x: Matrix, column: int) -> Any:
+    for k in range(M.shape[1]):
+        if M[row, k] != 0.0:
+            total = total + M[row, k] * read(x, k * x.shape[1] + column, total)
+    return total
 
 
 @compiled

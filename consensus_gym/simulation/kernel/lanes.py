@@ -88,6 +88,12 @@ def _all_lanes(typing: Any, value: Any) -> Any:
 
 
 @intrinsic
+def _width(typing: Any, value: Any) -> Any:
+    count = ir.IntType(64)(LANES if value == _lanes else 1)
+    return types.int64(value), lambda *_: count
+
+
+@intrinsic
 def _read(typing: Any, array: Any, index: Any, zero: Any) -> Any:
     """The entry at this flat index, and those of the lanes after it if `zero` is of all lanes."""
 
@@ -107,5 +113,6 @@ def _write(typing: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 all_lanes: Any = _all_lanes
+width: Any = _width
 read: Any = _read
 write: Any = _write

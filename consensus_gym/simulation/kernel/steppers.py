@@ -1,10 +1,12 @@
 """Two explicit methods. Each starts from sim.y and its rates sim.k[0], and fills sim.trial."""
 
 import math
+from typing import Any
 
 from consensus_gym.simulation.kernel.block import Block
 from consensus_gym.simulation.kernel.dynamics import integrands, rates
-from consensus_gym.simulation.kernel.jit import compiled, inlined, unsigned, vectorised
+from consensus_gym.simulation.kernel.jit import compiled, inlined, vectorised
+from consensus_gym.simulation.kernel.lanes import all_lanes, read, width, write
 
 # Merson's method is stable to h·λ = −3.5, but damps well only up to here.
 PAIR_REACH = 3.0
@@ -15,16 +17,17 @@ END = 5
 
 
 @inlined
-def _advance(sim: Block, rows: int, first: float, a: float, i: int, b: float, j: int) -> None:
-    """trial = y + h (first·k_0 + a·k_i + b·k_j) on the leading rows. Zero weights cost nothing."""
-    k0, ki, kj = sim.k[0].flat, sim.k[i].flat, sim.k[j].flat
-    for c in range(rows * sim.columns):
-        slope = first * k0[c]
-        if a:
-            slope += a * ki[c]
+def _advance(sim: Block, h: Any, rows: int, a: float, b: float, i: int, c: float, j: int) -> None:
+    """trial = y + h (a·k_0 + b·k_i + c·k_j) on the leading rows. Zero weights cost nothing."""
+    size = sim.y.size
+    for node in range(rows * sim.nodes):
+        at = node * width(h)
+        slope = a * read(sim.k, at, h)
         if b:
-            slope += b * kj[c]
-        sim.trial.flat[c] = sim.y.flat[c] + sim.h.flat[c] * slope
+            slope = slope + b * read(sim.k, i * size + at, h)
+        if c:
+            slope = slope + c * read(sim.k, j * size + at, h)
+        write(sim.trial, at, read(sim.y, at, h) + h * slope)
 
 
 @vectorised
@@ -33,26 +36,33 @@ def merson_step(sim: Block) -> None:
 
     Unlike the classical method's, this estimate also sees terms that depend only on time.
     """
-    rows, h = sim.dynamic, sim.h.flat
+    if sim.lanes == 1:
+        _merson_step(sim, sim.clocks[0].h)
+        return
     for lane in range(sim.lanes):
-        # Most steps are as long as the last.
-        if h[lane] != sim.clocks[lane].h:
-            for i in range(sim.rows * sim.nodes):
-                h[unsigned(i * sim.lanes + lane)] = sim.clocks[lane].h
-    _advance(sim, rows, 1 / 3, 0.0, 0, 0.0, 0)
+        sim.h[lane] = sim.clocks[lane].h
+    _merson_step(sim, read(sim.h, 0, all_lanes(0.0)))
+
+
+@inlined
+def _merson_step(sim: Block, h: Any) -> None:
+    rows, size, k = sim.dynamic, sim.y.size, sim.k
+    _advance(sim, h, rows, 1 / 3, 0.0, 0, 0.0, 0)
     rates(sim, 1 / 3, 1)
-    _advance(sim, rows, 1 / 6, 1 / 6, 1, 0.0, 0)
-    rates(sim, 1 / 3, 2)
-    _advance(sim, rows, 1 / 8, 3 / 8, 2, 0.0, 0)
-    rates(sim, 1 / 2, 3)
+    _advance(sim, h, rows, 1 / 6, 1 / 6, 1, 0.0, 0)
+    rates(sim, 1 / 3, 1)
+    _advance(sim, h, rows, 1 / 8, 3 / 8, 1, 0.0, 0)
+    rates(sim, 1 / 2, 2)
+    integrands(sim, 2)
+    _advance(sim, h, rows, 1 / 2, -3 / 2, 1, 2.0, 2)
+    rates(sim, 1.0, 3)
     integrands(sim, 3)
-    _advance(sim, rows, 1 / 2, -3 / 2, 2, 2.0, 3)
-    rates(sim, 1.0, 4)
-    integrands(sim, 4)
-    _advance(sim, sim.rows, 1 / 6, 2 / 3, 3, 1 / 6, 4)
-    k0, k2, k3, k4 = sim.k[0].flat, sim.k[2].flat, sim.k[3].flat, sim.k[4].flat
-    for c in range(rows * sim.columns):
-        sim.gap.flat[c] = h[c] * (2 * k0[c] - 9 * k2[c] + 8 * k3[c] - k4[c]) * (1 / 30)
+    _advance(sim, h, sim.rows, 1 / 6, 2 / 3, 2, 1 / 6, 3)
+    for node in range(rows * sim.nodes):
+        at = node * width(h)
+        early = 2.0 * read(k, at, h) - 9.0 * read(k, size + at, h)
+        late = 8.0 * read(k, 2 * size + at, h) - read(k, 3 * size + at, h)
+        write(sim.gap, at, h * (early + late) * (1 / 30))
 
 
 @inlined
