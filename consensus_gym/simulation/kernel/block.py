@@ -37,8 +37,9 @@ def _record(floats: str = "", integers: str = "", unsigned: str = "") -> np.dtyp
 TERM = _record(integers="kind channel row source slot timing first last address")
 EPISODE = _record(integers="step graph keep_agents keep_leader", unsigned="seed number key")
 # `edge` ends the stretch of time without a pulse's edge. h_next is the step size that the
-# fourth-order methods propose. `spread` is of the size of the largest ‖err‖ so far.
-CLOCK = _record("t stop edge h h_next h_chebyshev error spread error_limit", "busy work")
+# fourth-order methods propose. `hemmed` counts the pair's steps in a row that
+# stability kept short. `spread` is of the size of the largest ‖err‖ so far.
+CLOCK = _record("t stop edge h h_next h_chebyshev error spread error_limit", "busy work hemmed")
 # An agent's law at sim.trial. Then ∂k/∂d̄ and ∂k/∂ē, and the factors of w in ∂d̄'/∂w and ∂ē'/∂w.
 FEEDBACK = _record("c R k state_norm k_d k_e d_w e_w", "saturated")
 OUTCOME = _record("reward squared_error intervention", "status")

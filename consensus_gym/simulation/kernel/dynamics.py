@@ -10,7 +10,15 @@ from consensus_gym.simulation.kernel.algebra import (
     product,
     square,
 )
-from consensus_gym.simulation.kernel.block import CORRECTION, EFFORT, ERROR, HELD, SHIELD, Block, Matrix
+from consensus_gym.simulation.kernel.block import (
+    CORRECTION,
+    EFFORT,
+    ERROR,
+    HELD,
+    SHIELD,
+    Block,
+    Matrix,
+)
 from consensus_gym.simulation.kernel.jit import compiled, inlined, unsigned, vectorised
 from consensus_gym.simulation.kernel.lanes import LANES, all_lanes, read, write
 from consensus_gym.simulation.kernel.law import apply_law

@@ -50,6 +50,7 @@ def restart(sim: Block) -> None:
             sim.rewards[lane, i] = 0.0
         clock.h_next = clock.h_chebyshev = sim.dt
         clock.t = clock.spread = 0.0
+        clock.hemmed = 0
         sim.breaches[lane].node = -1
         begin_score(sim, lane)
     observe(sim)

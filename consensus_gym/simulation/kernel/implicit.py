@@ -43,6 +43,8 @@ def _predictors() -> Matrix:
 
 
 _PREDICTORS, _ERROR_WEIGHTS = _predictors(), TABLEAU[5] - EMBEDDED
+# The embedded estimate is much less cautious than Merson's; this evens out their true errors.
+_CAUTION = 6.0
 _BASE, _MOST_ITERATIONS = 6, 7
 
 
@@ -67,7 +69,7 @@ def implicit_step(sim: Block) -> int:
     _newton_direction(sim)
     _move(sim)
     measure_error(sim)
-    clock.error = larger(_effort_error(sim), clock.error)
+    clock.error = _CAUTION * larger(_effort_error(sim), clock.error)
     return work
 
 

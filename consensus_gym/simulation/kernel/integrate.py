@@ -32,8 +32,10 @@ from consensus_gym.simulation.kernel.steppers import (
 )
 from consensus_gym.simulation.kernel.terms import next_edge, watch_bounds
 
-# An implicit step costs about as much as this many of the pair.
-_IMPLICIT_COST = 4.5
+# In units of h times the bound on the fastest mode: the step at which the implicit method pays,
+# and the longest to try with the pair short of that, as the bound is seldom tight.
+_IMPLICIT_REACH, _HOPEFUL_REACH = 16.0, 5.0
+_MOST_HEMMED = 12
 _SAFETY, _MOST_GROWTH, _MOST_SHRINKAGE = 0.85, 5.0, 0.1
 
 
@@ -135,6 +137,9 @@ def _attempt_closed(sim: Block) -> bool:
     """
     clock, rate = sim.clocks[0], stiffness(sim)
     longest = 0.6 * MOST_STAGES * MOST_STAGES / rate
+    if clock.hemmed >= _MOST_HEMMED:
+        # At the edge of stability the pair's estimate never asks for a step that long.
+        clock.h_next, clock.hemmed = larger(2 * _IMPLICIT_REACH / rate, clock.h_next), 0
     if sim.unknowns:
         clock.h = _even_step(sim, clock, clock.h_next)
     elif sim.dt < longest * sim.budget / MOST_STAGES:
@@ -142,8 +147,8 @@ def _attempt_closed(sim: Block) -> bool:
     else:
         _stop(sim, 0, OVER_BUDGET)
         return False
-    if sim.unknowns and clock.h * rate > _IMPLICIT_COST * PAIR_REACH:
-        work = implicit_step(sim)
+    if sim.unknowns and clock.h * rate > _IMPLICIT_REACH:
+        work, clock.hemmed = implicit_step(sim), 0
         # Newton's iteration fails at the layer's edge, which a much shorter step would only defer.
         clock.error = min(clock.error, 200.0)
         accepted = _judge_fourth_order(clock)
@@ -154,7 +159,9 @@ def _attempt_closed(sim: Block) -> bool:
         trapezoid_integrals(sim)
         accepted = error < math.inf if sim.fixed_step else error <= 1.0
     else:
-        work, clock.h = 5, _even_step(sim, clock, min(clock.h_next, PAIR_REACH / rate))
+        reach = _HOPEFUL_REACH if sim.unknowns else PAIR_REACH
+        work, clock.h = 5, _even_step(sim, clock, min(clock.h_next, reach / rate))
+        clock.hemmed = clock.hemmed + 1 if sim.unknowns and clock.h * rate > 2.0 else 0
         merson_step(sim)
         measure_error(sim)
         accepted = _judge_fourth_order(clock)
