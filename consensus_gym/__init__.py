@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from consensus_gym.envs.turns import aec_env
     from consensus_gym.errors import (
         DesignError,
+        MissingExtraError,
         ScenarioError,
         SimulationError,
         SlowFunctionWarning,
@@ -50,7 +51,8 @@ _MODULES = {
     "envs.extras": "sb3_vec_env",
     "envs.multi": "parallel_env",
     "envs.turns": "aec_env",
-    "errors": "DesignError ScenarioError SimulationError SlowFunctionWarning UsageError",
+    "errors": "DesignError MissingExtraError ScenarioError SimulationError SlowFunctionWarning "
+    "UsageError",
     "evaluation.evaluate": "evaluate",
     "evaluation.results": "Results",
     "evaluation.run": "Run simulate",
@@ -82,6 +84,7 @@ __all__ = [
     "Leader",
     "Linear",
     "Links",
+    "MissingExtraError",
     "Plant",
     "Protocol",
     "Pulse",
@@ -120,6 +123,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("consensus-gym")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

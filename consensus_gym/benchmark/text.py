@@ -114,7 +114,7 @@ def _standing(board: Data, name: str) -> str:
         return "did not run" if name in board["not_run"] else ""
     remarks = []
     if row["kind"] != "floor":
-        words = {"loses": "**loses to {}**", "unclear": "level with {}", "wins": ""}
+        words = {"loses": "**loses to {}**", "unclear": "unclear against {}", "wins": ""}
         remarks.append(words[row["against_best_protocol"]["verdict"]].format("the protocol"))
         if row["against_tuned"] and not remarks[0].startswith("**"):
             words["wins"] = "beats {}"
@@ -122,7 +122,9 @@ def _standing(board: Data, name: str) -> str:
         if row["within_target"] < 1:
             remarks.append(f"{share(row['within_target'])} within target")
         if row["certified"]:
-            remarks.append("certified")
+            bound = row["bounds"]["guaranteed"]
+            loose = bound > board["target"] * (1 + 1e-9)
+            remarks.append(f"certified only to ‖err‖² ≤ {figure(bound)}" if loose else "certified")
     said = ", ".join(filter(None, remarks))
     return figure(row["cost_ratio"]) + (f" ({said})" if said else "")
 

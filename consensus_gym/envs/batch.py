@@ -216,7 +216,8 @@ def checked_action(action: Any, shape: tuple[int, ...], name: str) -> NDArray[An
     try:
         array = np.asarray(action)
     except ValueError:
-        raise UsageError(f"{name} has rows of unequal length. Give shape {shape}.") from None
+        hint = " `predict` returns (action, state): pass the first." * isinstance(action, tuple)
+        raise UsageError(f"{name} has rows of unequal length. Give shape {shape}.{hint}") from None
     if array.dtype.kind not in "fiu":
         raise UsageError(f"{name} must be real numbers of shape {shape}, not {action!r:.60}.")
     if array.shape != shape:

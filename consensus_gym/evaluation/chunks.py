@@ -39,7 +39,7 @@ def run_chunk(
     play(simulator, plan, progress)
     breached = np.flatnonzero(simulator.breaches["node"] >= 0).tolist()
     breaches = [f"Episode {numbers[row]}: {simulator.breach(row)}" for row in breached]
-    return Chunk(episode_scores(simulator), breaches, run_notes(simulator))
+    return Chunk(episode_scores(simulator), breaches, run_notes(simulator, plan))
 
 
 def run_named(
@@ -54,7 +54,7 @@ def run_named(
     try:
         return run_chunk(scenario, plan, seed, numbers, progress)
     except SimulationError as error:
-        raise SimulationError(f"With the policy {name!r}: {error}") from None
+        raise SimulationError(f"With the policy {name!r}: {error} Or leave it out.") from None
     except Exception as error:
         error.add_note(f"Raised while evaluating {where(name, numbers)}.")
         raise

@@ -1,19 +1,26 @@
 """What a reader of a result should know about how it was computed."""
 
 from consensus_gym.design.laws import Layer
+from consensus_gym.design.setup import setup_of
+from consensus_gym.policies.controller import Plan
+from consensus_gym.policies.protocol import ProtocolPolicy
+from consensus_gym.scenario.model import Scenario
 from consensus_gym.simulation.kernel.block import DIVERGED, OVERFLOWED
-from consensus_gym.simulation.layout import fixed_step
+from consensus_gym.simulation.layout import fixed_step, loop_norm
 from consensus_gym.simulation.simulator import Simulator
 from consensus_gym.simulation.tables import term_table
 
 
-def run_notes(simulator: Simulator) -> list[str]:
+def run_notes(simulator: Simulator, plan: Plan) -> list[str]:
     scenario, law = simulator.scenario, simulator.shape.law
     notes = [callback.note for callback in term_table(scenario).callbacks if callback.note]
+    if isinstance(plan.policy, ProtocolPolicy) and plan.control == "direct":
+        notes += _capped_gain(plan.policy.scenario)
     if law is not None and law.discontinuous:
         notes.append(
             f"The law is discontinuous, so it ran at a fixed step of {fixed_step(scenario):.2g} s "
-            "without error control. Its smallest errors and its chatter depend on that step."
+            "without error control. Its chatter and its smallest errors depend on that step, and "
+            "those can lie above an envelope that tends to zero."
         )
     if law is not None and law.layer == Layer.NONE and scenario.leader is None:
         notes.append(
@@ -32,3 +39,17 @@ def run_notes(simulator: Simulator) -> list[str]:
             "can do this while in agreement: shorten the duration."
         )
     return notes
+
+
+def _capped_gain(scenario: Scenario) -> list[str]:
+    """A held protocol's gain stays under 1/(dt ‖KB‖ H_ii), which may be too little to agree."""
+    setup = setup_of(scenario)
+    if setup.H is None:
+        return []
+    longest = setup.lam / (loop_norm(scenario) * setup.H.diagonal().max() or 1e-300)
+    if scenario.dt <= longest:
+        return []
+    return [
+        "Holding the input caps the protocol's gain below the 1/λ that the paper asks for, so it "
+        f"may agree slowly, or diverge on an unstable plant. That ends below dt = {longest:.2g} s."
+    ]

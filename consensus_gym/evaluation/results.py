@@ -110,10 +110,18 @@ class Results(Mapping[str, PolicyResult]):
         if np.ptp(targets):
             notes.append("Each episode has its own graph and target; this is their mean.")
         target = float(np.mean(targets) if np.ptp(targets) else targets[0])
+        if 0 < _mean_initial_error(scenario) <= target:
+            notes.append(
+                "A typical episode starts within this target, so meeting it says little. State a "
+                "`target`, or tighten the guarantee with a smaller kappa or a `gain_limit`."
+            )
+        notes += [f"The graph: {note}" for note in scenario.graphs[0].notes]
         release = version("consensus-gym")
         return cls(title_of(scenario), seed, len(targets), target, tuple(notes), policies, release)
 
     def __getitem__(self, name: str) -> PolicyResult:
+        if name not in self.policies:
+            raise KeyError(unknown("policy", name, self.policies))
         return self.policies[name]
 
     def __iter__(self) -> Iterator[str]:
@@ -176,3 +184,14 @@ class Results(Mapping[str, PolicyResult]):
         from consensus_gym.evaluation.table import results_text
 
         return results_text(self)
+
+
+def _mean_initial_error(scenario: Scenario) -> float:
+    """The expected ‖err(0)‖², from the means and variances of the uniform draws."""
+    (low, high), N = scenario.initial_range, scenario.agents
+    means, variance = (low + high) / 2 - scenario.formation, np.sum((high - low) ** 2) / 12
+    if scenario.leader is None:
+        return float(np.sum((means - means.mean(axis=0)) ** 2) + variance * (1 - 1 / N))
+    low, high = scenario.leader_range
+    variance += N * np.sum((high - low) ** 2) / 12
+    return float(np.sum((means - (low + high) / 2) ** 2) + variance)

@@ -130,7 +130,7 @@ def simulate(
         scores=scores,
         graph=graph,
         certificate=certificate,
-        notes=(*reasons, *run_notes(simulator), *(certificate.notes if certificate else ())),
+        notes=(*reasons, *run_notes(simulator, plan), *(certificate.notes if certificate else ())),
     )
 
 

@@ -51,7 +51,13 @@ class AgentPolicy(ABC):
             stacked = np.array([observation[name] for name in names])
             actions, state = self.predict(stacked, state, episode_start)
             return dict(zip(names, actions, strict=True)), state
-        seen = np.asarray(observation, dtype=np.float64)
+        try:
+            seen = np.asarray(observation, dtype=np.float64)
+        except (TypeError, ValueError):
+            raise UsageError(
+                "The observation must be an array of numbers. Gymnasium's reset returns "
+                "(observation, info): pass the first."
+            ) from None
         whole = self.features * self.scenario.agents
         if seen.ndim == 0 or seen.shape[-1] not in (self.features, whole):
             raise UsageError(

@@ -65,7 +65,10 @@ def plan_for(
     policy = load_named(asked.policy, scenario) if is_file(asked.policy) else asked.policy
     if isinstance(policy, Plan):
         return _tuned(policy, scenario, asked.control, control or scenario.control)
-    control = asked.control or _own(policy, "control", CONTROLS) or control or scenario.control
+    own = _own(policy, "control", CONTROLS)
+    # The shield takes any held input, so asking for it is never in vain.
+    own = None if (own, control) == ("direct", "shielded") else own
+    control = asked.control or own or control or scenario.control
     observation = asked.observation or _own(policy, "observation", OBSERVATIONS) or observation
     scenario.check_control(control)
     feature_count(scenario, observation or "local")

@@ -63,6 +63,11 @@ def load_scenario(source: ScenarioLike) -> Scenario:
     if name in preset_names():
         return _preset(name)
     path = Path(source)
+    if name == "Custom-v0" or path.suffix.lower() in (".mat", ".npz"):
+        raise ScenarioError(
+            f"{name} is not a scenario. Give a TOML file with a [plant] and a [graph]; either "
+            "can name a `file`."
+        )
     if not path.suffix and not os.path.isfile(path):
         raise ScenarioError(f"{unknown('preset', name, preset_names())} Or give a TOML file.")
     table = read_toml(path)

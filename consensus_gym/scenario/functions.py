@@ -27,19 +27,37 @@ class Function(Frozen):
         return getattr(self.function, "__name__", type(self.function).__name__)
 
     @cached_property
-    def arity(self) -> int:
-        """How many arguments it needs. Those with a default are left to it."""
+    def parameters(self) -> tuple[str, ...]:
+        """The names of the arguments that it needs. Those with a default are left to it."""
         try:
             parameters = inspect.signature(self.function).parameters.values()
         except (TypeError, ValueError):
-            return getattr(self.function, "nin", 0)
+            return ()
         positional = [p for p in parameters if p.kind <= p.POSITIONAL_OR_KEYWORD]
-        return sum(p.default is p.empty for p in positional)
+        return tuple(p.name for p in positional if p.default is p.empty)
+
+    @property
+    def arity(self) -> int:
+        return len(self.parameters)
+
+    def check(self, x: Array, i: int, size: int) -> None:
+        """Refuse now a function that a run would misread, or could not resolve."""
+        names = [name.lower().strip("_") for name in self.parameters]
+        first_is_time = bool(names) and names[0] in ("t", "time")
+        if self.arity not in (1, 2, 3) or first_is_time != (self.arity == 1):
+            raise ScenarioError(
+                f"The function {self.name} takes ({', '.join(self.parameters)}), and must take "
+                f"{SIGNATURES}, in that order. A lone argument is the time, and must be named t."
+            )
+        first, second = (self(x.copy(), 0.0, i, size) for _ in range(2))
+        if not np.array_equal(first, second, equal_nan=True):
+            raise ScenarioError(
+                f"The function {self.name} gave two values for the same arguments, which no "
+                "solver can follow. Draw random numbers beforehand, and look them up by time."
+            )
 
     def __call__(self, x: Array, t: float, i: int, size: int) -> Array:
-        """Its value for agent i, checked to be `size` finite numbers."""
-        if self.arity not in (1, 2, 3):
-            raise ScenarioError(f"The function {self.name} must take {SIGNATURES}.")
+        """Its value for agent i, checked to be `size` numbers."""
         result = self.function(*((t,) if self.arity == 1 else (x, t, i)[: self.arity]))
         value = np.asarray(result).ravel()
         if value.dtype.kind not in "biuf" or value.size != size:

@@ -142,6 +142,10 @@ class Scenario(Frozen):
 
     def replace(self, **changes: Any) -> "Scenario":
         """A copy with `changes`. A dict for a section changes only the keys that it names."""
+        if "formation" in changes:
+            raise ScenarioError("In replace(), a formation is given as `offsets`.")
+        for key in changes.keys() & self.protocol._fields():
+            raise ScenarioError(f"{key} belongs to the protocol: use protocol={{{key!r}: ...}}.")
         check_keys(changes, "replace()", self._fields())
         for key, update in changes.items():
             old = getattr(self, key)
@@ -246,12 +250,14 @@ class Scenario(Frozen):
         return channel
 
     def _probe(self, function: Function, size: int, start: Range, where: str) -> None:
-        """Call a user's function once, so that a wrong shape shows now and not in a run."""
+        """Call a user's function, so that a mistake in it shows now and not in a run."""
         if function.agent is not None and where == "leader.input":
             raise ScenarioError("leader.input takes a function, not one for each agent.")
-        i = 0 if function.agent is None else self.position(function.agent, where)
+        ends = {0, len(start.high) - 1}
+        agents = ends if function.agent is None else {self.position(function.agent, where)}
         try:
-            function(start.high[i].copy(), 0.0, i, size)
+            for i in sorted(agents):
+                function.check(start.high[i], i, size)
         except ScenarioError as error:
             raise ScenarioError(f"In {where}: {error}") from None
 
