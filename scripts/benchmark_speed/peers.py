@@ -8,10 +8,37 @@ import consensus_gym as cg
 
 RING = 2 * np.eye(6) - np.roll(np.eye(6), 1, 0) - np.roll(np.eye(6), -1, 0)
 DT, INPUT_GAIN, ACTION_LIMIT, EFFORT_WEIGHT = 0.05, 0.4, 20.0, 0.01
+A, B = np.array([[0.0, 1.0], [0.0, 0.0]]), np.array([0.0, INPUT_GAIN])
 
 
-def mass_spring_step(xp, position, velocity, springs, actions):
-    """One RK4 step of MassSpring-v0 with its cost, on arrays (envs, 6), in NumPy or JAX."""
+def matrix_step(xp, x, springs, actions):
+    """One RK4 step of MassSpring-v0 with its cost, for any A and B, on states (envs, 6, 2)."""
+    u = ACTION_LIMIT * xp.clip(actions, -1, 1)
+
+    def rates(x):
+        err = x - xp.einsum("eik->ek", x)[:, None] / 6
+        dx = (x.reshape(-1, 2) @ A.T).reshape(x.shape) + (u - springs * x[..., 0])[..., None] * B
+        return dx, xp.einsum("eik,eik->e", err, err)
+
+    k1 = rates(x)
+    k2 = rates(x + DT / 2 * k1[0])
+    k3 = rates(x + DT / 2 * k2[0])
+    k4 = rates(x + DT * k3[0])
+    dx, cost = _combine(k1, k2, k3, k4)
+    x = x + dx
+    reward = -(cost + EFFORT_WEIGHT * DT * xp.einsum("ei,ei->e", u, u)) / 6
+    norms = xp.sqrt(xp.einsum("eik,eik->ei", x, x))[..., None]
+    seen = xp.concatenate([RING @ x, norms, xp.full_like(norms, 2.0)], axis=-1)
+    return x, seen.reshape(len(u), -1).astype(np.float32), reward
+
+
+def _combine(*stages):
+    return [DT / 6 * (a + 2 * (b + c) + d) for a, b, c, d in zip(*stages, strict=True)]
+
+
+def tailored_step(xp, state, springs, actions):
+    """The same, written out for this plant alone, on positions and velocities (envs, 6)."""
+    position, velocity = state
     u = ACTION_LIMIT * xp.clip(actions, -1, 1)
     centring = np.eye(6) - 1 / 6
 
@@ -23,14 +50,12 @@ def mass_spring_step(xp, position, velocity, springs, actions):
     k2 = rates(position + DT / 2 * k1[0], velocity + DT / 2 * k1[1])
     k3 = rates(position + DT / 2 * k2[0], velocity + DT / 2 * k2[1])
     k4 = rates(position + DT * k3[0], velocity + DT * k3[1])
-    dy, dv, cost = (
-        DT / 6 * (a + 2 * (b + c) + d) for a, b, c, d in zip(k1, k2, k3, k4, strict=True)
-    )
+    dy, dv, cost = _combine(k1, k2, k3, k4)
     position, velocity = position + dy, velocity + dv
     reward = -(cost + EFFORT_WEIGHT * DT * u * u) @ np.full(6, 1 / 6)
     norms = xp.sqrt(position * position + velocity * velocity)
     seen = xp.stack([position @ RING, velocity @ RING, norms, xp.full_like(norms, 2.0)], axis=-1)
-    return position, velocity, seen.reshape(len(u), -1).astype(np.float32), reward
+    return (position, velocity), seen.reshape(len(u), -1).astype(np.float32), reward
 
 
 def adaptive_rates(y, t, A, B, K, H, pins, linear, saturation, tau, leak, kappa):

@@ -63,79 +63,91 @@ def pettingzoo():
 
 def vector():
     envs, steps, rng = 1024, 401, np.random.default_rng(0)
-    _check_numpy_peer(rng)
-    start = (*rng.uniform(-3, 3, (2, envs, 6)), rng.uniform(0.5, 5, (envs, 6)))
+    x, springs = rng.uniform(-3, 3, (envs, 6, 2)), rng.uniform(0.5, 5, (envs, 6))
     actions = rng.uniform(-1, 1, (20, envs, 6)).astype(np.float32)
 
-    def peer(step_function, convert):
-        def run():
-            position, velocity, springs = map(convert, start)
-            for step in range(steps):
-                position, velocity, *out = step_function(
-                    position, velocity, springs, held[step % 20]
-                )
-                _ = [np.asarray(array) for array in out]
+    def peer(step_function, start, convert=np.array):
+        _check_peer(step_function, start, x[0], springs[0], actions[:, 0])
+        fixed, held = convert(springs), [convert(action) for action in actions]
 
-        held = [convert(action) for action in actions]
+        def run():
+            state = start
+            for step in range(steps):
+                state, *outputs = step_function(state, fixed, held[step % 20])
+                _ = [np.asarray(array) for array in outputs]
+
         return run
 
-    rivals = {"batched NumPy RK4": peer(partial(peers.mass_spring_step, np), np.array)}
+    apart = (x[..., 0].copy(), x[..., 1].copy())
+    rivals = {
+        "batched NumPy RK4": peer(partial(peers.matrix_step, np), x),
+        "NumPy RK4 tailored to this plant": peer(partial(peers.tailored_step, np), apart),
+    }
     if find_spec("jax"):
         import jax
 
         jax.config.update("jax_enable_x64", True)
-        jitted = jax.jit(partial(peers.mass_spring_step, jax.numpy))
-        rivals["the same in jitted JAX"] = peer(jitted, jax.numpy.array)
+        jitted = jax.jit(partial(peers.tailored_step, jax.numpy))
+        rivals["the tailored one in jitted JAX"] = peer(jitted, apart, jax.numpy.array)
     ours, *others = race(_stepper(gym.make_vec(TASK, envs), steps, True), *rivals.values())
     for name, theirs in zip(rivals, others, strict=True):
         work, total = "`make_vec`, 1,024 environments", envs * steps
         yield Row(work, rate(total, ours), name, rate(total, theirs), theirs / ours)
 
 
-def _check_numpy_peer(rng):
-    """The peer must do the same task: the same observations and rewards over an episode."""
-    x, springs = rng.uniform(-3, 3, (6, 2)), rng.uniform(0.5, 5, 6)
+def _check_peer(step_function, state, x, springs, actions):
+    """A peer must do the same task: its row 0 gives our observations and rewards."""
     terms = cg.Linear(np.outer(-springs, [1, 0]))
     scenario = cg.load_scenario("MassSpring-v0").replace(initial=x, uncertainty=terms)
-    env, state = gym.make("consensus_gym/Custom-v0", scenario=scenario), x.T[:, None]
+    env = gym.make("consensus_gym/Custom-v0", scenario=scenario)
     env.reset()
-    for action in rng.uniform(-1, 1, (400, 6)):
-        *state, seen, reward = peers.mass_spring_step(np, *state, springs, action[None])
+    for action in actions:
+        state, seen, reward = step_function(state, springs, np.tile(action, (1024, 1)))
         own_seen, own_reward, *_ = env.step(action)
-        np.testing.assert_allclose(own_seen, seen[0], atol=1e-3)
-        np.testing.assert_allclose(own_reward, reward[0], rtol=1e-3)
+        np.testing.assert_allclose(own_seen, seen[0], atol=1e-4)
+        np.testing.assert_allclose(own_reward, reward[0], rtol=1e-4)
 
 
 def simulate():
-    for number, preset in ((1, "MassSpring-v0"), (2, "Chua-v0")):
-        examples = [peers.Example(preset, seed) for seed in range(3)]
-        truths = [example.odeint(rtol=1e-11) for example in examples]
+    for number, preset, count in ((1, "MassSpring-v0", 6), (2, "Chua-v0", 2)):
+        examples = [peers.Example(preset, seed) for seed in range(count)]
+        yield from _simulate(f"`simulate`, Example {number}, adaptive", examples)
 
-        def timed(solve, truths=truths, examples=examples, rounds=5):
-            """Mean time and worst error, relative to the largest state, over the episodes."""
-            states = []
-            (seconds,) = race(lambda: states.append(list(map(solve, examples))), rounds=rounds)
-            error = max(
-                np.abs(x - X).max() / np.abs(X).max()
-                for x, X in zip(states[0], truths, strict=True)
-            )
-            seconds /= len(examples)
-            return seconds, error, f"{float(f'{seconds * 1e3:.3g}'):,g} ms, error {error:.0e}"
 
-        lsoda, odeint = timed(peers.Example.lsoda, rounds=1), timed(peers.Example.odeint)
-        work = f"`simulate`, Example {number}, adaptive"
-        for tolerance in (cg.Solver().tolerance, 3e-7, 1e-7, 3e-8, 1e-8, 3e-9, 1e-9):
-            scenarios = {e: e.scenario.replace(solver={"tolerance": tolerance}) for e in examples}
-            seconds, error, text = timed(lambda e, s=scenarios: cg.simulate(s[e], "adaptive").x)
-            default, matched = tolerance == cg.Solver().tolerance, error <= lsoda[1]
-            name = work if default else f"the same at LSODA's accuracy (tolerance {tolerance:g})"
-            if default or matched:
-                yield Row(name, text, "`solve_ivp` LSODA, rtol 1e-6", lsoda[2], lsoda[0] / seconds)
-            if matched:
-                yield Row(
-                    name, text, "`odeint` with Numba, rtol 1e-6", odeint[2], odeint[0] / seconds
-                )
-                break
+def _simulate(work, examples):
+    truths = [example.odeint(rtol=1e-11) for example in examples]
+
+    def error_of(solve):
+        """The worst error in any episode, relative to its largest state."""
+        pairs = zip(map(solve, examples), truths, strict=True)
+        return max(np.abs(x - truth).max() / np.abs(truth).max() for x, truth in pairs)
+
+    def ours(tolerance):
+        scenarios = {e: e.scenario.replace(solver={"tolerance": tolerance}) for e in examples}
+        return lambda example: cg.simulate(scenarios[example], "adaptive").x
+
+    # Start from the default tolerance, and tighten it until we are as accurate as LSODA.
+    lsoda_error, tolerance = error_of(peers.Example.lsoda), cg.Solver().tolerance
+    while error_of(ours(tolerance)) > lsoda_error:
+        tolerance /= 2
+    solvers = (ours(tolerance), peers.Example.odeint, peers.Example.lsoda)
+    errors = (*map(error_of, solvers[:2]), lsoda_error)
+    # Repeat the quick ones, so that no contender's time is one lucky moment.
+    batches = [examples * repeats for repeats in (20, 4, 1)]
+    runs = [partial(_solve_all, *pair) for pair in zip(solvers, batches, strict=True)]
+    times = [t / len(b) for t, b in zip(race(*runs, rounds=2, warm=True), batches, strict=True)]
+    texts = [
+        f"{float(f'{seconds * 1e3:.3g}'):,g} ms, error {error:.1e}"
+        for seconds, error in zip(times, errors, strict=True)
+    ]
+    work += "" if tolerance == cg.Solver().tolerance else f", tolerance {tolerance:.2g}"
+    for k, peer in ((2, "`solve_ivp` LSODA, rtol 1e-6"), (1, "`odeint` with Numba, rtol 1e-6")):
+        yield Row(work, texts[0], peer, texts[k], times[k] / times[0])
+
+
+def _solve_all(solve, examples):
+    for example in examples:
+        solve(example)
 
 
 def ppo():

@@ -17,10 +17,10 @@ class Row:
     ratio: float | None = None
 
 
-def race(*contenders, rounds=5):
-    """The best time of each function, in seconds. They take turns, after a round to warm up."""
+def race(*contenders, rounds=5, warm=False):
+    """The best time of each function, in seconds. They take turns, once they are `warm`."""
     best = [float("inf")] * len(contenders)
-    for turn in range(rounds + 1):
+    for turn in range(warm, rounds + 1):
         for k, contender in enumerate(contenders):
             start = time.perf_counter()
             contender()
