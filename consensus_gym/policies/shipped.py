@@ -59,6 +59,11 @@ def load_file(path: Path, scenario: Scenario) -> Any:
         from consensus_gym.policies.tuned import load_tuned
 
         return load_tuned(path, scenario)
+    if suffix == ".toml":
+        raise UsageError(
+            f"{path} is no policy. If `tune` wrote it, give it as the scenario, with the tuned "
+            "protocol's name as the policy."
+        )
     return _load_sb3(path) if suffix == ".zip" else SavedPolicy(read_saved(path), scenario)
 
 

@@ -23,7 +23,7 @@ LAST_NOISE = 1 / 3  # of `exploration`, which PPO's noise falls to over a run
 _RESERVED = """policy env learning_rate gamma seed device n_steps policy_kwargs use_sde verbose
 sde_sample_freq use_sde_at_warmup tensorboard_log rollout_buffer_class rollout_buffer_kwargs
 replay_buffer_class replay_buffer_kwargs action_noise optimize_memory_usage train_freq
-stats_window_size _init_setup_model"""
+learning_starts stats_window_size _init_setup_model"""
 _REPLAY = ("observations", "next_observations", "actions", "rewards", "dones")
 
 

@@ -76,7 +76,10 @@ def read_recipe(path: PathLike) -> dict[str, Any]:
     """The settings in a TOML file."""
     table = dict(read_toml(Path(path)))
     check_keys(table, str(path), ["format", *NAMES])
-    if (version := table.pop("format", RECIPE_FORMAT)) != RECIPE_FORMAT:
+    if not table:
+        raise UsageError(f"{path} is empty. Write the settings in it, or give no recipe.")
+    version = whole_number(table.pop("format", RECIPE_FORMAT), f"In {path}, format", 1)
+    if version != RECIPE_FORMAT:
         raise UsageError(
             f"{path} has format {version!r}, and this version reads format {RECIPE_FORMAT}. "
             "Upgrade consensus-gym."

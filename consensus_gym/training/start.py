@@ -6,7 +6,7 @@ import torch
 from consensus_gym.design.laws import LAWS
 from consensus_gym.errors import UsageError
 from consensus_gym.policies.base import AgentPolicy, ZeroPolicy
-from consensus_gym.policies.controller import Controller, plan_for
+from consensus_gym.policies.controller import plan_for
 from consensus_gym.policies.features import Features, split
 from consensus_gym.policies.protocol import ProtocolPolicy, needs_state
 from consensus_gym.scenario.model import Scenario
@@ -29,11 +29,11 @@ def teacher_for(scenario: Scenario, settings: Settings) -> AgentPolicy | None:
         return None
     if control == f"residual-{name.removesuffix('-ideal')}":
         return ZeroPolicy(scenario, control, "local")
-    plan = plan_for(Controller(name), scenario)
+    plan = plan_for(name, scenario, "direct")
     if plan.law is not None or not isinstance(plan.policy, AgentPolicy):
         raise UsageError(
             f"The warm start cannot imitate {name!r}. Name a protocol with a held input, such as "
-            "'static', or a policy that `train` or `tune` made."
+            "'static', or a policy that `train` saved."
         )
     taught = "direct" if isinstance(plan.policy, ProtocolPolicy) else plan.control
     if control != taught and (taught, control) != ("direct", "shielded"):

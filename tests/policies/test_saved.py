@@ -154,9 +154,11 @@ def test_a_later_format_asks_for_an_upgrade(path):
         ("pp0", "Did you mean 'ppo'"),
         ("", "Unknown policy"),
         (".", "holds no policy.npz"),
+        ("tuned.toml", "give it as the scenario"),
     ],
 )
 def test_a_missing_policy_is_named(tmp_path, monkeypatch, name, message):
     monkeypatch.chdir(tmp_path)
+    (tmp_path / "tuned.toml").touch()
     with pytest.raises(cg.UsageError, match=message):
         cg.evaluate(TASK, name)

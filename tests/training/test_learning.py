@@ -95,6 +95,12 @@ def test_a_residual_policy_starts_as_its_protocol_and_the_start_is_never_kept():
     assert trainer.best().metadata["steps"] == 720
 
 
+def test_a_protocol_teaches_a_direct_policy_whatever_the_scenarios_mode():
+    scenario = TASK.replace(control="residual-adaptive")
+    settings = settle(scenario, {"control": "direct", "warm_start": "adaptive"})
+    assert teacher_for(scenario, settings).law.name == "adaptive"
+
+
 def test_the_cost_to_go_of_an_integrator_has_its_closed_form():
     line = cg.Scenario(plant=cg.Plant([[0.0]], [[1.0]]), graph=TASK.graph, dt=0.05)
     # X = dt + X − (dt X)² / (dt r + dt² X), so X² − dt X − r = 0.

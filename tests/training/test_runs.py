@@ -113,6 +113,16 @@ def test_a_bad_setting_is_refused_before_any_file_is_made(tmp_path, given, messa
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [("", "is empty"), ("format = 2", "Upgrade"), ('format = "1"', "format must be a whole")],
+)
+def test_a_bad_recipe_is_refused(tmp_path, text, message):
+    (tmp_path / "recipe.toml").write_text(text)
+    with pytest.raises(cg.UsageError, match=message):
+        cg.train(TASK, recipe="recipe.toml")
+
+
 def test_the_command_trains_what_evaluate_then_runs(tmp_path, capsys):
     def run(*arguments):
         with pytest.raises(SystemExit) as stop:
