@@ -37,8 +37,7 @@ def _measure(sim: Block, zero: Any) -> None:
         write(sim.sizes, r * sim.lanes, size)
         scale = larger(size, 0.1 * read(sim.peaks, r * sim.lanes, zero))
         if r >= sim.n:
-            # The loop corrects an error in its gains, so little of it reaches the states.
-            scale = 10.0 * (scale + 1e-2)
+            scale = scale + 1e-2
         elif sim.mode == HELD:
             scale = scale + 1e-12
         else:
