@@ -35,11 +35,14 @@ def locate(source: PathLike, scenario: Scenario, built_in: list[str]) -> Path:
     if isinstance(source, str) and source in SHIPPED:
         if source in shipped_policies(scenario):
             return _file(scenario.name, source)
-        command = "tune" if source == "tuned" else "train"
+        remedy = (
+            "`consensus-gym tune` writes a scenario file with tuned parameters: evaluate that."
+            if source == "tuned"
+            else "Make one with `consensus-gym train`, and give its folder."
+        )
         raise UsageError(
             f"No policy {source!r} is shipped for the scenario {scenario.name!r}, only for: "
-            f"{', '.join(_presets_with(source)) or 'none'}. "
-            f"Make one with `consensus-gym {command}`."
+            f"{', '.join(_presets_with(source))}. {remedy}"
         )
     path = Path(os.path.expanduser(source))
     if source and os.path.exists(path):
