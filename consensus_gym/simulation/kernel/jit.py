@@ -22,11 +22,20 @@ from numba.extending import lower_builtin
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-def _unoptimised_library(name: str) -> Any:
-    # Should Numba rename these steps, they run as usual: compiling is slower, and that is all.
+def _unoptimised_library(name: str, attribute: str) -> Any:
+    """A home for one function, which gets this LLVM attribute and only lists its callees."""
     library = cpu_target.target_context.codegen().create_library(name)
+    add_module = library.add_ir_module
+
+    def add_marked(module: Any) -> None:
+        for function in module.functions:
+            if not function.is_declaration:
+                function.attributes.add(attribute)
+        add_module(module)
+
     library.callees = []
-    library.add_linking_library = library.callees.append
+    library.add_ir_module, library.add_linking_library = add_marked, library.callees.append
+    # Should Numba rename these steps, they run as usual: compiling is slower, and that is all.
     library._optimize_functions = lambda module: None
     library._optimize_final_module = lambda: None
     library._finalize_final_module = lambda: setattr(library, "_finalized", True)
@@ -34,34 +43,29 @@ def _unoptimised_library(name: str) -> Any:
 
 
 @cache
-def _translate(function: Any, arguments: tuple[Any, ...], attributes: tuple[str, ...]) -> Any:
+def _translate(function: Any, arguments: tuple[Any, ...], attribute: str) -> Any:
     # No fastmath: it would hide NaN from the error control, and make results depend on the
     # batch. No reference counts either, as the kernel allocates nothing.
     flags: Any = compiler.Flags()
     flags.error_model, flags.nrt = "numpy", False
     flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
-    library = _unoptimised_library(function.__name__)
+    library = _unoptimised_library(function.__name__, attribute)
     contexts = cpu_target.typing_context, cpu_target.target_context
-    result = compiler.compile_extra(*contexts, function, arguments, None, flags, {}, library)
-    for attribute in attributes:
-        library.get_function(result.fndesc.llvm_func_name).add_function_attribute(attribute)
-    return result
+    return compiler.compile_extra(*contexts, function, arguments, None, flags, {}, library)
 
 
-def _register(function: F, *attributes: str) -> F:
+def _register(function: F, attribute: str) -> F:
     """Let compiled code call `function`, which stays plain Python for everyone else."""
 
     class Signature(AbstractTemplate):
         key = function
 
         def generic(self, arguments: Any, keywords: Any) -> Any:
-            return _translate(
-                function, tuple(map(types.unliteral, arguments)), attributes
-            ).signature
+            return _translate(function, tuple(map(types.unliteral, arguments)), attribute).signature
 
     @lower_builtin(function, types.VarArg(types.Any))
     def call(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        result = _translate(function, tuple(signature.args), attributes)
+        result = _translate(function, tuple(signature.args), attribute)
         context.add_linking_libs(dict.fromkeys([result.library, *result.library.callees]))
         return context.call_internal(builder, result.fndesc, signature, arguments)
 
