@@ -17,6 +17,7 @@ from consensus_gym.simulation.kernel.lanes import LANES
 from consensus_gym.simulation.tables import term_table
 
 _LEAKS = (("tau", "phi"), ("epsilon", "psi"))
+_LINE = 64  # bytes in a cache line
 MOST_NUMBERS = 2**31
 # The implicit method factorises a dense matrix of this size; past it, Chebyshev's is cheaper.
 MOST_UNKNOWNS = 48
@@ -68,19 +69,29 @@ class Fixed:
     def __init__(self, shape: Shape) -> None:
         self.values = _task(shape) | _law(shape) | _terms(shape) | _solver(shape)
         self.row = block.LAYOUT.pack(self.values)
-        self._shapes = {k: block.LAYOUT.owned(k, self.values) for k in ("block", "thread")}
+        self._shapes, fields = block.LAYOUT.owned("block", self.values), block.LAYOUT.fields
+        scratch = block.LAYOUT.owned("thread", self.values)
+        sizes = [math.prod(scratch[name]) * fields[name].dtype.itemsize for name in scratch]
+        self._scratch_fields = [fields[name].position for name in scratch]
+        self._scratch_starts = np.cumsum([0, *(-(-size // _LINE) * _LINE for size in sizes)])
 
-    def allocate(self, owner: str, count: int) -> dict[str, NDArray[Any]]:
-        """The arrays of `count` blocks or threads."""
-        shapes, fields = self._shapes[owner], block.LAYOUT.fields
-        numbers = count * sum(map(math.prod, shapes.values()))
+    def allocate(self, blocks: int) -> dict[str, NDArray[Any]]:
+        """The arrays that belong to a block, with a first axis of blocks."""
+        shapes, fields = self._shapes, block.LAYOUT.fields
+        numbers = blocks * sum(map(math.prod, shapes.values()))
         if numbers > MOST_NUMBERS:
             raise ScenarioError(
                 f"This run needs {numbers * 8 / 1e9:.0f} GB. Use fewer environments, fewer steps "
                 "or a shorter delay; `evaluate` keeps no trajectories."
             )
         zeros: Any = np.zeros if self.values["lanes"] == 1 else _aligned_zeros
-        return {name: zeros((count, *shape), fields[name].dtype) for name, shape in shapes.items()}
+        return {name: zeros((blocks, *shape), fields[name].dtype) for name, shape in shapes.items()}
+
+    def add_scratch(self, table: NDArray[np.int64]) -> NDArray[np.uint8]:
+        """Point all rows of one thread's table at new scratch, which the caller keeps alive."""
+        scratch = _aligned_zeros((int(self._scratch_starts[-1]),), np.dtype(np.uint8))
+        table[:, self._scratch_fields] = scratch.ctypes.data + self._scratch_starts[:-1]
+        return scratch
 
 
 _FIXED: WeakKeyDictionary[Scenario, dict[Any, Fixed]] = WeakKeyDictionary()
@@ -223,6 +234,6 @@ def fixed_step(scenario: Scenario) -> float:
 def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
     """Zeros that start on a cache line, so that no vector load straddles two."""
     size = math.prod(shape) * dtype.itemsize
-    raw = np.zeros(size + 64, dtype=np.uint8)
-    start = -raw.ctypes.data % 64
+    raw = np.zeros(size + _LINE, dtype=np.uint8)
+    start = -raw.ctypes.data % _LINE
     return raw[start : start + size].view(dtype).reshape(shape)

@@ -76,7 +76,7 @@ class Simulator:
         self.shape = layout.Shape(scenario, mode, law, features, size, scoring or record, record)
         self.threads = min(whole_number(threads, "threads", 1), self.shape.blocks)
         self._fixed = layout.fixed_for(self.shape)
-        self.arrays = self._fixed.allocate("block", self.shape.blocks)
+        self.arrays = self._fixed.allocate(self.shape.blocks)
         self.fresh_graphs = isinstance(scenario.graph, RandomGraphs)
         self._graphs = list(scenario.graphs) * (size if self.fresh_graphs else 1)
         self._graph_table = GraphTable(self._graphs, scenario.pins)
@@ -87,15 +87,12 @@ class Simulator:
 
     def _bind(self) -> None:
         """Point the kernel, and the views by row, at the arrays."""
-        blocks = self.shape.blocks
-        owner = np.arange(blocks) * self.threads // blocks
-        self._cuts = np.searchsorted(owner, np.arange(self.threads + 1)).tolist()
-        self._scratch = self._fixed.allocate("thread", self.threads)
+        self._blocks = self.shape.blocks
         row = self._fixed.row | block.LAYOUT.pack(self._graph_table.fields())
-        self._table = np.repeat(row[None], blocks, axis=0)
-        block.LAYOUT.point(self._table, self.arrays, np.arange(blocks))
-        block.LAYOUT.point(self._table, self._scratch, owner)
-        self._address, self._blocks = self._table.ctypes.data, blocks
+        self._tables = np.full((self.threads, self._blocks, len(row)), row)
+        block.LAYOUT.point(self._tables, self.arrays)
+        self._scratch = [self._fixed.add_scratch(table) for table in self._tables]
+        self._address, *self._other_addresses = (table.ctypes.data for table in self._tables)
         self.actions, self.observations = self._by_row("actions"), self._by_row("observations")
         self.rewards, self.outcomes = self._by_row("rewards"), self._by_row("outcomes")
         self.episodes, self.scores = self._by_row("episodes"), self._by_row("scores")
@@ -131,7 +128,7 @@ class Simulator:
         self.status[rows] = block.PENDING
         if self.fresh_graphs:
             self._draw_graphs(rows.tolist())
-        entry.advance(self._address, 0, self._blocks, 0)
+        entry.advance(self._address, self._blocks, 0, 0)
 
     def _place(self, rows: NDArray[Any], states: ArrayLike | None, leader: Any) -> None:
         scenario, N = self.scenario, self.scenario.agents
@@ -174,7 +171,7 @@ class Simulator:
     def step(self, steps: int = 1) -> bool:
         """Hold `actions` for `steps` steps in the running rows. Returns whether any has ended."""
         if self.threads == 1:
-            report = entry.advance(self._address, 0, self._blocks, steps)
+            report = entry.advance(self._address, self._blocks, steps, 0)
         else:
             report = self._advance_in_threads(steps)
         if report == entry.NAN_ACTION:
@@ -188,16 +185,14 @@ class Simulator:
             return entry.NAN_ACTION
         if self.threads not in _POOLS:
             _POOLS[self.threads] = ThreadPoolExecutor(self.threads - 1, "consensus-gym")
-        pool, cuts = _POOLS[self.threads], self._cuts
-        jobs = [
-            pool.submit(entry.advance, self._address, cuts[k], cuts[k + 1], steps)
-            for k in range(1, self.threads)
-        ]
+        pool, queue = _POOLS[self.threads], np.zeros(1, dtype=np.int64)
+        work = (self._blocks, steps, queue.ctypes.data)
+        jobs = [pool.submit(entry.advance, address, *work) for address in self._other_addresses]
         try:
-            own = entry.advance(self._address, 0, cuts[1], steps)
+            own = entry.advance(self._address, *work)
         finally:
-            others = [job.result() for job in jobs]
-        return max(own, *others)
+            others = [job.result() for job in jobs if not job.cancel()]
+        return max([own, *others])
 
     def _raise_failure(self) -> None:
         message = reports.failure(self, int(np.argmax(self.status >= block.OVER_BUDGET)))

@@ -2,6 +2,7 @@
 
 from consensus_gym.simulation.kernel.block import OVER_BUDGET, RUNNING, Block, open_block
 from consensus_gym.simulation.kernel.episode import restart, step
+from consensus_gym.simulation.kernel.frame import take_ticket
 from consensus_gym.simulation.kernel.jit import compiled, entry_point
 
 # What a call reports, the gravest first.
@@ -25,16 +26,21 @@ def _any_running(sim: Block) -> bool:
 
 
 @entry_point
-def advance(table: int, first: int, last: int, steps: int) -> int:
-    """Take `steps` steps in blocks first to last. With no steps, begin the pending episodes.
+def advance(table: int, blocks: int, steps: int, queue: int) -> int:
+    """Take `steps` steps in each block. With no steps, begin the pending episodes.
 
-    A NaN among the actions is reported before anything changes.
+    Threads share the blocks by drawing their numbers from the counter at the address `queue`, so
+    that none waits for a slower one. Without a queue, a NaN among the actions is reported before
+    anything changes.
     """
-    for block in range(first, last if steps else first):
+    for block in range(blocks if steps and not queue else 0):
         if _has_nan(open_block(table, block)):
             return NAN_ACTION
     report = ALL_RUNNING
-    for block in range(first, last):
+    for turn in range(blocks):
+        block = take_ticket(queue) if queue else turn
+        if block >= blocks:
+            break
         sim = open_block(table, block)
         if not steps:
             restart(sim)

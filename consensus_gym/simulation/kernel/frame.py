@@ -68,14 +68,12 @@ class Layout:
             row[field.position] = value.ctypes.data
         return row
 
-    def point(
-        self, table: NDArray[np.int64], arrays: Mapping[str, NDArray[Any]], owners: NDArray[np.intp]
-    ) -> None:
-        """Let row r of `table` see array[owners[r]] of each of these owned arrays."""
+    def point(self, table: NDArray[np.int64], arrays: Mapping[str, NDArray[Any]]) -> None:
+        """Let table[..., r, :] see entry r of each of these owned arrays."""
         positions = [self.fields[name].position for name in arrays]
         starts = [array.ctypes.data for array in arrays.values()]
         strides = [array.strides[0] for array in arrays.values()]
-        table[:, positions] = np.outer(owners, strides) + starts
+        table[..., positions] = np.outer(np.arange(table.shape[-2]), strides) + starts
 
 
 class FrameType(types.Type):
@@ -167,4 +165,16 @@ def _call_address(typing: Any, address: Any, t: Any, x: Any, agent: Any, out: An
     return types.void(types.int64, types.float64, x, types.int64, out), build
 
 
+@intrinsic
+def _take_ticket(typing: Any, address: Any) -> Any:
+    """Add 1 to the int64 at this address, atomically. Returns what it held."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        counter = builder.inttoptr(args[0], _WORD.as_pointer())
+        return builder.atomic_rmw("add", counter, _WORD(1), "monotonic")
+
+    return types.int64(types.int64), build
+
+
 call_address: Any = _call_address
+take_ticket: Any = _take_ticket

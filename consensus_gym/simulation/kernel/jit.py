@@ -16,6 +16,7 @@ import numpy as np
 from numba import types
 from numba.core import compiler
 from numba.core.registry import cpu_target
+from numba.core.runtime import rtsys
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 
@@ -99,9 +100,26 @@ def entry_point(function: F) -> F:
     function.__qualname__ += f"_{_source_digest()}"
     options: dict[str, Any] = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
     try:
-        return cast(F, numba.njit(function, cache=True, **options))
+        dispatcher: Any = numba.njit(function, cache=True, **options)
     except RuntimeError:
         return cast(F, numba.njit(function, **options))
+    _load_lightly(dispatcher._cache)
+    return cast(F, dispatcher)
+
+
+def _load_lightly(cached: Any) -> None:
+    """Numba imports its whole compiler to load cached code, which needs only the runtime."""
+    load = cached.load_overload
+
+    def load_overload(signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)
+        context.refresh = lambda: None
+        try:
+            return load(signature, context)
+        finally:
+            del context.refresh
+
+    cached.load_overload = load_overload
 
 
 # An index that cannot be negative needs no wrap-around, which would keep a loop scalar.
