@@ -128,7 +128,7 @@ class Simulator:
         self.status[rows] = block.PENDING
         if self.fresh_graphs:
             self._draw_graphs(rows.tolist())
-        entry.advance(self._address, self._blocks, 0, 0)
+        entry.advance(self._address, self._blocks, 0, 0, 0)
 
     def _place(self, rows: NDArray[Any], states: ArrayLike | None, leader: Any) -> None:
         scenario, N = self.scenario, self.scenario.agents
@@ -171,7 +171,7 @@ class Simulator:
     def step(self, steps: int = 1) -> bool:
         """Hold `actions` for `steps` steps in the running rows. Returns whether any has ended."""
         if self.threads == 1:
-            report = entry.advance(self._address, self._blocks, steps, 0)
+            report = entry.advance(self._address, self._blocks, steps, 0, 0)
         else:
             report = self._advance_in_threads(steps)
         if report == entry.NAN_ACTION:
@@ -185,11 +185,14 @@ class Simulator:
             return entry.NAN_ACTION
         if self.threads not in _POOLS:
             _POOLS[self.threads] = ThreadPoolExecutor(self.threads - 1, "consensus-gym")
-        pool, queue = _POOLS[self.threads], np.zeros(1, dtype=np.int64)
-        work = (self._blocks, steps, queue.ctypes.data)
-        jobs = [pool.submit(entry.advance, address, *work) for address in self._other_addresses]
+        pool, claims = _POOLS[self.threads], np.zeros(self._blocks, dtype=np.int64)
+        work = (self._blocks, steps, claims.ctypes.data)
+        jobs = [
+            pool.submit(entry.advance, address, *work, k * self._blocks // self.threads)
+            for k, address in enumerate(self._other_addresses, 1)
+        ]
         try:
-            own = entry.advance(self._address, *work)
+            own = entry.advance(self._address, *work, 0)
         finally:
             others = [job.result() for job in jobs if not job.cancel()]
         return max([own, *others])

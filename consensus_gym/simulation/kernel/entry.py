@@ -26,21 +26,21 @@ def _any_running(sim: Block) -> bool:
 
 
 @entry_point
-def advance(table: int, blocks: int, steps: int, queue: int) -> int:
+def advance(table: int, blocks: int, steps: int, claims: int, start: int) -> int:
     """Take `steps` steps in each block. With no steps, begin the pending episodes.
 
-    Threads share the blocks by drawing their numbers from the counter at the address `queue`, so
-    that none waits for a slower one. Without a queue, a NaN among the actions is reported before
-    anything changes.
+    Threads each go round from their own `start`, and claim blocks in the int64 array at the
+    address `claims`. So a block tends to stay in one core's cache, and no thread waits for a
+    slower one. Without claims, a NaN among the actions is reported before anything changes.
     """
-    for block in range(blocks if steps and not queue else 0):
+    for block in range(blocks if steps and not claims else 0):
         if _has_nan(open_block(table, block)):
             return NAN_ACTION
     report = ALL_RUNNING
     for turn in range(blocks):
-        block = take_ticket(queue) if queue else turn
-        if block >= blocks:
-            break
+        block = (start + turn) % blocks
+        if claims and take_ticket(claims + 8 * block):
+            continue
         sim = open_block(table, block)
         if not steps:
             restart(sim)
