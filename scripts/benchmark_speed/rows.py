@@ -3,8 +3,10 @@
 import os
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from importlib.util import find_spec
+from operator import call
 
 import gymnasium as gym
 import numpy as np
@@ -181,6 +183,17 @@ def threads():
         two, one = race(*runs, rounds=9)
         work = f"two threads, {envs:,} environments of {task.split('/')[1]}"
         yield Row(work, rate(envs * steps, two), "one thread", rate(envs * steps, one), one / two)
+    # What this machine's two cores can give at best: two batches that never meet.
+    runs = [partial(_run_alone, gym.make_vec(TASK, 1024)) for _ in range(2)]
+    with ThreadPoolExecutor(2) as pool:
+        two, one = race(lambda: list(pool.map(call, runs)), lambda: list(map(call, runs)), rounds=9)
+    work, steps = "two unrelated batches, in compiled code throughout", 2 * 1024 * 400
+    yield Row(work, rate(steps, two), "one after the other", rate(steps, one), one / two)
+
+
+def _run_alone(env):
+    env.reset(seed=0)
+    env.unwrapped.batch.step(400)
 
 
 def startup():
