@@ -33,8 +33,8 @@ class ConsensusEnv(Front, gym.Env[Observation, NDArray[Any]]):
     `states` (N, n) and `leader` (n,) replace the drawn states.
 
     ## End
-    Truncates after `duration`. Terminates on divergence, with a penalty above any cost that
-    carrying on could have had.
+    Truncates after `duration`. Terminates on divergence, charging the error at the limit and
+    the largest action for all the time that was left.
 
     ## Arguments
     - `scenario`: a preset's name, a path, or a `Scenario`.
