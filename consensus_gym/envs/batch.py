@@ -110,11 +110,7 @@ class Batch(Simulator):
     def check_start(self, options: Mapping[str, Any] | None) -> None:
         """Raise what `begin` would raise for one row, and change nothing."""
         options = checked_options(options)
-        if options.get("leader") is not None and self.scenario.leader is None:
-            raise UsageError("A leader's state is given, but the scenario has no leader.")
-        for name, nodes in zip(_OPTIONS, (self.scenario.agents, 1), strict=True):
-            if options.get(name) is not None:
-                self._read_states(options[name], name, 1, nodes)
+        self._read_start(1, options.get("states"), options.get("leader"))
 
     def load(self, action: Any, shape: tuple[int, ...]) -> None:
         """Take in the actions of all rows, which must have this shape."""

@@ -130,22 +130,25 @@ class Simulator:
             self._draw_graphs(rows.tolist())
         entry.advance(self._address, self._blocks, 0, 0, 0)
 
-    def _place(self, rows: NDArray[Any], states: ArrayLike | None, leader: Any) -> None:
-        scenario, N = self.scenario, self.scenario.agents
-        if leader is not None and scenario.leader is None:
+    def _read_start(self, rows: int, states: Any, leader: Any) -> list[tuple[str, int, Array]]:
+        """Check the given states. Returns each one's flag, first node and values."""
+        N = self.scenario.agents
+        if leader is not None and self.scenario.leader is None:
             raise UsageError("A leader's state is given, but the scenario has no leader.")
-        given = [
-            (flag, first, self._read_states(value, name, len(rows), count))
+        return [
+            (flag, first, self._read_states(value, name, rows, count))
             for flag, name, value, first, count in (
                 ("keep_agents", "states", states, 0, N),
                 ("keep_leader", "leader", leader, N, 1),
             )
             if value is not None
         ]
+
+    def _place(self, rows: NDArray[Any], states: Any, leader: Any) -> None:
         blocks, lanes = np.divmod(rows, self.shape.lanes)
-        for flag, first, values in given:
+        for flag, first, values in self._read_start(len(rows), states, leader):
             nodes = slice(first, first + values.shape[1])
-            self._nodes("y")[blocks, lanes, nodes, : scenario.plant.n] = values
+            self._nodes("y")[blocks, lanes, nodes, : self.scenario.plant.n] = values
             self.episodes[flag][rows] = True
 
     def _read_states(self, value: ArrayLike, name: str, rows: int, nodes: int) -> Array:
