@@ -82,19 +82,6 @@ def load_tuned(path: PathLike, scenario: Scenario) -> Plan:
     return read_tuned(path)[0].plan(scenario)
 
 
-def tuned_policy(
-    path: PathLike, scenario: Scenario, control: str, observation: str, agent: int | None = None
-) -> ProtocolPolicy:
-    """The parameters in `path` as a policy for an environment."""
-    parameters = read_tuned(path)[0]
-    if parameters.continuous:
-        raise UsageError(
-            "On this task 'tuned' is a protocol in continuous time, which a held action cannot "
-            "do. Run it with `simulate` or `evaluate`."
-        )
-    return ProtocolPolicy(parameters.apply(scenario), parameters.law, control, observation, agent)
-
-
 def write_tuned(path: PathLike, parameters: Parameters, metadata: dict[str, Any]) -> None:
     data = {"format": FORMAT, "protocol": parameters.protocol, "parameters": parameters.values}
     write_text(path, json.dumps(data | {"metadata": metadata}, indent=1, allow_nan=False) + "\n")
