@@ -1,6 +1,6 @@
 """The compiled core. It advances blocks of episodes, whose layout `block.Block` describes.
 
-    entry → episode (reset, step, score) → integrate → steppers → dynamics → law, terms
+    entry → episode (reset, step, score) → integrate → steppers, implicit → dynamics → law, terms
                     ↘ sensing (observations)
 
 Sizes are known only at run time, so one compilation serves every scenario. The arrays put

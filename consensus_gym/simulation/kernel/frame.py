@@ -35,7 +35,7 @@ class Layout:
     """The fields of a class: int, float, or Annotated[NDArray, dtype, axes, owner].
 
     Each axis is a number or the name of an int field. An array with an owner exists once for
-    each of them, along an extra first axis.
+    each block, or each thread.
     """
 
     def __init__(self, schema: type) -> None:
