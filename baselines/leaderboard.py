@@ -66,7 +66,7 @@ def main():
             runs = RESULTS if any(RESULTS.glob("*/*-seed*.npz")) else None
             leaderboard = run_benchmark(runs=runs, progress=report)
     write_pages(leaderboard, *FILES)
-    for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))):
+    for page in (ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))):
         quote(page, tables(leaderboard))
     print(f"Wrote the leaderboard in {time.process_time():.0f} s of CPU")
 

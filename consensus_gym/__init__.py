@@ -11,8 +11,8 @@ import gymnasium
 import pettingzoo
 
 if TYPE_CHECKING:
-    from consensus_gym.design.certificate import Certificate, certify
-    from consensus_gym.design.kappa import kappa_for
+    from consensus_gym.certificates.certificate import Certificate, certify
+    from consensus_gym.certificates.kappa import kappa_for
     from consensus_gym.envs.batch import Transition
     from consensus_gym.envs.extras import sb3_vec_env
     from consensus_gym.envs.multi import parallel_env
@@ -28,11 +28,12 @@ if TYPE_CHECKING:
     from consensus_gym.evaluation.evaluate import evaluate
     from consensus_gym.evaluation.results import Results
     from consensus_gym.evaluation.run import Run, simulate
-    from consensus_gym.plots.comparison import plot_results
-    from consensus_gym.plots.trajectory import plot_run
-    from consensus_gym.policies.catalogue import make_policy
+    from consensus_gym.pictures.comparison import plot_results
+    from consensus_gym.pictures.gif import save_gif
+    from consensus_gym.pictures.trajectory import plot_run
+    from consensus_gym.policies.acting import make_policy
     from consensus_gym.policies.controller import Controller
-    from consensus_gym.rendering.gif import save_gif
+    from consensus_gym.protocols.user import Law
     from consensus_gym.scenario.draws import Uniform
     from consensus_gym.scenario.file import load_scenario, preset_names, save_scenario
     from consensus_gym.scenario.graph import Graph
@@ -45,8 +46,8 @@ if TYPE_CHECKING:
     from consensus_gym.tuning.search import Tuning, tune
 
 _MODULES = {
-    "design.certificate": "Certificate certify",
-    "design.kappa": "kappa_for",
+    "certificates.certificate": "Certificate certify",
+    "certificates.kappa": "kappa_for",
     "envs.batch": "Transition",
     "envs.extras": "sb3_vec_env",
     "envs.multi": "parallel_env",
@@ -56,11 +57,12 @@ _MODULES = {
     "evaluation.evaluate": "evaluate",
     "evaluation.results": "Results",
     "evaluation.run": "Run simulate",
-    "plots.comparison": "plot_results",
-    "plots.trajectory": "plot_run",
-    "policies.catalogue": "make_policy",
+    "pictures.comparison": "plot_results",
+    "pictures.trajectory": "plot_run",
+    "policies.acting": "make_policy",
     "policies.controller": "Controller",
-    "rendering.gif": "save_gif",
+    "protocols.user": "Law",
+    "pictures.gif": "save_gif",
     "scenario.draws": "Uniform",
     "scenario.file": "load_scenario preset_names save_scenario",
     "scenario.graph": "Graph",
@@ -81,6 +83,7 @@ __all__ = [
     "Deadzone",
     "DesignError",
     "Graph",
+    "Law",
     "Leader",
     "Linear",
     "Links",

@@ -18,7 +18,7 @@ from consensus_gym.evaluation.results import Results
 from consensus_gym.evaluation.rollout import Progress
 from consensus_gym.evaluation.run import simulate
 from consensus_gym.scenario.file import preset_names
-from consensus_gym.scenario.values import Array, as_seed, whole_number
+from consensus_gym.values import Array, as_seed, whole_number
 
 FORMAT = 1
 # The recursion is cubic in the number of agents.
@@ -35,7 +35,7 @@ def run_benchmark(
     runs: Path | None = None,
     progress: Progress | None = None,
 ) -> Data:
-    """The leaderboard of `presets`, all by default. docs/benchmark.md describes its keys."""
+    """The leaderboard of `presets`, all by default. docs/reference/benchmark.md has its keys."""
     known = preset_names()
     for name in presets:
         if name not in known:
@@ -60,9 +60,9 @@ def run_benchmark(
 
 def _board(task: Task, entries: list[Entry], misfits: dict[str, str], seed: int) -> Data:
     scenario, found, absent = task.scenario, {}, dict(misfits)
-    for name, kind, plan in entries:
+    for name, kind, loop in entries:
         try:
-            found[name] = evaluate(scenario, {name: plan}, episodes=task.episodes, seed=seed)[name]
+            found[name] = evaluate(scenario, {name: loop}, episodes=task.episodes, seed=seed)[name]
         except (SimulationError, UsageError) as error:
             # One policy's failure must not cost the whole run. A baseline's would bend the table.
             if kind == "protocol":
@@ -114,7 +114,7 @@ def compare(difference: Estimate) -> Data:
 
 def _trace(task: Task, entry: Entry, seed: int) -> Data | None:
     """The first episode's error under its envelope."""
-    run = simulate(task.scenario, entry.plan, seed=seed)
+    run = simulate(task.scenario, entry.loop, seed=seed)
     if run.envelope is None:
         return None
     curves = {"t": run.t, "squared_error": run.squared_error, "envelope": run.envelope}

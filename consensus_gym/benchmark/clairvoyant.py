@@ -11,9 +11,10 @@ from consensus_gym.benchmark.sampled import Episode
 from consensus_gym.errors import SimulationError
 from consensus_gym.evaluation.results import PolicyResult
 from consensus_gym.evaluation.scores import episode_scores
+from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.scenario.model import Scenario
-from consensus_gym.scenario.values import Array, as_seed
 from consensus_gym.simulation.simulator import Simulator
+from consensus_gym.values import Array, as_seed
 
 CLAIRVOYANT = "clairvoyant"
 AGREEMENT = 1e-3  # between the Riccati recursion's cost and the simulator's, relative
@@ -48,8 +49,9 @@ def replay(scenario: Scenario, seed: int, inputs: Array) -> dict[str, Array]:
 
 def solve(scenario: Scenario, seed: int, episodes: int) -> tuple[Array, Array]:
     """The least costs (episodes,) of a seed's first episodes, and their inputs."""
-    drawn = _started(scenario, seed, episodes).nodes("values")
-    costs, inputs = zip(*(optimum(Episode(scenario, values)) for values in drawn), strict=True)
+    drawn = _started(scenario, seed, episodes).drawn()
+    each = [{name: values[k] for name, values in drawn.items()} for k in range(episodes)]
+    costs, inputs = zip(*(optimum(Episode(scenario, own)) for own in each), strict=True)
     return np.array(costs), np.array(inputs)
 
 
@@ -70,6 +72,6 @@ def clairvoyant(scenario: Scenario, seed: int, episodes: int) -> PolicyResult:
 
 
 def _started(scenario: Scenario, seed: int, episodes: int) -> Simulator:
-    simulator = Simulator(scenario, episodes, control="direct", scoring=True)
+    simulator = Simulator(scenario, episodes, ClosedLoop(), scoring=True)
     simulator.reset(np.arange(episodes), as_seed(seed), np.arange(episodes))
     return simulator

@@ -7,10 +7,15 @@ from typing import Any, NamedTuple
 
 from consensus_gym.benchmark.tasks import Task
 from consensus_gym.errors import UsageError
-from consensus_gym.policies.catalogue import OPEN_LOOP, default_policies
-from consensus_gym.policies.controller import Controller, Plan, plan_for
+from consensus_gym.policies.controller import Controller
+from consensus_gym.policies.resolve import (
+    OPEN_LOOP,
+    default_policies,
+    resolve,
+)
 from consensus_gym.policies.saved import SavedPolicy
 from consensus_gym.policies.shipped import shipped_policies
+from consensus_gym.protocols.loop import ClosedLoop
 
 TUNED = "tuned"
 
@@ -20,12 +25,12 @@ class Entry(NamedTuple):
 
     name: str
     kind: str
-    plan: Plan
+    loop: ClosedLoop
 
     @property
     def training(self) -> dict[str, Any] | None:
         """How a saved policy was trained."""
-        policy = self.plan.policy
+        policy = self.loop.policy
         if not isinstance(policy, SavedPolicy):
             return None
         keys = ("algorithm", "seed", "steps", "shared", "warm_start", "warm_start_cost")
@@ -41,8 +46,8 @@ def entries_of(
     scenario, entries, misfits = task.scenario, [], {}
     for name in default_policies(scenario):
         # A protocol's plain name always means the held one here, whatever the task's mode.
-        plan = plan_for(Controller(name, control="direct"), scenario)
-        entries.append(Entry(name, "open loop" if name == OPEN_LOOP else "protocol", plan))
+        loop = resolve(Controller(name, control="direct"), scenario)
+        entries.append(Entry(name, "open loop" if name == OPEN_LOOP else "protocol", loop))
     others = [
         (name, TUNED if name == TUNED else "learned", name) for name in shipped_policies(scenario)
     ]
@@ -52,7 +57,7 @@ def entries_of(
     for name, kind, source in others:
         try:
             if name not in (entry.name for entry in entries):
-                entries.append(Entry(name, kind, plan_for(source, scenario)))
+                entries.append(Entry(name, kind, resolve(source, scenario)))
         except UsageError as error:
             if kind != "yours" and not task.change:
                 raise

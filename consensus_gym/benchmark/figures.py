@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from consensus_gym.benchmark.text import SEED, Data, seed_groups
-from consensus_gym.plots.style import RED, legend_below, shorten, tidy
+from consensus_gym.pictures.style import RED, legend_below, shorten, tidy
 
 _TAB = colormaps["tab10"]
 # A policy looks the same in every figure.
@@ -44,7 +44,8 @@ def board_figure(board: Data) -> Figure:
         draw(axes, board, rows, styles)
         tidy(axes)
     shown = [name for name, row in rows.items() if _near(row) or row["trace"] or row["training"]]
-    marks = [Line2D([], [], color=styles[name][0], marker=styles[name][1]) for name in shown]
+    looks: list[Any] = [styles[name] for name in shown]
+    marks = [Line2D([], [], color=look[0], marker=look[1]) for look in looks]
     target = Line2D([], [], color=RED, linestyle=":")
     legend_below(figure, [*marks, target], [*map(shorten, shown), "target"])
     return figure

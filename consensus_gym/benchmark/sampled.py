@@ -12,9 +12,7 @@ from scipy.linalg import expm
 
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.terms import Constant, Linear, Pulse, Sine
-from consensus_gym.scenario.values import Array
-from consensus_gym.simulation.kernel import block
-from consensus_gym.simulation.tables import term_table
+from consensus_gym.values import Array
 
 
 class Step(NamedTuple):
@@ -46,46 +44,57 @@ def is_linear(scenario: Scenario) -> bool:
 
 
 class Episode:
-    """The episode that drew `values`, one row of `Simulator.nodes("values")`.
+    """The episode that drew `drawn`, one row of `Simulator.drawn()`.
 
     Attributes:
         start: y(0) without the input.
     """
 
-    def __init__(self, scenario: Scenario, values: Array) -> None:
+    def __init__(self, scenario: Scenario, drawn: dict[str, Array]) -> None:
         self.scenario, self._pulses = scenario, list[_Pulse]()
-        N, nodes, A, B = scenario.agents, len(values), scenario.plant.A, scenario.plant.B
-        n, p = B.shape
+        N, A, B = scenario.agents, scenario.plant.A, scenario.plant.B
+        (n, p), nodes = B.shape, N + (scenario.leader is not None)
+        # Each term of each node: its kind, its node, where it enters, and the values drawn.
         entries = [
-            (*term[["kind", "channel", "row", "source", "slot", "timing"]].item(), node)
-            for term in np.array(term_table(scenario).entries, dtype=block.TERM)
-            for node in range(term["first"], term["last"])
+            (
+                term,
+                N if name == "leader.input" else i,
+                np.eye(n) if name == "disturbance" else B,
+                own,
+            )
+            for name, channel in scenario.channels.items()
+            for k, (term, ranges) in enumerate(channel.terms)
+            for i, own in enumerate(
+                zip(*(drawn[f"{name}[{k}].{key}"] for key in ranges), strict=True)
+            )
         ]
-        waves = sorted({entry[-2:] for entry in entries if entry[0] == block.SINE})
+        waves = sum(isinstance(entry[0], Sine) for entry in entries)
         states = nodes * n
-        self._one = one = states + 2 * len(waves)
+        self._one = one = states + 2 * waves
         size = one + 1 + N * p
 
         self.start = np.ones(one + 1)
-        self.start[:states] = values[:, :n].ravel()
+        self.start[:states] = np.append(drawn["initial"], drawn.get("leader.state", []))
         self._M = M = np.zeros((size, size))
         M[:states, :states] = np.kron(np.eye(nodes), A)
-        M[: N * n, one + 1 :] = np.kron(np.eye(N), B)
-        sines = {wave: states + 2 * k for k, wave in enumerate(waves)}
-        for (timing, node), k in sines.items():
-            frequency, phase = values[node, timing : timing + 2]
-            M[k, k + 1], M[k + 1, k] = frequency, -frequency
-            self.start[k : k + 2] = np.sin(phase), np.cos(phase)
-        for kind, channel, row, source, slot, timing, node in entries:
-            direction = np.eye(n)[row] if channel == block.DISTURBANCE else B[:, row]
-            push = np.zeros(size)
-            push[node * n : (node + 1) * n] = values[node, slot] * direction
-            if kind == block.PULSE:
-                self._pulses.append(_Pulse(push, *values[node, timing : timing + 3]))
-            elif kind == block.SINE:
-                M[:, sines[timing, node]] += push
+        M[: N * n, one + 1 :] = np.kron(np.diag(drawn["input_gain"]), B)
+        k = states
+        for term, node, entrance, (values, *timing) in entries:
+            rows, push = slice(node * n, (node + 1) * n), np.zeros(size)
+            if isinstance(term, Linear):
+                M[rows, rows] += entrance @ values
+                continue
+            push[rows] = entrance @ values
+            if isinstance(term, Pulse):
+                self._pulses.append(_Pulse(push, *timing))
+            elif isinstance(term, Sine):
+                frequency, phase = timing
+                M[:, k] += push
+                M[k, k + 1], M[k + 1, k] = frequency, -frequency
+                self.start[k : k + 2] = np.sin(phase), np.cos(phase)
+                k += 2
             else:
-                M[:, node * n + source if kind == block.LINEAR else one] += push
+                M[:, one] += push
         self._Q = self._running_cost(size)
 
     def _running_cost(self, size: int) -> Array:

@@ -9,12 +9,10 @@ from typing import Annotated
 import typer
 
 from consensus_gym.cli.common import say
-from consensus_gym.cli.notices import announcing_compilation, plain_warnings
+from consensus_gym.cli.notices import plain_warnings
 from consensus_gym.errors import MissingExtraError, SimulationError, UsageError
 
 COMMANDS = ("list", "certify", "simulate", "evaluate", "gif", "train", "tune", "benchmark")
-# These never run the simulator, so they need not wait for Numba to load.
-_ANALYTIC = ("list", "certify")
 
 
 def _print_version(asked: bool) -> None:
@@ -44,8 +42,7 @@ def build_app() -> typer.Typer:
     )
     app.callback()(_options)
     for name in COMMANDS:
-        command = import_module(f"{__name__}.{name}").command
-        app.command(name)(command if name in _ANALYTIC else announcing_compilation()(command))
+        app.command(name)(import_module(f"{__name__}.{name}").command)
     return app
 
 

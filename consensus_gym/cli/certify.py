@@ -11,9 +11,9 @@ from consensus_gym.cli import common
 from consensus_gym.errors import UsageError
 
 if TYPE_CHECKING:
-    from consensus_gym.design.certificate import Certificate
+    from consensus_gym.certificates.certificate import Certificate
     from consensus_gym.scenario.model import Scenario
-    from consensus_gym.scenario.values import Array
+    from consensus_gym.values import Array
 
 
 def command(
@@ -33,8 +33,8 @@ def command(
     json: common.JsonOption = False,
 ) -> None:
     """Design the gains, and say what is guaranteed."""
-    from consensus_gym.design.certificate import certify
-    from consensus_gym.design.kappa import kappa_for
+    from consensus_gym.certificates.certificate import certify
+    from consensus_gym.certificates.kappa import kappa_for
     from consensus_gym.scenario.file import load_scenario
 
     task = load_scenario(scenario)
@@ -53,9 +53,10 @@ def command(
 
 
 def _check_static(protocol: str) -> None:
-    from consensus_gym.design.laws import GUARDS, LAWS
+    from consensus_gym.protocols.names import GUARDS, PROTOCOLS
+    from consensus_gym.protocols.static import STATIC
 
-    if (LAWS | GUARDS)[protocol].name != "static":
+    if (PROTOCOLS | GUARDS)[protocol].source != STATIC.source:
         raise UsageError(
             f"--error finds κ for the static protocol, whose bound is not that of {protocol!r}. "
             "Leave out --protocol, or --error."
@@ -69,14 +70,14 @@ def _matrix(matrix: "Array") -> str:
 
 
 def _view(scenario: "Scenario", certificate: "Certificate") -> Group:
-    from consensus_gym.design.laws import GUARDS, LAWS
+    from consensus_gym.protocols.names import GUARDS, PROTOCOLS
     from consensus_gym.scenario.file import title_of
 
     name = certificate.protocol
     if name in GUARDS:
         title = f"any policy under the control mode {name}"
     else:
-        title = f"the {name} protocol in continuous time ({LAWS[name].source})"
+        title = f"the {name} protocol in continuous time ({PROTOCOLS[name].source})"
     parts: list[RenderableType] = [Text(f"{title_of(scenario)}: {title}", style="bold")]
     parts += [Text(), common.facts(_design(scenario, certificate)), Text()]
     if certificate.valid:
@@ -91,7 +92,7 @@ def _view(scenario: "Scenario", certificate: "Certificate") -> Group:
 
 
 def _design(scenario: "Scenario", certificate: "Certificate") -> dict[str, str]:
-    from consensus_gym.design.conditions import network_faults
+    from consensus_gym.certificates.conditions import network_faults
 
     leader = " and a leader" if scenario.leader else ""
     ideal = " on the ideal network" if network_faults(scenario) else ""
@@ -110,7 +111,7 @@ def _design(scenario: "Scenario", certificate: "Certificate") -> dict[str, str]:
 
 
 def _bounds(certificate: "Certificate") -> dict[str, str]:
-    from consensus_gym.design.paper import MEANING
+    from consensus_gym.certificates.paper import MEANING
 
     def bound(value: float | None, meaning: str, rate: float | None = None) -> str:
         return f"{value:<10.4g} bounds {meaning}" + (f"; rate {rate:.4g}/s" if rate else "")

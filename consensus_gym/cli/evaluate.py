@@ -68,8 +68,8 @@ def command(
         else:
             common.show(results_view(results))
     if figure:
-        from consensus_gym.plots.comparison import plot_results
-        from consensus_gym.plots.style import save_figure
+        from consensus_gym.pictures.comparison import plot_results
+        from consensus_gym.pictures.style import save_figure
 
         save_figure(plot_results(results), figure)
     common.say_written(*files, figure)

@@ -30,8 +30,8 @@ def command(
     episode: Annotated[int, typer.Option(help="Which of the seed's episodes, from 0.")] = 0,
 ) -> None:
     """Turn one episode of a policy into a GIF."""
+    from consensus_gym.pictures.gif import save_gif
     from consensus_gym.policies.controller import Controller
-    from consensus_gym.rendering.gif import save_gif
 
     path = output or Path(f"{Path(scenario).stem}-{Path(policy).stem}.gif")
     check_output(path, [".gif"])

@@ -12,7 +12,7 @@ from consensus_gym.cli import common
 
 def command(json: common.JsonOption = False) -> None:
     """List the presets and the policies."""
-    from consensus_gym.policies.catalogue import policy_names
+    from consensus_gym.policies.resolve import policy_names
     from consensus_gym.scenario.file import preset_names
 
     presets = {name: _describe(name) for name in preset_names()}
@@ -23,9 +23,9 @@ def command(json: common.JsonOption = False) -> None:
 
 
 def _describe(name: str) -> dict[str, Any]:
-    from consensus_gym.design.setup import setup_of
     from consensus_gym.policies.shipped import shipped_policies
     from consensus_gym.scenario.file import load_scenario
+    from consensus_gym.synthesis.constants import constants_of
 
     scenario = load_scenario(name)
     return {
@@ -35,7 +35,7 @@ def _describe(name: str) -> dict[str, Any]:
         "states": scenario.plant.n,
         "inputs": scenario.plant.p,
         "control": scenario.control,
-        "target": setup_of(scenario).target,
+        "target": constants_of(scenario).target,
         "shipped_policies": shipped_policies(scenario),
     }
 
@@ -63,12 +63,12 @@ def _presets(presets: dict[str, dict[str, Any]]) -> Table:
 
 
 def _policies() -> Table:
-    from consensus_gym.design.laws import LAWS
-    from consensus_gym.policies.catalogue import OPEN_LOOP
+    from consensus_gym.policies.resolve import OPEN_LOOP
+    from consensus_gym.protocols.names import PROTOCOLS
 
     table = _table("policy", "what it is")
     table.add_row(OPEN_LOOP, "No input")
-    for name, law in LAWS.items():
+    for name, law in PROTOCOLS.items():
         table.add_row(name, f"{law.source}; held for dt")
     table.add_row("PROTOCOL-ideal", "Any of these protocols in continuous time, as in the paper")
     return table

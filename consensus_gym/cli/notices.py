@@ -1,12 +1,10 @@
-"""What every command says on standard error: its warnings, and that it is compiling."""
+"""What every command says on standard error: its warnings."""
 
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from consensus_gym.cli.common import say
-
-COMPILING = "Compiling the simulator. This takes up to half a minute, once."
 
 
 @contextmanager
@@ -22,25 +20,4 @@ def plain_warnings() -> Iterator[None]:
 
     with warnings.catch_warnings():
         warnings.showwarning = show  # type: ignore[assignment]
-        yield
-
-
-@contextmanager
-def announcing_compilation() -> Iterator[None]:
-    """Say so, once, if Numba compiles the kernel. Loading it from the cache raises no event."""
-    from numba.core import event
-
-    class Announcer(event.Listener):
-        said = False
-
-        def on_start(self, started: event.Event) -> None:
-            module = started.data["dispatcher"].py_func.__module__ or ""
-            if module.startswith("consensus_gym.simulation.kernel") and not self.said:
-                self.said = True
-                say(COMPILING)
-
-        def on_end(self, ended: event.Event) -> None:
-            pass
-
-    with event.install_listener("numba:compile", Announcer()):
         yield

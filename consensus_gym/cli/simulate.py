@@ -51,8 +51,8 @@ def command(
         else:
             common.show(_view(run))
     if figure:
-        from consensus_gym.plots.style import save_figure
-        from consensus_gym.plots.trajectory import plot_run
+        from consensus_gym.pictures.style import save_figure
+        from consensus_gym.pictures.trajectory import plot_run
 
         save_figure(plot_run(run), figure)
     common.say_written(*files, figure)

@@ -65,8 +65,8 @@ def command(
 
 def _outcome(task: "Scenario", found: "Tuning", episodes: int) -> dict[str, Any]:
     """Old and new parameters on episodes that the search never met."""
-    from consensus_gym.design.conditions import network_faults
-    from consensus_gym.design.coverage import HELD
+    from consensus_gym.certificates.conditions import network_faults
+    from consensus_gym.certificates.covering import HELD
     from consensus_gym.evaluation.evaluate import evaluate
     from consensus_gym.evaluation.results import Results
     from consensus_gym.scenario.file import to_table

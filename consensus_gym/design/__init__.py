@@ -1,1 +1,1 @@
-"""From a scenario to gains and to the bounds that they guarantee."""
+"""Import paths of release 0.1.0. The code is in `consensus_gym.synthesis`."""

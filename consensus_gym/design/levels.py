@@ -1,20 +1,6 @@
-"""The level at which the Lyapunov function settles, which every design makes small."""
+"""A released path of `synthesis.levels`."""
 
-from dataclasses import dataclass
-from math import sqrt
+from consensus_gym.synthesis.levels import Forcing as Load
+from consensus_gym.synthesis.levels import steady_level
 
-
-@dataclass(frozen=True)
-class Load:
-    """What drives V' ≤ −aV + 2√(VW) + C, apart from the choice of P.
-
-    `disturbance` is λ_max(H) Σ υ_i² / 2, so that W = disturbance / λ_min(P).
-    """
-
-    C: float
-    disturbance: float
-
-
-def steady_level(a: float, C: float, W: float) -> float:
-    """V∞, the root of −aV + 2√(VW) + C = 0, for a > 0."""
-    return ((sqrt(W) + sqrt(W + a * C)) / a) ** 2
+__all__ = ["Load", "steady_level"]

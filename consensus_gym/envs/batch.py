@@ -13,14 +13,15 @@ import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import ArrayLike, NDArray
 
-from consensus_gym.design.coverage import coverage
+from consensus_gym.certificates.covering import certificate_for
 from consensus_gym.errors import UsageError
+from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.scenario.file import ScenarioLike, load_scenario
 from consensus_gym.scenario.model import Scenario
-from consensus_gym.scenario.values import Array, as_seed
-from consensus_gym.simulation.kernel import block
-from consensus_gym.simulation.kernel.sensing import OBSERVATION_LIMIT
+from consensus_gym.simulation.observation import OBSERVATION_LIMIT
 from consensus_gym.simulation.simulator import Simulator
+from consensus_gym.simulation.status import DIVERGED
+from consensus_gym.values import Array, as_seed
 
 NEEDS_RESET = "No episode is running. Call reset() first, and again after an episode ends."
 INFO_KEYS = ("squared_error", "target", "cost", "shield_intervention", "certified")
@@ -75,18 +76,15 @@ class Batch(Simulator):
     ) -> None:
         if reward is not None and not callable(reward):
             raise UsageError(f"reward must be a function of a Transition, not {reward!r:.60}.")
-        super().__init__(
-            load_scenario(scenario), size, control=control, observation=observation, threads=threads
-        )
+        task = load_scenario(scenario)
+        super().__init__(task, size, ClosedLoop.of(task, control, observation), threads=threads)
         self.reward = reward
-        self.certificate, _ = coverage(self.scenario, self.control)
+        self.certificate, _ = certificate_for(task, self.loop)
         self.seeded = np.zeros(size, dtype=bool)
 
     def spaces(self, agents: int) -> tuple[Box[Any], Box[Any]]:
         """The observation and action spaces of a policy that steers this many agents."""
-        n, low = self.scenario.plant.n, np.full(self.shape.features, -OBSERVATION_LIMIT, "f4")
-        low[n : n + 2] = 0.0
-        observations = Box(np.tile(low, agents), np.float32(OBSERVATION_LIMIT))
+        observations = Box(np.tile(self.spec.low, agents), np.float32(OBSERVATION_LIMIT))
         return observations, Box(-1.0, 1.0, (agents * self.scenario.plant.p,), np.float32)
 
     def begin(
@@ -110,7 +108,7 @@ class Batch(Simulator):
     def check_start(self, options: Mapping[str, Any] | None) -> None:
         """Raise what `begin` would raise for one row, and change nothing."""
         options = checked_options(options)
-        self._read_start(1, options.get("states"), options.get("leader"))
+        self.read_start(1, options.get("states"), options.get("leader"))
 
     def load(self, action: Any, shape: tuple[int, ...]) -> None:
         """Take in the actions of all rows, which must have this shape."""
@@ -121,9 +119,9 @@ class Batch(Simulator):
         rewards = self.rewards.copy()
         if self.reward is None:
             return rewards
-        y, u, N = self.nodes("y")[..., : self.scenario.plant.n], self.nodes("u"), rewards.shape[1]
+        y, u, N = self.node_states, self.inputs, rewards.shape[1]
         for row in range(self.size) if rows is None else np.atleast_1d(rows):
-            value = np.asarray(self.reward(self._transition(row, y[row], u[row, :N])))
+            value = np.asarray(self.reward(self._transition(row, y[row], u[row])))
             if value.shape not in ((), (N,)) or value.dtype.kind not in "biuf":
                 raise UsageError(
                     f"The reward function returned {value!r:.60}. It must return one number, or "
@@ -137,18 +135,17 @@ class Batch(Simulator):
     def _transition(self, row: int, nodes: Array, inputs: Array) -> Transition:
         scenario = self.scenario
         states, leader = nodes[: scenario.agents], nodes[-1] if scenario.leader else None
-        shifted = states - scenario.formation
         return Transition(
             t=float(self.episodes["step"][row] * scenario.dt),
             states=states,
-            error=shifted - (shifted.mean(axis=0) if leader is None else leader),
+            error=scenario.consensus_error(states, leader),
             leader=leader,
             observation=self.observations[row].copy(),
             action=np.clip(self.actions[row], -1.0, 1.0),
             input=inputs,
             reward=self.rewards[row].copy(),
             target=float(self.targets[row]),
-            diverged=bool(self.status[row] >= block.DIVERGED),
+            diverged=bool(self.status[row] >= DIVERGED),
         )
 
     def team_rewards(self, rows: ArrayLike | None = None) -> Array:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from consensus_gym.design.certificate import Certificate
+from consensus_gym.certificates.certificate import Certificate
 from consensus_gym.envs.batch import Batch, Picture, RewardFunction, frame_rate
 from consensus_gym.errors import UsageError, unknown
 from consensus_gym.scenario.file import ScenarioLike
@@ -46,11 +46,11 @@ class Front:
 
     @property
     def control(self) -> str:
-        return self.batch.control
+        return self.batch.loop.control
 
     @property
     def observation_mode(self) -> str:
-        return self.batch.observation
+        return self.batch.loop.observation
 
     @property
     def certificate(self) -> Certificate | None:

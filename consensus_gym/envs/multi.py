@@ -14,9 +14,9 @@ from consensus_gym.envs.front import Front, make_batch
 from consensus_gym.envs.single import Observation
 from consensus_gym.errors import UsageError, unknown
 from consensus_gym.scenario.file import ScenarioLike
-from consensus_gym.scenario.values import whole_number
-from consensus_gym.simulation.kernel.block import DIVERGED, IDLE, RUNNING, TIMED_OUT
-from consensus_gym.simulation.kernel.sensing import OBSERVATION_LIMIT
+from consensus_gym.simulation.observation import OBSERVATION_LIMIT
+from consensus_gym.simulation.status import DIVERGED, IDLE, RUNNING, TIMED_OUT
+from consensus_gym.values import whole_number
 
 Infos = dict[str, dict[str, Any]]
 
@@ -47,7 +47,7 @@ class ConsensusParallelEnv(Front, ParallelEnv[str, Observation, NDArray[Any]]):
         self.max_cycles = self.scenario.steps
         if max_cycles is not None:
             self.max_cycles = whole_number(max_cycles, "max_cycles", 1)
-        size = self.batch.shape.nodes * self.scenario.plant.n
+        size = self.batch.node_states.shape[1] * self.scenario.plant.n
         self.state_space = Box(-OBSERVATION_LIMIT, OBSERVATION_LIMIT, (size,), np.float32)
         self._names = frozenset(self.possible_agents)
         self._spaces: dict[str, tuple[Box, Box]] = {}
@@ -129,7 +129,7 @@ class ConsensusParallelEnv(Front, ParallelEnv[str, Observation, NDArray[Any]]):
         """Every agent's x_i end to end, then the leader's, for a centralised critic."""
         if self.batch.status[0] == IDLE:
             raise gym.error.ResetNeeded(NEEDS_RESET)
-        states = self.batch.nodes("y")[0, :, : self.scenario.plant.n]
+        states = self.batch.node_states[0]
         return np.clip(states, -OBSERVATION_LIMIT, OBSERVATION_LIMIT).astype(np.float32).ravel()
 
 

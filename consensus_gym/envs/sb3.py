@@ -19,8 +19,8 @@ from consensus_gym.envs.batch import NEEDS_RESET, Batch, Picture
 from consensus_gym.envs.front import Front
 from consensus_gym.envs.single import Observation
 from consensus_gym.errors import UsageError
-from consensus_gym.scenario.values import whole_number
-from consensus_gym.simulation.kernel.block import RUNNING, TIMED_OUT
+from consensus_gym.simulation.status import RUNNING, TIMED_OUT
+from consensus_gym.values import whole_number
 
 
 class ConsensusSB3Env(Front, VecEnv):

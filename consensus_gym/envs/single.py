@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from consensus_gym.envs.batch import NEEDS_RESET, RewardFunction, checked_action
 from consensus_gym.envs.front import RENDER_MODES, Front, make_batch
 from consensus_gym.scenario.file import ScenarioLike
-from consensus_gym.simulation.kernel.block import DIVERGED, RUNNING, TIMED_OUT
+from consensus_gym.simulation.status import DIVERGED, RUNNING, TIMED_OUT
 
 Observation = NDArray[np.float32]
 

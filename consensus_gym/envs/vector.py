@@ -14,8 +14,8 @@ from consensus_gym.envs.front import Front, make_batch
 from consensus_gym.envs.single import Observation
 from consensus_gym.errors import UsageError, unknown
 from consensus_gym.scenario.file import ScenarioLike
-from consensus_gym.scenario.values import finite_array, whole_number
-from consensus_gym.simulation.kernel.block import DIVERGED, IDLE, RUNNING, TIMED_OUT
+from consensus_gym.simulation.status import DIVERGED, IDLE, RUNNING, TIMED_OUT
+from consensus_gym.values import finite_array, whole_number
 
 Mask = NDArray[np.bool_]
 _MODES = {mode.name.lower().replace("_", "-"): mode for mode in AutoresetMode}

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from consensus_gym.envs.batch import NEEDS_RESET, Batch, Picture, frame_rate
-from consensus_gym.rendering.frame import draw_frame
-from consensus_gym.rendering.history import History, Moment
-from consensus_gym.rendering.window import Window
-from consensus_gym.simulation.kernel.block import DIVERGED, IDLE
+from consensus_gym.pictures.frame import draw_frame
+from consensus_gym.pictures.history import History, Moment
+from consensus_gym.pictures.window import Window
+from consensus_gym.simulation.status import DIVERGED, IDLE
 
 
 class WatchedBatch(Batch):
@@ -41,7 +41,7 @@ class WatchedBatch(Batch):
 
     def _watch(self, rows: Any) -> None:
         steps, errors = self.episodes["step"][rows], self.outcomes["squared_error"][rows]
-        nodes = self.nodes("y")[rows, :, : self.scenario.plant.n]
+        nodes = self.node_states[rows]
         self._history.record(rows, steps.astype(np.intp), nodes, errors)
         if self.render_mode == "human" and 0 in rows:
             self._show()
@@ -50,7 +50,7 @@ class WatchedBatch(Batch):
         self._window.show(lambda: self._draw(range(1))[0])
 
     def _draw(self, rows: range) -> list[Picture]:
-        nodes, pictures = self.nodes("y")[..., : self.scenario.plant.n], []
+        nodes, pictures = self.node_states, []
         for row in rows:
             now = Moment(
                 step=int(self.episodes["step"][row]),
@@ -60,7 +60,9 @@ class WatchedBatch(Batch):
                 graph=self.graph(row),
                 diverged=bool(self.status[row] >= DIVERGED),
             )
-            caption = f"{self.control} control" + (f" · network {row}" if self.size > 1 else "")
+            caption = f"{self.loop.control} control" + (
+                f" · network {row}" if self.size > 1 else ""
+            )
             frame = draw_frame(self.scenario, caption, self._history.past(row), now)
             pictures.append(np.array(frame))
         return pictures

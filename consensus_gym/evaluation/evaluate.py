@@ -5,17 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from consensus_gym.design.coverage import coverage
 from consensus_gym.errors import UsageError
 from consensus_gym.evaluation.chunks import Chunk, chunk_ranges, run_named
+from consensus_gym.evaluation.guarantee import judge
 from consensus_gym.evaluation.results import PolicyResult, Results
 from consensus_gym.evaluation.rollout import Progress
-from consensus_gym.evaluation.scores import policy_name
-from consensus_gym.policies.catalogue import default_policies
-from consensus_gym.policies.controller import Plan, plan_for
+from consensus_gym.policies.resolve import (
+    default_policies,
+    policy_name,
+    resolve,
+)
+from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.scenario.file import ScenarioLike, load_scenario
 from consensus_gym.scenario.model import Scenario
-from consensus_gym.scenario.values import as_seed, whole_number
+from consensus_gym.values import as_seed, whole_number
 
 
 def evaluate(
@@ -47,28 +50,32 @@ def evaluate(
     episodes, key = whole_number(episodes, "episodes", 1), as_seed(seed)
     workers = None if workers is None else whole_number(workers, "workers", 1)
     named = _by_name(default_policies(scenario) if policies is None else policies)
-    plans = {name: plan_for(p, scenario, control, observation) for name, p in named.items()}
+    loops = {name: resolve(p, scenario, control, observation) for name, p in named.items()}
     if ray_address is None and workers in (None, 1):
-        chunks = _in_turn(scenario, plans, key, episodes, progress)
+        chunks = _in_turn(scenario, loops, key, episodes, progress)
     else:
-        from consensus_gym.evaluation.spread import spread
+        from consensus_gym.evaluation.workers.dispatch import spread
 
-        chunks = spread(scenario, plans, key, episodes, workers, ray_address, progress)
-    results = {name: _combine(scenario, plan, chunks[name]) for name, plan in plans.items()}
+        chunks = spread(scenario, loops, key, episodes, workers, ray_address, progress)
+    results = {name: _combine(scenario, loop, chunks[name]) for name, loop in loops.items()}
     if progress is not None:
         progress(1.0)
     return Results.of(scenario, int(seed), results)
 
 
 def _in_turn(
-    scenario: Scenario, plans: dict[str, Plan], seed: int, episodes: int, progress: Progress | None
+    scenario: Scenario,
+    loops: dict[str, ClosedLoop],
+    seed: int,
+    episodes: int,
+    progress: Progress | None,
 ) -> dict[str, list[Chunk]]:
-    chunks: dict[str, list[Chunk]] = {name: [] for name in plans}
-    total = len(plans) * episodes
-    for index, (name, plan) in enumerate(plans.items()):
-        for numbers in chunk_ranges(scenario, plan, episodes):
+    chunks: dict[str, list[Chunk]] = {name: [] for name in loops}
+    total = len(loops) * episodes
+    for index, (name, loop) in enumerate(loops.items()):
+        for numbers in chunk_ranges(scenario, loop, episodes):
             part = _part(progress, (index * episodes + numbers.start) / total, len(numbers) / total)
-            chunks[name].append(run_named(name, scenario, plan, seed, numbers, part))
+            chunks[name].append(run_named(name, scenario, loop, seed, numbers, part))
     return chunks
 
 
@@ -91,17 +98,14 @@ def _by_name(policies: Any) -> dict[str, Any]:
     return named
 
 
-def _combine(scenario: Scenario, plan: Plan, chunks: list[Chunk]) -> PolicyResult:
+def _combine(scenario: Scenario, loop: ClosedLoop, chunks: list[Chunk]) -> PolicyResult:
     scores = {key: np.concatenate([c.scores[key] for c in chunks]) for key in chunks[0].scores}
-    certificate, notes = coverage(plan.scenario or scenario, plan.loop)
+    seen = {key: np.concatenate([c.evidence[key] for c in chunks]) for key in chunks[0].evidence}
     breaches = [breach for chunk in chunks for breach in chunk.breaches]
-    if breaches:
-        certificate = None
-        notes.append(f"{breaches[0]} A bound is exceeded in {len(breaches)} of the episodes.")
+    certificate, notes = judge(scenario, loop, scores | seen, breaches)
     notes += dict.fromkeys(note for chunk in chunks for note in chunk.notes)
     bounds = {}
     if certificate is not None:
         bounds = {key: getattr(certificate, key) for key in ("guaranteed", "guaranteed_mean")}
         bounds |= certificate.paper
-        notes += certificate.notes
-    return PolicyResult(plan.mode, plan.observation, bounds, tuple(notes), scores)
+    return PolicyResult(loop.control, loop.observation, bounds, tuple(notes), scores)

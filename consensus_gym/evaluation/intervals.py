@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from consensus_gym.scenario.values import Array
+from consensus_gym.values import Array
 
 _Z = 1.959963984540054
 

@@ -1,24 +1,21 @@
 """What a reader of a result should know about how it was computed."""
 
-from consensus_gym.design.laws import Layer
-from consensus_gym.design.setup import setup_of
-from consensus_gym.policies.controller import Plan
-from consensus_gym.policies.protocol import ProtocolPolicy
+from consensus_gym.protocols.layer import Layer
+from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.scenario.model import Scenario
-from consensus_gym.simulation.kernel.block import DIVERGED, OVERFLOWED
-from consensus_gym.simulation.layout import fixed_step, loop_norm
 from consensus_gym.simulation.simulator import Simulator
-from consensus_gym.simulation.tables import term_table
+from consensus_gym.simulation.status import DIVERGED, OVERFLOWED
+from consensus_gym.synthesis.constants import constants_of
 
 
-def run_notes(simulator: Simulator, plan: Plan) -> list[str]:
-    scenario, law = simulator.scenario, simulator.shape.law
-    notes = [callback.note for callback in term_table(scenario).callbacks if callback.note]
-    if isinstance(plan.policy, ProtocolPolicy) and plan.control == "direct":
-        notes += _capped_gain(plan.policy.scenario)
+def run_notes(simulator: Simulator, loop: ClosedLoop) -> list[str]:
+    scenario, law = simulator.scenario, loop.feedback
+    notes = simulator.notes()
+    if loop.held_protocol:
+        notes += _capped_gain(loop.policy.scenario)
     if law is not None and law.discontinuous:
         notes.append(
-            f"The law is discontinuous, so it ran at a fixed step of {fixed_step(scenario):.2g} s "
+            f"The law is discontinuous, so it ran at a fixed step of {simulator.fixed_step:.2g} s "
             "without error control. Its chatter and its smallest errors depend on that step, and "
             "those can lie above an envelope that tends to zero."
         )
@@ -43,10 +40,10 @@ def run_notes(simulator: Simulator, plan: Plan) -> list[str]:
 
 def _capped_gain(scenario: Scenario) -> list[str]:
     """A held protocol's gain stays under 1/(dt ‖KB‖ H_ii), which may be too little to agree."""
-    setup = setup_of(scenario)
-    if setup.H is None:
+    constants = constants_of(scenario)
+    if constants.H is None:
         return []
-    longest = setup.lam / (loop_norm(scenario) * setup.H.diagonal().max() or 1e-300)
+    longest = constants.lam / (constants.loop_norm * constants.H.diagonal().max() or 1e-300)
     if scenario.dt <= longest:
         return []
     return [

@@ -11,15 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from consensus_gym.design.certificate import certify
-from consensus_gym.design.conditions import network_faults
+from consensus_gym.certificates.certificate import certify
+from consensus_gym.certificates.conditions import network_faults
 from consensus_gym.errors import UsageError, unknown
 from consensus_gym.evaluation.intervals import Estimate, mean_interval, share_interval
 from consensus_gym.evaluation.scores import MEANS, SHARES
 from consensus_gym.files import PathLike, spreadsheet_text, write_text
 from consensus_gym.scenario.file import title_of
 from consensus_gym.scenario.model import Scenario
-from consensus_gym.scenario.values import Array
+from consensus_gym.values import Array
 
 FORMAT = 1
 

@@ -10,39 +10,45 @@ from numpy.typing import NDArray
 
 from consensus_gym.errors import UsageError
 from consensus_gym.policies.base import AgentPolicy
-from consensus_gym.policies.controller import Plan
+from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.scenario.model import Scenario
-from consensus_gym.simulation.kernel.block import RUNNING
+from consensus_gym.simulation.adversary import Adversary
 from consensus_gym.simulation.simulator import Simulator
+from consensus_gym.simulation.status import RUNNING
 
 # Told the share of the work that is done, from 0 to 1.
 Progress = Callable[[float], object]
 
 
-def simulator_for(scenario: Scenario, plan: Plan, size: int, record: bool = False) -> Simulator:
-    return Simulator(
-        plan.scenario or scenario,
-        size,
-        control=plan.control,
-        observation=plan.observation,
-        law=plan.law,
-        scoring=True,
-        record=record,
-    )
+def simulator_for(
+    scenario: Scenario,
+    loop: ClosedLoop,
+    size: int,
+    record: bool = False,
+    adversary: Adversary | None = None,
+) -> Simulator:
+    return Simulator(scenario, size, loop, adversary=adversary, scoring=True, record=record)
 
 
-def play(simulator: Simulator, plan: Plan, progress: Progress | None = None) -> None:
-    """Run every row, already reset, to its end."""
-    actor = None if plan.policy is None else _Actor(simulator, plan)
+def play(
+    simulator: Simulator,
+    loop: ClosedLoop,
+    progress: Progress | None = None,
+    before_step: Callable[[Simulator, int], object] | None = None,
+) -> None:
+    """Run every row, already reset, to its end. `before_step` is told each step's number."""
+    actor = None if loop.policy is None else _Actor(simulator, loop)
     total, done, stride = simulator.scenario.steps, 0, 1
     while done < total:
         if actor is not None:
             actor.act()
+        if before_step is not None:
+            before_step(simulator, done)
         started = time.perf_counter()
         ended = simulator.step(stride)
         done += stride
         # With no policy to ask, stay in compiled code, yet come back for progress and Ctrl-C.
-        if actor is None and time.perf_counter() - started < 0.02:
+        if actor is None and before_step is None and time.perf_counter() - started < 0.02:
             stride *= 4
         if progress is not None:
             progress(min(done / total, 1.0))
@@ -53,22 +59,22 @@ def play(simulator: Simulator, plan: Plan, progress: Progress | None = None) -> 
 class _Actor:
     """Asks a policy for the simulator's actions, in the form that it expects."""
 
-    def __init__(self, simulator: Simulator, plan: Plan) -> None:
-        self.simulator, self.plan = simulator, plan
-        self.calls = simulator.size * (simulator.scenario.agents if plan.shared else 1)
+    def __init__(self, simulator: Simulator, loop: ClosedLoop) -> None:
+        self.simulator, self.loop = simulator, loop
+        self.calls = simulator.size * (simulator.scenario.agents if loop.shared else 1)
         self.states: list[Any] = [None] * self.calls
         self.first = True
-        self.keywords = _keywords(plan.policy)
-        if isinstance(plan.policy, AgentPolicy):
-            self.states = [plan.policy.first_memory(self.calls)]
+        self.keywords = _keywords(loop.policy)
+        if isinstance(loop.policy, AgentPolicy):
+            self.states = [loop.policy.first_memory(self.calls)]
 
     def act(self) -> None:
-        simulator, policy = self.simulator, self.plan.policy
+        simulator, policy = self.simulator, self.loop.policy
         seen = simulator.observations.reshape(self.calls, -1)
         actions = simulator.actions.reshape(self.calls, -1)
         if isinstance(policy, AgentPolicy):
             actions[:] = policy.act(seen.astype(np.float64), self.states[0]).astype(np.float32)
-        elif self.plan.batched:
+        elif self.loop.batched:
             actions[:] = self._ask(0, seen.copy(), actions.shape)
         else:
             for call in range(self.calls):
@@ -78,9 +84,9 @@ class _Actor:
         self.first = False
 
     def _ask(self, call: int, seen: NDArray[Any], shape: tuple[int, ...]) -> NDArray[Any]:
-        policy = self.plan.policy
+        policy = self.loop.policy
         if hasattr(policy, "predict"):
-            starts = np.full(len(seen) if self.plan.batched else 1, self.first)
+            starts = np.full(len(seen) if self.loop.batched else 1, self.first)
             offered = {"state": self.states[call], "episode_start": starts, "deterministic": True}
             result = policy.predict(seen, **{key: offered[key] for key in self.keywords})
             if isinstance(result, tuple) and len(result) == 2:

@@ -1,24 +1,26 @@
 """One episode with its whole trajectory."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from consensus_gym.design.certificate import Certificate
-from consensus_gym.design.coverage import coverage
-from consensus_gym.design.laws import LAWS
-from consensus_gym.errors import ScenarioError, UsageError
+from consensus_gym.certificates.certificate import Certificate
+from consensus_gym.evaluation.guarantee import judge
 from consensus_gym.evaluation.notes import run_notes
 from consensus_gym.evaluation.rollout import Progress, play, simulator_for
-from consensus_gym.evaluation.scores import episode_scores, policy_name
-from consensus_gym.policies.controller import Controller, plan_for
+from consensus_gym.evaluation.scores import episode_evidence, episode_scores
+from consensus_gym.policies.resolve import (
+    resolve_for_simulate,
+)
+from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.scenario.file import ScenarioLike, load_scenario
 from consensus_gym.scenario.graph import Graph
 from consensus_gym.scenario.model import Scenario
-from consensus_gym.scenario.values import Array, as_seed
+from consensus_gym.simulation.simulator import Simulator
+from consensus_gym.values import Array, as_seed, check_flag
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,10 @@ class Run:
         x, leader: the states, (T + 1, N, n) and (T + 1, n). `leader` is None without one.
         u: the input applied at each time, (T + 1, N, p).
         d, e: the gains d̄_i and ē_i of a continuous-time adaptive law, (T + 1, N), or None.
+        budget: each agent's E_i under "shielded-budget", (T + 1, N), or None.
+        z, q: a `Law`'s own states, (T + 1, N, states) and (T + 1, links, link_states), or None.
+        links: with `q`, its links as pairs (i, j) in which i hears j. The leader is j = N.
+        loop: what ran.
         squared_error: ‖err‖², (T + 1,).
         scores: this episode's cost, tail error and the rest, as `evaluate` defines them.
         control: the control mode, or "continuous" for a protocol as in the paper.
@@ -55,6 +61,16 @@ class Run:
     graph: Graph
     certificate: Certificate | None = field(repr=False)
     notes: tuple[str, ...]
+    loop: ClosedLoop = field(default=ClosedLoop(), repr=False)
+    budget: Array | None = field(default=None, repr=False)
+    z: Array | None = field(default=None, repr=False)
+    q: Array | None = field(default=None, repr=False)
+    links: NDArray[np.intp] | None = field(default=None, repr=False)
+
+    @property
+    def centralised(self) -> bool:
+        """Whether one policy read several agents' observations."""
+        return self.loop.centralised
 
     @property
     def certified(self) -> bool:
@@ -76,6 +92,7 @@ def simulate(
     seed: int = 0,
     episode: int = 0,
     held: bool = False,
+    control: str | None = None,
     states: ArrayLike | None = None,
     leader: ArrayLike | None = None,
     progress: Progress | None = None,
@@ -86,65 +103,60 @@ def simulate(
         policy: a protocol's name, which runs in continuous time as in the paper unless `held`;
             or anything else that `evaluate` takes.
         episode: which of the seed's episodes to run, from 0.
+        control: a control mode for a policy that brings none, as in `evaluate`.
         states, leader: initial states, (N, n) and (n,), in place of the drawn ones.
     """
     scenario = load_scenario(scenario)
-    asked = _as_meant(policy, scenario, held)
-    plan = plan_for(asked, scenario)
-    if held and plan.law is not None:
-        raise UsageError(
-            f"{policy_name(asked)!r} runs in continuous time here, so it cannot be held. Name a "
-            "protocol such as 'static', or leave `held` out."
-        )
-    simulator = simulator_for(scenario, plan, 1, record=True)
+    loop, name = resolve_for_simulate(policy, scenario, check_flag(held, "held"), control)
+    return run_episode(scenario, loop, name, seed, episode, states, leader, progress)
+
+
+def run_episode(
+    scenario: Scenario,
+    loop: ClosedLoop,
+    name: str,
+    seed: int,
+    episode: int,
+    states: ArrayLike | None = None,
+    leader: ArrayLike | None = None,
+    progress: Progress | None = None,
+) -> Run:
+    simulator = simulator_for(scenario, loop, 1, record=True)
     simulator.reset(0, as_seed(seed), as_seed(episode, "The episode"), states, leader)
     graph = simulator.graph()
-    play(simulator, plan, progress)
+    play(simulator, loop, progress)
+    return finished_run(simulator, graph, name, seed, episode)
 
-    drawn = graph if simulator.fresh_graphs else None
-    certificate, reasons = coverage(simulator.scenario, plan.loop, drawn)
-    if breach := simulator.breach():
-        certificate, reasons = None, [*reasons, breach]
-    scores = {key: float(values[0]) for key, values in episode_scores(simulator).items()}
-    samples, N, n = simulator.episodes["step"][0] + 1, scenario.agents, scenario.plant.n
-    y, u, error = (simulator.arrays[f"trace_{key}"][0, :samples] for key in ("y", "u", "error"))
-    t = np.arange(samples) * scenario.dt
-    t[-1] = simulator.arrays["clocks"]["t"].item(0)
-    d, e = (y[:, :N, n + g] if g < simulator.shape.gains else None for g in range(2))
+
+def finished_run(simulator: Simulator, graph: Graph, name: str, seed: int, episode: int) -> Run:
+    """The run that a recording simulator has played, from `graph` on."""
+    loop, trace, scores = simulator.loop, simulator.trajectory(), episode_scores(simulator)
+    drawn, breaches = graph if simulator.fresh_graphs else None, filter(None, [simulator.breach()])
+    seen = scores | episode_evidence(simulator)
+    certificate, notes = judge(simulator.task, loop, seen, list(breaches), drawn)
     return Run(
-        scenario=scenario,
-        policy=policy_name(asked),
-        control=plan.mode,
-        observation=plan.observation,
+        scenario=simulator.task,
+        policy=name,
+        control=loop.control,
+        observation=loop.observation,
         seed=seed,
         episode=episode,
-        t=t,
-        x=y[:, :N, :n],
-        leader=y[:, N, :n] if scenario.leader else None,
-        u=u,
-        d=d,
-        e=e,
-        squared_error=error,
+        t=trace.t,
+        x=trace.x,
+        leader=trace.leader,
+        u=trace.u,
+        d=trace.own.get("d"),
+        e=trace.own.get("e"),
+        squared_error=trace.squared_error,
         target=float(simulator.targets[0]),
-        diverged=bool(scores["diverged"]),
-        scores=scores,
+        diverged=bool(scores["diverged"][0]),
+        scores={key: float(values[0]) for key, values in scores.items()},
         graph=graph,
         certificate=certificate,
-        notes=(*reasons, *run_notes(simulator, plan), *(certificate.notes if certificate else ())),
+        notes=(*notes, *run_notes(simulator, loop)),
+        loop=loop,
+        budget=trace.own.get("budget"),
+        z=trace.z,
+        q=trace.q,
+        links=trace.links,
     )
-
-
-def _as_meant(policy: Any, scenario: Scenario, held: bool) -> Controller:
-    """Make a protocol's bare name say whether it is held."""
-    asked = policy if isinstance(policy, Controller) else Controller(policy)
-    if not isinstance(asked.policy, str) or asked.policy not in LAWS or asked.control:
-        return asked
-    if held:
-        # In its own residual mode it would be the zero action, and so continuous.
-        return replace(asked, control="shielded" if scenario.control == "shielded" else "direct")
-    if scenario.links.faults:
-        raise ScenarioError(
-            f"In continuous time {asked.policy!r} cannot have {' or '.join(scenario.links.faults)}"
-            ", which act on messages sent once a step. Hold its input: held=True, or --held."
-        )
-    return replace(asked, policy=f"{asked.policy}-ideal")

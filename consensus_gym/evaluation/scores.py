@@ -1,14 +1,10 @@
 """The scores of single episodes."""
 
-import os
-from typing import Any
-
 import numpy as np
 
-from consensus_gym.policies.controller import Controller
-from consensus_gym.scenario.values import Array
-from consensus_gym.simulation.kernel.block import DIVERGED
 from consensus_gym.simulation.simulator import Simulator
+from consensus_gym.simulation.status import DIVERGED, OVERFLOWED
+from consensus_gym.values import Array
 
 MEANS = (
     *("cost", "tail_error", "tail_ratio", "settling_time"),
@@ -37,9 +33,19 @@ def episode_scores(simulator: Simulator) -> dict[str, Array]:
     }
 
 
-def policy_name(policy: Any) -> str:
-    """What to call a policy that was given no name."""
-    policy = policy.policy if isinstance(policy, Controller) else policy
-    if isinstance(policy, str | os.PathLike):
-        return str(os.fspath(policy))
-    return str(getattr(policy, "__name__", type(policy).__name__))
+def episode_evidence(simulator: Simulator) -> dict[str, Array]:
+    """What each finished row shows about its limits, which a certificate's conditions need.
+
+    An input is at its limit where it meets `input_limit` or, if a held action is the whole input,
+    `action_limit`. The two times are shares of all the agents' time. `last_at_limit` is the end of
+    the last step with an input at its limit, or 0; `largest_state` is the largest ‖x_i‖ at a
+    sampling instant.
+    """
+    scores, lived = simulator.scores, simulator.episodes["step"] * simulator.scenario.dt
+    return {
+        "time_at_limit": scores["limited"] / lived,
+        "time_corrected": scores["corrected"] / lived,
+        "last_at_limit": scores["last_limited"].copy(),
+        "largest_state": scores["largest_state"].copy(),
+        "overflowed": (simulator.status == OVERFLOWED).astype(np.float64),
+    }

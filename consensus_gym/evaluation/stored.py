@@ -10,8 +10,8 @@ from consensus_gym.errors import ScenarioError
 from consensus_gym.evaluation.results import FORMAT, PolicyResult, Results
 from consensus_gym.evaluation.scores import MEANS, SHARES
 from consensus_gym.files import PathLike
-from consensus_gym.scenario.readers.text import decode, naming, read_bytes
-from consensus_gym.scenario.values import finite_array, number, whole_number
+from consensus_gym.readers.text import decode, naming, read_bytes
+from consensus_gym.values import finite_array, number, whole_number
 
 _REMEDY = "Give a JSON file that Results.save or `evaluate --json` wrote."
 

@@ -7,7 +7,7 @@ from rich.console import Console, Group
 from rich.table import Table
 from rich.text import Text
 
-from consensus_gym.design.paper import MEANING
+from consensus_gym.certificates.paper import MEANING
 from consensus_gym.evaluation.intervals import Estimate
 from consensus_gym.evaluation.results import PolicyResult, Results
 

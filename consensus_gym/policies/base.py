@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from consensus_gym.errors import UsageError
 from consensus_gym.scenario.model import Scenario
-from consensus_gym.scenario.values import Array
-from consensus_gym.simulation.simulator import feature_count
+from consensus_gym.simulation.observation import observation_spec
+from consensus_gym.values import Array
 
 State = tuple[Array, ...]
 
@@ -24,7 +24,12 @@ class AgentPolicy(ABC):
 
     def __init__(self, scenario: Scenario, control: str, observation: str) -> None:
         self.scenario, self.control, self.observation = scenario, control, observation
-        self.features = feature_count(scenario, observation)
+        self.spec = observation_spec(scenario, observation)
+
+    @property
+    def features(self) -> int:
+        """The length of one agent's observation."""
+        return self.spec.size
 
     @abstractmethod
     def act(self, seen: Array, memory: Array) -> Array:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from consensus_gym.scenario.values import Array
+from consensus_gym.values import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from consensus_gym.policies.archive import Arrays, damaged, read_archive, write_
 from consensus_gym.policies.base import AgentPolicy
 from consensus_gym.policies.features import Features
 from consensus_gym.scenario.model import CONTROLS, Scenario
-from consensus_gym.scenario.values import Array
+from consensus_gym.values import Array
 
 KIND = "saved policy"
 POLICY_FILE = "policy.npz"  # in a training run's folder
@@ -22,7 +22,7 @@ MEASURED = ("scale", "low", "high")  # the arrays of `Features`
 
 @dataclass(frozen=True, eq=False)
 class Saved:
-    """The content of a policy's file. docs/learning.md lists the keys of `metadata`.
+    """The content of a policy's file. docs/how-to/train.md lists the keys of `metadata`.
 
     Attributes:
         layers: the weights (out, in) and bias (out,) of each tanh layer, then of the output,

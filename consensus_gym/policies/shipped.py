@@ -9,6 +9,7 @@ from typing import Any
 from consensus_gym.errors import UsageError, require, unknown
 from consensus_gym.files import PathLike
 from consensus_gym.policies.saved import SavedPolicy, read_saved
+from consensus_gym.policies.tuned import load_tuned
 from consensus_gym.scenario.file import ScenarioLike, load_scenario
 from consensus_gym.scenario.model import Scenario
 
@@ -56,11 +57,9 @@ def locate(source: PathLike, scenario: Scenario, built_in: list[str]) -> Path:
 
 
 def load_file(path: Path, scenario: Scenario) -> Any:
-    """A tuned protocol's `Plan`, a stable-baselines3 model, or a `SavedPolicy`."""
+    """A tuned protocol's closed loop, a stable-baselines3 model, or a `SavedPolicy`."""
     suffix = "" if path.is_dir() else path.suffix.lower()
     if suffix == ".json":
-        from consensus_gym.policies.tuned import load_tuned
-
         return load_tuned(path, scenario)
     if suffix == ".toml":
         raise UsageError(

@@ -1,21 +1,22 @@
 """The shipped `tuned` policies: one of the paper's protocols with searched parameters."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from consensus_gym.design.laws import LAWS, Law
-from consensus_gym.design.setup import setup_of
 from consensus_gym.errors import ScenarioError, UsageError, unknown
 from consensus_gym.files import PathLike, write_text
-from consensus_gym.policies.controller import Plan
-from consensus_gym.policies.protocol import ProtocolPolicy, needs_state
+from consensus_gym.policies.protocol import held_loop
+from consensus_gym.protocols.base import Feedback
+from consensus_gym.protocols.loop import ClosedLoop
+from consensus_gym.protocols.names import PROTOCOLS
+from consensus_gym.readers.text import decode, naming, read_bytes
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.parts import Protocol
-from consensus_gym.scenario.readers.text import decode, naming, read_bytes
 from consensus_gym.scenario.topology import RandomGraphs
-from consensus_gym.scenario.values import check_keys, number
+from consensus_gym.synthesis.constants import constants_of
+from consensus_gym.values import check_keys, number
 
 FORMAT = 1
 TUNABLE = ("static", "adaptive", "static-ideal", "adaptive-ideal")
@@ -38,8 +39,8 @@ class Parameters:
     values: dict[str, Any]
 
     @property
-    def law(self) -> Law:
-        return LAWS[self.protocol.removesuffix("-ideal")]
+    def law(self) -> Feedback:
+        return PROTOCOLS[self.protocol.removesuffix("-ideal")]
 
     @property
     def continuous(self) -> bool:
@@ -47,26 +48,25 @@ class Parameters:
 
     def apply(self, task: Scenario) -> Scenario:
         """The task with these parameters, and with its present target stated."""
-        setup = setup_of(task)
+        constants = constants_of(task)
         changes = {key: value for key, value in self.values.items() if key not in _RELATIVE}
         if "c_factor" in self.values:
-            changes["c"] = self.values["c_factor"] / setup.lam
+            changes["c"] = self.values["c_factor"] / constants.lam
         # A margin on a function's unstated bound would pass for a statement of it.
-        unstated = "f" in setup.bounds.faults and task.protocol.d is task.protocol.e is None
-        for key, own in (("d", setup.bounds.own_d), ("e", setup.bounds.e)):
+        unstated = "f" in constants.bounds.faults and task.protocol.d is task.protocol.e is None
+        for key, own in (("d", constants.bounds.own_d), ("e", constants.bounds.e)):
             if self.values.get(f"{key}_margin") and not unstated:
                 bound = own + self.values[f"{key}_margin"]
                 changes[key] = bound[0] if (bound == bound[0]).all() else bound
-        return task.replace(protocol=changes, target=setup.target)
+        return task.replace(protocol=changes, target=constants.target)
 
-    def plan(self, task: Scenario) -> Plan:
+    def loop(self, task: Scenario) -> ClosedLoop:
         changed = self.apply(task)
         if self.continuous:
             task.check_continuous("This tuned protocol")
             check_one_target(task)
-            return Plan(law=self.law, scenario=changed)
-        observation = "full" if needs_state(task, self.law) else "local"
-        return Plan(ProtocolPolicy(changed, self.law, "direct", observation), "direct", observation)
+            return ClosedLoop(law=self.law, held=False, tuned=changed)
+        return replace(held_loop(changed, self.law), tuned=changed)
 
 
 def check_one_target(task: Scenario) -> None:
@@ -77,9 +77,9 @@ def check_one_target(task: Scenario) -> None:
         )
 
 
-def load_tuned(path: PathLike, scenario: Scenario) -> Plan:
+def load_tuned(path: PathLike, scenario: Scenario) -> ClosedLoop:
     """How to run the parameters in `path` on `scenario`, of any graph and size."""
-    return read_tuned(path)[0].plan(scenario)
+    return read_tuned(path)[0].loop(scenario)
 
 
 def write_tuned(path: PathLike, parameters: Parameters, metadata: dict[str, Any]) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from consensus_gym.errors import ScenarioError
 from consensus_gym.scenario.model import Channel, Scenario
-from consensus_gym.scenario.values import Array
+from consensus_gym.values import Array
 
 ROUND_OFF = 1e-12
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from consensus_gym.errors import ScenarioError
-from consensus_gym.scenario.values import Array, check_keys, finite_array
+from consensus_gym.values import Array, check_keys, finite_array
 
 
 @dataclass(frozen=True, eq=False)

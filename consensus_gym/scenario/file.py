@@ -11,15 +11,15 @@ import numpy as np
 
 from consensus_gym.errors import ScenarioError, unknown
 from consensus_gym.files import PathLike, write_text
+from consensus_gym.readers.text import read_toml
 from consensus_gym.scenario.draws import Frozen
 from consensus_gym.scenario.functions import Function
 from consensus_gym.scenario.graph import GRAPH_KEYS, graph_from_table, graph_to_table
 from consensus_gym.scenario.model import SECTIONS, Scenario
 from consensus_gym.scenario.plant import plant_from_table, plant_to_table
-from consensus_gym.scenario.readers.text import read_toml
 from consensus_gym.scenario.terms import Term
 from consensus_gym.scenario.topology import RandomGraphs, Switching, Topology
-from consensus_gym.scenario.values import check_keys, number
+from consensus_gym.values import check_keys, number
 
 FORMAT = 1
 PRESETS = Path(__file__).parent.parent / "presets"

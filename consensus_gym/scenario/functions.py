@@ -10,7 +10,7 @@ import numpy as np
 
 from consensus_gym.errors import ScenarioError
 from consensus_gym.scenario.draws import Frozen
-from consensus_gym.scenario.values import Array
+from consensus_gym.values import Array
 
 SIGNATURES = "(t), (x, t) or (x, t, i)"
 

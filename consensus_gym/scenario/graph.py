@@ -12,12 +12,13 @@ from scipy.sparse import csr_array, diags_array, issparse
 
 from consensus_gym.errors import ScenarioError, unknown
 from consensus_gym.files import PathLike
-from consensus_gym.scenario import graph_edges, graph_kinds
-from consensus_gym.scenario.graph_edges import EdgeList
-from consensus_gym.scenario.graph_labels import Label, as_label
-from consensus_gym.scenario.graph_matrix import from_matrix, is_matrix
-from consensus_gym.scenario.readers.text import file_in, naming
-from consensus_gym.scenario.values import check_keys
+from consensus_gym.readers import edges as graph_edges
+from consensus_gym.readers.adjacency import from_matrix, is_matrix
+from consensus_gym.readers.edges import EdgeList
+from consensus_gym.readers.labels import Label, as_label
+from consensus_gym.readers.text import file_in, naming
+from consensus_gym.scenario import graph_kinds
+from consensus_gym.values import check_keys
 
 _SOURCES = {
     "edges": ("agents", "directed", "duplicates"),
@@ -123,9 +124,9 @@ class Graph:
     def read(cls, path: PathLike, **options: Any) -> "Graph":
         """From an edge list, a matrix as text, GraphML, GML, Pajek, Matrix Market, .mat or .npz.
 
-        docs/files.md lists the options, which settle what a file leaves open.
+        docs/reference/files.md lists the options, which settle what a file leaves open.
         """
-        from consensus_gym.scenario.readers.graphs import read_graph
+        from consensus_gym.readers.graphs import read_graph
 
         with naming(path):
             check_keys(options, "the options", _SOURCES["file"])

@@ -16,9 +16,9 @@ from consensus_gym.scenario.parts import PER_AGENT, Leader, Links, Protocol, Sol
 from consensus_gym.scenario.plant import as_plant
 from consensus_gym.scenario.terms import AnyTerm, Deadzone, Linear, Term, as_terms
 from consensus_gym.scenario.topology import RandomGraphs, Switching, check_reach, graphs_of
-from consensus_gym.scenario.values import Array, check_keys, finite_array, number
+from consensus_gym.values import Array, check_keys, check_sign, finite_array, frozen, number
 
-CONTROLS = ("direct", "residual-static", "residual-adaptive", "shielded")
+CONTROLS = ("direct", "residual-static", "residual-adaptive", "shielded", "shielded-budget")
 SECTIONS: dict[str, Any] = {
     "leader": Leader,
     "protocol": Protocol,
@@ -50,7 +50,9 @@ class Scenario(Frozen):
         leader, protocol, links, solver: the class of that name, or a dict of its arguments.
         offsets: h_i, shape (N, n). The agents then agree on x_i − h_i.
         duration, dt: the length of an episode, and the control and output period, in seconds.
-        action_limit: the input at action 1.
+        action_limit: the input at action 1: one number, or one for each input.
+        input_limit: where the actuator saturates, likewise; by default nowhere.
+        input_gain: g_i in B (g_i u_i + f_i): one value, one for each agent, or a `Uniform`.
         effort_weight: the weight of ‖u‖² in the cost.
         control: the default control mode.
         target: the ‖err‖² to reach; by default what the static protocol guarantees.
@@ -70,7 +72,9 @@ class Scenario(Frozen):
     solver: Any = field(default_factory=Solver)
     duration: float = 20.0
     dt: float = 0.05
-    action_limit: float = 10.0
+    action_limit: Any = 10.0
+    input_limit: Any = None
+    input_gain: Any = None
     effort_weight: float = 0.01
     control: str = "direct"
     target: float | None = None
@@ -90,8 +94,14 @@ class Scenario(Frozen):
             name=str(self.name),
             description=str(self.description),
         )
-        for key in ("duration", "dt", "action_limit"):
+        for key in ("duration", "dt"):
             self._set(**{key: number(getattr(self, key), key)})
+        self._set(action_limit=self._limit(self.action_limit, "action_limit"))
+        if self.input_limit is not None:
+            self._set(input_limit=self._limit(self.input_limit, "input_limit"))
+        if self.input_gain is not None:
+            self._set(input_gain=as_value(self.input_gain, "input_gain"))
+            check_sign(self.input_gain_range.low, "input_gain", positive=True)
         for key in ("target", "divergence_limit"):
             if getattr(self, key) is not None:
                 self._set(**{key: number(getattr(self, key), key)})
@@ -101,6 +111,16 @@ class Scenario(Frozen):
         if self.offsets is not None:
             self._set(offsets=finite_array(self.offsets, "formation.offsets"))
         self._check()
+
+    def _limit(self, value: Any, name: str) -> float | Array:
+        limit = finite_array(value, name)
+        check_sign(limit, name, positive=True)
+        if limit.shape not in ((), (self.plant.p,)):
+            raise ScenarioError(
+                f"{name} has shape {limit.shape}. Give one number, or one for each of the plant's "
+                f"{self.plant.p} input(s)."
+            )
+        return limit if limit.size > 1 else limit.item()
 
     def _check(self) -> None:
         if self.agents < 2 and self.leader is None:
@@ -213,6 +233,28 @@ class Scenario(Frozen):
         return value_range(state, 1, (self.plant.n,), "leader.state")
 
     @cached_property
+    def action_limits(self) -> Array:
+        """The input at action 1, shape (p,)."""
+        return frozen(np.broadcast_to(self.action_limit, self.plant.p))
+
+    @cached_property
+    def input_limits(self) -> Array:
+        """Where each input saturates, shape (p,); infinite if it does not."""
+        limit = np.inf if self.input_limit is None else self.input_limit
+        return frozen(np.broadcast_to(limit, self.plant.p))
+
+    @cached_property
+    def input_gain_range(self) -> Range:
+        """g_i⁻ and g_i⁺, each of shape (N,)."""
+        gain = 1.0 if self.input_gain is None else self.input_gain
+        return value_range(gain, self.agents, (), "input_gain")
+
+    @property
+    def unmatched(self) -> tuple[Array, Array] | None:
+        """What the agents' own plants add outside the model: to A (N, n, n) and B (N, n, p)."""
+        return None
+
+    @cached_property
     def formation(self) -> Array:
         """The offsets h_i, shape (N, n); zero without a formation."""
         offsets = 0.0 if self.offsets is None else self.offsets
@@ -223,6 +265,27 @@ class Scenario(Frozen):
         """The largest magnitude among the initial states and the offsets, and at least 1."""
         parts = (self.initial_range.largest, self.leader_range.largest, np.abs(self.formation))
         return max(1.0, *(float(part.max()) for part in parts))
+
+    @cached_property
+    def ranges(self) -> dict[str, Range]:
+        """Everything that an episode draws, by a name such as "uncertainty[0].gain"."""
+        ranges = {"initial": self.initial_range, "input_gain": self.input_gain_range}
+        if self.leader is not None:
+            ranges["leader.state"] = self.leader_range
+        for name, channel in self.channels.items():
+            for k, (_, own) in enumerate(channel.terms):
+                ranges |= {f"{name}[{k}].{key}": span for key, span in own.items()}
+        return ranges
+
+    def consensus_error(self, states: Any, leader: Any = None) -> Any:
+        """err_i: x_i − h_i less the leader's state or, without a leader, less their mean.
+
+        `states` is (..., N, n) and `leader` (..., n), in NumPy or JAX.
+        """
+        shifted = states - self.formation
+        if self.leader is None:
+            return shifted - shifted.mean(axis=-2, keepdims=True)
+        return shifted - leader[..., None, :]
 
     def parameter(self, key: str) -> Array:
         """A protocol parameter for each agent, shape (N,)."""

@@ -9,7 +9,7 @@ from consensus_gym.errors import ScenarioError
 from consensus_gym.scenario.draws import Frozen, as_value
 from consensus_gym.scenario.functions import SIGNATURES, Function
 from consensus_gym.scenario.terms import as_terms
-from consensus_gym.scenario.values import check_sign, finite_array, number, whole_number
+from consensus_gym.values import check_sign, finite_array, number, whole_number
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +56,8 @@ class Protocol(Frozen):
         d, e, gamma, upsilon: ‖f_i‖ ≤ d_i + e_i‖x_i‖, ‖u_0‖ ≤ γ and ‖ω_i‖ ≤ υ_i. Each is derived
             from the terms unless stated.
         rho: a function that bounds ‖f_i‖ for the static protocols, in place of d and e.
+        credit: θ, what each agent's budget starts with under "shielded-budget"; 4 by default.
+        state_bound: the ‖x_i‖ up to which a held input's certificate is to hold.
     """
 
     kappa: float = 0.5
@@ -76,6 +78,8 @@ class Protocol(Frozen):
     gamma: float | None = None
     upsilon: Any = None
     rho: Any = None
+    credit: float | None = None
+    state_bound: float | None = None
 
     def __post_init__(self) -> None:
         for key, value in self._fields().items():
@@ -105,7 +109,7 @@ def _protocol_value(key: str, value: Any) -> Any:
         array = finite_array(value, name)
         check_sign(array, name, positive=key in _RATES)
         return array if array.ndim else float(array)
-    return number(value, name, positive=key not in ("c", "c2", "gamma"))
+    return number(value, name, positive=key not in ("c", "c2", "gamma", "credit"))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -11,8 +11,8 @@ from scipy.sparse import issparse
 
 from consensus_gym.errors import ScenarioError
 from consensus_gym.files import PathLike
-from consensus_gym.scenario.readers.text import file_in, naming
-from consensus_gym.scenario.values import Array, check_keys, finite_array, frozen
+from consensus_gym.readers.text import file_in, naming
+from consensus_gym.values import Array, check_keys, finite_array, frozen
 
 MAX_STATES = 2_000
 _SAMPLE_TIMES = ("ts", "dt", "sample_time", "sampletime", "sampling_time")
@@ -44,7 +44,7 @@ class Plant:
         A struct's field is named like "sys.A". A sample time beside A, such as Ts or dt, marks
         a discrete-time model, which is refused.
         """
-        from consensus_gym.scenario.readers.arrays import find_variable, read_arrays
+        from consensus_gym.readers.arrays import find_variable, read_arrays
 
         with naming(path):
             variables = read_arrays(Path(path))

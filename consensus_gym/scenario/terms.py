@@ -12,7 +12,7 @@ import numpy as np
 from consensus_gym.errors import ScenarioError, unknown
 from consensus_gym.scenario.draws import Frozen, Range, as_value, value_range
 from consensus_gym.scenario.functions import Function
-from consensus_gym.scenario.values import Array, check_keys, check_sign
+from consensus_gym.values import Array, check_keys, check_sign
 
 
 class Bound(NamedTuple):

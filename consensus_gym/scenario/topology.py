@@ -11,7 +11,7 @@ from scipy import sparse
 from consensus_gym.errors import ScenarioError
 from consensus_gym.scenario.draws import Frozen
 from consensus_gym.scenario.graph import Graph, as_graph
-from consensus_gym.scenario.values import number, whole_number
+from consensus_gym.values import number, whole_number
 
 
 @dataclass(frozen=True, eq=False)

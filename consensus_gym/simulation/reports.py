@@ -1,43 +1,47 @@
 """The kernel's codes, put into words."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.simulation.kernel import block
-from consensus_gym.simulation.tables import term_table
+from consensus_gym.simulation.shape import Shape
+from consensus_gym.simulation.status import OVER_BUDGET, RUNNING
+from consensus_gym.values import Array
 
-if TYPE_CHECKING:
-    from consensus_gym.simulation.simulator import Simulator
+_TOO_STIFF = {
+    block.HELD: "Lower dt, or rescale the plant",
+    block.USER: "If your law jumps, as a sign function does, smooth it or set solver.fixed_step",
+}
+_HIGH_GAIN = (
+    "The loop's gain is R²/κ, where R grows with d, e and the states: raise kappa, lower those "
+    "bounds or the duration"
+)
 
 
-def nan_action(simulator: "Simulator") -> str:
-    row, agent, _ = np.argwhere(np.isnan(simulator.actions))[0]
-    where = f" of environment {row}" if simulator.size > 1 else ""
+def nan_action(actions: Array, status: Any) -> str:
+    found = np.argwhere(np.isnan(actions) & (status == RUNNING)[:, None, None])
+    if not len(found):
+        return "The adversary's action is NaN, so no step was taken. Check its policy."
+    row, agent, _ = found[0]
+    where = f" of environment {row}" if len(actions) > 1 else ""
     return f"The action of agent {agent}{where} is NaN, so no step was taken. Check the policy."
 
 
-def failure(simulator: "Simulator", row: int) -> str:
-    scenario = simulator.scenario
-    when = f"at t = {simulator.arrays['clocks'].ravel()['t'][row]:.6g} s"
-    size = f"the largest state is {np.abs(simulator.states[row]).max():.3g}"
-    if simulator.status[row] == block.OVER_BUDGET:
-        remedy = (
-            "Lower dt, or rescale the plant"
-            if simulator.shape.mode == block.HELD
-            else "The loop's gain is R²/κ, where R grows with d, e and the states: raise kappa, "
-            "lower those bounds or the duration"
-        )
+def failure(shape: Shape, status: int, t: float, states: Array, functions: Sequence[str]) -> str:
+    when, size = f"at t = {t:.6g} s", f"the largest state is {np.abs(states).max():.3g}"
+    if status == OVER_BUDGET:
         return (
             f"The solver cannot resolve the loop {when}: it is too stiff for the budget of work "
-            f"in one step ({size}). {remedy}; or raise solver.budget."
+            f"in one step ({size}). {_TOO_STIFF.get(shape.code, _HIGH_GAIN)}; or raise "
+            "solver.budget."
         )
-    names = ", ".join(callback.name for callback in term_table(scenario).callbacks)
-    remedy = f"Check that these functions return finite numbers there: {names}."
+    remedy = f"Check that these functions return finite numbers there: {', '.join(functions)}."
     return (
         f"The solver cannot resolve the dynamics {when}: no step gives a finite, accurate result "
-        f"({size}). {remedy if names else 'Rescale the plant, or raise kappa.'}"
+        f"({size}). {remedy if functions else 'Rescale the plant, or raise kappa.'}"
     )
 
 

@@ -1,36 +1,36 @@
 """The simulator: a batch of episodes of one scenario. Every front is a view of it."""
 
 import os
+from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from consensus_gym.design.laws import GUARDS, Law
-from consensus_gym.design.setup import setup_of
-from consensus_gym.errors import SimulationError, UsageError, unknown
+from consensus_gym.errors import SimulationError, UsageError
+from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.scenario.draws import per_agent
 from consensus_gym.scenario.graph import Graph
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.topology import RandomGraphs
-from consensus_gym.scenario.values import Array, finite_array, whole_number
 from consensus_gym.simulation import layout, reports
+from consensus_gym.simulation.adversary import Adversary
+from consensus_gym.simulation.compiler.jit import check_enabled, source_digest
+from consensus_gym.simulation.graph_table import GraphTable
 from consensus_gym.simulation.kernel import block, entry
-from consensus_gym.simulation.tables import GraphTable, term_table
+from consensus_gym.simulation.observation import neighbours_of, observation_spec
+from consensus_gym.simulation.shape import Shape
+from consensus_gym.simulation.status import IDLE, OVER_BUDGET, PENDING, RUNNING
+from consensus_gym.simulation.trajectory import Trajectory, unpack
+from consensus_gym.synthesis.constants import constants_of
+from consensus_gym.values import Array, finite_array, whole_number
 
-OBSERVATIONS = ("local", "full")
+MOST_ENVIRONMENTS, MOST_THREADS = 1_000_000, 1024
 _POOLS: dict[int, ThreadPoolExecutor] = {}
 # A forked child has none of its parent's threads.
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_POOLS.clear)
-
-
-def feature_count(scenario: Scenario, observation: str) -> int:
-    """The length of one agent's observation."""
-    if observation not in OBSERVATIONS:
-        raise UsageError(unknown("observation", observation, OBSERVATIONS))
-    return scenario.plant.n * (2 if observation == "full" else 1) + 2
 
 
 class Simulator:
@@ -40,68 +40,71 @@ class Simulator:
     `rewards` (size, N) and `outcomes`. These arrays are reused, so copy what you keep.
 
     Args:
-        control: the control mode; the scenario's by default.
-        law: a protocol to run in continuous time, in place of the control mode's.
-        scoring: keep `scores`. `record` also keeps row 0's trajectory.
+        task: the scenario. `self.scenario` is the same, with the loop's own protocol parameters.
+        loop: what runs. Its `policy`, if any, is for the caller to ask.
+        adversary: takes the place of the scenario's terms. Write its `alpha` (size, N, p), `sigma`
+            (size, N, n) and `mu` (size, p) before a step; each is shortened to its unit ball.
+        scoring: keep `scores`. `record` also keeps row 0's `trajectory`.
     """
 
     # A copy needs these. The rest holds addresses or views, and is rebuilt.
     _SAVED: tuple[str, ...] = (
-        *("scenario", "observation", "size", "control", "shape", "threads", "arrays"),
+        *("task", "scenario", "loop", "spec", "size", "shape", "threads", "arrays"),
         *("fresh_graphs", "_graphs", "_graph_table"),
     )
 
     def __init__(
         self,
-        scenario: Scenario,
-        size: int = 1,
+        task: Scenario,
+        size: int,
+        loop: ClosedLoop,
         *,
-        control: str | None = None,
-        observation: str = "local",
-        law: Law | None = None,
+        adversary: Adversary | None = None,
         threads: int = 1,
         scoring: bool = False,
         record: bool = False,
     ) -> None:
-        self.scenario, self.observation = scenario, observation
-        self.size = whole_number(size, "The number of environments", 1)
-        self.control = scenario.control if control is None else control
-        scenario.check_control(self.control)
-        if law is not None:
-            scenario.check_continuous(f"The protocol '{law.name}-ideal'")
-        shielded = law is None and self.control == "shielded"
-        law = law or GUARDS.get(self.control)
-        mode = block.SHIELD if shielded else block.PROTOCOL if law else block.HELD
-        features = feature_count(scenario, observation)
-        self.shape = layout.Shape(scenario, mode, law, features, size, scoring or record, record)
-        self.threads = min(whole_number(threads, "threads", 1), self.shape.blocks)
-        self._fixed = layout.fixed_for(self.shape)
-        self.arrays = self._fixed.allocate(self.shape.blocks)
+        check_enabled()
+        self.task, self.loop = task, loop
+        self.scenario = scenario = task if loop.held else loop.parameters(task)
+        self.size = size = _count(size, "The number of environments", MOST_ENVIRONMENTS)
+        if loop.law is not None and not loop.held:
+            scenario.check_continuous(f"The law {loop.law.name!r}")
+        self.spec = observation_spec(scenario, loop.observation)
+        laws = loop.feedback, loop.user_law, loop.held
+        self.shape = Shape(scenario, *laws, self.spec, adversary, size, scoring or record, record)
+        self.threads = min(_count(threads, "threads", MOST_THREADS), self.shape.blocks)
+        self._shared = layout.shared_fields(self.shape)
+        self.arrays = self._shared.allocate(self.shape.blocks)
         self.fresh_graphs = isinstance(scenario.graph, RandomGraphs)
         self._graphs = list(scenario.graphs) * (size if self.fresh_graphs else 1)
-        self._graph_table = GraphTable(self._graphs, scenario.pins)
+        named = bool(self.spec.slots or self.shape.q_size)
+        self._graph_table = GraphTable(scenario, self._graphs, named)
         self._bind()
-        self.targets[:] = setup_of(scenario).target
+        self.targets[:] = constants_of(scenario).target
         if self.fresh_graphs:
             self.episodes["graph"] = np.arange(size)
 
     def _bind(self) -> None:
         """Point the kernel, and the views by row, at the arrays."""
         self._blocks = self.shape.blocks
-        row = self._fixed.row | block.LAYOUT.pack(self._graph_table.fields())
+        row = self._shared.row | block.LAYOUT.pack(self._graph_table.fields())
         self._tables = np.full((self.threads, self._blocks, len(row)), row)
         block.LAYOUT.point(self._tables, self.arrays)
-        self._scratch = [self._fixed.add_scratch(table) for table in self._tables]
+        self._scratch = [self._shared.add_scratch(table) for table in self._tables]
         self._address, *self._other_addresses = (table.ctypes.data for table in self._tables)
         self.actions, self.observations = self._by_row("actions"), self._by_row("observations")
         self.rewards, self.outcomes = self._by_row("rewards"), self._by_row("outcomes")
         self.episodes, self.scores = self._by_row("episodes"), self._by_row("scores")
         self.breaches = self._by_row("breaches")
+        self._moves, N, p = self._by_row("moves"), self.scenario.agents, self.scenario.plant.p
+        self.alpha, self.sigma = self._moves[:, :N, :p], self._moves[:, :N, p:]
+        self.mu = self._moves[:, N, :p] if self.scenario.leader else None
         self.status, self.targets = self.outcomes["status"], self.scores["target"]
 
     def _by_row(self, name: str) -> NDArray[Any]:
         array = self.arrays[name]
-        return array.reshape(-1, *array.shape[2:])[: self.size]
+        return array.reshape(len(array) * array.shape[1], *array.shape[2:])[: self.size]
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: vars(self)[name] for name in self._SAVED}
@@ -110,7 +113,7 @@ class Simulator:
         vars(self).update(state)
         # Unpickled arrays may be read-only views of someone else's buffer.
         self.arrays = {name: np.array(array) for name, array in self.arrays.items()}
-        self._fixed = layout.fixed_for(self.shape)
+        self._shared = layout.shared_fields(self.shape)
         self._bind()
 
     def reset(
@@ -120,40 +123,60 @@ class Simulator:
         numbers: ArrayLike,
         states: ArrayLike | None = None,
         leader: ArrayLike | None = None,
+        drawn: Mapping[str, Array] | None = None,
     ) -> None:
-        """Begin episode numbers[k] of seeds[k] in rows[k], from `states` and `leader` if given."""
+        """Begin episode numbers[k] of seeds[k] in rows[k], from `states` and `leader` if given.
+
+        `drawn` replaces any of the episode's draws, in the form of `drawn()` for these rows.
+        """
         rows = np.atleast_1d(rows)
-        self._place(rows, states, leader)
+        given = {**(drawn or {}), **self.read_start(len(rows), states, leader)}
+        for callback in self._shared.callbacks:
+            callback.refresh()
+        if given:
+            self._place(rows, given)
         self.episodes["seed"][rows], self.episodes["number"][rows] = seeds, numbers
-        self.status[rows] = block.PENDING
+        self.status[rows] = PENDING
         if self.fresh_graphs:
             self._draw_graphs(rows.tolist())
         entry.advance(self._address, self._blocks, 0, 0, 0)
 
-    def _read_start(self, rows: int, states: Any, leader: Any) -> list[tuple[str, int, Array]]:
-        """Check the given states. Returns each one's flag, first node and values."""
-        N = self.scenario.agents
+    def read_start(self, rows: int, states: Any, leader: Any) -> dict[str, Array]:
+        """Check the initial states that are given for so many rows."""
         if leader is not None and self.scenario.leader is None:
             raise UsageError("A leader's state is given, but the scenario has no leader.")
-        return [
-            (flag, first, self._read_states(value, name, rows, count))
-            for flag, name, value, first, count in (
-                ("keep_agents", "states", states, 0, N),
-                ("keep_leader", "leader", leader, N, 1),
+        return {
+            key: self._read_states(value, name, rows, count)
+            for key, name, value, count in (
+                ("initial", "states", states, self.scenario.agents),
+                ("leader.state", "leader", leader, 1),
             )
             if value is not None
-        ]
+        }
 
-    def _place(self, rows: NDArray[Any], states: Any, leader: Any) -> None:
-        blocks, lanes = np.divmod(rows, self.shape.lanes)
-        for flag, first, values in self._read_start(len(rows), states, leader):
-            nodes = slice(first, first + values.shape[1])
-            self._nodes("y")[blocks, lanes, nodes, : self.scenario.plant.n] = values
-            self.episodes[flag][rows] = True
+    def _place(self, rows: NDArray[Any], given: Mapping[str, Array]) -> None:
+        view = self._nodes("values")
+        values = np.full((len(rows), *view.shape[2:]), np.nan)
+        for name, value in given.items():
+            nodes, slots = self._shared.table.places[name]
+            values[:, nodes.start : nodes.stop, slots[slots >= 0]] = value[..., slots >= 0]
+        view[np.divmod(rows, self.shape.lanes)] = values
+        self.episodes["given"][rows] = True
+
+    def drawn(self) -> dict[str, Array]:
+        """What each row's episode drew, (size, *shape), by the names of `Scenario.ranges`.
+
+        Against an adversary there are no terms, and so only the states and input gains.
+        """
+        values, drawn = self._by_node("values"), {}
+        for name, (nodes, slots) in self._shared.table.places.items():
+            kept = values[:, nodes.start : nodes.stop][..., slots]
+            drawn[name] = np.where(slots >= 0, kept, self.scenario.ranges[name].low)
+        return drawn
 
     def _read_states(self, value: ArrayLike, name: str, rows: int, nodes: int) -> Array:
         array, n = finite_array(value, name), self.scenario.plant.n
-        if np.abs(array).max(initial=0.0) > self._fixed.values["state_limit"]:
+        if np.abs(array).max(initial=0.0) > self._shared.values["state_limit"]:
             raise UsageError(f"{name} is past the limit of divergence. Raise divergence_limit.")
         if array.shape == (rows, nodes, n) or (nodes == 1 and array.shape == (rows, n)):
             return array.reshape(rows, nodes, n)
@@ -167,7 +190,7 @@ class Simulator:
             graph = scenario.graph.draw(int(seed.generate_state(1, np.uint64)[0]))
             self._graphs[row] = graph
             moved |= self._graph_table.put(row, graph)
-            self.targets[row] = setup_of(scenario).on_graph(graph, scenario.pins).target
+            self.targets[row] = constants_of(scenario).on_graph(graph, scenario.pins).target
         if moved:
             self._bind()
 
@@ -178,13 +201,16 @@ class Simulator:
         else:
             report = self._advance_in_threads(steps)
         if report == entry.NAN_ACTION:
-            raise UsageError(reports.nan_action(self))
+            raise UsageError(reports.nan_action(self.actions, self.status))
         if report == entry.SOME_FAILED:
             self._raise_failure()
         return report == entry.SOME_ENDED
 
     def _advance_in_threads(self, steps: int) -> int:
-        if np.isnan(self.actions).any():
+        if any(
+            np.isnan(a).any() and np.isnan(a[self.status == RUNNING]).any()
+            for a in (self.actions, self._moves)
+        ):
             return entry.NAN_ACTION
         if self.threads not in _POOLS:
             _POOLS[self.threads] = ThreadPoolExecutor(self.threads - 1, "consensus-gym")
@@ -201,10 +227,12 @@ class Simulator:
         return max([own, *others])
 
     def _raise_failure(self) -> None:
-        message = reports.failure(self, int(np.argmax(self.status >= block.OVER_BUDGET)))
+        row, callbacks = int(np.argmax(self.status >= OVER_BUDGET)), self._shared.callbacks
+        t, names = self._by_row("clocks")["t"][row], [callback.name for callback in callbacks]
+        message = reports.failure(self.shape, self.status[row], t, self.states[row], names)
         # The batch is part-way through a step, so no row of it can go on.
-        self.status[:] = block.IDLE
-        for callback in term_table(self.scenario).callbacks:
+        self.status[:] = IDLE
+        for callback in callbacks:
             error, callback.error = callback.error, None
             if error is not None:
                 raise error
@@ -215,20 +243,57 @@ class Simulator:
         array = self.arrays[name]
         return array.reshape(*array.shape[:2], self.shape.nodes, -1).transpose(0, 3, 2, 1)
 
-    def nodes(self, name: str) -> Array:
-        """A copy (size, nodes, rows) of "y", "u" or "values". The leader is the last node."""
-        view = self._nodes(name)
+    def _by_node(self, name: str, rows: int | None = None) -> Array:
+        """A copy (size, nodes, rows) of the leading rows of such an array."""
+        view = self._nodes(name)[..., :rows]
         return np.array(view).reshape(-1, *view.shape[2:])[: self.size]
+
+    @property
+    def node_states(self) -> Array:
+        """Every x_i and then the leader's, shape (size, nodes, n)."""
+        return self._by_node("y", self.scenario.plant.n)
 
     @property
     def states(self) -> Array:
         """x_i, shape (size, N, n)."""
-        return self.nodes("y")[:, : self.scenario.agents, : self.scenario.plant.n]
+        return self.node_states[:, : self.scenario.agents]
 
     @property
     def leader_states(self) -> Array | None:
         """x_0, shape (size, n)."""
-        return self.nodes("y")[:, -1, : self.scenario.plant.n] if self.scenario.leader else None
+        return self.node_states[:, -1] if self.scenario.leader else None
+
+    @property
+    def inputs(self) -> Array:
+        """The u_i that is being applied, shape (size, N, p)."""
+        return self._by_node("u")[:, : self.scenario.agents]
+
+    @property
+    def own_states(self) -> dict[str, Array]:
+        """The states of the built-in law by name, such as "budget"; each (size, N)."""
+        y, n = self._by_node("y")[:, : self.scenario.agents], self.scenario.plant.n
+        return {name: y[..., n + k] for k, name in enumerate(self.shape.kept)}
+
+    @property
+    def fixed_step(self) -> float:
+        """The solver's step where it has no error control, or 0."""
+        return float(self._shared.values["fixed_step"])
+
+    def trajectory(self) -> Trajectory:
+        """Row 0's episode so far, if it was recorded."""
+        samples = self.episodes["step"][0] + 1
+        t = np.arange(samples) * self.scenario.dt
+        t[-1] = self.arrays["clocks"]["t"].item(0)
+        y, u, error = (self.arrays[f"trace_{key}"][0, :samples] for key in ("y", "u", "error"))
+        return unpack(self.shape, self.graph(), t, y, u, error)
+
+    def neighbours(self, row: int = 0) -> NDArray[np.intp]:
+        """Whom each slot of the observation "links" hears in this row, shape (N, slots)."""
+        return neighbours_of(self.scenario, self.graph(row))
+
+    def notes(self) -> list[str]:
+        """Which of a user's functions run in the interpreter."""
+        return [callback.note for callback in self._shared.callbacks if callback.note]
 
     def graph(self, row: int = 0) -> Graph:
         """The graph that the row is on now."""
@@ -237,3 +302,14 @@ class Simulator:
     def breach(self, row: int = 0) -> str:
         """Where the row's episode first exceeded a stated bound, or ""."""
         return reports.breach(self.scenario, self.breaches[row])
+
+
+def release_digest() -> str:
+    """Differs between two checkouts whose simulators differ, even at the same version."""
+    return source_digest()
+
+
+def _count(value: int, name: str, most: int) -> int:
+    if whole_number(value, name, 1) > most:
+        raise UsageError(f"{name} is {value:,}, above the limit of {most:,}.")
+    return int(value)

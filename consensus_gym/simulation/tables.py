@@ -1,21 +1,24 @@
-"""A scenario's terms and graphs as the tables that the kernel reads."""
+"""A scenario's terms as the tables that the kernel reads."""
 
 import hashlib
-from collections.abc import Sequence
+import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from numpy.typing import NDArray
 
 from consensus_gym.scenario.draws import Range
 from consensus_gym.scenario.functions import Function
-from consensus_gym.scenario.graph import Graph
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.terms import Term
-from consensus_gym.scenario.values import Array
-from consensus_gym.simulation.callbacks import Callback
+from consensus_gym.simulation.adversary import Adversary
+from consensus_gym.simulation.compiler.callbacks import Callback
+from consensus_gym.simulation.functions import term_callback
 from consensus_gym.simulation.kernel import block
+from consensus_gym.synthesis.constants import constants_of
+from consensus_gym.values import Array
 
 CHANNELS = {
     "uncertainty": block.UNCERTAINTY,
@@ -32,6 +35,13 @@ _KINDS = {
 }
 
 
+class Place(NamedTuple):
+    """Where a drawn quantity is kept: its nodes, and each entry's slot, or −1 if it needs none."""
+
+    nodes: range
+    slots: NDArray[np.intp]
+
+
 @dataclass
 class TermTable:
     """The entries of the terms, and the slots of the values that an episode draws for them."""
@@ -42,7 +52,9 @@ class TermTable:
     low: list[Array] = field(default_factory=list)
     high: list[Array] = field(default_factory=list)
     streams: list[int] = field(default_factory=list)
+    places: dict[str, Place] = field(default_factory=dict)  # by the names of `Scenario.ranges`
     rho: int = 0
+    gain_slot: int = 0
     top_frequency: float = 0.0
     timed: bool = False
 
@@ -57,41 +69,70 @@ class TermTable:
     def add_term(
         self, name: str, term: Term, ranges: dict[str, Range], channel: int, nodes: range
     ) -> None:
-        (_, sizes), *timing = ranges.items()
+        (key, sizes), *timing = ranges.items()
         slots = [self.add_slot(f"{name}.{key}", nodes.start, *span) for key, span in timing]
+        for (own, _), slot in zip(timing, slots, strict=True):
+            self.places[f"{name}.{own}"] = Place(nodes, np.array(slot))
         self.timed |= bool(slots)
         if "frequency" in ranges:
             self.top_frequency = max(self.top_frequency, ranges["frequency"].largest.max())
+        kind, timing_slot = _KINDS[term.kind], slots[0] if slots else 0
+        self.places[f"{name}.{key}"] = self.add_entries(
+            name, sizes, kind, channel, nodes, timing_slot
+        )
+
+    def add_entries(
+        self, name: str, sizes: Range, kind: int, channel: int, nodes: range, timing: int = 0
+    ) -> Place:
+        """One entry for each element of a gain or an amplitude that is not always zero."""
+        slots = np.full(sizes.low.shape[1:], -1)
         for index in np.argwhere(sizes.largest.any(axis=0)).tolist():
             low, high = (np.moveaxis(end, 0, -1)[tuple(index)] for end in sizes)
-            slot = self.add_slot(f"{name}{index}", nodes.start, low, high)
+            slots[tuple(index)] = slot = self.add_slot(f"{name}{index}", nodes.start, low, high)
             row, source = [*index, 0][:2]
-            where = (slot, slots[0] if slots else 0, nodes.start, nodes.stop, 0)
-            self.entries.append((_KINDS[term.kind], channel, row, source, *where))
+            self.entries.append(
+                (kind, channel, row, source, slot, timing, nodes.start, nodes.stop, 0)
+            )
+        return Place(nodes, slots)
 
-    def add_callback(self, function: Function, size: int, sample: Array, agent: int) -> int:
-        self.callbacks.append(Callback(function, size, sample, agent))
+    def add_callback(self, scenario: Scenario, function: Function, size: int, nodes: range) -> int:
+        agents = nodes if nodes.start < scenario.agents else range(1)
+        self.callbacks.append(term_callback(scenario, function, size, agents))
         self.timed = True
-        return self.callbacks[-1].address or 0
+        return self.callbacks[-1].address
 
 
 _TABLES: WeakKeyDictionary[Scenario, TermTable] = WeakKeyDictionary()
 
 
-def term_table(scenario: Scenario) -> TermTable:
-    """Lay out the scenario's terms and compile its functions, once."""
+def term_table(scenario: Scenario, adversary: Adversary | None = None) -> TermTable:
+    """Lay out the scenario's terms, or an adversary's in their place. Functions compile once."""
     if scenario not in _TABLES:
-        _TABLES[scenario] = _build(scenario)
-    return _TABLES[scenario]
+        _TABLES[scenario] = _own_terms(scenario)
+    return _TABLES[scenario] if adversary is None else _adverse_terms(scenario, adversary)
 
 
-def _build(scenario: Scenario) -> TermTable:
-    N = scenario.agents
-    table = TermTable(N + (scenario.leader is not None))
+def _plant_terms(scenario: Scenario) -> TermTable:
+    """The initial states, the input gains, and how the agents' own plants differ."""
+    N, n = scenario.agents, scenario.plant.n
+    table, agents = TermTable(N + (scenario.leader is not None)), range(N)
     start, leader = scenario.initial_range, scenario.leader_range
     low, high = (np.vstack(pair)[: table.nodes] for pair in zip(start, leader, strict=True))
-    for k in range(scenario.plant.n):
+    for k in range(n):
         table.add_slot(f"initial[{k}]", 0, low[:, k], high[:, k])
+    table.places["initial"] = Place(agents, np.arange(n))
+    if scenario.leader is not None:
+        table.places["leader.state"] = Place(range(N, N + 1), np.arange(n))
+    if (np.array(scenario.input_gain_range) != 1).any():
+        table.gain_slot = table.add_slot("input_gain", 0, *scenario.input_gain_range)
+    table.places["input_gain"] = Place(agents, np.array(table.gain_slot or -1))
+    for kind, extra in zip((block.LINEAR, block.INPUT), scenario.unmatched or (), strict=False):
+        table.add_entries("unmatched", Range(extra, extra), kind, block.DISTURBANCE, agents)
+    return table
+
+
+def _own_terms(scenario: Scenario) -> TermTable:
+    N, table = scenario.agents, _plant_terms(scenario)
     for name, channel in scenario.channels.items():
         code = CHANNELS[name]
         everyone = range(N, N + 1) if code == block.LEADER_INPUT else range(N)
@@ -102,46 +143,30 @@ def _build(scenario: Scenario) -> TermTable:
             if function.agent is not None:
                 i = scenario.position(function.agent, name)
                 nodes = range(i, i + 1)
-            address = table.add_callback(function, channel.size, high[nodes[0]], nodes[0] % N)
+            address = table.add_callback(scenario, function, channel.size, nodes)
             table.entries.append((block.FUNCTION, code, 0, 0, 0, 0, nodes[0], nodes.stop, address))
     if scenario.protocol.rho is not None:
-        table.rho = table.add_callback(scenario.protocol.rho, 1, high[0], 0)
+        table.rho = table.add_callback(scenario, scenario.protocol.rho, 1, range(N))
     table.entries.sort(key=lambda entry: entry[1] == block.DISTURBANCE)
     return table
 
 
-class GraphTable:
-    """Graphs in compressed rows, with the leader as node N. A row can be replaced."""
-
-    def __init__(self, graphs: Sequence[Graph], pins: Sequence[int]) -> None:
-        self.pins, N = np.array(pins, dtype=np.intp), graphs[0].agents
-        arcs = max(graph.adjacency.nnz for graph in graphs) + len(pins)
-        self.starts = np.zeros((len(graphs), N + 1), dtype=np.uint32)
-        self.speakers = np.zeros((len(graphs), arcs), dtype=np.uint32)
-        self.weights = np.zeros((len(graphs), arcs))
-        self.degrees = np.zeros((len(graphs), N))
-        for row, graph in enumerate(graphs):
-            self.put(row, graph)
-
-    def put(self, row: int, graph: Graph) -> bool:
-        """Store a graph. Returns whether the arrays had to move to make room."""
-        adjacency, N = graph.adjacency, graph.agents
-        counts, speakers, weights = np.diff(adjacency.indptr), adjacency.indices, adjacency.data
-        if len(self.pins):
-            counts[self.pins] += 1
-            speakers = np.insert(speakers, adjacency.indptr[self.pins + 1], N)
-            weights = np.insert(weights, adjacency.indptr[self.pins + 1], 1.0)
-        moved = len(speakers) > self.speakers.shape[1]
-        if moved:
-            room = ((0, 0), (0, len(speakers) * 5 // 4 - self.speakers.shape[1]))
-            self.speakers, self.weights = np.pad(self.speakers, room), np.pad(self.weights, room)
-        self.starts[row, 1:] = np.cumsum(counts)
-        self.speakers[row, : len(speakers)], self.weights[row, : len(weights)] = speakers, weights
-        self.degrees[row] = np.bincount(np.repeat(np.arange(N), counts), weights, minlength=N)
-        return moved
-
-    def fields(self) -> dict[str, Any]:
-        graphs, arcs = self.speakers.shape
-        arrays = {k: getattr(self, k) for k in ("starts", "speakers", "weights", "degrees")}
-        N = self.degrees.shape[1]
-        return {"graphs": graphs, "arcs": arcs, "agents": N, "posts": N + 1, **arrays}
+def _adverse_terms(scenario: Scenario, adversary: Adversary) -> TermTable:
+    N, table, bounds = scenario.agents, _plant_terms(scenario), constants_of(adversary.task).bounds
+    if scenario.protocol.rho is not None:
+        own = term_table(scenario)
+        table.rho, table.callbacks, table.timed = own.rho, own.callbacks[-1:], True
+    moves = (
+        (block.UNCERTAINTY, range(N), bounds.own_d, bounds.e, adversary.cap, table.rho),
+        (block.LEADER_INPUT, range(N, table.nodes), bounds.gamma, 0.0, math.inf, 0),
+        (block.DISTURBANCE, range(N), bounds.own_upsilon, 0.0, math.inf, 0),
+    )
+    for channel, nodes, d, e, cap, address in moves:
+        if nodes and (np.any(d) or np.any(e) or address):
+            sizes = [np.broadcast_to(value, len(nodes)) for value in (d, e, cap)]
+            slot, *_ = [table.add_slot("adversary", nodes.start, size, size) for size in sizes]
+            first = scenario.plant.p * (channel == block.DISTURBANCE)
+            where = (slot, 0, nodes.start, nodes.stop, address)
+            table.entries.append((block.ADVERSE, channel, 0, first, *where))
+    table.entries.sort(key=lambda entry: entry[1] == block.DISTURBANCE)
+    return table

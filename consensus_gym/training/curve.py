@@ -18,7 +18,7 @@ def write_figure(saved: Saved, path: Path) -> None:
     from matplotlib.figure import Figure
     from matplotlib.ticker import EngFormatter, LogFormatter
 
-    from consensus_gym.plots.style import BLUE, GREY, LITERAL, RED, save_figure, shorten, tidy
+    from consensus_gym.pictures.style import BLUE, GREY, LITERAL, RED, save_figure, shorten, tidy
 
     facts: dict[str, Any] = saved.metadata
     steps, costs = saved.curve

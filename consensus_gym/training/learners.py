@@ -14,8 +14,8 @@ from torch import Tensor, nn
 
 from consensus_gym.errors import UsageError
 from consensus_gym.policies.archive import Arrays
-from consensus_gym.scenario.values import Array, check_keys
 from consensus_gym.training.task import Task
+from consensus_gym.values import Array, check_keys
 
 CRITIC = [32, 32]
 LAST_NOISE = 1 / 3  # of `exploration`, which PPO's noise falls to over a run

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import expm, solve_discrete_are
 
 from consensus_gym.scenario.model import Scenario
-from consensus_gym.scenario.values import Array
+from consensus_gym.values import Array
 
 
 def sampled(scenario: Scenario) -> tuple[Array, Array]:

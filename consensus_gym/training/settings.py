@@ -10,10 +10,10 @@ from typing import Any
 
 from consensus_gym.errors import UsageError, unknown
 from consensus_gym.files import PathLike
+from consensus_gym.protocols.loop import ClosedLoop
+from consensus_gym.readers.text import read_toml
 from consensus_gym.scenario.model import Scenario
-from consensus_gym.scenario.readers.text import read_toml
-from consensus_gym.scenario.values import check_keys, number, whole_number
-from consensus_gym.simulation.simulator import feature_count
+from consensus_gym.values import check_keys, number, whole_number
 
 RECIPE_FORMAT = 1
 # Results are reported on seeds that people type. Neither of these comes near one.
@@ -35,7 +35,7 @@ _LONGEST_HORIZON = 400  # steps, by default
 
 @dataclass(frozen=True)
 class Settings:
-    """Every choice in a run. docs/learning.md says what each means."""
+    """Every choice in a run. docs/how-to/train.md says what each means."""
 
     algorithm: str
     control: str
@@ -109,8 +109,7 @@ def settle(scenario: Scenario, given: Mapping[str, Any]) -> Settings:
     batch = min(_BATCH, values["steps"] // 10)
     values.setdefault("networks", max(batch // (steps * scenario.agents), 1))
     settings = Settings(**values)
-    scenario.check_control(settings.control)
-    feature_count(scenario, settings.observation)
+    ClosedLoop.of(scenario, settings.control, settings.observation)
     return settings
 
 

@@ -3,19 +3,18 @@
 import numpy as np
 import torch
 
-from consensus_gym.design.laws import LAWS
 from consensus_gym.errors import UsageError
 from consensus_gym.policies.base import AgentPolicy, ZeroPolicy
-from consensus_gym.policies.controller import plan_for
 from consensus_gym.policies.features import Features, split
-from consensus_gym.policies.protocol import ProtocolPolicy, needs_state
+from consensus_gym.policies.protocol import ProtocolPolicy
+from consensus_gym.policies.resolve import resolve
+from consensus_gym.protocols.names import PROTOCOLS
 from consensus_gym.scenario.model import Scenario
-from consensus_gym.scenario.values import Array
-from consensus_gym.simulation.simulator import feature_count
 from consensus_gym.training.learners import Learner
 from consensus_gym.training.reward import credit
 from consensus_gym.training.settings import Settings
 from consensus_gym.training.task import Episodes, Scales
+from consensus_gym.values import Array
 
 LESSONS = 3
 FIRST_BATCH = 1 + LESSONS  # Batch 0 measures the scales, and each lesson has one.
@@ -29,23 +28,23 @@ def teacher_for(scenario: Scenario, settings: Settings) -> AgentPolicy | None:
         return None
     if control == f"residual-{name.removesuffix('-ideal')}":
         return ZeroPolicy(scenario, control, "local")
-    plan = plan_for(name, scenario, "direct")
-    if plan.law is not None or not isinstance(plan.policy, AgentPolicy):
+    loop = resolve(name, scenario, "direct")
+    if not isinstance(loop.policy, AgentPolicy):
         raise UsageError(
             f"The warm start cannot imitate {name!r}. Name a protocol with a held input, such as "
             "'static', or a policy that `train` saved."
         )
-    taught = "direct" if isinstance(plan.policy, ProtocolPolicy) else plan.control
+    taught = "direct" if isinstance(loop.policy, ProtocolPolicy) else loop.control
     if control != taught and (taught, control) != ("direct", "shielded"):
         own = control.removeprefix("residual-")
-        other = f", or warm-start from {own!r}" if own in LAWS else ""
+        other = f", or warm-start from {own!r}" if own in PROTOCOLS else ""
         raise UsageError(
             f"{name!r} acts under control={taught!r}, so it cannot warm-start a policy for "
             f"{control!r}. Train with that control mode{other}."
         )
-    if plan.observation == "full" and settings.observation != "full":
+    if loop.observation == "full" and settings.observation != "full":
         raise UsageError(f"{name!r} reads the states here. Train with observation='full'.")
-    return plan.policy
+    return loop.policy
 
 
 def measure(episodes: Episodes) -> Scales:
@@ -53,7 +52,7 @@ def measure(episodes: Episodes) -> Scales:
     scenario, settings = episodes.scenario, episodes.settings
     guide: AgentPolicy = ZeroPolicy(scenario, settings.control, "local")
     if not settings.control.startswith("residual"):
-        law = LAWS["adaptive" if needs_state(scenario, LAWS["static"]) else "static"]
+        law = PROTOCOLS["adaptive" if PROTOCOLS["static"].reads_state(scenario) else "static"]
         guide = ProtocolPolicy(scenario, law, settings.control, "local")
     memory, n, p = guide.first_memory(episodes.rows), scenario.plant.n, scenario.plant.p
     episodes.begin(0)
@@ -68,7 +67,7 @@ def measure(episodes: Episodes) -> Scales:
             episodes.restart(np.flatnonzero(diverged))
             memory[np.repeat(diverged, scenario.agents)] = 0.0
     seen, error, state, reward = (np.concatenate(part) for part in zip(*trace, strict=True))
-    signed, levels = split(seen, n, feature_count(scenario, settings.observation) - 2)
+    signed, levels = split(seen, n, n * (2 if settings.observation == "full" else 1))
     features = Features(n, p, settings.history, _size(signed), levels.min(0), levels.max(0))
     return Scales(features, _size(error), _size(state), _size(reward)[0] / (1 - settings.gamma))
 

@@ -10,12 +10,13 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from consensus_gym.policies.features import Features, compress
+from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.scenario.model import Scenario
-from consensus_gym.scenario.values import Array
-from consensus_gym.simulation.kernel.block import DIVERGED
 from consensus_gym.simulation.simulator import Simulator
+from consensus_gym.simulation.status import DIVERGED
 from consensus_gym.training.reward import cost_to_go, credit, sampled
 from consensus_gym.training.settings import FIRST_TRAINING_SEED, Settings
+from consensus_gym.values import Array
 
 WORST_REWARD = 10.0  # in the unit of `Scales.reward`, in which a typical return is near 1
 _EPISODES_PER_BATCH = 2**32  # so that no two batches meet the same episode
@@ -36,9 +37,8 @@ class Episodes:
 
     def __init__(self, scenario: Scenario, settings: Settings) -> None:
         self.scenario, self.settings = scenario, settings
-        self.simulator = Simulator(
-            scenario, settings.networks, control=settings.control, observation=settings.observation
-        )
+        loop = ClosedLoop.of(scenario, settings.control, settings.observation)
+        self.simulator = Simulator(scenario, settings.networks, loop)
         self.rows = settings.networks * scenario.agents
         self.horizon = settings.horizon_steps(scenario)
         self._X = cost_to_go(scenario)
@@ -76,9 +76,9 @@ class Episodes:
         simulator, scenario = self.simulator, self.scenario
         self.seen = simulator.observations.reshape(self.rows, -1).astype(np.float64)
         self.states = simulator.states
-        shifted, leader = self.states - scenario.formation, simulator.leader_states
+        leader = simulator.leader_states
         self._relative = self.states if leader is None else self.states - leader[:, None]
-        self.error = shifted - (shifted.mean(axis=1) if leader is None else leader)[:, None]
+        self.error = scenario.consensus_error(self.states, leader)
         self.potential: Array = np.einsum("eij,eij->ei", self.error @ self._X, self.error)
 
 

@@ -38,7 +38,7 @@ def train(
         resume: continue the run in `output` from its last checkpoint, with its own settings.
         progress: called with the share of the work that is done.
         settings: `algorithm`, `steps`, `seed`, `control`, `observation`, `shared`, `warm_start`
-            and the others in docs/learning.md.
+            and the others in docs/how-to/train.md.
     """
     scenario = load_scenario(scenario)
     given = (read_recipe(recipe) if recipe is not None else {}) | settings

@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from consensus_gym.design.certificate import Certificate, certify
+from consensus_gym.certificates.certificate import Certificate, certify
 from consensus_gym.errors import DesignError, SimulationError, UsageError, unknown
 from consensus_gym.evaluation.rollout import Progress, play, simulator_for
-from consensus_gym.policies.controller import Plan, plan_for
+from consensus_gym.policies.resolve import resolve
 from consensus_gym.policies.tuned import TUNABLE, Parameters, check_one_target
+from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.scenario.file import ScenarioLike, load_scenario
 from consensus_gym.scenario.model import Scenario
-from consensus_gym.scenario.values import Array, as_seed, whole_number
 from consensus_gym.tuning.space import Space
+from consensus_gym.values import Array, as_seed, whole_number
 
 FINALISTS = 4
 SELECTION = 4  # times the episodes of a generation
@@ -62,13 +63,13 @@ def tune(
     """
     task = load_scenario(scenario)
     if protocol is None:
-        protocol = "static" if task.control == "direct" else "static-ideal"
+        protocol = "static" if ClosedLoop.of(task).direct else "static-ideal"
     if protocol not in TUNABLE:
         raise UsageError(unknown("protocol to tune", protocol, TUNABLE))
     generations = whole_number(generations, "generations", 1)
     episodes = whole_number(episodes, "episodes", 1)
     check_one_target(task)
-    own = plan_for(protocol, task, "direct")
+    own = resolve(protocol, task, "direct")
     space, (moves, tuning, selection) = Space(task, protocol), seeds_of(seed)
 
     finalists: list[Parameters | None] = []
@@ -77,7 +78,7 @@ def tune(
         finalists.append(None)
     finalists += _search(space, generations, episodes, moves, tuning, progress)
     numbers = range(SELECTION * episodes)
-    costs = [_cost(task, p.plan(task) if p else own, selection, numbers) for p in finalists]
+    costs = [_cost(task, p.loop(task) if p else own, selection, numbers) for p in finalists]
     if not costs or math.isinf(min(costs)):
         raise DesignError(
             f"The search found no parameters of {protocol!r} that guarantee the target of "
@@ -110,7 +111,7 @@ def _search(
         points, ranks = strategy.ask(), []
         candidates = [space.candidate(np.asarray(point)) for point in points]
         for parameters, excess in candidates:
-            cost = _cost(task, parameters.plan(task), seed, numbers) if parameters else math.inf
+            cost = _cost(task, parameters.loop(task), seed, numbers) if parameters else math.inf
             # Narrowing maps many points to one candidate; the small charge keeps a slope there.
             feasible = math.isfinite(cost)
             ranks.append(math.log(cost + 1e-300) + 1e-3 * excess if feasible else 1e4 + excess)
@@ -137,15 +138,15 @@ def _strategy(size: int, seed: int) -> Any:
     return cma.CMAEvolutionStrategy(np.zeros(size), 1.0, options)
 
 
-def _cost(task: Scenario, plan: Plan, seed: int, numbers: range) -> float:
+def _cost(task: Scenario, loop: ClosedLoop, seed: int, numbers: range) -> float:
     """The mean cost of these episodes, or infinity for a loop that the solver cannot resolve."""
     total, size = 0.0, max(4096 // task.agents, 1)
     for first in range(0, len(numbers), size):
         part = np.array(numbers[first : first + size])
-        simulator = simulator_for(task, plan, len(part))
+        simulator = simulator_for(task, loop, len(part))
         simulator.reset(np.arange(len(part)), seed, part)
         try:
-            play(simulator, plan)
+            play(simulator, loop)
         except SimulationError:
             return math.inf
         total += float(simulator.scores["cost"].sum())

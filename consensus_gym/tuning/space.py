@@ -14,18 +14,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import expm, solve_continuous_are
 
-from consensus_gym.design.certificate import Certificate, certify
-from consensus_gym.design.conditions import failed_assumptions, network_faults
-from consensus_gym.design.laws import LAWS
-from consensus_gym.design.setup import setup_of
+from consensus_gym.certificates.certificate import Certificate, certify
+from consensus_gym.certificates.conditions import failed_assumptions, network_faults
 from consensus_gym.errors import ScenarioError, UsageError
 from consensus_gym.policies.tuned import Parameters
+from consensus_gym.protocols.names import PROTOCOLS
 from consensus_gym.scenario.graph import Graph
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.parts import Links
 from consensus_gym.scenario.topology import union
-from consensus_gym.scenario.values import Array
-from consensus_gym.simulation.layout import loop_norm
+from consensus_gym.synthesis.constants import constants_of
+from consensus_gym.values import Array
 
 # With more states than this, only the diagonal of log Q is searched.
 FULL_UP_TO = 8
@@ -55,15 +54,15 @@ class Space:
 
     def __init__(self, task: Scenario, protocol: str) -> None:
         self.task, self.protocol = task, protocol
-        self.law = LAWS[protocol.removesuffix("-ideal")]
-        self.ideal, self.setup = ideal_network(task), setup_of(task)
+        self.law = PROTOCOLS[protocol.removesuffix("-ideal")]
+        self.ideal, self.constants = ideal_network(task), constants_of(task)
         # The search chooses c itself.
-        free = self.ideal.replace(protocol={"c": None, "P": self.setup.design.P})
-        if faults := failed_assumptions(free, setup_of(free), self.law):
+        free = self.ideal.replace(protocol={"c": None, "P": self.constants.design.P})
+        if faults := failed_assumptions(free, constants_of(free), self.law):
             raise UsageError(f"No parameters can meet the theorem. {' '.join(faults)}")
         n = task.plant.n
         self._entries = np.triu_indices(n) if n <= FULL_UP_TO else np.diag_indices(n)
-        self._gains = 7 if self.law.gains else 4
+        self._gains = 7 if self.law.states else 4
         self.size = 1 + len(self._entries[0]) + self._gains
 
     def certificate(self, parameters: Parameters) -> Certificate:
@@ -83,7 +82,7 @@ class Space:
                 found = certify(changed, self.law.name)
                 if found.guaranteed is None or found.a < (changed.protocol.decay or 0.0):
                     break
-                excess = math.log(found.guaranteed / self.setup.target)
+                excess = math.log(found.guaranteed / self.constants.target)
                 if excess <= 0:
                     stiff = self._too_stiff(changed) if parameters.continuous else 0.0
                     return Candidate(None, stiff) if stiff else Candidate(parameters, narrowing)
@@ -97,7 +96,7 @@ class Space:
 
     def _matrix(self, point: Array) -> Array:
         """P, from σ and log Q in the units that the scenario's own P sets."""
-        A, B, design = self.task.plant.A, self.task.plant.B, self.setup.design
+        A, B, design = self.task.plant.A, self.task.plant.B, self.constants.design
         n, least = len(A), self.task.protocol.decay or 0.0
         rate = least + max(0.9 * design.a - least, 0.1 * design.a) * math.exp(point[0] / 2)
         shape = np.zeros((n, n))
@@ -111,11 +110,11 @@ class Space:
     def _values(self, point: Array, narrow: float) -> dict[str, Any]:
         """All but P. `narrow` scales everything that adds to C, and keeps the leaks' rates."""
         task, point = self.task, point.tolist()
-        values = {"kappa": self.setup.kappa * math.exp(point[0]) * narrow}
+        values = {"kappa": self.constants.kappa * math.exp(point[0]) * narrow}
         # A typical input, and the same for each unit of the state.
-        force = task.action_limit / 20
+        force = float(task.action_limits.max()) / 20
         slope = force / task.scale
-        if not self.law.gains:
+        if not self.law.states:
             own_rho = task.protocol.rho is not None
             return values | {
                 "c_factor": math.cosh(1.5 * point[1]),
@@ -125,10 +124,11 @@ class Space:
         for k, (speed, leak) in enumerate((("tau", "phi"), ("epsilon", "psi"))):
             values[leak] = task.parameter(leak).mean() * math.exp(point[1 + k]) * narrow
             # A leak that is slower than a would loosen the envelope.
-            values[speed] = self.setup.design.a * math.exp(point[3 + k]) / values[leak]
+            values[speed] = self.constants.design.a * math.exp(point[3 + k]) / values[leak]
         values |= {"d0": force * point[5] ** 2, "e0": slope * point[6] ** 2}
         return {key: float(value) for key, value in values.items()}
 
     def _too_stiff(self, changed: Scenario) -> float:
-        own = loop_norm(self.task) / self.setup.kappa
-        return max(math.log(loop_norm(changed) / changed.protocol.kappa / (STIFFER * own)), 0.0)
+        own = self.constants.loop_norm / self.constants.kappa
+        stiffness = constants_of(changed).loop_norm / changed.protocol.kappa
+        return max(math.log(stiffness / (STIFFER * own)), 0.0)

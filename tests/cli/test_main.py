@@ -8,14 +8,12 @@ import tomllib
 import warnings
 from pathlib import Path
 
-import numba
 import pytest
 import typer
 
 import consensus_gym as cg
 from consensus_gym.cli import COMMANDS, build_app, common
-from consensus_gym.cli.notices import COMPILING, announcing_compilation
-from consensus_gym.simulation import kernel
+from consensus_gym.simulation.compiler.jit import COMPILING
 
 ROOT = Path(__file__).parents[2]
 
@@ -37,7 +35,7 @@ def test_version_is_the_projects(cli):
 
 @pytest.mark.parametrize("name", ["list", "certify", "simulate", "evaluate"])
 def test_the_manual_has_every_option(name):
-    manual = (ROOT / "docs" / "cli.md").read_text(encoding="utf-8")
+    manual = (ROOT / "docs" / "reference" / "cli.md").read_text(encoding="utf-8")
     section = manual.split(f"## {name}\n")[1].split("\n## ")[0]
     parameters = typer.main.get_command(build_app()).commands[name].params
     options = [flag for parameter in parameters for flag in parameter.opts if flag[:2] == "--"]
@@ -137,19 +135,6 @@ def test_a_warning_is_one_plain_line(cli, monkeypatch):
     outcome = cli("list --json")
     assert outcome.err == "Warning: Mind the gap.\n"
     assert outcome.data["presets"] == {}
-
-
-def test_compilation_is_announced_once_and_only_for_the_kernel(capsys):
-    def part():
-        return 1
-
-    with announcing_compilation():
-        numba.njit(lambda: 0)()
-        assert capsys.readouterr().err == ""
-        part.__module__ = kernel.__name__
-        for _ in range(2):
-            numba.njit(part)()
-    assert capsys.readouterr() == ("", f"{COMPILING}\n")
 
 
 def test_a_cached_kernel_is_not_announced(cli):

@@ -10,7 +10,7 @@ from support.fronts import CUSTOM, Single, integrators, short
 
 import consensus_gym as cg
 from consensus_gym.cli import main
-from consensus_gym.rendering import frame, gif
+from consensus_gym.pictures import frame, gif
 
 
 def video_frames(folder):

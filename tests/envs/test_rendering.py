@@ -13,8 +13,8 @@ from PIL import ImageColor
 from support.fronts import CUSTOM, FRONTS, Single, assert_same, integrators, random_actions, short
 
 import consensus_gym as cg
-from consensus_gym.rendering import axes, canvas, frame
-from consensus_gym.rendering.history import History
+from consensus_gym.pictures import axes, canvas, frame
+from consensus_gym.pictures.history import History
 
 pytestmark = pytest.mark.filterwarnings("error")
 IDLE = np.zeros((6, 1))

@@ -10,20 +10,19 @@ import pytest
 from support import spreading
 
 import consensus_gym as cg
-from consensus_gym.design import setup
 from consensus_gym.evaluation.chunks import chunk_ranges, run_chunk
-from consensus_gym.evaluation.parcel import pack
-from consensus_gym.evaluation.tasks import Task, perform, split
-from consensus_gym.policies.controller import plan_for
-from consensus_gym.simulation.kernel import entry
+from consensus_gym.evaluation.workers.jobs import Task, perform, split
+from consensus_gym.evaluation.workers.parcel import pack
+from consensus_gym.policies.resolve import resolve
+from consensus_gym.synthesis import constants
 
 
 def parcel_of(scenario, policy):
-    return pack(scenario, {"mine": plan_for(policy, scenario)})["mine"]
+    return pack(scenario, {"mine": resolve(policy, scenario)})["mine"]
 
 
 def assert_travels(scenario, policy):
-    here = run_chunk(scenario, plan_for(policy, scenario), 1, range(2, 5))
+    here = run_chunk(scenario, resolve(policy, scenario), 1, range(2, 5))
     reply = perform(parcel_of(scenario, policy), Task("mine", 1, [range(2, 5)]))
     reply.raise_error()
     np.testing.assert_equal(dataclasses.asdict(reply.chunks[0]), dataclasses.asdict(here))
@@ -31,7 +30,7 @@ def assert_travels(scenario, policy):
 
 def first_task(policy):
     scenario = spreading.short()
-    tasks = split(scenario, {"mine": plan_for(policy, scenario)}, 0, 1, 2)
+    tasks = split(scenario, {"mine": resolve(policy, scenario)}, 0, 1, 2)
     perform(parcel_of(scenario, policy), tasks[0]).raise_error()
 
 
@@ -44,12 +43,14 @@ def test_every_preset_travels_unchanged(name):
 def test_the_design_travels_and_is_not_made_again(monkeypatch):
     scenario, other = spreading.short(), spreading.short().replace(protocol={"kappa": 0.1})
     parcel = parcel_of(scenario, cg.make_policy("static", other))
-    monkeypatch.setattr(setup, "_build", lambda _: pytest.fail("Designed again."))
+    monkeypatch.setattr(constants, "_build", lambda _: pytest.fail("Designed again."))
     copy, plan = parcel.open()
     assert copy is not scenario
     for sent, kept in ((copy, scenario), (plan.policy.scenario, other)):
-        assert np.array_equal(setup.setup_of(sent).design.P, setup.setup_of(kept).design.P)
-        assert setup.setup_of(sent).target == setup.setup_of(kept).target
+        assert np.array_equal(
+            constants.constants_of(sent).design.P, constants.constants_of(kept).design.P
+        )
+        assert constants.constants_of(sent).target == constants.constants_of(kept).target
     assert parcel.open()[0] is copy
 
 
@@ -88,7 +89,7 @@ def test_a_parcel_that_cannot_be_opened_says_why():
 def test_a_worker_with_another_kernel_is_refused(monkeypatch):
     parcel = parcel_of(spreading.short(), "static")
     assert re.search(r"kernel [0-9a-f]{12}", parcel.release)
-    monkeypatch.setattr(entry.advance, "__qualname__", "advance_edited")
+    monkeypatch.setattr("consensus_gym.simulation.simulator.source_digest", lambda: "edited")
     with pytest.raises(cg.UsageError, match=r"kernel edited.*numbers could differ"):
         parcel.open()
 
@@ -124,7 +125,7 @@ def test_an_exception_that_cannot_travel_keeps_its_text():
 @pytest.mark.parametrize("workers", [1, 2, 7])
 def test_tasks_hold_the_serial_chunks_in_order(workers):
     scenario = spreading.short()
-    plans = {"a": plan_for("static", scenario), "b": plan_for(spreading.damper(), scenario)}
+    plans = {"a": resolve("static", scenario), "b": resolve(spreading.damper(), scenario)}
     tasks = [task for task in split(scenario, plans, 0, 333, workers) if not task.trial]
     for name, plan in plans.items():
         chunks = [chunk for task in tasks if task.name == name for chunk in task.chunks]
@@ -137,7 +138,7 @@ def _serially(scenario, episodes):
 
 
 def _as_a_worker(scenario, episodes):
-    chunks = chunk_ranges(scenario, plan_for("static", scenario), episodes)
+    chunks = chunk_ranges(scenario, resolve("static", scenario), episodes)
     perform(parcel_of(scenario, "static"), Task("mine", 0, chunks)).raise_error()
 
 

@@ -1,7 +1,8 @@
 """The compiled core. It advances blocks of episodes, whose layout `block.Block` describes.
 
-    entry → episode (reset, step, score) → integrate → steppers, implicit → dynamics → law, terms
-                    ↘ sensing (observations)
+    entry → episode (reset, step, score) → integrate → steppers, implicit → dynamics → terms
+                    ↘ sensing (observations)                ↓                   ↘ laws, user_law
+                                                  low_rank, dense (Newton)
 
 Sizes are known only at run time, so one compilation serves every scenario. The arrays put
 agents and episodes on their last axis, which lets the loops use vector instructions anyway.

@@ -1,11 +1,19 @@
-"""Judging an estimated error against the tolerance."""
+"""Judging an estimated error against the tolerance.
+
+What is allowed never depends on where the origin is, except through round-off.
+"""
 
 import math
 from typing import Any
 
-from consensus_gym.simulation.kernel.block import HELD, Block
-from consensus_gym.simulation.kernel.jit import compiled, inlined
-from consensus_gym.simulation.kernel.lanes import all_lanes, larger, read, smaller, write
+from consensus_gym.simulation.compiler.jit import compiled, inlined, unsigned
+from consensus_gym.simulation.compiler.lanes import all_lanes, larger, read, root, smaller, write
+from consensus_gym.simulation.kernel.block import EFFORT, ERROR, Block
+
+# What a step's estimate cannot tell from round-off, relative to a state.
+ROUND_OFF = 16 * 2.0**-53
+# An integral's estimate is of a rule whose order is lower than that of the one used.
+_INTEGRAL_SLACK = 10.0
 
 
 @compiled
@@ -25,7 +33,7 @@ def measure_error(sim: Block) -> None:
 
 @inlined
 def _measure(sim: Block, zero: Any) -> None:
-    error = zero
+    error, apart = zero, 3.0 * read(sim.largest_errors, 0, zero)
     for r in range(sim.dynamic):
         gap = size = zero
         for i in range(sim.nodes):
@@ -37,13 +45,71 @@ def _measure(sim: Block, zero: Any) -> None:
         write(sim.sizes, r * sim.lanes, size)
         scale = larger(size, 0.1 * read(sim.peaks, r * sim.lanes, zero))
         if r >= sim.n:
-            scale = scale + 1e-2
-        elif sim.mode == HELD:
-            scale = scale + 1e-12
+            allowed = sim.tolerance * (scale + (1e-2 if r < sim.n + sim.kept else 1e-5))
         else:
             # Far from the origin it is the agents' differences that must be right.
-            scale = smaller(scale, larger(sim.clocks[0].spread, 1e-3 * scale)) + 1e-12
-        error = larger(smaller(gap / (sim.tolerance * scale), math.inf), error)
+            allowed = sim.tolerance * (smaller(scale, apart) + 1e-12 * smaller(apart, 1.0))
+            allowed = allowed + ROUND_OFF * size + sim.round_off[unsigned(r)]
+        error = larger(smaller(gap / allowed, math.inf), error)
+    write(sim.errors, 0, error)
+
+
+@compiled
+def find_round_off(sim: Block) -> None:
+    """What round-off in all the states does to each one, by way of a closed loop's gain."""
+    for k in range(sim.n):
+        sim.argument[k] = 0.0
+        for i in range(sim.nodes):
+            sim.argument[k] = larger(abs(sim.y[k, i]), sim.argument[k])
+    for r in range(sim.n):
+        sim.round_off[r] = 0.0
+        for k in range(sim.n):
+            sim.round_off[r] += ROUND_OFF * sim.coupling[r, k] * sim.argument[k]
+
+
+@compiled
+def measure_integrals(sim: Block, end: int, slack: float) -> None:
+    """After `measure_error`, raise each clock's `error` to that of the step's integrals.
+
+    Their gaps are in sim.gap, and their rates at the step's two ends in sim.k[0] and sim.k[end].
+    """
+    for lane in range(sim.lanes):
+        sim.h[lane] = sim.clocks[lane].h
+    if sim.lanes == 1:
+        _measure_integrals(sim, end, 0.0)
+    else:
+        _measure_integrals(sim, end, all_lanes(0.0))
+    for lane in range(sim.lanes):
+        sim.clocks[lane].error = larger(sim.errors[lane] / slack, sim.clocks[lane].error)
+
+
+@inlined
+def _measure_integrals(sim: Block, end: int, zero: Any) -> None:
+    h, error, largest = read(sim.h, 0, zero), zero, zero
+    # Errors add up over a stretch of this length, which must not grow with dt.
+    span = smaller(larger(20.0 * h, sim.dt * sim.steps / 400), sim.dt)
+    for r in range(sim.n):
+        largest = larger(read(sim.sizes, r * sim.lanes, zero), largest)
+    for r in range(sim.dynamic, sim.rows):
+        gap = rate = zero
+        for i in range(sim.agents):
+            at = r * sim.columns + i * sim.lanes
+            own = read(sim.gap, at, zero)
+            gap = larger(smaller(larger(own, zero - own), math.inf), gap)
+            rate = larger(
+                read(sim.k, at, zero), larger(read(sim.k, end * sim.y.size + at, zero), rate)
+            )
+        if r == sim.dynamic + ERROR:
+            # What is small beside the error so far hardly adds to the cost.
+            least = 0.1 * read(sim.largest_errors, 0, zero)
+            noise = ROUND_OFF * largest
+        else:
+            least = zero + sim.least_input
+            noise = ROUND_OFF * largest * (sim.clocks[0].rate / sim.B_norm)
+        if r <= sim.dynamic + EFFORT:  # These are squares.
+            least, noise = least * least, noise * (2.0 * root(rate) + noise)
+        allowed = _INTEGRAL_SLACK * sim.tolerance * span * (rate + least) + h * noise
+        error = larger(smaller(gap / (allowed + 1e-300), math.inf), error)
     write(sim.errors, 0, error)
 
 
@@ -57,3 +123,9 @@ def note_sizes(sim: Block, lane: int) -> float:
         write(sim.peaks, at, larger(size, read(sim.peaks, at, 0.0)))
         largest = larger(size, largest) if r < sim.n else largest
     return largest
+
+
+@inlined
+def note_error(sim: Block, lane: int, squared_error: float) -> None:
+    """Remember the size of the agents' differences, against which errors are judged."""
+    sim.largest_errors[lane] = larger(math.sqrt(squared_error), sim.largest_errors[lane])

@@ -3,9 +3,9 @@
 import math
 from typing import Any
 
+from consensus_gym.simulation.compiler.jit import compiled, inlined, unsigned, vectorised
+from consensus_gym.simulation.compiler.lanes import all_lanes, larger, read, smaller, write
 from consensus_gym.simulation.kernel.block import Block, Matrix
-from consensus_gym.simulation.kernel.jit import compiled, inlined, unsigned, vectorised
-from consensus_gym.simulation.kernel.lanes import all_lanes, larger, read, smaller, write
 
 
 @inlined
@@ -60,9 +60,22 @@ def norm(x: Matrix, rows: int, column: int) -> float:
     return abs(x[0, unsigned(column)]) if rows == 1 else math.sqrt(square(x, rows, column))
 
 
+@inlined
+def input_gain(sim: Block, column: int) -> float:
+    return sim.values[unsigned(sim.gain_slot), unsigned(column)] if sim.gain_slot else 1.0
+
+
+@compiled
+def saturate(sim: Block) -> None:
+    """Bring sim.u within the actuator's limits. NaN stays, for the solver to see."""
+    for r in range(sim.p):
+        for c in range(sim.columns):
+            sim.u[r, c] = smaller(sim.input_limit[r], larger(-sim.input_limit[r], sim.u[r, c]))
+
+
 @compiled
 def consensus_error(sim: Block, y: Matrix, squares: Matrix) -> None:
-    """Put ‖err_i‖² in `squares`, where err_i is x_i − h_i less the mean or the leader."""
+    """Put ‖err_i‖² in `squares`, for the err_i of `Scenario.consensus_error`."""
     if sim.lanes == 1:
         _consensus_error(sim, y, squares, 0.0)
     else:

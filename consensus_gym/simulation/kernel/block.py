@@ -10,18 +10,14 @@ from typing import Annotated, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from consensus_gym.simulation.kernel.frame import Layout, opener
+from consensus_gym.simulation.compiler.frame import Layout, opener
 
-# What turns the action into the input.
-HELD, PROTOCOL, SHIELD = range(3)
-# The values of design.laws.Layer.
-CONTINUOUS, PRINTED, NO_LAYER, LINEAR_ONLY = range(4)
-# Kinds of term. Those from SINE on read the time.
-LINEAR, SATURATION, DEADZONE, CONSTANT, SINE, PULSE, FUNCTION = range(7)
+# The law that runs in continuous time. With HELD there is none, and the action is the input.
+HELD, STATIC, ADAPTIVE, SHIELD, BUDGET, USER = range(6)
+# Kinds of term. INPUT is a gain times u, and ADVERSE an adversary's move times its bound.
+LINEAR, SATURATION, DEADZONE, CONSTANT, SINE, PULSE, FUNCTION, INPUT, ADVERSE = range(9)
 # What a term adds to: f_i, ω_i or u_0.
 UNCERTAINTY, DISTURBANCE, LEADER_INPUT = range(3)
-# The life of an episode. OVERFLOWED is a divergence of the states, whatever their error.
-IDLE, PENDING, RUNNING, TIMED_OUT, DIVERGED, OVERFLOWED, OVER_BUDGET, STALLED = range(8)
 # The integrals over a step, in the rows of y after the dynamic ones.
 ERROR, EFFORT, CORRECTION = range(3)
 
@@ -35,16 +31,22 @@ def _record(floats: str = "", integers: str = "", unsigned: str = "") -> np.dtyp
 # parameters from values[timing] on, added to row `row` of its channel, for nodes first to last.
 # A user's function, at `address`, adds to every row.
 TERM = _record(integers="kind channel row source slot timing first last address")
-EPISODE = _record(integers="step graph keep_agents keep_leader", unsigned="seed number key")
+# `given` says that Python has written values into sim.values; those that are NaN are still drawn.
+EPISODE = _record(integers="step graph given", unsigned="seed number key")
 # `edge` ends the stretch of time without a pulse's edge. h_next is the step size that the
-# fourth-order methods propose. `hemmed` counts the pair's steps in a row that
-# stability kept short. `spread` is of the size of the largest ‖err‖ so far.
-CLOCK = _record("t stop edge h h_next h_chebyshev error spread error_limit", "busy work hemmed")
-# An agent's law at sim.trial. Then ∂k/∂d̄ and ∂k/∂ē, and the factors of w in ∂d̄'/∂w and ∂ē'/∂w.
-FEEDBACK = _record("c R k state_norm k_d k_e d_w e_w", "saturated")
+# fourth-order methods propose, and `rate` the fastest mode. `short_steps` counts the pair's steps
+# in a row that stability kept short. The ages count steps since an estimate for a user's law.
+CLOCK = _record(
+    "t stop edge h h_next h_chebyshev error error_limit rate",
+    "busy work short_steps rate_age jacobian_age",
+)
+# An agent's law at sim.trial: g is the input gain that a shield assumes, and `work` is w_iᵀm_i.
+# Then ∂k by each of the law's two states, and the factors of w in their rates' gradients.
+FEEDBACK = _record("c R k g work state_norm k_d k_e d_w e_w", "saturated")
 OUTCOME = _record("reward squared_error intervention", "status")
 SCORE = _record(
-    "target cost effort tail_error settling_time peak_input variation intervention",
+    "target cost effort tail_error settling_time peak_input variation intervention "
+    "limited corrected last_limited largest_state",
     "evaluations",
 )
 # The first time that a stated bound was exceeded. `node` is −1 until then.
@@ -68,10 +70,12 @@ class Block:
     nodes: int
     lanes: int
     columns: int
-    gains: int
-    dynamic: int  # n + gains
+    kept: int  # the states of a built-in law
+    dynamic: int  # n + kept + the rows of a user's law
     rows: int  # dynamic + integrals
     features: int
+    full: int  # whether x_i is observed
+    heard_slots: int  # the links that are observed
 
     # The task.
     A: Annotated[Reals, "n n"]
@@ -79,14 +83,19 @@ class Block:
     offsets: Annotated[Reals, "n columns"]
     dt: float
     steps: int
-    action_limit: float
+    action_limit: Annotated[Reals, "p"]
+    input_limit: Annotated[Reals, "p"]
+    limited: int  # whether any input_limit is finite
+    gain_slot: int  # the slot of g_i, or 0 if it is 1
     effort_weight: float
     error_limit: float  # on ‖err_i‖²
     state_limit: float
     scale: float  # larger initial states raise error_limit in proportion
+    envelope_limit: float  # error_limit is at least this, plus the next times ‖err(0)‖²
+    envelope_growth: float
 
     # The law.
-    mode: int
+    law: int
     layer: int
     K: Annotated[Reals, "p n"]
     KB: Annotated[Reals, "p p"]
@@ -104,7 +113,33 @@ class Block:
     epsilon: Annotated[Reals, "agents"]
     phi: Annotated[Reals, "agents"]
     psi: Annotated[Reals, "agents"]
-    initial_gains: Annotated[Reals, "2 agents"]
+    g_low: Annotated[Reals, "agents"]
+    g_high: Annotated[Reals, "agents"]
+    first_states: Annotated[Reals, "own_rows nodes"]
+    own_rows: int  # dynamic − n
+
+    # The shield with a budget.
+    X: Annotated[Reals, "n n"]
+    B_plus: Annotated[Reals, "p n"]
+    B_plus_A: Annotated[Reals, "p n"]
+    matched_drift: Annotated[Reals, "p agents"]
+    matched_upsilon: Annotated[Reals, "agents"]  # ‖B⁺‖υ_i
+    beta: float
+    budget_decay: float
+    credit: float
+
+    # A user's law. Its functions read [m, x, z] and [dx, dz, q, weight].
+    agent_function: int
+    link_function: int
+    sampled_law: int  # whether it gives the held action
+    message_size: int
+    z_size: int
+    q_size: int
+    link_rows: int
+    agent_inputs: int
+    agent_outputs: int
+    link_inputs: int
+    link_outputs: int
 
     # Terms, and the values that each episode draws. The first n slots are the initial state.
     term_count: int
@@ -126,32 +161,49 @@ class Block:
     speakers: Annotated[Indices, "graphs arcs"]
     weights: Annotated[Reals, "graphs arcs"]
     degrees: Annotated[Reals, "graphs agents"]  # H_ii
+    named_arcs: int  # `arcs` if links are told apart, else 0
+    link_ids: Annotated[Indices, "graphs named_arcs"]
+    link_slots: Annotated[Indices, "graphs named_arcs"]
     cycle: int  # how many graphs take turns
     dwell: int
     loss: float
     noise: float
-    memory: int  # the delay in steps, plus one; 0 if the links are sound
-    history: Annotated[Reals, "memory n columns", "block"]
+    memory: int  # the delay in steps, plus one; 0 if no message is looked at alone
+    sent_size: int  # n + z_size
+    history: Annotated[Reals, "memory sent_size columns", "block"]
 
     # The solver.
     tolerance: float
     max_step: float
     fixed_step: float  # 0 under error control
     budget: int
-    unknowns: int  # N·p if the implicit method is in use, else 0
+    unknowns: int  # the size of Newton's system, or 0 without the implicit method
+    dense: int  # the same for a user's law, else 0
+    dense_inputs: int  # N·p
+    probed_rows: int  # `dynamic` for a user's law in continuous time, else 0
     loop_norm: float  # ‖KB‖
     base_rate: float  # the fastest mode outside the consensus loop
+    B_norm: float
+    least_input: float  # smaller inputs hardly add to the effort
+    coupling: Annotated[Reals, "n n"]  # |B||K| / ‖KB‖ in a closed loop
 
-    # The state. The rows of y are x, the adaptive gains, and the integrals over this step.
+    # The state. The rows of y are x, the laws' own states, and the integrals over this step.
     y: Annotated[Reals, "rows columns", "block"]
     v: Annotated[Reals, "p columns", "block"]  # the held action, in units of input
     u: Annotated[Reals, "p columns", "block"]
     peaks: Annotated[Reals, "dynamic lanes", "block"]  # the largest magnitudes so far
+    largest_errors: Annotated[Reals, "lanes", "block"]  # the largest ‖err‖ so far
+    direction: Annotated[Reals, "probed_rows columns", "block"]  # of the fastest mode
+    jacobian: Annotated[Reals, "dense dense", "block"]
+    input_jacobian: Annotated[Reals, "dense_inputs dense", "block"]
     episodes: Annotated[Items, EPISODE, "lanes", "block"]
     clocks: Annotated[Items, CLOCK, "lanes", "block"]
 
     # What Python writes and reads.
     actions: Annotated[Reals, "lanes agents p", "block"]
+    move_size: int  # p + n against an adversary, else 0
+    moves: Annotated[Reals, "lanes nodes move_size", "block"]
+    adverse: Annotated[Reals, "move_size columns", "block"]  # the moves, within their balls
     observations: Annotated[Items, np.float32, "lanes agents features", "block"]
     rewards: Annotated[Reals, "lanes agents", "block"]
     outcomes: Annotated[Items, OUTCOME, "lanes", "block"]
@@ -185,9 +237,19 @@ class Block:
     signals: Annotated[Reals, "features columns", "thread"]
     rounded: Annotated[Items, np.float32, "features columns", "thread"]
     errors: Annotated[Reals, "lanes", "thread"]
-    argument: Annotated[Reals, "n", "thread"]
-    widest: int  # max(n, p)
+    round_off: Annotated[Reals, "n", "thread"]
+    widest: int  # the most arguments or results of any function
+    argument: Annotated[Reals, "widest", "thread"]
     result: Annotated[Reals, "widest", "thread"]
+    unmoved: Annotated[Reals, "widest", "thread"]
+    agent_in: Annotated[Reals, "agent_inputs", "thread"]
+    agent_out: Annotated[Reals, "agent_outputs", "thread"]
+    link_in: Annotated[Reals, "link_inputs", "thread"]
+    link_out: Annotated[Reals, "link_outputs", "thread"]
+    agent_slopes: Annotated[Reals, "agent_outputs agent_inputs", "thread"]
+    sampled_rows: int  # `dynamic` for a held law, else 0
+    held_rates: Annotated[Reals, "sampled_rows columns", "thread"]
+    pivots: Annotated[Items, np.int64, "dense", "thread"]
 
 
 LAYOUT = Layout(Block)

@@ -1,8 +1,10 @@
-"""The right-hand side: x_i' = A x_i + B (u_i + f_i) + ω_i, the gains, and the cost."""
+"""The right-hand side: x_i' = A x_i + B (g_i u_i + f_i) + ω_i, the laws' states, and the cost."""
 
 import math
 from typing import Any
 
+from consensus_gym.simulation.compiler.jit import compiled, inlined, unsigned, vectorised
+from consensus_gym.simulation.compiler.lanes import LANES, all_lanes, read, write
 from consensus_gym.simulation.kernel.algebra import (
     add_product,
     clear,
@@ -11,18 +13,19 @@ from consensus_gym.simulation.kernel.algebra import (
     square,
 )
 from consensus_gym.simulation.kernel.block import (
+    BUDGET,
     CORRECTION,
     EFFORT,
     ERROR,
     HELD,
     SHIELD,
+    USER,
     Block,
     Matrix,
 )
-from consensus_gym.simulation.kernel.jit import compiled, inlined, unsigned, vectorised
-from consensus_gym.simulation.kernel.lanes import LANES, all_lanes, read, write
-from consensus_gym.simulation.kernel.law import apply_law
+from consensus_gym.simulation.kernel.laws import apply_law, budget_rates
 from consensus_gym.simulation.kernel.terms import add_terms
+from consensus_gym.simulation.kernel.user_law import apply_user_law
 
 
 @compiled
@@ -45,10 +48,15 @@ def rates(sim: Block, fraction: float, stage: int) -> None:
     out = sim.k[unsigned(stage)]
     if sim.timed:
         set_time(sim, fraction)
-    if sim.mode != HELD:
+    if sim.law == USER:
+        apply_user_law(sim, stage)
+    elif sim.law != HELD:
         apply_law(sim, stage)
     for c in range(sim.u.size):
         sim.drive.flat[c] = sim.u.flat[c]
+    for r in range(sim.p if sim.gain_slot else 0):
+        for c in range(sim.columns):
+            sim.drive[r, c] *= sim.values[unsigned(sim.gain_slot), c]
     add_terms(sim, 0, sim.matched_terms, sim.drive)
     # Where the compiler knows the sizes it unrolls the sums, so tell it the commonest.
     if sim.lanes > 1:
@@ -63,6 +71,8 @@ def rates(sim: Block, fraction: float, stage: int) -> None:
         add_product(out, sim.B, sim.drive)
     if sim.matched_terms < sim.term_count:
         add_terms(sim, sim.matched_terms, sim.term_count, out)
+    if sim.law == BUDGET:
+        budget_rates(sim, stage)
 
 
 @inlined
@@ -96,11 +106,11 @@ def integrands(sim: Block, stage: int) -> None:
     """After `rates`: ‖err_i‖², ‖u_i‖² and ‖u_i − v_i‖, as far as y has rows for them."""
     out = sim.k[unsigned(stage)]
     consensus_error(sim, sim.trial, out[unsigned(sim.dynamic + ERROR)])
-    if sim.mode == HELD:
+    if sim.law == HELD:
         return
     for i in range(sim.nodes):
         out[unsigned(sim.dynamic + EFFORT), i] = square(sim.u, sim.p, i)
-    for i in range(sim.nodes if sim.mode == SHIELD else 0):
+    for i in range(sim.nodes if sim.law == SHIELD or sim.law == BUDGET else 0):
         total = 0.0
         for r in range(sim.p):
             correction = sim.u[r, i] - sim.v[r, i]

@@ -1,9 +1,10 @@
 """The functions that Python calls."""
 
-from consensus_gym.simulation.kernel.block import OVER_BUDGET, RUNNING, Block, open_block
+from consensus_gym.simulation.compiler.frame import take_ticket
+from consensus_gym.simulation.compiler.jit import compiled, entry_point
+from consensus_gym.simulation.kernel.block import Block, open_block
 from consensus_gym.simulation.kernel.episode import restart, step
-from consensus_gym.simulation.kernel.frame import take_ticket
-from consensus_gym.simulation.kernel.jit import compiled, entry_point
+from consensus_gym.simulation.status import OVER_BUDGET, RUNNING
 
 # What a call reports, the gravest first.
 NAN_ACTION, SOME_FAILED, SOME_ENDED, ALL_RUNNING = 3, 2, 1, 0
@@ -14,6 +15,16 @@ def _has_nan(sim: Block) -> bool:
     found = False
     for c in range(sim.actions.size):
         found |= sim.actions.flat[c] != sim.actions.flat[c]
+    for c in range(sim.moves.size):
+        found |= sim.moves.flat[c] != sim.moves.flat[c]
+    if not found:
+        return False
+    # An episode that has ended ignores its action.
+    found = False
+    for lane in range(sim.lanes):
+        for given in (sim.actions[lane], sim.moves[lane]):
+            for c in range(given.size):
+                found |= sim.outcomes[lane].status == RUNNING and given.flat[c] != given.flat[c]
     return found
 
 

@@ -1,31 +1,41 @@
 """An episode's start, and its step: action in; reward, end and observation out."""
 
-from consensus_gym.simulation.kernel.algebra import clip, consensus_error, copy, square
+import math
+
+from consensus_gym.simulation.compiler.jit import compiled, inlined, unsigned
+from consensus_gym.simulation.compiler.lanes import larger, read, write
+from consensus_gym.simulation.kernel.accuracy import ROUND_OFF
+from consensus_gym.simulation.kernel.algebra import clip, consensus_error, copy, saturate, square
 from consensus_gym.simulation.kernel.block import (
+    BUDGET,
     CORRECTION,
-    DIVERGED,
     EFFORT,
     ERROR,
     HELD,
-    OVER_BUDGET,
-    OVERFLOWED,
-    PENDING,
-    RUNNING,
     SHIELD,
-    TIMED_OUT,
     Block,
 )
 from consensus_gym.simulation.kernel.integrate import integrate, open_step
-from consensus_gym.simulation.kernel.jit import compiled, inlined, unsigned
-from consensus_gym.simulation.kernel.lanes import larger, read, write
+from consensus_gym.simulation.kernel.laws import open_budgets
 from consensus_gym.simulation.kernel.random import derive, uniform
 from consensus_gym.simulation.kernel.scoring import (
     begin_score,
     record,
     score_input,
+    score_limits,
     score_step,
 )
 from consensus_gym.simulation.kernel.sensing import observe
+from consensus_gym.simulation.kernel.terms import load_moves
+from consensus_gym.simulation.kernel.user_law import advance_user_states, sample_user_law
+from consensus_gym.simulation.status import (
+    DIVERGED,
+    OVER_BUDGET,
+    OVERFLOWED,
+    PENDING,
+    RUNNING,
+    TIMED_OUT,
+)
 
 
 @compiled
@@ -49,11 +59,13 @@ def restart(sim: Block) -> None:
             outcome.squared_error += sim.squares[i * sim.lanes + lane]
             sim.rewards[lane, i] = 0.0
         clock.h_next = clock.h_chebyshev = sim.dt
-        clock.t = clock.spread = 0.0
-        clock.hemmed = 0
+        clock.t, clock.short_steps = 0.0, 0
+        _set_scales(sim, lane)
         sim.breaches[lane].node = -1
         begin_score(sim, lane)
     observe(sim)
+    if sim.law == BUDGET:
+        open_budgets(sim)
 
 
 @compiled
@@ -69,26 +81,40 @@ def _draw(sim: Block, lane: int) -> None:
             low, high = sim.low[slot, i], sim.high[slot, i]
             # The leader draws first, so that its values do not depend on the number of agents.
             share = uniform(stream, i + 1 if i < sim.agents else 0) if high > low else 0.0
-            sim.values[slot, i * sim.lanes + lane] = low + (high - low) * share
-    for r in range(sim.dynamic):
-        sim.peaks[r, lane] = 0.0
-    largest = 0.0
+            c = i * sim.lanes + lane
+            if not episode.given or math.isnan(sim.values[slot, c]):
+                sim.values[slot, c] = low + (high - low) * share if high > low else low
+    episode.given = False
     for i in range(sim.nodes):
-        c, agent = i * sim.lanes + lane, i < sim.agents
+        c = i * sim.lanes + lane
         for k in range(sim.n):
-            if not (episode.keep_agents if agent else episode.keep_leader):
-                sim.y[k, c] = sim.values[k, c]
-            largest = max(largest, abs(sim.y[k, c]))
-        for g in range(sim.gains):
-            sim.y[sim.n + g, c] = sim.initial_gains[g, i] if agent else 0.0
+            sim.y[k, c] = sim.values[k, c]
+        for k in range(sim.own_rows):
+            sim.y[sim.n + k, c] = sim.first_states[k, i]
         for r in range(sim.p):
             sim.u[r, c] = sim.v[r, c] = 0.0
-    # A state that starts at zero needs some scale for its error.
-    for k in range(sim.n):
-        sim.peaks[k, lane] = 1e-3 * largest
+    for c in range(sim.direction.size):
+        sim.direction.flat[c] = 0.0
+    sim.clocks[lane].rate_age = sim.clocks[lane].jacobian_age = -1
+
+
+@compiled
+def _set_scales(sim: Block, lane: int) -> None:
+    """The sizes against which the solver's errors, and divergence, are judged."""
+    largest, squared_error = 0.0, sim.outcomes[lane].squared_error
+    for i in range(sim.nodes):
+        for k in range(sim.n):
+            largest = max(largest, abs(sim.y[k, i * sim.lanes + lane]))
+    # A state that starts at zero needs some scale for its error, and so do agents that agree.
+    apart = math.sqrt(squared_error)
+    if apart <= ROUND_OFF * largest:
+        apart = 1e-5 * min(largest or 1.0, 1.0)
+    sim.largest_errors[lane] = apart
+    for r in range(sim.dynamic):
+        sim.peaks[r, lane] = 1e-3 * min(largest, apart) if r < sim.n else 0.0
     growth = larger(largest / sim.scale, 1.0)
-    sim.clocks[lane].error_limit = sim.error_limit * growth * growth
-    episode.keep_agents = episode.keep_leader = False
+    envelope = sim.envelope_limit + sim.envelope_growth * squared_error
+    sim.clocks[lane].error_limit = larger(envelope, sim.error_limit * growth * growth)
 
 
 @compiled
@@ -100,6 +126,11 @@ def step(sim: Block) -> None:
         score_input(sim)
         if sim.outcomes[0].status == RUNNING:
             record(sim)
+    if sim.sampled_law:
+        advance_user_states(sim)
+    for lane in range(sim.lanes if sim.scoring or sim.limited else 0):
+        if sim.outcomes[lane].status == RUNNING:
+            score_limits(sim, lane, sim.dt if sim.law == HELD else 0.0)
     integrate(sim)
     consensus_error(sim, sim.y, sim.squares)
     for lane in range(sim.lanes):
@@ -111,15 +142,22 @@ def step(sim: Block) -> None:
 
 @compiled
 def _load_actions(sim: Block) -> None:
-    each, limit = sim.agents * sim.p, sim.action_limit
+    each = sim.agents * sim.p
     for r in range(sim.p):
+        limit = sim.action_limit[r]
         for i in range(sim.agents):
             source, target = i * sim.p + r, r * sim.columns + i * sim.lanes
             for lane in range(sim.lanes):
                 action = read(sim.actions, source + lane * each, 0.0)
                 write(sim.v, target + lane, limit * clip(action, 1.0))
-    if sim.mode == HELD:
+    if sim.sampled_law and sim.outcomes[0].status == RUNNING:
+        sample_user_law(sim)
+    if sim.move_size:
+        load_moves(sim)
+    if sim.law == HELD:
         copy(sim.u, sim.v)
+        if sim.limited:
+            saturate(sim)
     for c in range(sim.dynamic * sim.columns, sim.y.size):
         write(sim.y, c, 0.0)
 
@@ -135,11 +173,11 @@ def _finish(sim: Block, lane: int) -> None:
     cost = effort = correction = squared_error = worst = 0.0
     for i in range(sim.agents):
         c = unsigned(i * sim.lanes + lane)
-        if sim.mode == HELD:
+        if sim.law == HELD:
             own_effort = square(sim.u, sim.p, c) * elapsed
         else:
             own_effort = y[unsigned(sim.dynamic + EFFORT), c]
-        if sim.mode == SHIELD:
+        if sim.law == SHIELD or sim.law == BUDGET:
             correction += y[sim.dynamic + CORRECTION, c]
         own_cost = (y[unsigned(sim.dynamic + ERROR), c] + sim.effort_weight * own_effort) * share
         sim.rewards[unsigned(lane), i] = -own_cost
@@ -164,7 +202,9 @@ def _finish(sim: Block, lane: int) -> None:
 def _penalise(sim: Block, lane: int) -> float:
     """Charge each agent the error at the limit and the largest action, from this step on."""
     left = (sim.steps - sim.episodes[lane].step + 1) * sim.dt
-    effort = sim.p * sim.action_limit * sim.action_limit
+    effort = 0.0
+    for limit in sim.action_limit:
+        effort += limit * limit
     penalty = left * (sim.clocks[lane].error_limit + sim.effort_weight * effort)
     for i in range(sim.agents):
         sim.rewards[lane, i] -= penalty / sim.agents

@@ -5,37 +5,41 @@ from typing import Any
 
 import numpy as np
 
-from consensus_gym.simulation.kernel.accuracy import measure_error, note_sizes
-from consensus_gym.simulation.kernel.algebra import copy, norm
-from consensus_gym.simulation.kernel.block import (
-    HELD,
-    OVER_BUDGET,
-    OVERFLOWED,
-    RUNNING,
-    STALLED,
-    Block,
+from consensus_gym.simulation.compiler.jit import compiled, inlined, unsigned
+from consensus_gym.simulation.compiler.lanes import larger
+from consensus_gym.simulation.kernel.accuracy import (
+    find_round_off,
+    measure_error,
+    measure_integrals,
+    note_error,
+    note_sizes,
 )
+from consensus_gym.simulation.kernel.algebra import copy, norm
+from consensus_gym.simulation.kernel.block import ERROR, HELD, USER, Block
+from consensus_gym.simulation.kernel.dense import estimate_stiffness
 from consensus_gym.simulation.kernel.dynamics import integrands, rates, set_time
 from consensus_gym.simulation.kernel.implicit import implicit_step
-from consensus_gym.simulation.kernel.jit import compiled, inlined, unsigned
-from consensus_gym.simulation.kernel.lanes import larger
-from consensus_gym.simulation.kernel.law import stiffness
+from consensus_gym.simulation.kernel.scoring import score_limits
+from consensus_gym.simulation.kernel.slopes import stiffness
 from consensus_gym.simulation.kernel.steppers import (
     END,
     MOST_STAGES,
     PAIR_REACH,
     chebyshev_gap,
     chebyshev_step,
+    complete_integrals,
     merson_step,
     stages_for,
-    trapezoid_integrals,
 )
 from consensus_gym.simulation.kernel.terms import next_edge, watch_bounds
+from consensus_gym.simulation.status import OVER_BUDGET, OVERFLOWED, RUNNING, STALLED
 
 # In units of h times the bound on the fastest mode: the step at which the implicit method pays,
 # and the longest to try with the pair short of that, as the bound is seldom tight.
 _IMPLICIT_REACH, _HOPEFUL_REACH = 16.0, 5.0
-_MOST_HEMMED = 12
+_MOST_SHORT_STEPS = 12
+_TRAPEZOID_SLACK = 10.0  # The method's own order is no higher than that rule's.
+_STEPS_PER_ESTIMATE = 8
 _SAFETY, _MOST_GROWTH, _MOST_SHRINKAGE = 0.85, 5.0, 0.1
 
 
@@ -47,8 +51,9 @@ def open_step(sim: Block) -> None:
         clock.busy, clock.work, clock.h = sim.outcomes[lane].status == RUNNING, 0, 0.0
         clock.t = clock.edge = step * sim.dt
         clock.stop = (step + 1) * sim.dt
-        if sim.mode != HELD:
-            clock.spread = larger(3 * math.sqrt(sim.outcomes[lane].squared_error), clock.spread)
+        note_error(sim, lane, sim.outcomes[lane].squared_error)
+    if sim.law != HELD:
+        find_round_off(sim)
     _find_edges(sim)
     _rates_at_start(sim)
 
@@ -61,7 +66,7 @@ def integrate(sim: Block) -> None:
         if sim.watched[0] | sim.watched[1] | sim.watched[2]:
             set_time(sim, 0.0)
             watch_bounds(sim)
-        rates_known = _attempt_held(sim) if sim.mode == HELD else _attempt_closed(sim)
+        rates_known = _attempt_held(sim) if sim.law == HELD else _attempt_closed(sim)
         busy, at_edge = _find_edges(sim)
         if busy and (at_edge or not rates_known):
             _rates_at_start(sim)
@@ -117,6 +122,7 @@ def _attempt_held(sim: Block) -> bool:
         clock.h = _even_step(sim, clock, clock.h_next) if clock.busy else 0.0
     merson_step(sim)
     measure_error(sim)
+    measure_integrals(sim, 3, 1.0)
     for lane in range(sim.lanes):
         clock = sim.clocks[unsigned(lane)]
         accepted = clock.busy != 0 and _judge_fourth_order(clock)
@@ -135,11 +141,12 @@ def _attempt_closed(sim: Block) -> bool:
 
     Returns whether it was accepted, and so left the next step's rates in sim.k[0].
     """
-    clock, rate = sim.clocks[0], stiffness(sim)
+    clock = sim.clocks[0]
+    clock.rate = rate = _user_stiffness(sim) if sim.law == USER else stiffness(sim)
     longest = 0.6 * MOST_STAGES * MOST_STAGES / rate
-    if clock.hemmed >= _MOST_HEMMED:
+    if clock.short_steps >= _MOST_SHORT_STEPS:
         # At the edge of stability the pair's estimate never asks for a step that long.
-        clock.h_next, clock.hemmed = larger(2 * _IMPLICIT_REACH / rate, clock.h_next), 0
+        clock.h_next, clock.short_steps = larger(2 * _IMPLICIT_REACH / rate, clock.h_next), 0
     if sim.unknowns:
         clock.h = _even_step(sim, clock, clock.h_next)
     elif sim.dt < longest * sim.budget / MOST_STAGES:
@@ -148,27 +155,28 @@ def _attempt_closed(sim: Block) -> bool:
         _stop(sim, 0, OVER_BUDGET)
         return False
     if sim.unknowns and clock.h * rate > _IMPLICIT_REACH:
-        work, clock.hemmed = implicit_step(sim), 0
+        work, clock.short_steps = implicit_step(sim), 0
         # Newton's iteration fails at the layer's edge, which a much shorter step would only defer.
         clock.error = min(clock.error, 200.0)
         accepted = _judge_fourth_order(clock)
     elif not sim.unknowns and (sim.fixed_step > 0.0 or clock.h * rate > PAIR_REACH):
         work = stages_for(1.1 * clock.h * rate)
-        chebyshev_step(sim, work)
-        error = _end_explicit(sim)
-        trapezoid_integrals(sim)
+        error = _end_explicit(sim, chebyshev_step(sim, work))
         accepted = error < math.inf if sim.fixed_step else error <= 1.0
     else:
         reach = _HOPEFUL_REACH if sim.unknowns else PAIR_REACH
         work, clock.h = 5, _even_step(sim, clock, min(clock.h_next, reach / rate))
-        clock.hemmed = clock.hemmed + 1 if sim.unknowns and clock.h * rate > 2.0 else 0
+        clock.short_steps = clock.short_steps + 1 if sim.unknowns and clock.h * rate > 2.0 else 0
         merson_step(sim)
         measure_error(sim)
+        measure_integrals(sim, 3, 1.0)
         accepted = _judge_fourth_order(clock)
         if accepted:
-            _end_explicit(sim)
+            _end_explicit(sim, 0.0)
     if accepted:
         _accept_closed(sim)
+    else:
+        clock.rate_age += _STEPS_PER_ESTIMATE
     _conclude(sim, 0, accepted, work)
     if sim.fixed_step and not accepted:
         _stop(sim, 0, STALLED)
@@ -176,8 +184,23 @@ def _attempt_closed(sim: Block) -> bool:
 
 
 @compiled
-def _end_explicit(sim: Block) -> float:
-    """Find the rates at the step's end. Returns the error that Chebyshev's made, or would make."""
+def _user_stiffness(sim: Block) -> float:
+    """The fastest mode of a user's law, estimated anew now and then, and after a failed step."""
+    clock = sim.clocks[0]
+    if 0 <= clock.rate_age < _STEPS_PER_ESTIMATE:
+        clock.rate_age += 1
+        return clock.rate
+    iterations = 8 if clock.rate_age < 0 else 2
+    clock.rate_age, clock.work = 0, clock.work + iterations
+    return estimate_stiffness(sim, iterations)
+
+
+@compiled
+def _end_explicit(sim: Block, middle: float) -> float:
+    """Find the rates at the step's end. Returns the error that Chebyshev's made, or would make.
+
+    `middle` is what `chebyshev_step` returned, or 0 after the pair.
+    """
     rates(sim, 1.0, END)
     integrands(sim, END)
     if sim.unknowns:
@@ -185,6 +208,9 @@ def _end_explicit(sim: Block) -> float:
     clock = sim.clocks[0]
     chebyshev_gap(sim)
     measure_error(sim)
+    if middle:
+        complete_integrals(sim, middle)
+        measure_integrals(sim, END, _TRAPEZOID_SLACK)
     clock.h_chebyshev = _propose(clock.h_chebyshev, clock.h, clock.error ** (1 / 3))
     return clock.error
 
@@ -193,12 +219,14 @@ def _end_explicit(sim: Block) -> float:
 def _accept_closed(sim: Block) -> None:
     copy(sim.y, sim.trial)
     copy(sim.k[0], sim.k[END])
-    for r in range(unsigned(sim.n), unsigned(sim.dynamic)):
+    for r in range(unsigned(sim.n), unsigned(sim.n + sim.kept)):
         for i in range(sim.agents):
             sim.y[r, i] = larger(sim.y[r, i], 0.0)
     score = sim.scores[0]
     for i in range(sim.agents * sim.scoring):
         score.peak_input = larger(norm(sim.u, sim.p, i), score.peak_input)
+    if sim.scoring or sim.limited:
+        score_limits(sim, 0, sim.clocks[0].h)
 
 
 @inlined
@@ -208,7 +236,13 @@ def _conclude(sim: Block, lane: int, accepted: bool, work: int) -> None:
     clock.work += work
     if accepted:
         clock.t = clock.edge if clock.h >= clock.edge - clock.t else clock.t + clock.h
-    if accepted and note_sizes(sim, lane) > sim.state_limit:
+    if accepted and clock.t < clock.stop:
+        squared_error = 0.0
+        for i in range(sim.agents):
+            squared_error += sim.k[0, unsigned(sim.dynamic + ERROR), i * sim.lanes + lane]
+        note_error(sim, lane, squared_error)
+    largest = note_sizes(sim, lane) if accepted else 0.0
+    if largest > sim.state_limit and largest * largest > 1e6 * clock.error_limit:
         _stop(sim, lane, OVERFLOWED)
     elif clock.t >= clock.stop:
         clock.busy = False

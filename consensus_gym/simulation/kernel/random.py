@@ -7,11 +7,11 @@ import math
 
 import numpy as np
 
-from consensus_gym.simulation.kernel.jit import compiled, unsigned
+from consensus_gym.simulation.compiler.jit import compiled, unsigned
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _ULP = 2.0**-53
-LOSS_STREAM, NOISE_STREAM = np.uint64(1), np.uint64(2)
+LOSS_STREAM, NOISE_STREAM, LAW_NOISE_STREAM = np.uint64(1), np.uint64(2), np.uint64(3)
 
 
 @compiled

@@ -2,9 +2,10 @@
 
 import math
 
+from consensus_gym.simulation.compiler.jit import compiled
 from consensus_gym.simulation.kernel.algebra import norm
-from consensus_gym.simulation.kernel.block import DIVERGED, OVERFLOWED, RUNNING, Block
-from consensus_gym.simulation.kernel.jit import compiled
+from consensus_gym.simulation.kernel.block import BUDGET, HELD, SHIELD, Block
+from consensus_gym.simulation.status import DIVERGED, OVERFLOWED, RUNNING
 
 
 @compiled
@@ -12,7 +13,10 @@ def begin_score(sim: Block, lane: int) -> None:
     score = sim.scores[lane]
     score.cost = score.effort = score.tail_error = score.intervention = 0.0
     score.peak_input = score.variation = 0.0
+    score.limited = score.corrected = score.last_limited = score.largest_state = 0.0
     score.evaluations = 0
+    if sim.scoring:
+        _score_states(sim, lane)
     score.settling_time = sim.dt if sim.outcomes[lane].squared_error > score.target else 0.0
 
 
@@ -35,10 +39,35 @@ def score_input(sim: Block) -> None:
 
 
 @compiled
+def _score_states(sim: Block, lane: int) -> None:
+    score = sim.scores[lane]
+    for i in range(sim.agents):
+        score.largest_state = max(score.largest_state, norm(sim.y, sim.n, i * sim.lanes + lane))
+
+
+@compiled
+def score_limits(sim: Block, lane: int, seconds: float) -> None:
+    """Count sim.u as the input for so many seconds: where it is at a limit, and corrected."""
+    score, shields = sim.scores[lane], sim.law == SHIELD or sim.law == BUDGET
+    for i in range(sim.agents):
+        limited = False
+        for r in range(sim.p):
+            size = abs(sim.u[r, i * sim.lanes + lane])
+            limited |= size >= sim.input_limit[r]
+            limited |= sim.law == HELD and size >= sim.action_limit[r]
+        if limited:
+            score.limited += seconds / sim.agents
+            score.last_limited = sim.clocks[lane].stop
+        if shields and sim.feedback[i].k > 0.0:
+            score.corrected += seconds / sim.agents
+
+
+@compiled
 def score_step(sim: Block, lane: int, effort: float) -> None:
     score, outcome, step = sim.scores[lane], sim.outcomes[lane], sim.episodes[lane].step
     score.cost -= outcome.reward
     score.effort += effort
+    _score_states(sim, lane)
     score.intervention += outcome.intervention * sim.dt
     score.evaluations += sim.clocks[lane].work
     if 4 * step >= 3 * sim.steps:

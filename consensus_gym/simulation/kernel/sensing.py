@@ -1,21 +1,21 @@
-"""What agent i observes: [s_i, ‖x_i‖, H_ii], and x_i if there is room for it."""
+"""What agent i observes: the fields of `observation.ObservationSpec`."""
 
 import math
 from typing import Any
 
+from consensus_gym.simulation.compiler.jit import compiled, unsigned, vectorised
+from consensus_gym.simulation.compiler.lanes import all_lanes, write
 from consensus_gym.simulation.kernel.algebra import clip, disagreement
 from consensus_gym.simulation.kernel.block import Block
-from consensus_gym.simulation.kernel.jit import compiled, unsigned, vectorised
-from consensus_gym.simulation.kernel.lanes import all_lanes, write
 from consensus_gym.simulation.kernel.random import (
+    LAW_NOISE_STREAM,
     LOSS_STREAM,
     NOISE_STREAM,
     derive,
     normal,
     uniform,
 )
-
-OBSERVATION_LIMIT = 1e30
+from consensus_gym.simulation.observation import OBSERVATION_LIMIT
 
 
 @vectorised
@@ -34,7 +34,7 @@ def observe(sim: Block) -> None:
             _listen(sim, lane, 0.0)
     else:
         _listen(sim, 0, all_lanes(0.0))
-    for c in range((sim.features - n - 2) * sim.columns):
+    for c in range(sim.full * n * sim.columns):
         signals.flat[unsigned((n + 2) * sim.columns + c)] = y.flat[c]
     for lane in range(sim.lanes if sim.memory else 0):
         _hear_messages(sim, lane)
@@ -67,29 +67,59 @@ def _hand_out(sim: Block) -> None:
 
 @compiled
 def _hear_messages(sim: Block, lane: int) -> None:
-    """s_i and H_ii from the messages that arrive, late and noisy, and the agent's own state."""
-    n, episode, history = sim.n, sim.episodes[lane], sim.history
-    signals, graph = sim.signals, episode.graph
-    now = history[episode.step % len(history)]
-    for k in range(n):
-        for c in range(lane, sim.columns, sim.lanes):
+    """Send this step's messages. Then s_i, H_ii and the slots, from those that arrive."""
+    n, episode, signals, graph = sim.n, sim.episodes[lane], sim.signals, sim.episodes[lane].graph
+    now = sim.history[episode.step % sim.memory]
+    for c in range(lane, sim.columns, sim.lanes):
+        for k in range(n):
             now[k, c] = sim.y[k, c] - sim.offsets[k, c]
-    # Until the first delay has passed, agents hear the initial states.
-    sent = history[max(episode.step - (len(history) - 1), 0) % len(history)]
-    losses = derive(derive(episode.key, LOSS_STREAM), episode.step)
-    noises = derive(derive(episode.key, NOISE_STREAM), episode.step)
+        for k in range(sim.z_size):
+            now[n + k, c] = sim.y[n + sim.kept + k, c]
     for i in range(sim.agents):
         own = i * sim.lanes + lane
-        signals[n + 1, own] = 0.0
+        for k in range(n + 1, n + 2 + sim.heard_slots * (n + 1)):
+            signals[k, own] = 0.0
         for k in range(n):
             signals[k, own] = 0.0
         for arc in range(sim.starts[graph, i], sim.starts[graph, i + 1]):
-            j, weight = int(sim.speakers[graph, arc]), sim.weights[graph, arc]
-            link = i * sim.nodes + j
-            if uniform(losses, link) < sim.loss:
+            if not receive(sim, lane, i, arc):
                 continue
+            weight = sim.weights[graph, arc]
             signals[n + 1, own] += weight
             for k in range(n):
-                noise = sim.noise * normal(noises, link * n + k) if sim.noise else 0.0
-                message = sent[k, j * sim.lanes + lane] + noise
-                signals[k, own] += weight * (now[k, own] - message)
+                signals[k, own] += weight * sim.link_in[k]
+            if sim.heard_slots:
+                slot = n + 2 + int(sim.link_slots[graph, arc]) * (n + 1)
+                signals[slot, own] = weight
+                for k in range(n):
+                    signals[slot + 1 + k, own] = sim.link_in[k]
+
+
+@compiled
+def receive(sim: Block, lane: int, i: int, arc: int) -> bool:
+    """Whether this arc's message arrives. If so, sim.link_in starts with [x_i − x_j, z_i − z_j].
+
+    The agent's own part is current and exact; the neighbour's is late and noisy.
+    """
+    episode, n = sim.episodes[lane], sim.n
+    j = int(sim.speakers[episode.graph, arc])
+    link = i * sim.nodes + j
+    if sim.loss and uniform(_stream(episode, LOSS_STREAM), link) < sim.loss:
+        return False
+    now = sim.history[episode.step % sim.memory]
+    # Until the first delay has passed, agents hear the initial states.
+    sent = sim.history[max(episode.step - (sim.memory - 1), 0) % sim.memory]
+    for k in range(sim.sent_size):
+        message = sent[k, j * sim.lanes + lane]
+        if sim.noise and k < n:
+            message += sim.noise * normal(_stream(episode, NOISE_STREAM), link * n + k)
+        elif sim.noise:
+            index = link * sim.z_size + k - n
+            message += sim.noise * normal(_stream(episode, LAW_NOISE_STREAM), index)
+        sim.link_in[k] = now[k, i * sim.lanes + lane] - message
+    return True
+
+
+@compiled
+def _stream(episode: Any, name: Any) -> Any:
+    return derive(derive(episode.key, name), episode.step)

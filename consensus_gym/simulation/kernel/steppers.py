@@ -3,17 +3,18 @@
 import math
 from typing import Any
 
+from consensus_gym.simulation.compiler.jit import compiled, inlined, vectorised
+from consensus_gym.simulation.compiler.lanes import all_lanes, read, width, write
 from consensus_gym.simulation.kernel.block import Block
 from consensus_gym.simulation.kernel.dynamics import integrands, rates
-from consensus_gym.simulation.kernel.jit import compiled, inlined, vectorised
-from consensus_gym.simulation.kernel.lanes import all_lanes, read, width, write
 
 # Merson's method is stable to h·λ = −3.5, but damps well only up to here.
 PAIR_REACH = 3.0
 MOST_STAGES = 1000
 _DAMPING = 2 / 13
-# Where the rates at the end of a step go.
+# Where the rates at the end of a step go, and the integrands within a Chebyshev step.
 END = 5
+MIDDLE = 4
 
 
 @inlined
@@ -51,6 +52,7 @@ def _merson_step(sim: Block, h: Any) -> None:
     rates(sim, 1 / 3, 1)
     _advance(sim, h, rows, 1 / 6, 1 / 6, 1, 0.0, 0)
     rates(sim, 1 / 3, 1)
+    integrands(sim, 1)
     _advance(sim, h, rows, 1 / 8, 3 / 8, 1, 0.0, 0)
     rates(sim, 1 / 2, 2)
     integrands(sim, 2)
@@ -58,7 +60,7 @@ def _merson_step(sim: Block, h: Any) -> None:
     rates(sim, 1.0, 3)
     integrands(sim, 3)
     _advance(sim, h, sim.rows, 1 / 6, 2 / 3, 2, 1 / 6, 3)
-    for node in range(rows * sim.nodes):
+    for node in range(sim.rows * sim.nodes):
         at = node * width(h)
         early = 2.0 * read(k, at, h) - 9.0 * read(k, size + at, h)
         late = 8.0 * read(k, 2 * size + at, h) - read(k, 3 * size + at, h)
@@ -84,11 +86,12 @@ def _next_chebyshev(
 
 
 @vectorised
-def chebyshev_step(sim: Block, stages: int) -> None:
+def chebyshev_step(sim: Block, stages: int) -> float:
     """The Runge–Kutta–Chebyshev method of order 2 (Sommeijer, Shampine and Verwer), on one lane.
 
     It needs no Jacobian, and s stages reach s² far along the negative real axis, where the stiff
     modes lie. The recurrence runs on increments from y, which keeps its round-off small.
+    Returns the fraction of the step at which it took the integrands.
     """
     h, w0 = sim.clocks[0].h, 1.0 + _DAMPING / (stages * stages)
     before, last = (1.0, 0.0, 0.0), (w0, 1.0, 0.0)
@@ -104,8 +107,12 @@ def chebyshev_step(sim: Block, stages: int) -> None:
     for c in range(size):
         older[c], step[c] = 0.0, fraction * h * start[c]
         trial[c] = y[c] + step[c]
-    for _ in range(stages - 1):
+    middle = 0.0
+    for stage in range(stages - 1):
         rates(sim, fraction, 1)
+        if middle == 0.0 and (fraction >= 0.4 or stage == stages - 2):
+            integrands(sim, MIDDLE)
+            middle = fraction
         T = _next_chebyshev(w0, last, before)
         b = T[2] / (T[1] * T[1])
         mu, nu = 2 * w0 * b / b_last, -b / b_before
@@ -114,15 +121,22 @@ def chebyshev_step(sim: Block, stages: int) -> None:
             newer = mu * step[c] + nu * older[c] + weight * (slope[c] - a * start[c])
             older[c], step[c], trial[c] = step[c], newer, y[c] + newer
         before, last, b_before, b_last, fraction = last, T, b_last, b, w1 * b * T[1]
+    return middle
 
 
 @compiled
-def trapezoid_integrals(sim: Block) -> None:
-    """Complete a Chebyshev step: the integrals, from their rates at its two ends."""
+def complete_integrals(sim: Block, middle: float) -> None:
+    """The integrals of a Chebyshev step by the trapezoidal rule, and in sim.gap its error.
+
+    That error is what a parabola through the integrands at the fraction `middle` would add.
+    """
     h = sim.clocks[0].h
     for r in range(sim.dynamic, len(sim.y)):
         for c in range(sim.columns):
-            sim.trial[r, c] = sim.y[r, c] + h / 2 * (sim.k[0, r, c] + sim.k[END, r, c])
+            first, last = sim.k[0, r, c], sim.k[END, r, c]
+            bulge = sim.k[MIDDLE, r, c] - first - middle * (last - first)
+            sim.trial[r, c] = sim.y[r, c] + h / 2 * (first + last)
+            sim.gap[r, c] = h * bulge / (6 * middle * (1.0 - middle))
 
 
 @compiled

@@ -2,23 +2,26 @@
 
 import math
 
+from consensus_gym.simulation.compiler.frame import call_address
+from consensus_gym.simulation.compiler.jit import compiled, inlined, unsigned, vectorised
+from consensus_gym.simulation.compiler.lanes import larger, smaller
 from consensus_gym.simulation.kernel.algebra import clear, clip, copy, norm
 from consensus_gym.simulation.kernel.block import (
+    ADVERSE,
     CONSTANT,
     DEADZONE,
     DISTURBANCE,
+    INPUT,
     LEADER_INPUT,
     LINEAR,
     PULSE,
-    RUNNING,
     SATURATION,
     SINE,
     UNCERTAINTY,
     Block,
     Matrix,
 )
-from consensus_gym.simulation.kernel.frame import call_address
-from consensus_gym.simulation.kernel.jit import compiled, inlined, unsigned, vectorised
+from consensus_gym.simulation.status import RUNNING
 
 
 @inlined
@@ -26,8 +29,10 @@ def add_terms(sim: Block, first: int, last: int, total: Matrix) -> None:
     """Add these entries of sim.terms, at sim.trial and sim.time, to `total`."""
     for index in range(first, last):
         term = sim.terms[unsigned(index)]
-        if term.kind >= SINE:
-            _add_timed(sim, index, total)
+        if term.kind == ADVERSE:
+            _add_adverse(sim, index, total)
+        elif term.kind >= SINE:
+            _add_other(sim, index, total)
         elif sim.columns < 16:
             _add_few(sim, index, total)
         else:
@@ -65,7 +70,7 @@ def _add_many(sim: Block, index: int, total: Matrix) -> None:
 
 
 @compiled
-def _add_timed(sim: Block, index: int, total: Matrix) -> None:
+def _add_other(sim: Block, index: int, total: Matrix) -> None:
     term, values = sim.terms[unsigned(index)], sim.values
     row, slot, timing = unsigned(term.row), unsigned(term.slot), term.timing
     for c in range(unsigned(term.first * sim.lanes), unsigned(term.last * sim.lanes)):
@@ -77,10 +82,41 @@ def _add_timed(sim: Block, index: int, total: Matrix) -> None:
             since = sim.calm_time[c] - values[timing + 2, c]
             if since >= 0.0 and since % period < width:
                 total[row, c] += values[slot, c]
+        elif term.kind == INPUT:
+            total[row, c] += values[slot, c] * sim.u[term.source, c]
         else:
             call_function(sim, term.address, int(c))
             for r in range(sim.n if term.channel == DISTURBANCE else sim.p):
                 total[r, c] += sim.result[r]
+
+
+@compiled
+def _add_adverse(sim: Block, index: int, total: Matrix) -> None:
+    """min(d + e‖x‖, F) times the adversary's move. The slots hold d, e and F."""
+    term, values = sim.terms[unsigned(index)], sim.values
+    for c in range(term.first * sim.lanes, term.last * sim.lanes):
+        if term.address:
+            call_function(sim, term.address, c)
+            bound = sim.result[0]
+        else:
+            bound = values[term.slot, c] + values[term.slot + 1, c] * norm(sim.trial, sim.n, c)
+        bound = smaller(values[term.slot + 2, c], bound)
+        for r in range(sim.n if term.channel == DISTURBANCE else sim.p):
+            total[r, c] += bound * sim.adverse[term.source + r, c]
+
+
+@compiled
+def load_moves(sim: Block) -> None:
+    """Take in the adversary's α_i or μ, and σ_i, each shortened to its unit ball."""
+    for lane in range(sim.lanes):
+        for i in range(sim.nodes):
+            for first, last in ((0, sim.p), (sim.p, sim.move_size)):
+                length = 0.0
+                for r in range(first, last):
+                    length += clip(sim.moves[lane, i, r], 1e100) ** 2
+                for r in range(first, last):
+                    move = clip(sim.moves[lane, i, r], 1e100)
+                    sim.adverse[r, i * sim.lanes + lane] = move / larger(math.sqrt(length), 1.0)
 
 
 @compiled

@@ -1,0 +1,1 @@
+"""What the theory guarantees: assumptions, the paper's sets and envelopes."""

@@ -1,0 +1,98 @@
+"""The residual sets D1 to D9, exactly as Li, Duan and Lewis print them."""
+
+from dataclasses import dataclass, field
+
+from consensus_gym.protocols.base import Feedback, Leak
+from consensus_gym.protocols.layer import Layer
+from consensus_gym.protocols.static import ROUND_OFF
+from consensus_gym.scenario.model import Scenario
+from consensus_gym.synthesis.constants import Constants
+
+MEANING = {
+    **dict.fromkeys(("D1", "D4", "D7"), "‖err‖² in the limit"),
+    **dict.fromkeys(("D2", "D5", "D8"), "the Lyapunov function in the limit"),
+    **dict.fromkeys(("D3", "D6", "D9"), "the time average of ‖err‖², not its peak"),
+}
+
+
+@dataclass
+class Sets:
+    """Each set has either a bound and a rate, or the reason why it has none."""
+
+    bounds: dict[str, float] = field(default_factory=dict)
+    rates: dict[str, float] = field(default_factory=dict)
+    failed: dict[str, str] = field(default_factory=dict)
+
+    def add(self, name: str, bound: float, rate: float) -> None:
+        self.bounds[name], self.rates[name] = float(bound), float(rate)
+
+
+def paper_sets(scenario: Scenario, constants: Constants, law: Feedback, leak: Leak | None) -> Sets:
+    """The sets that the paper states for this law and kind of scenario."""
+    sets = Sets()
+    if law.layer in (Layer.NONE, Layer.ABSENT) or (leak and law.layer == Layer.PRINTED):
+        return sets
+    disturbed = constants.W > 0 or "upsilon" in constants.bounds.faults
+    if not disturbed:
+        _matched(sets, constants, leak, leader=scenario.leader is not None)
+    if disturbed or scenario.protocol.decay is not None:
+        if reason := _why_not_theorem_5(scenario, constants):
+            sets.failed.update(dict.fromkeys(("D8", "D9") if leak else ("D7",), reason))
+        else:
+            # Unless ε is stated, take the largest that P allows.
+            _non_matching(sets, constants, leak, scenario.protocol.decay or constants.design.a)
+    return sets
+
+
+def _matched(sets: Sets, constants: Constants, leak: Leak | None, leader: bool) -> None:
+    """Theorems 1 and 2, or with a leader 3 and 4."""
+    static, level, mean = ("D4", "D5", "D6") if leader else ("D1", "D2", "D3")
+    N, kappa, lam = constants.agents, constants.kappa, constants.lam
+    alpha, p_max = constants.design.alpha, constants.design.p_max
+    if alpha <= 0:
+        reason = "α is lost in round-off, because P is badly conditioned. Rescale the states."
+        sets.failed.update(dict.fromkeys((level, mean) if leak else (static,), reason))
+    elif leak is None:
+        sets.add(static, 2 * p_max * N * kappa / (alpha * lam), alpha)
+    else:
+        delta, rho = min(alpha, leak.slowest), leak.fastest
+        sets.add(level, leak.load / (2 * delta) + N * kappa / (4 * delta), delta)
+        if rho < alpha:
+            sets.add(mean, p_max / (lam * (alpha - rho)) * (leak.load + N * kappa / 2), rho)
+        else:
+            sets.failed[mean] = _leak_too_fast(rho, "α", alpha)
+
+
+def _non_matching(sets: Sets, constants: Constants, leak: Leak | None, eps: float) -> None:
+    """Theorems 5 and 6, with Q = P and W = λ_max(L) Σ υ_i² / (2 λ_min(Q))."""
+    N, kappa, lam, W, q_max = (
+        constants.agents,
+        constants.kappa,
+        constants.lam,
+        constants.W,
+        constants.design.p_max,
+    )
+    if leak is None:
+        sets.add("D7", 2 * q_max / ((eps - 1) * lam) * (W + N * kappa), eps - 1)
+        return
+    sigma, rho = min(eps - 1, leak.slowest), leak.fastest
+    sets.add("D8", leak.load / (2 * sigma) + W / sigma + N * kappa / (4 * sigma), sigma)
+    if rho < eps - 1:
+        sets.add("D9", q_max / (lam * (eps - 1 - rho)) * (leak.load + 2 * W + N * kappa / 2), rho)
+    else:
+        sets.failed["D9"] = _leak_too_fast(rho, "ε − 1", eps - 1)
+
+
+def _why_not_theorem_5(scenario: Scenario, constants: Constants) -> str:
+    a, decay = constants.design.a, scenario.protocol.decay
+    if scenario.leader is not None:
+        return "The paper states Theorems 5 and 6 only without a leader."
+    if decay is None and a <= 1:
+        return f"Theorems 5 and 6 need ε > 1, and P allows only {a:.4g}. Set protocol.decay."
+    if decay is not None and a < decay * (1 - ROUND_OFF):
+        return f"P allows only ε = {a:.4g}, below decay = {decay:g}. Lower it, or redesign P."
+    return ""
+
+
+def _leak_too_fast(rho: float, name: str, limit: float) -> str:
+    return f"It needs ϱ < {name}, but ϱ = {rho:.4g} ≥ {name} = {limit:.4g}. Lower phi and psi."

@@ -1,0 +1,1 @@
+"""The direct-control task as pure JAX functions."""

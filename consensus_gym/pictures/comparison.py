@@ -1,0 +1,74 @@
+"""Policies side by side: cost, and tail error against the target."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from consensus_gym.errors import UsageError
+from consensus_gym.evaluation.results import PolicyResult, Results
+from consensus_gym.evaluation.table import share
+from consensus_gym.pictures.style import BLUE, LITERAL, RED, legend_below, shorten, tidy
+
+
+def plot_results(results: Results) -> Figure:
+    """Draw what `evaluate` returned: every episode's cost and tail error, and their means.
+
+    Where each episode has its own target, the tail error is drawn as a ratio to it.
+    """
+    if not isinstance(results, Results):
+        kind = type(results).__name__
+        raise UsageError(f"plot_results draws what `evaluate` returns, not a {kind}.")
+    figure = Figure(figsize=(11, 1.9 + 0.5 * len(results)), layout="constrained")
+    cost, tail = figure.subplots(1, 2, sharey=True)
+    one_target = not any(np.ptp(result.episodes["target"]) for result in results.values())
+    level = results.target if one_target else 1.0
+    target = tail.axvline(level, color=RED, linestyle="--")
+    _draw_score(cost, results, "cost")
+    _draw_score(tail, results, "tail_error" if one_target else "tail_ratio")
+    cost.set_xlabel("cost")
+    tail.set_xlabel("tail error" if one_target else "tail error ÷ the episode's target")
+
+    cost.set_yticks(range(len(results)), [shorten(name, 32) for name in results], **LITERAL)
+    cost.set_ylim(len(results) - 0.5, -0.5)
+    for row, result in enumerate(results.values()):
+        tail.text(1.02, row, _verdict(result), va="center", transform=tail.get_yaxis_transform())
+    marks = [
+        Line2D([], [], color=BLUE, marker=".", linestyle="", alpha=0.5),
+        Line2D([], [], color="black", marker="o"),
+    ]
+    names = [
+        "an episode",
+        "mean and 95% interval",
+        f"target {level:.3g}" if one_target else "target",
+    ]
+    legend_below(figure, [*marks, target], names)
+    episodes = f"{results.episodes} episode{'s' * (results.episodes != 1)}"
+    figure.suptitle(
+        f"{shorten(results.scenario, 60)}: {episodes} of seed {results.seed}", **LITERAL
+    )
+    return figure
+
+
+def _verdict(result: PolicyResult) -> str:
+    diverged = f"\n{share(result.diverged)} diverged" if result.diverged else ""
+    return f"{share(result.within_target)} within target{diverged}"
+
+
+def _draw_score(axes: Axes, results: Results, score: str) -> None:
+    for row, result in enumerate(results.values()):
+        values = result.episodes[score]
+        # Episodes go down the row in order, so that one has the same height for every policy.
+        heights = row + np.linspace(-0.3, 0.3, len(values) + 2)[1:-1]
+        many = len(values) > 1000
+        axes.plot(values, heights, ".", color=BLUE, alpha=0.35, markersize=5, rasterized=many)
+        mean, low, high = result.estimate(score)
+        axes.plot([mean], [row], "o", color="black", markersize=5, zorder=3)
+        if low is not None and high is not None:
+            axes.plot([low, high], [row, row], color="black", zorder=3)
+    # A logarithmic axis would lose a score of exactly zero.
+    if all(result.episodes[score].min() > 0 for result in results.values()):
+        axes.set_xscale("log")
+    tidy(axes)
+    axes.tick_params(axis="y", length=0)
+    axes.grid(False, axis="y")

@@ -1,1 +1,0 @@
-"""Figures of runs and results. They need no screen, and leave pyplot alone."""

@@ -1,0 +1,228 @@
+"""Named arrays from MATLAB and NumPy files.
+
+SciPy and NumPy allocate whatever a header declares, and SciPy trusts a .mat file's tags, so
+each file is measured before they read it.
+"""
+
+import io
+import math
+import struct
+import warnings
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from consensus_gym.errors import ScenarioError, unknown
+from consensus_gym.readers import text
+
+MAX_ELEMENTS = 200_000
+
+# Codes of MATLAB's level 5 format: types of element, then classes of array.
+_PLAIN = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
+_MATRIX, _COMPRESSED = 14, 15
+_CONTAINERS = {1, 2, 3, 16, 17}
+_STRUCTS = {2, 3}
+_SPARSE, _OPAQUE = 5, 17
+_COMPLEX_FLAG = 0x800
+
+
+def read_arrays(path: Path) -> dict[str, Any]:
+    """Every variable, with a struct's fields as "name.field". What is not numeric is None."""
+    return parse_arrays(text.read_bytes(path))
+
+
+def is_binary(data: bytes) -> bool:
+    return data.startswith((b"MATLAB ", b"PK\x03\x04", b"\x93NUMPY"))
+
+
+def parse_arrays(data: bytes) -> dict[str, Any]:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            if data.startswith(b"PK"):
+                return _npz(data)
+            if data.startswith(b"\x93NUMPY"):
+                return {"array": _npy(data)}
+            return _mat(data)
+    except ScenarioError:
+        raise
+    except Exception as error:  # These readers report damage with a dozen kinds of exception.
+        raise ScenarioError(
+            f"This is not a sound .mat or .npz file ({error!s:.100}). Save it again, with "
+            "save -v7 in MATLAB or Octave, or with numpy.savez."
+        ) from error
+
+
+def find_variable(variables: dict[str, Any], name: Any, option: str) -> str:
+    """The full name of a numeric variable. A unique field or other letter case will do."""
+    if not isinstance(name, str):
+        raise ScenarioError(f"With a file, {option} must name a variable, not {name!r:.60}.")
+    found = [name] if name in variables else []
+    found = found or [key for key in variables if key.endswith(f".{name}")]
+    found = found or [key for key in variables if f".{key}".lower().endswith(f".{name.lower()}")]
+    if len(found) != 1:
+        problem = unknown("variable", name, found or variables or ["(the file has none)"])
+        remedy = f'Name it with {option} = "...".'
+        # SciPy lists MATLAB's objects under the name "None".
+        if "None" in variables or all(value is None for value in variables.values()):
+            remedy += " An object such as ss cannot be read: save its matrices (ssdata)."
+        raise ScenarioError(f"{problem} {remedy}")
+    if variables[found[0]] is None:
+        raise ScenarioError(
+            f"The variable {found[0]!r} is not an array of numbers. Save it as one: objects, "
+            "cells and pickled data are never loaded."
+        )
+    return found[0]
+
+
+def _npz(data: bytes) -> dict[str, Any]:
+    variables = {}
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        members = archive.infolist()
+        text.check_size(sum(member.file_size for member in members))
+        _check_count(len(members))
+        for member in members:
+            if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+                raise ValueError("NumPy does not compress in this way")
+            if not member.filename.endswith(".npy"):
+                raise ValueError(f"it is an archive that holds {member.filename}")
+            with archive.open(member) as stream:
+                variables[member.filename[:-4]] = _npy(stream.read(member.file_size))
+    if {"format", "shape", "data"} <= variables.keys():
+        return {"matrix": _checked(sparse.load_npz(io.BytesIO(data)))}
+    return variables
+
+
+def _npy(data: bytes) -> Any:
+    stream, npy = io.BytesIO(data), np.lib.format
+    first = npy.read_magic(stream) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(stream)
+    if dtype.hasobject:
+        return None
+    if math.prod(shape) * dtype.itemsize > len(data):
+        raise ValueError(f"it is too short for an array of shape {shape}")
+    return np.load(io.BytesIO(data), allow_pickle=False) if dtype.kind in "biufc" else None
+
+
+def _mat(data: bytes) -> dict[str, Any]:
+    from scipy.io import loadmat
+    from scipy.io.matlab import matfile_version
+
+    version = matfile_version(io.BytesIO(data))[0]
+    if version == 2:
+        raise ScenarioError("MATLAB's -v7.3 files cannot be read. Save it with save(..., '-v7').")
+    if version == 1:
+        _MatCheck("<" if data[126:128] == b"IM" else ">").file(memoryview(data))
+    variables: dict[str, Any] = {}
+    for name, value in loadmat(io.BytesIO(data)).items():
+        if not name.startswith("__"):
+            variables.update(_flatten(name, value))
+    return variables
+
+
+def _flatten(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    from scipy.io.matlab import MatlabOpaque
+
+    if sparse.issparse(value):
+        yield name, _checked(value)
+    elif not isinstance(value, np.ndarray) or isinstance(value, MatlabOpaque):
+        yield name, None
+    elif value.dtype.names and value.size == 1:
+        for field in value.dtype.names:
+            yield from _flatten(f"{name}.{field}", value.flat[0][field])
+    else:
+        yield name, value if value.dtype.kind in "biufc" else None
+
+
+def _checked(matrix: Any) -> Any:
+    """Compiled sparse routines follow indices without looking at them."""
+    if hasattr(matrix, "check_format"):
+        matrix.check_format(full_check=True)
+        if (np.diff(matrix.indptr) < 0).any():
+            raise ValueError("a sparse matrix has wrong indices")
+    return matrix
+
+
+def _check_count(count: int) -> None:
+    if count > MAX_ELEMENTS:
+        raise ScenarioError(
+            f"The file has more than {MAX_ELEMENTS:,} variables, fields and cells, which is the "
+            "limit. Save only what the scenario needs."
+        )
+
+
+class _MatCheck:
+    """Walks the tags of a level 5 file, and adds up what reading it would take."""
+
+    def __init__(self, byte_order: str) -> None:
+        self.tag = struct.Struct(f"{byte_order}II")
+        self.integer = np.dtype(f"{byte_order}u4")
+        self.size = self.count = 0
+
+    def file(self, data: memoryview) -> None:
+        for kind, body in self.elements(data[128:]):
+            if kind == _COMPRESSED:
+                room = text.MAX_BYTES - self.size + 1
+                unpacked = memoryview(zlib.decompressobj().decompress(body, room))
+                self.size += len(unpacked)
+                text.check_size(self.size)
+                kind, body = next(self.elements(unpacked))
+            if kind != _MATRIX:
+                raise ValueError("a variable has an unknown type")
+            self.matrix(body, 1)
+
+    def elements(self, data: memoryview) -> Iterator[tuple[int, memoryview]]:
+        at = 0
+        while at + 8 <= len(data):
+            kind, size = self.tag.unpack_from(data, at)
+            if kind >> 16:  # Up to four bytes share the tag's eight.
+                yield kind & 0xFFFF, data[at + 4 : at + 4 + min(kind >> 16, 4)]
+                at += 8
+                continue
+            if at + 8 + size > len(data):
+                raise ValueError("it is cut short")
+            yield kind, data[at + 8 : at + 8 + size]
+            at += 8 + size + (0 if kind == _COMPRESSED else -size % 8)
+
+    def matrix(self, data: memoryview, depth: int) -> None:
+        self.count += 1
+        _check_count(self.count)
+        text.check_depth(depth)
+        parts: list[memoryview] = []
+        children = 0
+        for kind, body in self.elements(data):
+            if kind == _MATRIX:
+                children += 1
+                self.matrix(body, depth + 1)
+            elif kind in _PLAIN and not children and len(parts) < 8:
+                parts.append(body)
+            else:
+                raise ValueError("an element has an unknown type")
+        if not data:
+            return
+        flags = int(np.frombuffer(parts[0], self.integer, 1)[0])
+        category = flags & 0xFF
+        if len(parts[0]) != 8:
+            raise ValueError("an array has wrong flags")
+        if category == _OPAQUE:
+            return
+        shape = np.frombuffer(parts[1], self.integer)
+        if not 2 <= len(shape) <= 32:
+            raise ValueError("an array has no valid shape")
+        entries = math.prod(shape.tolist())
+        # Flags, shape and name, then the values, after two index arrays if sparse.
+        expected = (6 if category == _SPARSE else 4) + bool(flags & _COMPLEX_FLAG)
+        if category not in _CONTAINERS and (children or len(parts) != expected):
+            raise ValueError("an array has parts missing")
+        if category != _SPARSE and entries > len(data):
+            raise ValueError("an array is larger than its data")
+        if category in _STRUCTS:
+            # The last two parts are the length of a field's name, and all the names.
+            fields = len(parts[-1]) // int(np.frombuffer(parts[-2], self.integer, 1)[0] or 1)
+            if entries * fields != children:
+                raise ValueError("a struct has fields missing")

@@ -1,1 +1,0 @@
-"""Pictures of an episode, drawn with Pillow: fast enough for video, and in need of no screen."""

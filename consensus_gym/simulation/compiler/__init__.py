@@ -1,0 +1,9 @@
+"""The one corner that knows Numba's internals. Each file is here for a measured reason.
+
+    jit         translates each function once and optimises the whole once: a shorter first start
+    frame       passes all the arrays behind one pointer: a shorter call
+    lanes       advances 16 episodes in vector registers: a faster batch
+    callbacks   compiles a user's function, and `integers` keeps Python's arithmetic in it
+
+They are tested up to the release of Numba that pyproject.toml allows.
+"""

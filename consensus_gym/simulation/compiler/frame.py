@@ -1,0 +1,180 @@
+"""Named arrays and numbers behind one pointer.
+
+Handing fifty arrays to a Numba function costs more than a step of a small network. So Python
+writes their addresses and shapes into a row of integers once, and compiled code reads that row
+by name, as `sim.A` or `sim.dt`. Whoever packs a row keeps its arrays alive.
+"""
+
+from collections.abc import Mapping
+from functools import reduce
+from typing import Any, NamedTuple, get_args, get_type_hints
+
+import numpy as np
+from llvmlite import ir
+from numba import from_dtype, types
+from numba.core import cgutils
+from numba.core.imputils import lower_getattr_generic
+from numba.core.typing.templates import AttributeTemplate, infer_getattr
+from numba.extending import intrinsic, models, register_model
+from numpy.typing import NDArray
+
+_WORD, _DOUBLE = ir.IntType(64), ir.DoubleType()
+_LAYOUTS: dict[str, "Layout"] = {}
+
+
+class Field(NamedTuple):
+    """An int or a float; or an array, with its axes and who owns it."""
+
+    position: int
+    dtype: np.dtype[Any]
+    axes: tuple[str, ...] = ()
+    owner: str = ""
+
+
+class Layout:
+    """The fields of a class: int, float, or Annotated[NDArray, dtype, axes, owner].
+
+    Each axis is a number or the name of an int field. An array with an owner exists once for
+    each block, or each thread.
+    """
+
+    def __init__(self, schema: type) -> None:
+        self.name = schema.__name__
+        self.fields: dict[str, Field] = {}
+        hints = get_type_hints(schema, include_extras=True)
+        for position, (name, hint) in enumerate(hints.items()):
+            _, dtype, axes, *owner = get_args(hint) or (None, "i8" if hint is int else "f8", "")
+            self.fields[name] = Field(position, np.dtype(dtype), tuple(axes.split()), *owner)
+        _LAYOUTS[self.name] = self
+
+    def shape(self, name: str, sizes: Mapping[str, Any]) -> tuple[int, ...]:
+        return tuple(sizes[axis] if axis in sizes else int(axis) for axis in self.fields[name].axes)
+
+    def owned(self, owner: str, sizes: Mapping[str, Any]) -> dict[str, tuple[int, ...]]:
+        """The shapes of the arrays of one owner."""
+        return {k: self.shape(k, sizes) for k, f in self.fields.items() if f.owner == owner}
+
+    def pack(self, values: Mapping[str, Any]) -> NDArray[np.int64]:
+        """A row with these fields, which have no owner, and zeros elsewhere."""
+        row = np.zeros(len(self.fields), dtype=np.int64)
+        for name, value in values.items():
+            field = self.fields[name]
+            if not field.axes:
+                row.view(field.dtype)[field.position] = value
+                continue
+            fits = (value.shape, value.dtype) == (self.shape(name, values), field.dtype)
+            if not (fits and value.flags.c_contiguous):
+                raise TypeError(f"{name} is not a contiguous {field.dtype} of axes {field.axes}.")
+            row[field.position] = value.ctypes.data
+        return row
+
+    def point(self, table: NDArray[np.int64], arrays: Mapping[str, NDArray[Any]]) -> None:
+        """Let table[..., r, :] see entry r of each of these owned arrays."""
+        positions = [self.fields[name].position for name in arrays]
+        starts = [array.ctypes.data for array in arrays.values()]
+        strides = [array.strides[0] for array in arrays.values()]
+        table[..., positions] = np.outer(np.arange(table.shape[-2]), strides) + starts
+
+
+class FrameType(types.Type):
+    """Numba's type for a pointer to a packed row."""
+
+    def __init__(self, schema: str) -> None:
+        self.schema = schema
+        super().__init__(name=f"Frame({schema})")
+
+    def field_type(self, name: str) -> Any:
+        field = _LAYOUTS[self.schema].fields[name]
+        item = from_dtype(field.dtype)
+        return types.Array(item, len(field.axes), "C") if field.axes else item
+
+
+@register_model(FrameType)
+class _FrameModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, frame: FrameType) -> None:
+        super().__init__(manager, frame, _WORD.as_pointer())
+
+
+@infer_getattr
+class _FrameAttributes(AttributeTemplate):
+    key = FrameType
+
+    def generic_resolve(self, frame: FrameType, name: str) -> Any:  # type: ignore[override]
+        return frame.field_type(name)
+
+
+@lower_getattr_generic(FrameType)
+def _read_field(context: Any, builder: Any, frame: FrameType, row: Any, name: str) -> Any:
+    fields, kind = _LAYOUTS[frame.schema].fields, frame.field_type(name)
+
+    def word(key: str) -> Any:
+        if key not in fields:
+            return _WORD(int(key))
+        value = builder.load(builder.gep(row, [_WORD(fields[key].position)]))
+        # A row never changes during a call, so LLVM may lift its loads out of loops.
+        value.set_metadata("invariant.load", builder.module.add_metadata([]))
+        return value
+
+    if not fields[name].axes:
+        return word(name) if kind == types.int64 else builder.bitcast(word(name), _DOUBLE)
+    shape = [word(axis) for axis in fields[name].axes]
+    strides = [_WORD(fields[name].dtype.itemsize)]
+    for length in shape[:0:-1]:
+        strides.insert(0, builder.mul(strides[0], length))
+    # An array that owns nothing: the members left out stay null.
+    model, array = context.data_model_manager[kind], context.get_constant_null(kind)
+    members = {
+        "nitems": reduce(builder.mul, shape),
+        "itemsize": strides[-1],
+        "data": builder.inttoptr(word(name), context.get_data_type(kind.dtype).as_pointer()),
+        "shape": cgutils.pack_array(builder, shape),
+        "strides": cgutils.pack_array(builder, strides),
+    }
+    for member, value in members.items():
+        array = model.set(builder, array, value, member)
+    return array
+
+
+def opener(layout: Layout) -> Any:
+    """A compiled function (table's address, row) → that row's frame."""
+
+    @intrinsic
+    def open_frame(typing: Any, table: Any, row: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            start = builder.inttoptr(args[0], _WORD.as_pointer())
+            return builder.gep(start, [builder.mul(args[1], _WORD(len(layout.fields)))])
+
+        return FrameType(layout.name)(types.int64, types.int64), build
+
+    return open_frame
+
+
+@intrinsic
+def _call_address(typing: Any, address: Any, t: Any, x: Any, agent: Any, out: Any) -> Any:
+    """Call void f(double t, double *x, int64 agent, double *out), which `address` points to."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = _DOUBLE.as_pointer()
+        prototype = ir.FunctionType(ir.VoidType(), [_DOUBLE, vector, _WORD, vector])
+        function = builder.load(builder.inttoptr(args[0], prototype.as_pointer().as_pointer()))
+        state = context.make_array(x)(context, builder, args[2]).data
+        result = context.make_array(out)(context, builder, args[4]).data
+        builder.call(function, [args[1], state, args[3], result])
+        return context.get_dummy_value()
+
+    return types.void(types.int64, types.float64, x, types.int64, out), build
+
+
+@intrinsic
+def _take_ticket(typing: Any, address: Any) -> Any:
+    """Add 1 to the int64 at this address, atomically. Returns what it held."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        counter = builder.inttoptr(args[0], _WORD.as_pointer())
+        return builder.atomic_rmw("add", counter, _WORD(1), "monotonic")
+
+    return types.int64(types.int64), build
+
+
+call_address: Any = _call_address
+take_ticket: Any = _take_ticket

@@ -1,0 +1,177 @@
+"""How the kernel is compiled and cached.
+
+Numba optimises a function anew inside every caller, and again inside the caller's callers. For
+a kernel of many small functions that is most of the wait. So these decorators only translate a
+function, and LLVM optimises the whole once, at the entry point.
+"""
+
+import hashlib
+import logging
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numba import types
+from numba.core import compiler
+from numba.core.registry import cpu_target
+from numba.core.runtime import rtsys
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import lower_builtin
+
+from consensus_gym.errors import UsageError
+
+COMPILING = "Compiling the simulator. This takes up to a minute, once."
+# Everything that goes into the compiled code, relative to the package.
+_SOURCES = (
+    "simulation/kernel/*.py",
+    "simulation/compiler/*.py",
+    "simulation/status.py",
+    "protocols/*.py",
+)
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def _unoptimised_library(name: str, attribute: str) -> Any:
+    """A home for one function, which gets this LLVM attribute and only lists its callees."""
+    library = cpu_target.target_context.codegen().create_library(name)
+    add_module = library.add_ir_module
+
+    def add_marked(module: Any) -> None:
+        for function in module.functions:
+            if not function.is_declaration:
+                function.attributes.add(attribute)
+        add_module(module)
+
+    library.callees = []
+    library.add_ir_module, library.add_linking_library = add_marked, library.callees.append
+    # Should Numba rename these steps, they run as usual: compiling is slower, and that is all.
+    library._optimize_functions = lambda module: None
+    library._optimize_final_module = lambda: None
+    library._finalize_final_module = lambda: setattr(library, "_finalized", True)
+    return library
+
+
+@cache
+def _translate(function: Any, arguments: tuple[Any, ...], attribute: str) -> Any:
+    # No fastmath: it would hide NaN from the error control, and make results depend on the
+    # batch. No reference counts either, as the kernel allocates nothing.
+    flags: Any = compiler.Flags()
+    flags.error_model, flags.nrt = "numpy", False
+    flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
+    library = _unoptimised_library(function.__name__, attribute)
+    contexts = cpu_target.typing_context, cpu_target.target_context
+    return compiler.compile_extra(*contexts, function, arguments, None, flags, {}, library)
+
+
+def _register(function: F, attribute: str) -> F:
+    """Let compiled code call `function`, which stays plain Python for everyone else."""
+
+    class Signature(AbstractTemplate):
+        key = function
+
+        def generic(self, arguments: Any, keywords: Any) -> Any:
+            return _translate(function, tuple(map(types.unliteral, arguments)), attribute).signature
+
+    @lower_builtin(function, types.VarArg(types.Any))
+    def call(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        result = _translate(function, tuple(signature.args), attribute)
+        context.add_linking_libs(dict.fromkeys([result.library, *result.library.callees]))
+        return context.call_internal(builder, result.fndesc, signature, arguments)
+
+    infer_global(function, types.Function(Signature))
+    return function
+
+
+def compiled(function: F) -> F:
+    """For control flow and short loops, which unrolling would only slow down."""
+    return _register(function, "optsize")
+
+
+def vectorised(function: F) -> F:
+    """For loops over many columns."""
+    return _register(function, "noinline")
+
+
+def inlined(function: F) -> F:
+    """For a function that becomes part of its caller, and sees what is known there."""
+    return _register(function, "alwaysinline")
+
+
+@cache
+def source_digest() -> str:
+    """Changes with any edit to the code that is compiled."""
+    package = Path(__file__).parents[2]
+    sources = sorted(path for pattern in _SOURCES for path in package.glob(pattern))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
+
+
+def check_enabled() -> None:
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        raise UsageError(
+            "NUMBA_DISABLE_JIT is set, and the simulator cannot run in the interpreter, since it "
+            "reads its arrays by address. Unset it. To debug a function of your own, call "
+            "`breakpoint()` in it, which makes that function alone run in the interpreter."
+        )
+
+
+def entry_point(function: F) -> F:
+    """Compile a function that Python calls; cached on disk where a folder is writable."""
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return function
+    # Numba's cache misses edits to callees in other files, but it is filed under this name.
+    function.__qualname__ += f"_{numba.__version__.replace('.', '_')}_{source_digest()}"
+    options: dict[str, Any] = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
+    try:
+        dispatcher: Any = numba.njit(function, cache=True, **options)
+    except RuntimeError:
+        dispatcher = numba.njit(function, **options)
+    dispatcher._cache = _ForgivingCache(dispatcher._cache)
+    return cast(F, dispatcher)
+
+
+class _ForgivingCache:
+    """Numba's cache, in which a failed load is a miss and a failed save does no harm."""
+
+    announced = False
+
+    def __init__(self, cached: Any) -> None:
+        self._cached = cached
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._cached, name)
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        # Numba would import its whole compiler to load code that needs only the runtime.
+        rtsys.initialize(context)
+        context.refresh = lambda: None
+        try:
+            loaded = self._cached.load_overload(signature, context)
+        except Exception:  # Unpickling a damaged file can raise anything.
+            loaded = None
+            self._forget()
+        finally:
+            del context.refresh
+        if loaded is None and not _ForgivingCache.announced:
+            _ForgivingCache.announced = True
+            logging.getLogger("consensus_gym").warning(COMPILING)
+        return loaded
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        try:
+            self._cached.save_overload(signature, result)
+        except Exception:
+            self._forget()
+
+    def _forget(self) -> None:
+        """Empty the index, which may name a file that was never written whole."""
+        with suppress(OSError):
+            self._cached.flush()
+
+
+# An index that cannot be negative needs no wrap-around, which would keep a loop scalar.
+unsigned: Any = np.uint64

@@ -1,0 +1,130 @@
+"""Numbers that stand for one lane or for all of a block's, so that a formula serves both.
+
+A function takes a `zero` of either kind, 0.0 or `all_lanes(0.0)`, and is compiled for each. The
+second kind is one vector register or a few. LLVM does not find that for loops this short.
+"""
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import intrinsic, lower_builtin, models, register_model
+
+LANES = 16
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _LanesType) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+_lanes = _LanesType()
+
+
+def _widen(builder: Any, value: Any) -> Any:
+    if value.type == _VECTOR:
+        return value
+    first = builder.insert_element(_VECTOR(ir.Undefined), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+
+
+def _operator(symbol: Any, instruction: str) -> None:
+    @infer_global(symbol)
+    class Signature(AbstractTemplate):
+        def generic(self, arguments: Any, keywords: Any) -> Any:
+            fits = _lanes in arguments and set(arguments) <= {_lanes, types.float64}
+            return _lanes(*arguments) if fits else None
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return getattr(builder, instruction)(*(_widen(builder, value) for value in arguments))
+
+    for pair in ((_lanes, _lanes), (_lanes, types.float64), (types.float64, _lanes)):
+        lower_builtin(symbol, *pair)(build)
+
+
+_operator(operator.add, "fadd")
+_operator(operator.sub, "fsub")
+_operator(operator.mul, "fmul")
+_operator(operator.truediv, "fdiv")
+
+
+def _chooser(comparison: str) -> Any:
+    @intrinsic
+    def choose(typing: Any, a: Any, b: Any) -> Any:
+        wide = _lanes in (a, b)
+
+        def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            a, b = (_widen(builder, value) for value in values) if wide else values
+            return builder.select(builder.fcmp_ordered(comparison, a, b), a, b)
+
+        kinds = [kind if kind == _lanes else types.float64 for kind in (a, b)]
+        return (_lanes if wide else types.float64)(*kinds), build
+
+    return choose
+
+
+# Maximum and minimum in one instruction each. They give the second argument if either is NaN.
+larger, smaller = _chooser(">"), _chooser("<")
+
+
+@intrinsic
+def _root(typing: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind, name = values[0].type, f"llvm.sqrt.{f'v{LANES}' if value == _lanes else ''}f64"
+        sqrt = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name)
+        return builder.call(sqrt, values)
+
+    return value(value), build
+
+
+def _pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, values[0]).data
+    item = context.get_value_type(signature.args[2])
+    return builder.bitcast(builder.gep(data, [values[1]]), item.as_pointer())
+
+
+@intrinsic
+def _all_lanes(typing: Any, value: Any) -> Any:
+    return _lanes(types.float64), lambda context, builder, _, values: _widen(builder, values[0])
+
+
+@intrinsic
+def _width(typing: Any, value: Any) -> Any:
+    count = ir.IntType(64)(LANES if value == _lanes else 1)
+    return types.int64(value), lambda *_: count
+
+
+@intrinsic
+def _read(typing: Any, array: Any, index: Any, zero: Any) -> Any:
+    """The entry at this flat index, and those of the lanes after it if `zero` is of all lanes."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_pointer(context, builder, signature, values), align=8)
+
+    return zero(array, types.int64, zero), build
+
+
+@intrinsic
+def _write(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(values[2], _pointer(context, builder, signature, values), align=8)
+        return context.get_dummy_value()
+
+    return types.void(array, types.int64, value), build
+
+
+all_lanes: Any = _all_lanes
+root: Any = _root
+width: Any = _width
+read: Any = _read
+write: Any = _write

@@ -1,0 +1,68 @@
+"""A scenario's graphs as the tables that the kernel reads."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from consensus_gym.scenario.graph import Graph
+from consensus_gym.scenario.model import Scenario
+from consensus_gym.simulation.observation import links_of
+
+
+class GraphTable:
+    """Graphs in compressed rows, with the leader as node N. A row can be replaced.
+
+    If `named`, each arc also has its place in `links_of`, and its slot in `neighbours_of`.
+    """
+
+    def __init__(self, scenario: Scenario, graphs: Sequence[Graph], named: bool) -> None:
+        self.scenario, self.named, N = scenario, named, scenario.agents
+        self.pins = np.array(scenario.pins, dtype=np.intp)
+        arcs = max(graph.adjacency.nnz for graph in graphs) + len(self.pins)
+        self.starts = np.zeros((len(graphs), N + 1), dtype=np.uint32)
+        self.degrees = np.zeros((len(graphs), N))
+        self.by_arc = {
+            "speakers": np.zeros((len(graphs), arcs), dtype=np.uint32),
+            "weights": np.zeros((len(graphs), arcs)),
+            "link_ids": np.zeros((len(graphs), arcs * named), dtype=np.uint32),
+            "link_slots": np.zeros((len(graphs), arcs * named), dtype=np.uint32),
+        }
+        for row, graph in enumerate(graphs):
+            self.put(row, graph)
+
+    def put(self, row: int, graph: Graph) -> bool:
+        """Store a graph. Returns whether the arrays had to move to make room."""
+        adjacency, N = graph.adjacency, graph.agents
+        counts, speakers, weights = np.diff(adjacency.indptr), adjacency.indices, adjacency.data
+        if len(self.pins):
+            counts[self.pins] += 1
+            speakers = np.insert(speakers, adjacency.indptr[self.pins + 1], N)
+            weights = np.insert(weights, adjacency.indptr[self.pins + 1], 1.0)
+        hearers, values = (
+            np.repeat(np.arange(N), counts),
+            {"speakers": speakers, "weights": weights},
+        )
+        if self.named:
+            keys = links_of(self.scenario, graph) @ (N + 1, 1)
+            values["link_ids"] = ids = np.searchsorted(keys, hearers * (N + 1) + speakers)
+            values["link_slots"] = ids - np.searchsorted(keys, hearers * (N + 1))
+        room = self.by_arc["speakers"].shape[1]
+        for name, value in values.items():
+            if len(speakers) > room:
+                more = ((0, 0), (0, len(speakers) * 5 // 4 - room))
+                self.by_arc[name] = np.pad(self.by_arc[name], more)
+            self.by_arc[name][row, : len(value)] = value
+        self.starts[row, 1:] = np.cumsum(counts)
+        self.degrees[row] = np.bincount(hearers, weights, minlength=N)
+        return len(speakers) > room
+
+    def fields(self) -> dict[str, Any]:
+        (graphs, arcs), N = self.by_arc["speakers"].shape, self.degrees.shape[1]
+        sizes = {"graphs": graphs, "arcs": arcs, "named_arcs": arcs * self.named, "agents": N}
+        return {
+            **sizes,
+            "posts": N + 1,
+            "starts": self.starts,
+            "degrees": self.degrees,
+        } | self.by_arc

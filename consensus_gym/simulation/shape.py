@@ -1,0 +1,104 @@
+"""The sizes of a batch, which follow from its scenario and its closed loop."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from consensus_gym.protocols.adaptive import Adaptive
+from consensus_gym.protocols.base import Feedback
+from consensus_gym.protocols.budget import BudgetShield
+from consensus_gym.protocols.shield import Shield
+from consensus_gym.protocols.static import Static
+from consensus_gym.protocols.user import Law, Part
+from consensus_gym.scenario.model import Scenario
+from consensus_gym.scenario.topology import RandomGraphs
+from consensus_gym.simulation.adversary import Adversary
+from consensus_gym.simulation.compiler.lanes import LANES
+from consensus_gym.simulation.kernel import block
+from consensus_gym.simulation.observation import ObservationSpec, links_of
+
+# The branch of `kernel.laws` that runs each kind of law.
+_CODES: dict[type, int] = {
+    Static: block.STATIC,
+    Adaptive: block.ADAPTIVE,
+    Shield: block.SHIELD,
+    BudgetShield: block.BUDGET,
+}
+
+
+@dataclass(frozen=True)
+class Shape:
+    """`feedback` runs in continuous time, and so does a user's `law` unless it is `held`."""
+
+    scenario: Scenario
+    feedback: Feedback | None
+    law: Law | None
+    held: bool
+    spec: ObservationSpec
+    adversary: Adversary | None
+    episodes: int
+    scoring: bool
+    record: bool
+
+    @cached_property
+    def code(self) -> int:
+        if self.feedback is not None:
+            return _CODES[type(self.feedback)]
+        return block.HELD if self.held else block.USER
+
+    @cached_property
+    def parts(self) -> tuple[Part, Part | None] | None:
+        return self.law.parts(self.scenario) if self.law else None
+
+    @property
+    def nodes(self) -> int:
+        return self.scenario.agents + (self.scenario.leader is not None)
+
+    @property
+    def kept(self) -> tuple[str, ...]:
+        """The names of the built-in law's states."""
+        return self.feedback.states if self.feedback else ()
+
+    @property
+    def z_size(self) -> int:
+        return self.law.states if self.law else 0
+
+    @property
+    def q_size(self) -> int:
+        return self.law.link_states if self.law else 0
+
+    @cached_property
+    def link_rows(self) -> int:
+        """The rows that hold one state of every link there can be."""
+        scenario, N = self.scenario, self.scenario.agents
+        if not self.q_size:
+            return 0
+        fresh = isinstance(scenario.graph, RandomGraphs)
+        links = N * (N - 1) + len(scenario.pins) if fresh else len(links_of(scenario))
+        return -(-links // self.nodes)
+
+    @property
+    def dynamic(self) -> int:
+        own = len(self.kept) + self.z_size + self.q_size * self.link_rows
+        return self.scenario.plant.n + own
+
+    @property
+    def rows(self) -> int:
+        shields = self.feedback is not None and self.feedback.shields
+        return self.dynamic + 1 + (self.code != block.HELD) + shields
+
+    @cached_property
+    def lanes(self) -> int:
+        """Held episodes go side by side, unless one alone is wide enough for vector loops."""
+        scenario = self.scenario
+        calls = (
+            self.law
+            or scenario.protocol.rho
+            or any(c.functions for c in scenario.channels.values())
+        )
+        if self.code != block.HELD or self.nodes > 32 or calls:
+            return 1
+        return LANES if self.episodes >= 8 else 1
+
+    @property
+    def blocks(self) -> int:
+        return -(-self.episodes // self.lanes)

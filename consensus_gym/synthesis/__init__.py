@@ -1,0 +1,1 @@
+"""P and K: LMIs, Riccati equations and spectra."""

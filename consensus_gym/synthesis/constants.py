@@ -1,0 +1,118 @@
+"""What follows from a scenario alone: its bounds, spectrum, gains and target."""
+
+import math
+from dataclasses import dataclass, replace
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy import sparse
+
+from consensus_gym.scenario.bounds import Bounds, derive_bounds
+from consensus_gym.scenario.graph import Graph
+from consensus_gym.scenario.model import Scenario
+from consensus_gym.scenario.topology import RandomGraphs, ideal_coupling
+from consensus_gym.synthesis.gains import Design, design_gains
+from consensus_gym.synthesis.levels import Forcing, steady_level
+from consensus_gym.synthesis.spectrum import extreme_eigenvalues
+
+DEFAULT_CREDIT = 4.0
+
+
+@dataclass(frozen=True)
+class Constants:
+    """H, λ and λ_max are those of the ideal network: every link up, both ways.
+
+    With a fresh graph in each episode, H is None and the eigenvalues hold for every connected
+    graph. So does the default c, since a controller does not know what was drawn.
+    """
+
+    bounds: Bounds
+    design: Design
+    H: sparse.csr_array | None
+    lam: float
+    lam_max: float
+    c: float
+    c2: float
+    kappa: float
+    credit: float
+    loop_norm: float  # ‖KB‖, the gain from an agent's input to the rate of its own w_i
+    stated_target: float | None
+
+    @property
+    def agents(self) -> int:
+        return len(self.bounds.e)
+
+    @property
+    def S(self) -> float:
+        """‖err‖² ≤ S·V."""
+        return 2 * self.design.p_max / self.lam
+
+    @property
+    def W(self) -> float:
+        """The non-matching disturbances add at most 2√(VW) to V'."""
+        return _disturbance_load(self.bounds, self.lam_max) / self.design.p_min
+
+    @property
+    def target(self) -> float:
+        """The stated target, or what the static protocol guarantees on the ideal network."""
+        if self.stated_target is not None:
+            return self.stated_target
+        return self.S * steady_level(self.design.a, self.agents * self.kappa / 4, self.W)
+
+    def rate(self, C: float) -> float:
+        """The rate a − η at which V falls under the forcing C, by 2√(VW) ≤ ηV + W/η at V∞."""
+        a, W = self.design.a, self.W
+        return a - (math.sqrt(W / steady_level(a, C, W)) if W else 0.0)
+
+    def on_graph(self, graph: Graph, pins: tuple[int, ...]) -> "Constants":
+        """The same gains on the graph that one episode drew."""
+        H = ideal_coupling([graph], pins)
+        lam, lam_max = extreme_eigenvalues(H, grounded=bool(pins))
+        return replace(self, H=H, lam=lam, lam_max=lam_max)
+
+
+_CONSTANTS: WeakKeyDictionary[Scenario, Constants] = WeakKeyDictionary()
+
+
+def constants_of(scenario: Scenario) -> Constants:
+    """Design the scenario's gains, once."""
+    if scenario not in _CONSTANTS:
+        _CONSTANTS[scenario] = _build(scenario)
+    return _CONSTANTS[scenario]
+
+
+def _build(scenario: Scenario) -> Constants:
+    protocol, bounds, N = scenario.protocol, derive_bounds(scenario), scenario.agents
+    if isinstance(scenario.graph, RandomGraphs):
+        H, (lam, lam_max) = None, _worst_spectrum(N, bool(scenario.pins))
+    else:
+        H = ideal_coupling(scenario.graphs, scenario.pins)
+        lam, lam_max = extreme_eigenvalues(H, grounded=bool(scenario.pins))
+    disturbance = _disturbance_load(bounds, lam_max)
+    design = design_gains(
+        scenario.plant.A,
+        scenario.plant.B,
+        # Without a disturbance κ only scales the bound, so it must not move P even by round-off.
+        load=Forcing(N * protocol.kappa / 4 if disturbance else 1.0, disturbance),
+        P=protocol.P,
+        K=protocol.K,
+        gain_limit=protocol.gain_limit,
+        decay=protocol.decay,
+    )
+    c = 1 / lam if protocol.c is None else protocol.c
+    c2 = bounds.gamma if protocol.c2 is None else protocol.c2
+    loop_norm = float(np.linalg.norm(design.K @ scenario.plant.B, 2))
+    credit = DEFAULT_CREDIT if protocol.credit is None else protocol.credit
+    return Constants(
+        bounds, design, H, lam, lam_max, c, c2, protocol.kappa, credit, loop_norm, scenario.target
+    )
+
+
+def _disturbance_load(bounds: Bounds, lam_max: float) -> float:
+    return lam_max * float(np.sum(bounds.upsilon**2)) / 2
+
+
+def _worst_spectrum(N: int, grounded: bool) -> tuple[float, float]:
+    """Among connected graphs with unit weights, the path has the least λ, pinned at one end."""
+    angle = math.pi / (2 * N + 1 if grounded else N)
+    return 4 * math.sin(angle / 2) ** 2, float(N + grounded)

@@ -1,0 +1,102 @@
+"""Checks that turn what a user wrote into finite, read-only numbers."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from consensus_gym.errors import ScenarioError, unknown
+
+Array = NDArray[np.float64]
+
+
+def frozen(array: Any) -> Array:
+    """A read-only float64 copy, so that no later edit can go unnoticed."""
+    copy = np.array(array, dtype=np.float64, order="C")
+    copy.flags.writeable = False
+    return copy
+
+
+def finite_array(value: Any, name: str) -> Array:
+    """Read `value` as a read-only array of real, finite numbers."""
+    try:
+        raw = np.asarray(value)
+    except ValueError:
+        raise ScenarioError(f"{name} has rows of unequal length. Make them equal.") from None
+    if raw.dtype.kind == "U":
+        raise ScenarioError(
+            f"{name} must hold real numbers, not text: {value!r:.60}. Write them without quotes "
+            "or units."
+        )
+    if raw.dtype.kind not in "iuf":
+        raise ScenarioError(f"{name} must hold real numbers, not {value!r:.60}.")
+    if not np.isfinite(raw).all():
+        raise ScenarioError(f"{name} holds NaN or infinity. Every number must be finite.")
+    return frozen(raw)
+
+
+def number(value: Any, name: str, *, positive: bool = True) -> float:
+    """Read one number that is above zero, or at least zero if not `positive`."""
+    array = finite_array(value, name)
+    if array.ndim:
+        raise ScenarioError(f"{name} must be one number, not an array of shape {array.shape}.")
+    check_sign(array, name, positive=positive)
+    return float(array)
+
+
+def check_sign(array: Array, name: str, *, positive: bool) -> None:
+    if array.size and (array.min() <= 0 if positive else array.min() < 0):
+        rule = "above 0" if positive else "0 or more"
+        raise ScenarioError(f"{name} must be {rule}, not {array.min():g}.")
+
+
+def whole_number(value: Any, name: str, least: int = 0) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        hint = " Write it without quotes." if isinstance(value, str) else ""
+        raise ScenarioError(
+            f"{name} must be a whole number, {least} or more, not {value!r:.60}.{hint}"
+        )
+    return int(value)
+
+
+def check_flag(value: Any, name: str) -> bool:
+    """Read true or false. Text such as "False" would count as true, so it is refused."""
+    if not isinstance(value, bool | np.bool_) and not (type(value) is int and value in (0, 1)):
+        raise ScenarioError(f"{name} must be true or false, not {value!r:.60}.")
+    return bool(value)
+
+
+def check_keys(table: Any, where: str, known: Iterable[str], required: Iterable[str] = ()) -> None:
+    """Refuse anything but a table with every `required` key and only `known` ones."""
+    if not isinstance(table, Mapping):
+        raise ScenarioError(f"{where} must be a table of keys and values, not {table!r:.60}.")
+    names = list(known)
+    for key in table:
+        if key not in names:
+            raise ScenarioError(f"In {where}: {unknown('key', key, names)}")
+    for key in required:
+        if key not in table:
+            raise ScenarioError(f"{where} lacks the key {key!r}. Add it.")
+
+
+def as_seed(value: Any, name: str = "The seed") -> int:
+    """Read a seed of any size as 64 bits."""
+    seed = whole_number(value, name)
+    return seed if seed < 2**64 else int(np.random.SeedSequence(seed).generate_state(1, "u8")[0])
+
+
+def check_memory(size: float, most: float, remedy: str) -> None:
+    """Refuse work that needs `size` bytes, if that is above `most` or cannot be had."""
+    if size > most:
+        raise ScenarioError(
+            f"This needs {size / 1e9:,.1f} GB, above the limit of {most / 1e9:g} GB. {remedy}"
+        )
+    try:
+        np.empty(
+            int(2 * size) if size > 1e7 else 0, dtype=np.uint8
+        )  # Never touched, so it is free.
+    except MemoryError:
+        raise ScenarioError(
+            f"This needs about {2 * size / 1e9:,.1f} GB, more than this process can have. {remedy}"
+        ) from None
