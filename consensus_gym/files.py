@@ -1,6 +1,7 @@
-"""Writing files so that a reader sees the old content or the new, never a part."""
+"""Writing files whole or not at all, and keeping a name plain text wherever it is written."""
 
 import os
+import re
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,6 +10,8 @@ from pathlib import Path
 from consensus_gym.errors import UsageError
 
 PathLike = str | os.PathLike[str]
+# Control characters, line separators, the marks that reverse text, and halves of surrogate pairs.
+_UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 @contextmanager
@@ -34,6 +37,12 @@ def write_text(path: PathLike, text: str) -> None:
         draft.write_bytes(text.encode())
 
 
+def printable(text: str) -> str:
+    """Spell out whatever would split a row or steer a terminal: ESC becomes `\\x1b`."""
+    return _UNPRINTABLE.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
+
+
 def spreadsheet_text(text: str) -> str:
-    """Mark a CSV cell as text if a spreadsheet would take it for a formula."""
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+    """A printable CSV cell, marked as text if a spreadsheet would take it for a formula."""
+    mark = "'" if text.lstrip().startswith(("=", "+", "-", "@")) else ""
+    return mark + printable(text)

@@ -70,7 +70,8 @@ def file_in(folder: Path, name: Any, where: str) -> Path:
     return Path(folder) / os.path.expanduser(os.fspath(name).replace("\\", "/"))
 
 
-def read_bytes(path: Path, limit: int | None = None) -> bytes:
+def read_bytes(path: Path, limit: float | None = None) -> bytes:
+    """A regular file's content, up to `limit` bytes: MAX_BYTES by default, any for `math.inf`."""
     limit = limit or MAX_BYTES
     try:
         status = path.stat()
@@ -81,12 +82,14 @@ def read_bytes(path: Path, limit: int | None = None) -> bytes:
         return path.read_bytes()
     except ScenarioError:
         raise
+    except MemoryError:
+        raise ScenarioError("The file does not fit in memory. Free some, and try again.") from None
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
         raise ScenarioError(f"Cannot read the file: {reason}. Check the path.") from error
 
 
-def check_size(size: int, limit: int | None = None) -> None:
+def check_size(size: int, limit: float | None = None) -> None:
     limit = limit or MAX_BYTES
     if size > limit:
         raise ScenarioError(

@@ -1,0 +1,30 @@
+import csv
+import io
+
+import pytest
+
+from consensus_gym.files import printable, spreadsheet_text
+
+
+@pytest.mark.parametrize(
+    ("name", "shown"),
+    [
+        ("a\rb", r"a\rb"),
+        ("a\nb\tc", r"a\nb\tc"),
+        ("\x1b[2Jx", r"\x1b[2Jx"),
+        ("\x9b2J", r"\x9b2J"),
+        ("a\u2028b\u202ec", r"a\u2028b\u202ec"),
+        ("\udce9", r"\udce9"),
+        ("Tromsø κ 東京 C:\\runs", "Tromsø κ 東京 C:\\runs"),
+    ],
+)
+def test_a_name_stays_one_cell_of_plain_text(name, shown):
+    assert printable(name) == shown
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerow([spreadsheet_text(name), 1])
+    assert list(csv.reader(text.getvalue().splitlines())) == [[shown, "1"]]
+
+
+def test_a_formula_is_marked_also_behind_a_control_character():
+    assert spreadsheet_text("=1+1") == "'=1+1"
+    assert spreadsheet_text("\r=1+1") == r"'\r=1+1"
