@@ -1,5 +1,6 @@
 """Checks that turn what a user wrote into finite, read-only numbers."""
 
+import unicodedata
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 from consensus_gym.errors import ScenarioError, unknown
 
 Array = NDArray[np.float64]
+LONGEST_NAME = 100
 
 
 def frozen(array: Any) -> Array:
@@ -65,6 +67,25 @@ def check_flag(value: Any, name: str) -> bool:
     if not isinstance(value, bool | np.bool_) and not (type(value) is int and value in (0, 1)):
         raise ScenarioError(f"{name} must be true or false, not {value!r:.60}.")
     return bool(value)
+
+
+def as_names(value: Any, name: str, count: int) -> tuple[str, ...] | None:
+    """Read `count` short lines of text, or None."""
+    if value is None:
+        return None
+    names = value.tolist() if isinstance(value, np.ndarray) else value
+    names = [names] if isinstance(names, str) else names
+    if not isinstance(names, list | tuple) or not all(isinstance(text, str) for text in names):
+        raise ScenarioError(f'{name} must list text, such as ["speed (m/s)"], not {value!r:.60}.')
+    if len(names) != count:
+        raise ScenarioError(f"{name} has {len(names)} name(s), but the plant needs {count}.")
+    for text in names:
+        unseen = any(unicodedata.category(letter) in ("Cc", "Cs") for letter in text)
+        if unseen or not text.strip() or len(text) > LONGEST_NAME:
+            raise ScenarioError(
+                f"{name} holds {text!r:.60}. Give one line of 1 to {LONGEST_NAME} characters."
+            )
+    return tuple(names)
 
 
 def check_keys(table: Any, where: str, known: Iterable[str], required: Iterable[str] = ()) -> None:

@@ -21,12 +21,13 @@ from consensus_gym.scenario.terms import Term
 from consensus_gym.scenario.topology import RandomGraphs, Switching, Topology
 from consensus_gym.values import check_keys, number
 
-FORMAT = 1
+FORMAT = 2
 PRESETS = Path(__file__).parent.parent / "presets"
 ScenarioLike = Scenario | PathLike | Mapping[str, Any]
 
 # Sections of one key, and the field that each fills.
 _WRAPPED = {"initial": ("states", "initial"), "formation": ("offsets", "offsets")}
+_LABELS = ("state_names", "input_names")
 _CHOICES = ("control", "kind", "duplicates", "convention")
 _TERMS = ("uncertainty", "disturbance", "input")
 _FIELDS = [field.name for field in dataclasses.fields(Scenario)]
@@ -45,7 +46,7 @@ def title_of(scenario: Scenario) -> str:
         return scenario.name
     in_code = scenario.protocol.rho or any(c.functions for c in scenario.channels.values())
     same = not in_code and scenario.agents == preset.agents
-    same = same and to_table(scenario) == to_table(preset)
+    same = same and to_table(scenario, labels=False) == to_table(preset, labels=False)
     return scenario.name if same else f"{scenario.name} (changed)"
 
 
@@ -87,10 +88,10 @@ def _from_table(source: Mapping[str, Any], folder: Path, name: str) -> Scenario:
     if not table:
         raise ScenarioError("The scenario is empty. It needs at least a [plant] and a [graph].")
     version = number(table.pop("format", FORMAT), "format")
-    if version != FORMAT:
+    if version not in range(1, FORMAT + 1):
         raise ScenarioError(
-            f"The scenario has format {version:g}, and this release reads format {FORMAT}. "
-            "Upgrade consensus-gym, or correct the key."
+            f"The scenario has format {version:g}, and this release reads formats 1 to "
+            f"{FORMAT}. Upgrade consensus-gym, or correct the key."
         )
     check_keys(table, "the scenario", _KEYS, required=("plant", "graph"))
     for section, (key, field) in _WRAPPED.items():
@@ -141,9 +142,13 @@ def _topology(table: Any, folder: Path) -> Topology:
     return RandomGraphs(**rest)
 
 
-def to_table(scenario: Scenario) -> dict[str, Any]:
-    """The scenario as plain data, laid out like its file, with plant and graph inline."""
-    table = {"format": FORMAT} | {k: v for k, v in scenario._fields().items() if v is not None}
+def to_table(scenario: Scenario, *, labels: bool = True) -> dict[str, Any]:
+    """The scenario as plain data, laid out like its file, with plant and graph inline.
+
+    Without `labels` it leaves out the names of states and inputs, which no number depends on.
+    """
+    table = {k: v for k, v in scenario._fields().items() if labels or k not in _LABELS}
+    table = {k: v for k, v in table.items() if v is not None}
     table["plant"] = plant_to_table(scenario.plant)
     table["graph"] = _topology_table(scenario.graph)
     for section, (key, field) in _WRAPPED.items():
@@ -152,7 +157,20 @@ def to_table(scenario: Scenario) -> dict[str, Any]:
     for key in ("links", "solver"):
         if getattr(scenario, key)._fields() == SECTIONS[key]()._fields():
             del table[key]
-    return _plain(table)
+    table = _plain(table)
+    return {"format": _least_format(table), **table}
+
+
+def _least_format(table: dict[str, Any]) -> int:
+    """The oldest format that can say all this, so that as many releases as possible read it."""
+    newer = (
+        table.keys() & {"input_gain", "input_limit", *_LABELS}
+        or table["protocol"].keys() & {"credit", "state_bound"}
+        or isinstance(table["action_limit"], list)
+        or table["control"] == "shielded-budget"
+        or isinstance(table["plant"], list)
+    )
+    return 2 if newer else 1
 
 
 def _topology_table(topology: Topology) -> dict[str, Any]:

@@ -16,7 +16,15 @@ from consensus_gym.scenario.parts import PER_AGENT, Leader, Links, Protocol, Sol
 from consensus_gym.scenario.plant import as_plant
 from consensus_gym.scenario.terms import AnyTerm, Deadzone, Linear, Term, as_terms
 from consensus_gym.scenario.topology import RandomGraphs, Switching, check_reach, graphs_of
-from consensus_gym.values import Array, check_keys, check_sign, finite_array, frozen, number
+from consensus_gym.values import (
+    Array,
+    as_names,
+    check_keys,
+    check_sign,
+    finite_array,
+    frozen,
+    number,
+)
 
 CONTROLS = ("direct", "residual-static", "residual-adaptive", "shielded", "shielded-budget")
 SECTIONS: dict[str, Any] = {
@@ -57,6 +65,7 @@ class Scenario(Frozen):
         control: the default control mode.
         target: the ‖err‖² to reach; by default what the static protocol guarantees.
         divergence_limit: the ‖err_i‖ that ends an episode; by default 1,000 times `scale`.
+        state_names, input_names: one text for each, such as "speed (m/s)".
     """
 
     plant: Any
@@ -81,6 +90,8 @@ class Scenario(Frozen):
     divergence_limit: float | None = None
     name: str = "custom"
     description: str = ""
+    state_names: Any = None
+    input_names: Any = None
 
     def __post_init__(self) -> None:
         changing = isinstance(self.graph, Switching | RandomGraphs)
@@ -110,6 +121,10 @@ class Scenario(Frozen):
                 self._set(**{key: _section(key, getattr(self, key))})
         if self.offsets is not None:
             self._set(offsets=finite_array(self.offsets, "formation.offsets"))
+        self._set(
+            state_names=as_names(self.state_names, "state_names", self.plant.n),
+            input_names=as_names(self.input_names, "input_names", self.plant.p),
+        )
         self._check()
 
     def _limit(self, value: Any, name: str) -> float | Array:
@@ -174,7 +189,21 @@ class Scenario(Frozen):
                 stale = rivals if rivals & set(update) else set()
                 changes[key] = {k: v for k, v in old._fields().items() if k not in stale}
                 changes[key].update(update)
+        if "plant" in changes:
+            plant = changes["plant"] = as_plant(changes["plant"])
+            if (plant.n, plant.p) != (self.plant.n, self.plant.p):
+                changes = {"state_names": None, "input_names": None} | changes
         return dataclasses.replace(self, **changes)
+
+    @property
+    def state_labels(self) -> tuple[str, ...]:
+        """`state_names`, or "state 1", "state 2" and so on."""
+        return self.state_names or tuple(f"state {k + 1}" for k in range(self.plant.n))
+
+    @property
+    def input_labels(self) -> tuple[str, ...]:
+        """`input_names`, or "input 1", "input 2" and so on."""
+        return self.input_names or tuple(f"input {k + 1}" for k in range(self.plant.p))
 
     @property
     def graphs(self) -> tuple[Graph, ...]:
