@@ -1,5 +1,6 @@
 """The unit of an evaluation: some episodes of one policy, side by side."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,13 +24,40 @@ class Chunk:
     notes: list[str]
 
 
-def chunk_ranges(scenario: Scenario, loop: ClosedLoop, episodes: int) -> list[range]:
+class Tally:
+    """Joins chunks as they come, in any order, so that an episode leaves only its numbers."""
+
+    def __init__(self, episodes: int) -> None:
+        self.episodes = episodes
+        self.scores: dict[str, Array] = {}
+        self.evidence: dict[str, Array] = {}
+        self.breaches: dict[int, list[str]] = {}
+        self.first_noted: dict[str, tuple[int, int]] = {}
+
+    def add(self, start: int, chunk: Chunk) -> None:
+        for whole, part in ((self.scores, chunk.scores), (self.evidence, chunk.evidence)):
+            for key, values in part.items():
+                if key not in whole:
+                    whole[key] = np.empty(self.episodes)
+                whole[key][start : start + len(values)] = values
+        if chunk.breaches:
+            self.breaches[start] = chunk.breaches
+        for rank, note in enumerate(chunk.notes):
+            self.first_noted[note] = min(self.first_noted.get(note, (start, rank)), (start, rank))
+
+    def whole(self) -> Chunk:
+        breaches = [breach for start in sorted(self.breaches) for breach in self.breaches[start]]
+        notes = sorted(self.first_noted, key=self.first_noted.__getitem__)
+        return Chunk(self.scores, self.evidence, breaches, notes)
+
+
+def chunk_ranges(scenario: Scenario, loop: ClosedLoop, numbers: range) -> Iterator[range]:
     """The episodes that run side by side.
 
     A network's round-off can depend on the size of its batch, so this depends on nothing else.
     """
     size = min(max(2048 // scenario.agents, 1), 64) if loop.batched else 1
-    return [range(first, min(first + size, episodes)) for first in range(0, episodes, size)]
+    return (numbers[first : first + size] for first in range(0, len(numbers), size))
 
 
 def run_chunk(
@@ -49,22 +77,32 @@ def run_chunk(
     )
 
 
-def run_named(
-    name: str,
+def run_chunks(
     scenario: Scenario,
     loop: ClosedLoop,
+    name: str,
     seed: int,
     numbers: range,
     progress: Progress | None = None,
 ) -> Chunk:
-    """`run_chunk`, with errors that say where they arose. They keep their type."""
-    try:
-        return run_chunk(scenario, loop, seed, numbers, progress)
-    except SimulationError as error:
-        raise SimulationError(f"With the policy {name!r}: {error} Or leave it out.") from None
-    except Exception as error:
-        error.add_note(f"Raised while evaluating {where(name, numbers)}.")
-        raise
+    """Any number of episodes, a chunk at a time. An error keeps its type, and says where."""
+    tally = Tally(len(numbers))
+    for part in chunk_ranges(scenario, loop, numbers):
+        start = part.start - numbers.start
+        report = part_of(progress, start / len(numbers), len(part) / len(numbers))
+        try:
+            tally.add(start, run_chunk(scenario, loop, seed, part, report))
+        except SimulationError as error:
+            raise SimulationError(f"With the policy {name!r}: {error}") from None
+        except Exception as error:
+            error.add_note(f"Raised while evaluating {where(name, part)}.")
+            raise
+    return tally.whole()
+
+
+def part_of(progress: Progress | None, start: float, width: float) -> Progress | None:
+    """The progress of a part of the work, which begins at the share `start`."""
+    return None if progress is None else lambda share: progress(min(start + share * width, 1.0))
 
 
 def where(name: str, numbers: range) -> str:

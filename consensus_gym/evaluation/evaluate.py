@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from consensus_gym.errors import UsageError
-from consensus_gym.evaluation.chunks import Chunk, chunk_ranges, run_named
+from consensus_gym.evaluation.chunks import Chunk, part_of, run_chunks
 from consensus_gym.evaluation.guarantee import judge
+from consensus_gym.evaluation.in_workers import run_in_workers
 from consensus_gym.evaluation.results import PolicyResult, Results
 from consensus_gym.evaluation.rollout import Progress
+from consensus_gym.evaluation.workers.pool import check_workers, is_serial, open_pool
 from consensus_gym.policies.resolve import (
     default_policies,
     policy_name,
@@ -48,15 +48,17 @@ def evaluate(
     """
     scenario = load_scenario(scenario)
     episodes, key = whole_number(episodes, "episodes", 1), as_seed(seed)
-    workers = None if workers is None else whole_number(workers, "workers", 1)
+    workers = check_workers(workers)
     named = _by_name(default_policies(scenario) if policies is None else policies)
     loops = {name: resolve(p, scenario, control, observation) for name, p in named.items()}
-    if ray_address is None and workers in (None, 1):
+    if is_serial(workers, ray_address):
         chunks = _in_turn(scenario, loops, key, episodes, progress)
     else:
-        from consensus_gym.evaluation.workers.dispatch import spread
-
-        chunks = spread(scenario, loops, key, episodes, workers, ray_address, progress)
+        with open_pool(scenario, loops, workers, ray_address) as pool:
+            chunks = run_in_workers(pool, scenario, loops, key, episodes, progress)
+    for chunk in chunks.values():
+        if isinstance(chunk, BaseException):
+            raise chunk
     results = {name: _combine(scenario, loop, chunks[name]) for name, loop in loops.items()}
     if progress is not None:
         progress(1.0)
@@ -69,18 +71,12 @@ def _in_turn(
     seed: int,
     episodes: int,
     progress: Progress | None,
-) -> dict[str, list[Chunk]]:
-    chunks: dict[str, list[Chunk]] = {name: [] for name in loops}
-    total = len(loops) * episodes
+) -> dict[str, Any]:
+    chunks = {}
     for index, (name, loop) in enumerate(loops.items()):
-        for numbers in chunk_ranges(scenario, loop, episodes):
-            part = _part(progress, (index * episodes + numbers.start) / total, len(numbers) / total)
-            chunks[name].append(run_named(name, scenario, loop, seed, numbers, part))
+        report = part_of(progress, index / len(loops), 1 / len(loops))
+        chunks[name] = run_chunks(scenario, loop, name, seed, range(episodes), report)
     return chunks
-
-
-def _part(progress: Progress | None, start: float, width: float) -> Progress | None:
-    return None if progress is None else lambda share: progress(start + share * width)
 
 
 def _by_name(policies: Any) -> dict[str, Any]:
@@ -98,12 +94,10 @@ def _by_name(policies: Any) -> dict[str, Any]:
     return named
 
 
-def _combine(scenario: Scenario, loop: ClosedLoop, chunks: list[Chunk]) -> PolicyResult:
-    scores = {key: np.concatenate([c.scores[key] for c in chunks]) for key in chunks[0].scores}
-    seen = {key: np.concatenate([c.evidence[key] for c in chunks]) for key in chunks[0].evidence}
-    breaches = [breach for chunk in chunks for breach in chunk.breaches]
-    certificate, notes = judge(scenario, loop, scores | seen, breaches)
-    notes += dict.fromkeys(note for chunk in chunks for note in chunk.notes)
+def _combine(scenario: Scenario, loop: ClosedLoop, chunk: Chunk) -> PolicyResult:
+    scores = chunk.scores
+    certificate, notes = judge(scenario, loop, scores | chunk.evidence, chunk.breaches)
+    notes += chunk.notes
     bounds = {}
     if certificate is not None:
         bounds = {key: getattr(certificate, key) for key in ("guaranteed", "guaranteed_mean")}

@@ -14,7 +14,7 @@ from consensus_gym.scenario.file import ScenarioLike, load_scenario
 from consensus_gym.scenario.model import Scenario
 
 PRETRAINED = Path(__file__).parents[1] / "pretrained"
-SHIPPED = ("tuned", "ppo", "sac", "ppo-shielded")
+SHIPPED = ("tuned", "ppo", "sac", "ppo-shielded", "gradient", "certified")
 
 
 def _file(preset: str, name: str) -> Path:

@@ -4,14 +4,16 @@ import dataclasses
 import re
 import threading
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pytest
 from support import spreading
 
 import consensus_gym as cg
-from consensus_gym.evaluation.chunks import chunk_ranges, run_chunk
-from consensus_gym.evaluation.workers.jobs import Task, perform, split
+from consensus_gym.evaluation.chunks import run_chunk, run_chunks
+from consensus_gym.evaluation.in_workers import plan_jobs
+from consensus_gym.evaluation.workers.jobs import Job, perform
 from consensus_gym.evaluation.workers.parcel import pack
 from consensus_gym.policies.resolve import resolve
 from consensus_gym.synthesis import constants
@@ -21,17 +23,23 @@ def parcel_of(scenario, policy):
     return pack(scenario, {"mine": resolve(policy, scenario)})["mine"]
 
 
+def as_a_worker(scenario, policy, work):
+    reply = perform(parcel_of(scenario, policy), Job("mine", work, "testing"))
+    if error := reply.error():
+        raise error
+    return reply.value
+
+
 def assert_travels(scenario, policy):
     here = run_chunk(scenario, resolve(policy, scenario), 1, range(2, 5))
-    reply = perform(parcel_of(scenario, policy), Task("mine", 1, [range(2, 5)]))
-    reply.raise_error()
-    np.testing.assert_equal(dataclasses.asdict(reply.chunks[0]), dataclasses.asdict(here))
+    there = as_a_worker(scenario, policy, partial(run_chunk, seed=1, numbers=range(2, 5)))
+    np.testing.assert_equal(dataclasses.asdict(there), dataclasses.asdict(here))
 
 
-def first_task(policy):
+def first_job(policy):
     scenario = spreading.short()
-    tasks = split(scenario, {"mine": resolve(policy, scenario)}, 0, 1, 2)
-    perform(parcel_of(scenario, policy), tasks[0]).raise_error()
+    job, _ = plan_jobs(scenario, {"mine": resolve(policy, scenario)}, 0, 1, 2)[0]
+    as_a_worker(scenario, policy, job.work)
 
 
 @pytest.mark.parametrize("name", cg.preset_names())
@@ -103,7 +111,7 @@ def test_a_policy_that_does_not_repeat_itself_is_refused():
 
     for policy in (integrator, lambda seen: generator.uniform(-1, 1, 6)):
         with pytest.raises(cg.UsageError, match="same episode twice with different results"):
-            first_task(policy)
+            first_job(policy)
 
 
 def test_an_exception_that_cannot_travel_keeps_its_text():
@@ -119,18 +127,18 @@ def test_an_exception_that_cannot_travel_keeps_its_text():
 
     for policy in (cannot_be_rebuilt, cannot_be_pickled):
         with pytest.raises(RuntimeError, match="stuck because cold"):
-            first_task(policy)
+            first_job(policy)
 
 
 @pytest.mark.parametrize("workers", [1, 2, 7])
-def test_tasks_hold_the_serial_chunks_in_order(workers):
+def test_jobs_hold_the_serial_chunks_in_order(workers):
     scenario = spreading.short()
     plans = {"a": resolve("static", scenario), "b": resolve(spreading.damper(), scenario)}
-    tasks = [task for task in split(scenario, plans, 0, 333, workers) if not task.trial]
-    for name, plan in plans.items():
-        chunks = [chunk for task in tasks if task.name == name for chunk in task.chunks]
-        assert chunks == chunk_ranges(scenario, plan, 333)
-        assert [number for chunk in chunks for number in chunk] == list(range(333))
+    planned = plan_jobs(scenario, plans, 0, 333, workers)
+    for name, batch in (("a", 64), ("b", 1)):
+        spans = [numbers for job, numbers in planned if job.policy == name]
+        assert all(span.start % batch == 0 for span in spans)
+        assert [number for span in spans for number in span] == list(range(333))
 
 
 def _serially(scenario, episodes):
@@ -138,8 +146,8 @@ def _serially(scenario, episodes):
 
 
 def _as_a_worker(scenario, episodes):
-    chunks = chunk_ranges(scenario, resolve("static", scenario), episodes)
-    perform(parcel_of(scenario, "static"), Task("mine", 0, chunks)).raise_error()
+    work = partial(run_chunks, name="mine", seed=0, numbers=range(episodes))
+    as_a_worker(scenario, "static", work)
 
 
 @pytest.mark.parametrize("work", [_serially, _as_a_worker])

@@ -1,7 +1,9 @@
 """Workers on Ray, and a local Ray that stays on this machine."""
 
 import os
+import signal
 import socket
+import sys
 from collections.abc import Iterator
 from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager
@@ -10,7 +12,7 @@ from unittest.mock import patch
 from urllib.parse import urlsplit
 
 from consensus_gym.errors import UsageError, require
-from consensus_gym.evaluation.workers.jobs import Reply, Task, perform
+from consensus_gym.evaluation.workers.jobs import Job, Reply, perform
 from consensus_gym.evaluation.workers.parcel import Parcel
 
 _FORMS = '"auto", "local", "host:port" or "ray://host:port"'
@@ -31,6 +33,7 @@ def connected(address: str, cpus: int | None = None) -> Iterator[None]:
 
     with ExitStack() as stack:
         if not ray.is_initialized():
+            stack.enter_context(_own_handlers())
             if address == "local":
                 stack.enter_context(_private_settings())
                 stack.callback(ray.shutdown)
@@ -41,6 +44,19 @@ def connected(address: str, cpus: int | None = None) -> Iterator[None]:
                 _join(address)
                 stack.callback(ray.shutdown)
         yield
+
+
+@contextmanager
+def _own_handlers() -> Iterator[None]:
+    """Ray takes over SIGTERM and uncaught exceptions, and its shutdown gives neither back."""
+    on_sigterm, on_exception = signal.getsignal(signal.SIGTERM), sys.excepthook
+    try:
+        yield
+    finally:
+        sys.excepthook = on_exception
+        # Outside the main thread no handler can be set, so there Ray has changed none.
+        if on_sigterm is not None and signal.getsignal(signal.SIGTERM) is not on_sigterm:
+            signal.signal(signal.SIGTERM, on_sigterm)
 
 
 @contextmanager
@@ -97,14 +113,14 @@ def ray_workers(parcels: dict[str, Parcel], count: int) -> list["RayWorker"]:
 
 
 class RayWorker:
-    """One task at a time, wherever Ray places it."""
+    """One job at a time, wherever Ray places it."""
 
     def __init__(self, remote: Any, stored: dict[str, Any]) -> None:
         self.remote, self.stored = remote, stored
         self.reference: Any = None
 
-    def begin(self, task: Task) -> Future[Reply]:
-        self.reference = self.remote.remote(self.stored[task.name], task)
+    def begin(self, job: Job) -> Future[Reply]:
+        self.reference = self.remote.remote(self.stored[job.policy], job)
         return self.reference.future()
 
     def is_death(self, error: BaseException) -> bool:

@@ -13,6 +13,7 @@ import cloudpickle
 
 from consensus_gym.errors import UsageError
 from consensus_gym.protocols.loop import ClosedLoop
+from consensus_gym.protocols.user import Law
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.simulation.simulator import release_digest
 from consensus_gym.synthesis.constants import _CONSTANTS, constants_of
@@ -54,13 +55,13 @@ class Parcel:
 
 def pack(scenario: Scenario, loops: dict[str, ClosedLoop]) -> dict[str, Parcel]:
     """A parcel for each loop, or an error that names what cannot be sent."""
-    scenarios: dict[Scenario, bytes] = {}
-    _dump(scenario, "The scenario, which holds a Python function,", scenarios)
+    packed: dict[Scenario | Law, bytes] = {}
+    _dump(scenario, "The scenario, which holds a Python function,", packed)
     release = _release()
     threads = sys.modules["torch"].get_num_threads() if sys.modules.get("torch") else None
     return {
         name: Parcel(
-            name, _dump((scenario, loop), f"The policy {name!r}", scenarios), release, threads
+            name, _dump((scenario, loop), f"The policy {name!r}", packed), release, threads
         )
         for name, loop in loops.items()
     }
@@ -71,10 +72,10 @@ def _release() -> str:
     return f"{version('consensus-gym')} (kernel {release_digest()})"
 
 
-def _dump(value: Any, what: str, scenarios: dict[Scenario, bytes]) -> bytes:
+def _dump(value: Any, what: str, packed: dict[Scenario | Law, bytes]) -> bytes:
     stream = io.BytesIO()
     try:
-        _Pickler(stream, scenarios).dump(value)
+        _Pickler(stream, packed).dump(value)
     except UsageError:
         raise
     except Exception as error:  # An object's own __reduce__ can raise anything.
@@ -88,17 +89,17 @@ def _dump(value: Any, what: str, scenarios: dict[Scenario, bytes]) -> bytes:
 class _Pickler(cloudpickle.Pickler):
     """Sends every scenario with its design, since an LMI solved again may give another P."""
 
-    def __init__(self, stream: io.BytesIO, scenarios: dict[Scenario, bytes]) -> None:
+    def __init__(self, stream: io.BytesIO, packed: dict[Scenario | Law, bytes]) -> None:
         super().__init__(stream)
-        self.scenarios = scenarios
+        self.packed = packed
 
     def reducer_override(self, value: Any) -> Any:
-        if isinstance(value, Scenario):
-            if value not in self.scenarios:
+        if isinstance(value, Scenario | Law):
+            if value not in self.packed:
+                constants = constants_of(value) if isinstance(value, Scenario) else None
                 # The token keeps a cluster's worker from reusing an earlier call's functions.
-                parts = value, constants_of(value), uuid.uuid4()
-                self.scenarios[value] = cloudpickle.dumps(parts)
-            return _scenario_from, (self.scenarios[value],)
+                self.packed[value] = cloudpickle.dumps((value, constants, uuid.uuid4()))
+            return _unpacked, (self.packed[value],)
         sb3 = sys.modules.get("stable_baselines3.common.base_class")
         if sb3 is not None and isinstance(value, sb3.BaseAlgorithm):
             state = vars(value) | dict.fromkeys(_TRAINING_PARTS)
@@ -106,9 +107,10 @@ class _Pickler(cloudpickle.Pickler):
         return super().reducer_override(value)
 
 
-@lru_cache(maxsize=4)
-def _scenario_from(content: bytes) -> Scenario:
-    """Cached, so that a worker compiles the scenario's functions once."""
-    scenario, constants, _ = pickle.loads(content)
-    _CONSTANTS[scenario] = constants
-    return scenario
+@lru_cache(maxsize=8)
+def _unpacked(content: bytes) -> Scenario | Law:
+    """Cached, so that a worker compiles the functions of a scenario or a law once."""
+    value, constants, _ = pickle.loads(content)
+    if constants is not None:
+        _CONSTANTS[value] = constants
+    return value
