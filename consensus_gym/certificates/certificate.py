@@ -65,17 +65,24 @@ class Certificate:
     def valid(self) -> bool:
         return not self.problems
 
-    def envelope(self, t: ArrayLike, states: ArrayLike, leader: ArrayLike | None = None) -> Array:
+    def envelope(
+        self,
+        t: ArrayLike,
+        states: ArrayLike,
+        leader: ArrayLike | None = None,
+        *,
+        own: ArrayLike | None = None,
+    ) -> Array:
         """The bound on ‖err(t)‖² from the initial `states` (N, n) and the `leader`'s (n,)."""
         if self.guaranteed is None or self.rate is None:
             raise UsageError(f"There is no envelope. {' '.join(self.problems)}")
         times = finite_array(t, "t")
         check_sign(times, "t", positive=False)
-        start = self._constants.S * self._level(states, leader)
+        start = self._constants.S * self._level(states, leader, own)
         # Written as two positive parts, since a small start would cancel against a large limit.
         return start * np.exp(-self.rate * times) - self.guaranteed * np.expm1(-self.rate * times)
 
-    def _level(self, states: ArrayLike, leader: ArrayLike | None) -> float:
+    def _level(self, states: ArrayLike, leader: ArrayLike | None, own: ArrayLike | None) -> float:
         """V = ½ errᵀ (H ⊗ P⁻¹) err, and what the law's own states add to it at t = 0."""
         scenario, H = self._scenario, self._constants.H
         shape = (scenario.plant.n,)
@@ -89,9 +96,13 @@ class Certificate:
         if leader is not None:
             leader = per_agent(finite_array(leader, "leader"), 1, shape, "leader")[0]
         err = scenario.consensus_error(x, leader)
-        own = self._law.first_states(scenario, self._constants, H @ err)
+        if own is None:
+            own = self._law.first_states(scenario, self._constants, H @ err)
+        else:
+            own = per_agent(finite_array(own, "own"), len(x), (len(self._law.states),), "own")
         V = float(np.sum((H @ err) * np.linalg.solve(self.P, err.T).T)) / 2
-        return V + self._law.level(scenario, self._constants, own)
+        # A budget that a clipped input overdrew fades at the certificate's rate, so it counts as 0.
+        return V + self._law.level(scenario, self._constants, np.maximum(own, 0.0))
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data, fit for JSON."""

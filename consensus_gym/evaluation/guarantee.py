@@ -1,13 +1,20 @@
 """What stands of a certificate once the episodes have run, since some conditions only show then."""
 
+import math
 from collections.abc import Sequence
+
+import numpy as np
 
 from consensus_gym.certificates.certificate import Certificate
 from consensus_gym.certificates.covering import certificate_for
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.scenario.graph import Graph
 from consensus_gym.scenario.model import Scenario
+from consensus_gym.simulation.trajectory import Trajectory
 from consensus_gym.values import Array
+
+# What the solver cannot tell from zero in a state, relative to the state, with a margin.
+ROUND_OFF = 256 * 2.0**-53
 
 
 def judge(
@@ -29,4 +36,75 @@ def judge(
         several = len(scores["cost"]) > 1
         count = f" A bound is exceeded in {len(breaches)} of the episodes." * several
         return None, [*notes, breaches[0] + count]
-    return certificate, [*notes, *(certificate.notes if certificate else ())]
+    if certificate is None:
+        return None, notes
+    if reason := _broken_condition(task, certificate, scores):
+        return None, [*notes, reason]
+    notes += certificate.notes
+    if scores["last_at_limit"].any():
+        notes.append(
+            f"An input was at its limit{_among(scores['last_at_limit'] > 0)}, for the last time "
+            f"at t = {scores['last_at_limit'].max():.4g} s. The certificate holds from then on, "
+            "and says nothing before."
+        )
+    if floor := _resolution(task, certificate, float(scores["largest_state"].max())):
+        notes.append(
+            f"The bound tends to less than the solver resolves. Errors ‖err‖² below {floor**2:.1g} "
+            "may be its tolerance and round-off, and a run's envelope is widened by that much."
+        )
+    return certificate, notes
+
+
+def run_envelope(
+    task: Scenario, certificate: Certificate | None, trace: Trajectory, last_at_limit: float
+) -> Array | None:
+    """The bound on a recorded episode's ‖err‖², (T + 1,), given the certificate from `judge`.
+
+    It starts afresh after the last step with an input at its limit, and is NaN before that.
+    """
+    if certificate is None:
+        return None
+    first = round(last_at_limit / task.dt)
+    leader = None if trace.leader is None else trace.leader[first]
+    own = np.column_stack([states[first] for states in trace.own.values()]) if trace.own else None
+    envelope = np.full(len(trace.t), np.nan)
+    times = trace.t[first:] - trace.t[first]
+    envelope[first:] = certificate.envelope(times, trace.x[first], leader, own=own)
+    if floor := _resolution(task, certificate, float(np.linalg.norm(trace.x, axis=-1).max())):
+        return np.asarray((np.sqrt(envelope) + floor) ** 2)
+    return envelope
+
+
+def _broken_condition(task: Scenario, certificate: Certificate, scores: dict[str, Array]) -> str:
+    """Why the certificate does not cover these episodes, or nothing."""
+    if scores["overflowed"].any():
+        return (
+            f"No certificate is shown, because the states overflowed{_among(scores['overflowed'])}"
+            " and the scores are penalties."
+        )
+    if scores["diverged"].any():
+        return (
+            "No certificate is shown, because the error passed the limit of divergence"
+            f"{_among(scores['diverged'])} and the scores are penalties."
+        )
+    tail = math.ceil(3 * task.steps / 4)
+    late = np.round(scores["last_at_limit"] / task.dt) > tail
+    if late.any():
+        return (
+            f"No certificate: an input was still at its limit after t = {tail * task.dt:.4g} s, "
+            f"where the scored tail begins{_among(late)}. The proofs need an input that is not "
+            "clipped."
+        )
+    return ""
+
+
+def _among(episodes: Array) -> str:
+    return f" in {np.count_nonzero(episodes)} of {len(episodes)} episodes" * (len(episodes) > 1)
+
+
+def _resolution(task: Scenario, certificate: Certificate, largest_state: float) -> float:
+    """The ‖err‖ that the solver may add, if that exceeds the certificate's limit; or else 0."""
+    # The solver's tolerance is relative to the states, or far from the origin to their spread.
+    each = task.solver.tolerance * min(largest_state, 10 * task.scale) + ROUND_OFF * largest_state
+    floor = each * math.sqrt(task.agents * task.plant.n)
+    return floor if floor**2 > (certificate.guaranteed or 0.0) else 0.0
