@@ -47,10 +47,10 @@ def judge(
             f"at t = {scores['last_at_limit'].max():.4g} s. The certificate holds from then on, "
             "and says nothing before."
         )
-    if floor := _resolution(task, certificate, float(scores["largest_state"].max())):
+    if floor := _resolution(task, certificate, _spread(task), scores["largest_state"].max()):
         notes.append(
-            f"The bound tends to less than the solver resolves. Errors ‖err‖² below {floor**2:.1g} "
-            "may be its tolerance and round-off, and a run's envelope is widened by that much."
+            f"The bound tends to less than the solver resolves. A ‖err‖² below about "
+            f"{floor**2:.1g} may be its tolerance and round-off. A run's envelope allows for it."
         )
     return certificate, notes
 
@@ -70,7 +70,8 @@ def run_envelope(
     envelope = np.full(len(trace.t), np.nan)
     times = trace.t[first:] - trace.t[first]
     envelope[first:] = certificate.envelope(times, trace.x[first], leader, own=own)
-    if floor := _resolution(task, certificate, float(np.linalg.norm(trace.x, axis=-1).max())):
+    error, state = math.sqrt(trace.squared_error.max()), np.linalg.norm(trace.x, axis=-1).max()
+    if floor := _resolution(task, certificate, error, state):
         return np.asarray((np.sqrt(envelope) + floor) ** 2)
     return envelope
 
@@ -102,9 +103,18 @@ def _among(episodes: Array) -> str:
     return f" in {np.count_nonzero(episodes)} of {len(episodes)} episodes" * (len(episodes) > 1)
 
 
-def _resolution(task: Scenario, certificate: Certificate, largest_state: float) -> float:
-    """The ‖err‖ that the solver may add, if that exceeds the certificate's limit; or else 0."""
-    # The solver's tolerance is relative to the states, or far from the origin to their spread.
-    each = task.solver.tolerance * min(largest_state, 10 * task.scale) + ROUND_OFF * largest_state
+def _spread(task: Scenario) -> float:
+    """About the largest ‖err‖ that an episode of the task can start with."""
+    ends = [end - task.formation for end in task.initial_range]
+    ends += task.leader_range if task.leader else []
+    return float(np.linalg.norm(np.ptp(np.vstack(ends), axis=0))) * math.sqrt(task.agents)
+
+
+def _resolution(task: Scenario, certificate: Certificate, error: float, state: float) -> float:
+    """What the solver may add to ‖err‖, if that exceeds the certificate's limit; or else 0.
+
+    Its tolerance is relative to the largest `error`, and its round-off to the largest `state`.
+    """
+    each = task.solver.tolerance * error + ROUND_OFF * state
     floor = each * math.sqrt(task.agents * task.plant.n)
     return floor if floor**2 > (certificate.guaranteed or 0.0) else 0.0
