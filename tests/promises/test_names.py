@@ -1,0 +1,112 @@
+"""A program written against release 24a989e keeps working."""
+
+import csv
+import json
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+from promises import surface
+from promises.surface import RELEASE
+
+import consensus_gym as cg
+
+
+@pytest.fixture(scope="module")
+def things():
+    return surface.exported() | surface.returned()
+
+
+def test_every_name_and_attribute_remains(things, recorded):
+    lost = {
+        name: sorted(set(members) - set(surface.attributes(things[name])))
+        for name, members in recorded("attributes").items()
+    }
+    assert {name: members for name, members in lost.items() if members} == {}
+
+
+def test_errors_keep_their_ancestors():
+    assert issubclass(cg.DesignError, cg.ScenarioError)
+    assert issubclass(cg.ScenarioError, cg.UsageError)
+    assert issubclass(cg.UsageError, ValueError)
+    assert issubclass(cg.SimulationError, RuntimeError)
+    assert issubclass(cg.MissingExtraError, ImportError)
+    assert issubclass(cg.SlowFunctionWarning, UserWarning)
+
+
+def takes_every_call(new, old):
+    """Whether the parameters `new` accept every call that `old` did, with the same defaults."""
+
+    def placed(parameters):
+        return [p.partition("=")[0] for p in parameters if p.startswith("POSITIONAL")]
+
+    def defaults(parameters):
+        parts = (p.partition(" ")[2].partition("=") for p in parameters)
+        return {name: default for name, _, default in parts}
+
+    before, now = defaults(old), defaults(new)
+    added = [p for p in new if p.split()[1].partition("=")[0] not in before]
+    return (
+        placed(new)[: len(placed(old))] == placed(old)
+        and all(name in now and default in ("", now[name]) for name, default in before.items())
+        and all("=" in p or p.startswith("VAR") for p in added)
+    )
+
+
+def test_a_broken_signature_is_noticed():
+    old = surface.parameters(lambda a, b=1, *, c=2: None)
+    assert takes_every_call(surface.parameters(lambda a, b=1, c=2, *, d=3: None), old)
+    for broken in (
+        lambda a, d=3, b=1, *, c=2: None,
+        lambda a, b=0, *, c=2: None,
+        lambda a, b=1: None,
+        lambda a, b=1, *, c=2, d: None,
+    ):
+        assert not takes_every_call(surface.parameters(broken), old)
+
+
+def test_every_call_remains(things, recorded):
+    today = surface.signatures(things)
+    broken = {
+        name: (old, today.get(name))
+        for name, old in recorded("signatures").items()
+        if name not in today or not takes_every_call(today[name], old)
+    }
+    assert broken == {}
+
+
+def test_environment_ids_and_entry_points_remain(recorded):
+    today = surface.entry_points()
+    for name, (single, vector, arguments) in recorded("entry_points").items():
+        assert today[name][2] == arguments
+        for path in (single, vector):  # A stored EnvSpec holds these.
+            module, _, attribute = path.partition(":")
+            assert callable(getattr(import_module(module), attribute))
+
+
+def test_infos_keep_their_keys(recorded):
+    fronts = surface.fronts()
+    for name, keys in recorded("info_keys").items():
+        assert set(keys) - surface.key_paths(fronts[name][1]) == set(), name
+
+
+def test_every_flag_remains(recorded):
+    today = surface.flags()
+    for command, flags in recorded("flags").items():
+        assert {flag: today[command].get(flag) for flag in flags} == flags, command
+        assert not any(today[command][new]["required"] for new in today[command].keys() - flags)
+
+
+@pytest.mark.parametrize("command", surface.COMMANDS)
+def test_commands_keep_their_json_keys_and_csv_columns(command, recorded):
+    printed = surface.printed_json(command)
+    assert set(recorded("json_keys")[command]) - surface.key_paths(printed) == set()
+    for path in Path().glob("*.json"):
+        today = surface.key_paths(json.loads(path.read_text()))
+        assert surface.key_paths(recorded(path.stem)) - today == set()
+    for path in Path().glob("*.csv"):
+        assert set(columns(RELEASE / path.name)) - set(columns(path)) == set()
+
+
+def columns(path):
+    return next(csv.reader(path.read_text(encoding="utf-8").splitlines()))

@@ -1,0 +1,89 @@
+"""Every file that release 24a989e stored opens whole, and its checkpoints resume."""
+
+import json
+import shutil
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+from promises import surface
+from promises.surface import RELEASE, SHORT, TINY_TRAINING
+
+import consensus_gym as cg
+from consensus_gym.benchmark.pages import write_pages
+from consensus_gym.training.folder import CHECKPOINT_FILE
+
+
+def assert_holds(today, stored, where="", **closeness):
+    """Every stored value is in today's data, which may have more keys."""
+    if isinstance(stored, dict):
+        for key, value in stored.items():
+            assert key in today, f"{where}.{key}"
+            assert_holds(today[key], value, f"{where}.{key}", **closeness)
+    elif isinstance(stored, list):
+        assert len(today) == len(stored), where
+        for new, old in zip(today, stored, strict=True):
+            assert_holds(new, old, where, **closeness)
+    elif isinstance(stored, float):
+        assert today == pytest.approx(stored, **({"rel": 1e-12} | closeness)), where
+    else:
+        assert today == stored, where
+
+
+@pytest.mark.parametrize(
+    "path", [*sorted(RELEASE.glob("presets/*.toml")), RELEASE / "tuned.toml"], ids=lambda p: p.stem
+)
+def test_a_scenario_keeps_every_value(path):
+    cg.save_scenario(cg.load_scenario(path), "again.toml")
+    stored, again = (tomllib.loads(p.read_text("utf-8")) for p in (path, Path("again.toml")))
+    del stored["format"]
+    assert_holds(again, stored)
+
+
+def test_results_keep_every_value(recorded):
+    stored = recorded("results")
+    del stored["format"]
+    assert_holds(cg.Results.load(RELEASE / "results.json").to_dict(), stored)
+
+
+def test_a_trajectory_can_be_run_again(recorded):
+    stored = recorded("run")
+    run = cg.simulate(SHORT, stored["policy"], seed=stored["seed"], episode=stored["episode"])
+    for key in ("t", "x", "u", "d", "e", "squared_error", "envelope"):
+        np.testing.assert_allclose(getattr(run, key), stored[key], rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "scenario", "policy"),
+    [
+        ("policy.npz", SHORT, RELEASE / "policy.npz"),
+        ("tuned.json", SHORT, RELEASE / "tuned.json"),
+        ("tuned.toml", RELEASE / "tuned.toml", "static"),
+    ],
+)
+def test_a_stored_policy_keeps_its_cost(name, scenario, policy, recorded):
+    costs = cg.evaluate(scenario, {name: policy}, episodes=2)[name].episodes["cost"]
+    np.testing.assert_allclose(costs, recorded("file_costs")[name], rtol=1e-4)
+
+
+def test_a_leaderboard_can_be_drawn_again(recorded):
+    stored = recorded("leaderboard")
+    data, text, page = (Path(f"again.{suffix}") for suffix in ("json", "md", "html"))
+    write_pages(recorded("leaderboard"), data, text, page)
+    assert_holds(json.loads(data.read_text("utf-8"))["boards"], stored["boards"])
+    for name in stored["boards"][0]["policies"]:
+        assert name in text.read_text("utf-8")
+        assert name in page.read_text("utf-8")
+
+
+@pytest.mark.parametrize("kind", ["file", "preset", "function"])
+def test_an_unfinished_run_resumes(kind):
+    scenarios = {"file": SHORT, "preset": "MassSpring-v0"}
+    scenario = scenarios.get(kind) or surface.scenario_with_function()
+    Path("run").mkdir()
+    shutil.copy(RELEASE / f"checkpoint-{kind}.npz", Path("run", CHECKPOINT_FILE))
+    shares = []
+    curve = cg.train(scenario, "run", resume=True, progress=shares.append).metadata["curve"]
+    assert min(shares) > 0.5  # It stopped halfway, and did not start again.
+    assert (curve[0]["steps"], curve[-1]["steps"]) == (0, TINY_TRAINING["steps"])
