@@ -1,9 +1,12 @@
 """What a learned policy makes of an agent's observation and its past, before the network."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from consensus_gym.simulation.observation import ObservationSpec
 from consensus_gym.values import Array
 
 
@@ -30,6 +33,11 @@ class Features:
     high: Array
 
     @property
+    def spec(self) -> ObservationSpec:
+        """The observation that it reads. A longer one starts with the same fields."""
+        return ObservationSpec("local" if len(self.scale) == self.n else "full", self.n)
+
+    @property
     def mirror(self) -> Array:
         """−1 for each signed column and 1 for the others."""
         signed = len(self.scale)
@@ -42,49 +50,58 @@ class Features:
 
     def read(self, seen: Array, memory: Array) -> Array:
         """The network's inputs (rows, len(mirror)). It takes `seen` into `memory`."""
-        width = len(self.scale)
-        signed, levels = split(seen, self.n, width)
-        signed /= self.scale
-        extent = self.high - self.low
-        levels = 2 * np.clip(levels, self.low, self.high) - self.low - self.high
-        levels /= np.where(extent > 0, extent, 1.0)
-        columns = [compress(signed), levels]
-        heard = seen[:, self.n + 1, None] > 0
-        first = heard & (memory[:, :1] == 0)
-        for span, past in self._averages(memory):
-            np.copyto(past[:, :width], signed, where=first)
-            change = signed - past[:, :width]
-            columns += [compress(change), past[:, width:].copy()]
-            # Silence says nothing of the neighbours, so the agent keeps what it last heard.
-            past[:, :width] += change * (heard / span)
-            past[:, -1] += (levels[:, 1] - past[:, -1]) / span
-        memory[:, :1] += first
-        return np.concatenate(columns, axis=1)
+        inputs, memory[:] = self.after_seeing(seen, memory)
+        return np.asarray(inputs)
 
     def remember(self, actions: Array, memory: Array) -> None:
         """Take the actions (rows, p) that followed `read` into `memory`."""
-        for span, past in self._averages(memory):
-            own = past[:, len(self.scale) : -1]
-            own += (actions - own) / span
+        memory[:] = self.after_acting(actions, memory)
 
-    def _averages(self, memory: Array) -> list[tuple[int, Array]]:
-        width = len(self.scale) + self.p + 1
-        return [
-            (span, memory[:, 1 + k * width : 1 + (k + 1) * width])
-            for k, span in enumerate(self.history)
-        ]
+    def after_seeing(self, seen: Any, memory: Any, xp: Any = np) -> tuple[Any, Any]:
+        """`read` as a pure function of NumPy or JAX arrays: the inputs, and the new memory."""
+        signed, levels = split(self.spec, seen, xp)
+        signed = signed / self.scale
+        extent = self.high - self.low
+        levels = 2 * xp.clip(levels, self.low, self.high) - self.low - self.high
+        levels = levels / np.where(extent > 0, extent, 1.0)
+        heard = self.spec.degree(seen)[:, None] > 0
+        first = heard & (memory[:, :1] == 0)
+        columns, kept = [compress(signed, xp), levels], [memory[:, :1] + first]
+        for span, past, actions, degree in self._averages(memory):
+            past = xp.where(first, signed, past)
+            change = signed - past
+            columns += [compress(change, xp), actions, degree]
+            # Silence says nothing of the neighbours, so the agent keeps what it last heard.
+            past = past + change * (heard / span)
+            kept += [past, actions, degree + (levels[:, 1:] - degree) / span]
+        return xp.concatenate(columns, axis=1), xp.concatenate(kept, axis=1)
+
+    def after_acting(self, actions: Any, memory: Any, xp: Any = np) -> Any:
+        """`remember` as a pure function: the new memory."""
+        kept = [memory[:, :1]]
+        for span, past, own, degree in self._averages(memory):
+            kept += [past, own + (actions - own) / span, degree]
+        return xp.concatenate(kept, axis=1)
+
+    def _averages(self, memory: Any) -> Iterator[tuple[int, Any, Any, Any]]:
+        """Each span, with its averages of the signed columns, of the action and of H_ii."""
+        signed = len(self.scale)
+        width = signed + self.p + 1
+        for k, span in enumerate(self.history):
+            own = memory[:, 1 + k * width : 1 + (k + 1) * width]
+            yield span, own[:, :signed], own[:, signed:-1], own[:, -1:]
 
 
-def split(seen: Array, n: int, width: int) -> tuple[Array, Array]:
-    """The unscaled signed columns (rows, width) and levels (rows, 2) of observations."""
-    degree = seen[:, n + 1, None]
+def split(spec: ObservationSpec, seen: Any, xp: Any = np) -> tuple[Any, Any]:
+    """The unscaled signed columns (rows, n or 2n) and levels (rows, 2) of observations."""
+    degree = spec.degree(seen)[:, None]
     # Dividing by H_ii keeps the loop's gain the same however many neighbours an agent has.
-    mean = seen[:, :n] / np.where(degree > 0, degree, 1.0)
-    signed = np.concatenate([mean, seen[:, n + 2 : 2 + width]], axis=1)
-    return signed, np.concatenate([np.log1p(seen[:, n, None]), degree], axis=1)
+    mean = spec.disagreement(seen) / xp.where(degree > 0, degree, 1.0)
+    signed = xp.concatenate([mean, spec.state(seen)], axis=1)
+    return signed, xp.concatenate([xp.log1p(spec.state_norm(seen))[:, None], degree], axis=1)
 
 
-def compress(vectors: Array) -> Array:
+def compress(vectors: Any, xp: Any = np) -> Any:
     """Shorten each row from length r to asinh(r). Its direction, which a gain reads, stays."""
-    length = np.sqrt(np.einsum("ij,ij->i", vectors, vectors))[:, None] + 1e-30
-    return vectors * (np.arcsinh(length) / length)
+    length = xp.sqrt(xp.einsum("ij,ij->i", vectors, vectors) + 1e-24)[:, None]
+    return vectors * (xp.arcsinh(length) / length)

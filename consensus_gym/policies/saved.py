@@ -81,7 +81,10 @@ def _consistent(saved: Saved) -> bool:
         [(w.shape, b.shape) for w, b in saved.layers] == [(s, s[:1]) for s in shapes]
         and features.scale.shape == (features.n * {"local": 1, "full": 2}[facts["observation"]],)
         and features.low.shape == features.high.shape == (2,)
-        and min(*features.scale, *features.history, facts["dt"], facts["action_limit"]) > 0
+        and min(*features.scale, *features.history, facts["dt"], *np.ravel(facts["action_limit"]))
+        > 0
+        and np.shape(facts["action_limit"]) in ((), (features.p,))
+        and (facts.get("credit") is None or 0 <= facts["credit"] < np.inf)
         and facts["control"] in CONTROLS
         and facts["output"] in ("clip", "tanh")
         and isinstance(facts["odd"], bool)
@@ -97,13 +100,31 @@ def check_sizes(n: int, p: int, scenario: Scenario) -> None:
         )
 
 
+def _shown(numbers: Any) -> str:
+    return ", ".join(f"{number:g}" for number in np.ravel(numbers))
+
+
 class SavedPolicy(AgentPolicy):
-    """A learned policy: one network for every agent, or if centralised one for them all."""
+    """A learned policy: one network for every agent, or if centralised one for them all.
+
+    `train` returns one, and `make_policy` loads one. It runs on NumPy alone.
+
+    Attributes:
+        metadata: how to run it and how it was trained. docs/how-to/train.md lists the keys.
+        credit: the θ with which it runs under "shielded-budget", or None if it has none of its own.
+
+    Examples:
+        >>> policy = cg.make_policy("ppo", "MassSpring-v0")
+        >>> policy.metadata["algorithm"], policy.control, policy.credit
+        ('ppo', 'direct', None)
+    """
 
     def __init__(self, saved: Saved, scenario: Scenario) -> None:
         facts = saved.metadata
         super().__init__(scenario, facts["control"], facts["observation"])
-        self.saved, self.metadata = saved, facts
+        self.saved: Saved = saved
+        self.metadata: dict[str, Any] = facts
+        self.credit: float | None = facts.get("credit")
         self._team = 1 if facts["shared"] else facts["agents"]
         # Single precision, as in training. Its tanh is several times as fast.
         self._mirror = np.tile(saved.features.mirror, self._team).astype("f4")
@@ -119,10 +140,10 @@ class SavedPolicy(AgentPolicy):
             )
         check_sizes(facts["states"], facts["inputs"], scenario)
         for key in ("dt", "action_limit"):
-            if getattr(scenario, key) != facts[key]:
+            if np.any(np.not_equal(getattr(scenario, key), facts[key])):
                 warnings.warn(
-                    f"The policy was trained with {key} = {facts[key]:g}, and this scenario has "
-                    f"{getattr(scenario, key):g}, so its actions have another effect.",
+                    f"The policy was trained with {key} = {_shown(facts[key])}, and this scenario "
+                    f"has {_shown(getattr(scenario, key))}, so its actions have another effect.",
                     stacklevel=1,
                 )
 

@@ -1,17 +1,16 @@
 """A training run's folder: who may write to it, and its checkpoint."""
 
-import hashlib
-import json
 import re
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from consensus_gym.errors import ScenarioError, UsageError
+from consensus_gym.errors import UsageError
 from consensus_gym.policies.archive import Arrays, damaged, read_archive, write_archive
-from consensus_gym.scenario.file import to_table
 from consensus_gym.scenario.model import Scenario
+from consensus_gym.training.fingerprint import fingerprint, outline
 from consensus_gym.training.settings import Settings, settle
 
 CHECKPOINT_FILE, KIND = "checkpoint.npz", "training checkpoint"
@@ -61,15 +60,6 @@ def _check_free(folder: Path, resume: bool) -> None:
         raise UsageError(f"{folder} holds other files, and no checkpoint. Choose an empty folder.")
 
 
-def fingerprint(scenario: Scenario) -> str:
-    """A digest of what the episodes depend on."""
-    try:
-        table = to_table(scenario) | {"name": "", "description": ""}
-    except ScenarioError:  # It holds functions, which have no lasting form.
-        table = {"sizes": repr(scenario), "dt": scenario.dt, "limit": scenario.action_limit}
-    return hashlib.sha256(json.dumps(table, sort_keys=True).encode()).hexdigest()
-
-
 def write_checkpoint(
     folder: Path, scenario: Scenario, settings: Settings, progress: dict[str, Any], arrays: Arrays
 ) -> None:
@@ -84,7 +74,13 @@ def read_checkpoint(
     record, arrays = read_archive(folder / CHECKPOINT_FILE, KIND)
     if not {"scenario", "settings", "progress"} <= record.keys():
         raise damaged(folder / CHECKPOINT_FILE, KIND)
-    if record["scenario"] != fingerprint(scenario):
+    if record["scenario"] == outline(scenario):
+        warnings.warn(
+            f"The checkpoint in {folder} records only the name and sizes of its scenario, which "
+            "holds a function. Make sure that nothing else in the scenario has changed.",
+            stacklevel=1,
+        )
+    elif record["scenario"] != fingerprint(scenario):
         raise UsageError(
             f"The run in {folder} was on another scenario, or this one has changed since. Give "
             "that scenario; or start a new run, with this run's folder as its warm start."

@@ -67,7 +67,7 @@ def measure(episodes: Episodes) -> Scales:
             episodes.restart(np.flatnonzero(diverged))
             memory[np.repeat(diverged, scenario.agents)] = 0.0
     seen, error, state, reward = (np.concatenate(part) for part in zip(*trace, strict=True))
-    signed, levels = split(seen, n, n * (2 if settings.observation == "full" else 1))
+    signed, levels = split(episodes.simulator.spec, seen)
     features = Features(n, p, settings.history, _size(signed), levels.min(0), levels.max(0))
     return Scales(features, _size(error), _size(state), _size(reward)[0] / (1 - settings.gamma))
 
