@@ -6,10 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from consensus_gym.certificates.conditions import failed_assumptions
+from consensus_gym.certificates import summary
+from consensus_gym.certificates.conditions import caveats, failed_assumptions
+from consensus_gym.certificates.limits import Limits, continuous_limits, held_limits
 from consensus_gym.certificates.paper import Sets, paper_sets
+from consensus_gym.certificates.parameters import law_parameters
 from consensus_gym.errors import UsageError, unknown
-from consensus_gym.protocols.base import Feedback, Leak
+from consensus_gym.protocols.base import Feedback
 from consensus_gym.protocols.names import GUARDS, PROTOCOLS
 from consensus_gym.scenario.draws import per_agent
 from consensus_gym.scenario.file import ScenarioLike, load_scenario
@@ -17,35 +20,50 @@ from consensus_gym.scenario.graph import Graph, as_graph
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.topology import RandomGraphs, check_reach
 from consensus_gym.synthesis.constants import Constants, constants_of
-from consensus_gym.synthesis.levels import steady_level
-from consensus_gym.values import Array, check_sign, finite_array
+from consensus_gym.values import Array, check_flag, check_sign, finite_array
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Certificate:
-    """The guarantees of a protocol that runs in continuous time. None covers a held input.
+    """What the theory guarantees of one law on one scenario. `certify` makes it.
 
     Attributes:
-        K, Gamma, P, c: the design, with K = −BᵀP⁻¹ and Γ = KᵀK. c is None for adaptive laws.
-        a, alpha: the decay rate that P proves, and the paper's smaller α.
+        protocol, method: the law's name, and how P was found.
+        K, Gamma, P: the design, with K = −BᵀP⁻¹ and Γ = KᵀK. P is None if none fits K.
+        c, c2, kappa: the coupling gains, which are None for adaptive laws, and κ.
+        d, e, gamma: the bounds ‖f_i‖ ≤ d_i + e_i‖x_i‖, each (N,), and ‖u_0‖ ≤ γ.
+        credit: θ of "shielded-budget", or None.
+        a, alpha: the decay rate that P proves, and the paper's smaller α; None without P.
         lam, lam_max: the extreme eigenvalues of H.
         target: the task's target.
         problems: the assumptions that fail. With any, the certificate holds no bound.
+        notes: what it assumes that only a run can check.
         paper, rates: the paper's sets "D1" to "D9" whose conditions hold, and their rates.
         failed: for each other set of this protocol, the condition that fails.
         guaranteed, rate: the limit of the envelope on ‖err‖², and its rate.
         guaranteed_mean: a bound on the long-run time average of ‖err‖².
+        held, dt: whether the input is held, and if so for how long. The bounds then speak of the
+            sampling instants.
+        state_bound: the ‖x_i‖ up to which a held certificate holds, or None if it needs none.
+        X: the matrix of V = ½ errᵀ(H ⊗ X)err, or None. In continuous time it is P⁻¹.
+        step: for a held input, the q, alpha, eta, C, D and theta of docs/theory/held.md.
+
+    Examples:
+        >>> certificate = cg.certify("MassSpring-v0")
+        >>> certificate
+        <Certificate of static: ‖err‖² ≤ 2.22 in the limit, at the rate 0.3038/s>
+        >>> text = str(certificate)  # The design and every bound, as a table.
     """
 
     protocol: str
     method: str
     K: Array
     Gamma: Array
-    P: Array
+    P: Array | None
     c: float | None
     kappa: float
-    a: float
-    alpha: float
+    a: float | None
+    alpha: float | None
     lam: float
     lam_max: float
     target: float
@@ -57,12 +75,24 @@ class Certificate:
     guaranteed: float | None
     guaranteed_mean: float | None
     rate: float | None
+    c2: float | None
+    d: Array
+    e: Array
+    gamma: float
+    credit: float | None
+    held: bool
+    dt: float | None
+    state_bound: float | None
+    X: Array | None
+    step: dict[str, float]
+    _S: float = field(repr=False)
     _scenario: Scenario = field(repr=False)
     _constants: Constants = field(repr=False)
     _law: Feedback = field(repr=False)
 
     @property
     def valid(self) -> bool:
+        """Whether every assumption holds, so that there is a bound."""
         return not self.problems
 
     def envelope(
@@ -73,17 +103,36 @@ class Certificate:
         *,
         own: ArrayLike | None = None,
     ) -> Array:
-        """The bound on ‖err(t)‖² from the initial `states` (N, n) and the `leader`'s (n,)."""
+        """The bound on ‖err(t)‖² for an episode that starts from `states`.
+
+        Args:
+            t: times in seconds. For a held input the bound holds at multiples of dt.
+            states: the agents' states at t = 0, (N, n).
+            leader: the leader's, (n,). It is needed where the scenario draws it.
+            own: the law's own states at t = 0, such as d̄_i and ē_i, with a row for each agent.
+                By default they are those with which an episode starts.
+
+        Returns:
+            The bound at each time.
+
+        Raises:
+            UsageError: The certificate is not valid, or something that it needs is missing.
+
+        Examples:
+            >>> states = np.linspace(-1, 1, 12).reshape(6, 2)
+            >>> cg.certify("MassSpring-v0").envelope([60.0], states).round(2)
+            array([2.22])
+        """
         if self.guaranteed is None or self.rate is None:
             raise UsageError(f"There is no envelope. {' '.join(self.problems)}")
         times = finite_array(t, "t")
         check_sign(times, "t", positive=False)
-        start = self._constants.S * self._level(states, leader, own)
+        start = self._S * self._level(states, leader, own)
         # Written as two positive parts, since a small start would cancel against a large limit.
         return start * np.exp(-self.rate * times) - self.guaranteed * np.expm1(-self.rate * times)
 
     def _level(self, states: ArrayLike, leader: ArrayLike | None, own: ArrayLike | None) -> float:
-        """V = ½ errᵀ (H ⊗ P⁻¹) err, and what the law's own states add to it at t = 0."""
+        """V = ½ errᵀ (H ⊗ X) err, and what the law's own states add to it at t = 0."""
         scenario, H = self._scenario, self._constants.H
         shape = (scenario.plant.n,)
         if H is None:
@@ -100,94 +149,137 @@ class Certificate:
             own = self._law.first_states(scenario, self._constants, H @ err)
         else:
             own = per_agent(finite_array(own, "own"), len(x), (len(self._law.states),), "own")
-        V = float(np.sum((H @ err) * np.linalg.solve(self.P, err.T).T)) / 2
+        V = float(np.sum((H @ err) * (err @ self.X))) / 2
         # A budget that a clipped input overdrew fades at the certificate's rate, so it counts as 0.
         return V + self._law.level(scenario, self._constants, np.maximum(own, 0.0))
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain data, fit for JSON."""
+        """Plain data, fit for JSON: the attributes, and every other parameter of the law.
+
+        Examples:
+            >>> cg.certify("MassSpring-v0", "adaptive").to_dict()["tau"]
+            [10.0, 10.0, 10.0, 10.0, 10.0, 10.0]
+        """
         public = {k: v for k, v in vars(self).items() if not k.startswith("_")}
+        rest = law_parameters(self._scenario, self._constants, self._law)
+        public |= {k: v for k, v in rest.items() if k not in public}
         plain = {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in public.items()}
         return {"valid": self.valid, **plain}
 
+    def _summary(self) -> summary.Summary:
+        return summary.summarise(self._scenario, self._law, self.to_dict())
+
+    def __repr__(self) -> str:
+        name = self.protocol + (f", held for {self.dt:g} s" if self.held else "")
+        if not self.valid:
+            return f"<Certificate of {name}: no bound. {self.problems[0]}>"
+        bound = f"‖err‖² ≤ {self.guaranteed:.4g} in the limit, at the rate {self.rate:.4g}/s"
+        return f"<Certificate of {name}: {bound}>"
+
+    def __str__(self) -> str:
+        return self._summary().text()
+
+    def _repr_html_(self) -> str:
+        return self._summary().html()
+
 
 def certify(
-    scenario: ScenarioLike, protocol: str = "static", *, graph: Graph | None = None
+    scenario: ScenarioLike,
+    protocol: str = "static",
+    *,
+    graph: Graph | None = None,
+    held: bool = False,
 ) -> Certificate:
-    """Say what the theory guarantees.
+    """Say what the theory guarantees, for every uncertainty within the scenario's bounds.
 
     Args:
         scenario: a `Scenario`, a preset's name or a path.
-        protocol: a protocol's name, or the control mode "shielded", "residual-static" or
-            "residual-adaptive", whose certificate holds for every policy.
+        protocol: a protocol's name, or the control mode "shielded", "shielded-budget",
+            "residual-static" or "residual-adaptive", whose certificate holds for every policy.
         graph: where each episode draws its graph, the one to certify. Without it the bounds
             hold for every graph that can be drawn.
+        held: certify "static" or "linear" with its input held for the scenario's dt. Where the
+            uncertainty grows with the state, this needs `protocol.state_bound`.
+
+    Returns:
+        The certificate. If an assumption fails it is not `valid`, and `problems` says why.
+
+    Raises:
+        UsageError: The protocol is unknown, or the scenario could not draw `graph`.
+
+    Examples:
+        >>> round(cg.certify("MassSpring-v0").guaranteed, 2)
+        2.22
+        >>> round(cg.certify("Spacecraft-v0", held=True).guaranteed, 1)
+        6.4
+        >>> cg.certify("MassSpringSwitching-v0").problems
+        ('The graph switches, and the proofs need a fixed one.',)
     """
-    scenario = load_scenario(scenario)
+    scenario, held = load_scenario(scenario), check_flag(held, "held")
     name = str(protocol).removesuffix("-ideal")
     law = (PROTOCOLS | GUARDS).get(name)
     if law is None:
         raise UsageError(unknown("protocol", protocol, PROTOCOLS | GUARDS))
-    constants = constants_of(scenario)
-    if graph is not None:
-        graph, fresh = as_graph(graph), isinstance(scenario.graph, RandomGraphs)
-        if not fresh or graph.directed or graph.labels != scenario.graphs[0].labels:
-            raise UsageError(
-                "`graph` is for one that the scenario could draw: undirected, on the same agents. "
-                "For any other, use scenario.replace(graph=...)."
-            )
-        check_reach([graph], scenario.pins)
-        constants = constants.on_graph(graph, scenario.pins)
-
-    leak = law.leak(scenario, constants)
-    sets = paper_sets(scenario, constants, law, leak)
-    problems = failed_assumptions(scenario, constants, law)
+    if held and name != protocol:
+        raise UsageError(f"{protocol!r} runs in continuous time. To hold it, name {name!r}.")
+    constants = constants_of(scenario) if graph is None else _on_graph(scenario, graph)
+    problems = failed_assumptions(scenario, constants, law, held)
     if problems:
-        sets = Sets(failed=dict.fromkeys([*sets.bounds, *sets.failed], problems[0]))
-    C = law.forcing(scenario, constants)
-    guaranteed, mean, rate = (None, None, None) if problems else _guarantee(constants, C, leak)
-    design = constants.design
+        limits = Limits(problems=tuple(problems))
+    elif held:
+        limits = held_limits(scenario, constants, law, scenario.dt)
+    else:
+        limits = continuous_limits(scenario, constants, law)
+    sets = Sets() if held else paper_sets(scenario, constants, law)
+    if limits.problems:
+        sets = Sets(failed=dict.fromkeys([*sets.bounds, *sets.failed], limits.problems[0]))
+    design, bounds = constants.design, constants.bounds
+    # Where no P fits K, the design's own is a stand-in.
+    fits = "gain" not in bounds.faults
     return Certificate(
         protocol=name,
         method=design.method,
         K=design.K,
         Gamma=design.Gamma,
-        P=design.P,
+        P=design.P if fits else None,
         c=constants.c if law.knows_bounds else None,
         kappa=constants.kappa,
-        a=design.a,
-        alpha=design.alpha,
+        a=design.a if fits else None,
+        alpha=design.alpha if fits else None,
         lam=constants.lam,
         lam_max=constants.lam_max,
         target=constants.target,
-        problems=tuple(problems),
-        notes=() if problems else tuple(_notes(scenario, constants)),
+        problems=limits.problems,
+        notes=() if limits.problems else tuple(caveats(scenario, constants, law, held)),
         paper=sets.bounds,
         rates=sets.rates,
         failed=sets.failed,
-        guaranteed=guaranteed,
-        guaranteed_mean=mean,
-        rate=rate,
+        guaranteed=limits.guaranteed,
+        guaranteed_mean=limits.mean,
+        rate=limits.rate,
+        c2=constants.c2 if law.knows_bounds else None,
+        d=bounds.d,
+        e=bounds.e.copy(),
+        gamma=bounds.gamma,
+        credit=constants.credit if "budget" in law.states else None,
+        held=held,
+        dt=scenario.dt if held else None,
+        state_bound=scenario.protocol.state_bound if held and bounds.e.any() else None,
+        X=limits.X,
+        step=limits.step,
+        _S=limits.S,
         _scenario=scenario,
         _constants=constants,
         _law=law,
     )
 
 
-def _guarantee(constants: Constants, C: float, leak: Leak | None) -> tuple[float, float, float]:
-    """From V' ≤ −aV + 2√(VW) + C: the envelope's limit, the bound on the mean, and the rate."""
-    steady, own_rate = steady_level(constants.design.a, C, constants.W), constants.rate(C)
-    rate = min(own_rate, leak.slowest) if leak else own_rate
-    # (C + W/η) / rate, in a form that gives exactly V∞, and so the target, where rate = a − η.
-    return constants.S * (steady * (own_rate / rate)), constants.S * steady, rate
-
-
-def _notes(scenario: Scenario, constants: Constants) -> list[str]:
-    notes = []
-    if scenario.protocol.rho or any(channel.functions for channel in scenario.channels.values()):
-        notes.append(
-            "This rests on the stated bounds of your functions, which only a run can check."
+def _on_graph(scenario: Scenario, graph: Graph) -> Constants:
+    graph, fresh = as_graph(graph), isinstance(scenario.graph, RandomGraphs)
+    if not fresh or graph.directed or graph.labels != scenario.graphs[0].labels:
+        raise UsageError(
+            "`graph` is for one that the scenario could draw: undirected, on the same agents. "
+            "For any other, use scenario.replace(graph=...)."
         )
-    if constants.H is None:
-        notes.append("These bounds hold for every connected graph; an episode's own are smaller.")
-    return notes
+    check_reach([graph], scenario.pins)
+    return constants_of(scenario).on_graph(graph, scenario.pins)

@@ -19,8 +19,21 @@ def kappa_for(scenario: ScenarioLike, error: float) -> float:
     It is the largest for the scenario's present P. Against a disturbance, a P that is designed
     and not given moves with κ; the answer is then lowered until it holds for the new P too.
 
+    Args:
+        scenario: a `Scenario`, a preset's name or a path.
+        error: the ‖err‖² to guarantee, in continuous time. For a held input, see `dt_for`.
+
+    Returns:
+        κ, for `protocol.kappa`.
+
     Raises:
         DesignError: An assumption of the theorem fails, or the disturbances alone allow more.
+
+    Examples:
+        >>> kappa = cg.kappa_for("MassSpring-v0", 0.1)
+        >>> scenario = cg.load_scenario("MassSpring-v0").replace(protocol={"kappa": kappa})
+        >>> round(kappa, 4), round(cg.certify(scenario).guaranteed, 6)
+        (0.0225, 0.1)
     """
     scenario, error = load_scenario(scenario), number(error, "The error")
     constants = constants_of(scenario)

@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass, field
 
+from consensus_gym.certificates.limits import budget_decay
 from consensus_gym.protocols.base import Feedback, Leak
+from consensus_gym.protocols.budget import BUDGET
 from consensus_gym.protocols.layer import Layer
 from consensus_gym.protocols.static import ROUND_OFF
 from consensus_gym.scenario.model import Scenario
@@ -27,9 +29,9 @@ class Sets:
         self.bounds[name], self.rates[name] = float(bound), float(rate)
 
 
-def paper_sets(scenario: Scenario, constants: Constants, law: Feedback, leak: Leak | None) -> Sets:
+def paper_sets(scenario: Scenario, constants: Constants, law: Feedback) -> Sets:
     """The sets that the paper states for this law and kind of scenario."""
-    sets = Sets()
+    sets, leak = Sets(), law.leak(scenario, constants)
     if law.layer in (Layer.NONE, Layer.ABSENT) or (leak and law.layer == Layer.PRINTED):
         return sets
     disturbed = constants.W > 0 or "upsilon" in constants.bounds.faults
@@ -41,6 +43,14 @@ def paper_sets(scenario: Scenario, constants: Constants, law: Feedback, leak: Le
         else:
             # Unless ε is stated, take the largest that P allows.
             _non_matching(sets, constants, leak, scenario.protocol.decay or constants.design.a)
+    # A static law is divided by the least input gain, which leaves its proof as it is.
+    if leak and any((gains != 1).any() for gains in scenario.input_gain_range):
+        reason = (
+            "The paper's adaptive sets are for input gains of 1. `guaranteed` allows for yours."
+        )
+        return Sets(failed=dict.fromkeys([*sets.bounds, *sets.failed], reason))
+    if law == BUDGET:
+        sets.rates = {name: min(rate, budget_decay(scenario)) for name, rate in sets.rates.items()}
     return sets
 
 

@@ -88,6 +88,12 @@ def _broken_condition(task: Scenario, certificate: Certificate, scores: dict[str
             "No certificate is shown, because the error passed the limit of divergence"
             f"{_among(scores['diverged'])} and the scores are penalties."
         )
+    bound, largest = certificate.state_bound or math.inf, scores["largest_state"]
+    if largest.max() > bound:
+        return (
+            f"No certificate: ‖x_i‖ passed state_bound = {bound:g}{_among(largest > bound)}, and "
+            f"reached {largest.max():.4g}. Raise protocol.state_bound."
+        )
     tail = math.ceil(3 * task.steps / 4)
     late = np.round(scores["last_at_limit"] / task.dt) > tail
     if late.any():
