@@ -1,6 +1,8 @@
 """The options, output and progress bar that the commands share."""
 
 import json
+import os
+import re
 import sys
 import tempfile
 import time
@@ -17,9 +19,16 @@ from rich.table import Table
 from rich.text import Text
 
 from consensus_gym.errors import UsageError
+from consensus_gym.evaluation.plain_text import plain_text
+from consensus_gym.files import printable
 
 DATA_SUFFIXES = (".json", ".csv")
 FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
+POLICY_METAVAR = "[NAME=]SOURCE"
+POLICY_HELP = (
+    "A built-in name, a saved policy's path, or file.py:object, which runs that file. "
+    "NAME= gives it a name of your own."
+)
 
 ScenarioArgument = Annotated[str, typer.Argument(metavar="SCENARIO", help="A preset or a file.")]
 SeedOption = Annotated[int, typer.Option(help="Chooses the episodes.")]
@@ -38,21 +47,46 @@ FigureOption = Annotated[
 ]
 
 
+def named_policy(text: str) -> tuple[str, str]:
+    """The name and the source in `NAME=SOURCE`. A bare source is its own name.
+
+    A path such as runs/lr=0.1 is not split.
+    """
+    from consensus_gym.policies.shipped import file_named
+
+    name, equals, source = text.partition("=")
+    if not equals or file_named(text) or os.path.isdir(os.path.dirname(os.path.expanduser(name))):
+        return text, text
+    if not name.strip() or not source:
+        raise UsageError(f"Write --policy {text!r} as NAME=SOURCE, such as mine=file.py:object.")
+    return name, source
+
+
+def named_policies(texts: Sequence[str]) -> dict[str, str]:
+    """The sources of several `--policy` options, by name. A repeated bare source is numbered."""
+    from consensus_gym.evaluation.names import unused_name
+
+    sources: dict[str, str] = {}
+    for text in texts:
+        name, source = named_policy(text)
+        if name in sources and not name == text == sources[name]:
+            raise UsageError(f"Two policies are named {name!r}. Give each a name of its own.")
+        sources[unused_name(name, sources)] = source
+    return sources
+
+
 def say(text: str) -> None:
     """One plain line on standard error."""
-    print(" ".join(text.splitlines()), file=sys.stderr, flush=True)
+    print(printable(re.sub(r"\r?\n", " ", text.rstrip("\n"))), file=sys.stderr, flush=True)
 
 
 def show(view: RenderableType) -> None:
-    """Print tables or text on standard output, at a fixed width unless that is a terminal."""
+    """Print tables or text on standard output, whole and unstyled unless that is a terminal."""
     console = Console(markup=False, highlight=False, emoji=False)
     if console.is_terminal:
         console.print(view)
-        return
-    console.width = 100
-    with console.capture() as captured:
-        console.print(view)
-    print("\n".join(line.rstrip() for line in captured.get().splitlines()), flush=True)
+    else:
+        print(plain_text(view, console.encoding), flush=True)
 
 
 def facts(rows: Mapping[str, str]) -> Table:
@@ -61,7 +95,7 @@ def facts(rows: Mapping[str, str]) -> Table:
     table.add_column(no_wrap=True)
     table.add_column(overflow="fold")
     for name, value in rows.items():
-        table.add_row(Text(name), Text(value))
+        table.add_row(Text(printable(name)), Text("\n".join(map(printable, value.split("\n")))))
     return table
 
 
@@ -105,7 +139,7 @@ def progress(label: str) -> Iterator[Callable[[float], None]]:
     console = Console(stderr=True)
     if console.is_terminal:
         with Progress(console=console, transient=True, redirect_stdout=False) as bar:
-            task = bar.add_task(escape(label), total=1.0)
+            task = bar.add_task(escape(printable(label)), total=1.0)
             yield lambda share: bar.update(task, completed=share)
         return
     last = time.monotonic()
@@ -114,6 +148,6 @@ def progress(label: str) -> Iterator[Callable[[float], None]]:
         nonlocal last
         if time.monotonic() - last > 5 and share < 1:
             last = time.monotonic()
-            console.print(f"{label}: {share:.0%}", markup=False, highlight=False)
+            say(f"{label}: {share:.0%}")
 
     yield log

@@ -1,5 +1,7 @@
 """`consensus-gym evaluate`: policies side by side on the same episodes."""
 
+import sys
+from contextlib import ExitStack, redirect_stdout
 from pathlib import Path
 from typing import Annotated
 
@@ -13,8 +15,8 @@ def command(
     policy: Annotated[
         list[str] | None,
         typer.Option(
-            metavar="NAME_OR_FILE",
-            help="A policy; repeat it for several. By default, the paper's protocols.",
+            metavar=common.POLICY_METAVAR,
+            help=f"{common.POLICY_HELP} Repeat it for several. By default, the paper's protocols.",
         ),
     ] = None,
     episodes: common.EpisodesOption = 100,
@@ -23,13 +25,13 @@ def command(
         str | None,
         typer.Option(
             metavar="MODE",
-            help="direct, shielded, residual-static or residual-adaptive, for policies that "
-            "bring no mode of their own.",
+            help="direct, shielded, shielded-budget, residual-static or residual-adaptive, for "
+            "policies that bring no mode of their own.",
         ),
     ] = None,
     observation: Annotated[
         str | None,
-        typer.Option(metavar="KIND", help="local or full, for policies that bring none."),
+        typer.Option(metavar="KIND", help="local, full or links, for policies that bring none."),
     ] = None,
     output: Annotated[
         list[Path] | None,
@@ -42,14 +44,17 @@ def command(
 ) -> None:
     """Score policies on the same episodes, against the target."""
     from consensus_gym.evaluation.evaluate import evaluate
-    from consensus_gym.evaluation.table import results_view
 
     files = output or []
     common.check_outputs(files, figure)
-    with common.progress("Evaluating") as report:
+    # What a policy prints must not get into the JSON.
+    with (
+        common.progress("Evaluating") as report,
+        redirect_stdout(sys.stderr if json else sys.stdout),
+    ):
         results = evaluate(
             scenario,
-            policy or None,
+            common.named_policies(policy) if policy else None,
             episodes=episodes,
             seed=seed,
             control=control,
@@ -58,15 +63,14 @@ def command(
             ray_address=ray_address,
             progress=report,
         )
-    # Neither a full disk nor a closed pipe may take the other copy of the results with it.
-    try:
-        for path in files:
-            results.save(path)
-    finally:
+    # Neither a full disk nor a closed pipe may take another copy of the results with it.
+    with ExitStack() as copies:
         if json:
-            common.print_json(results.to_dict())
+            copies.callback(common.print_json, results.to_dict())
         else:
-            common.show(results_view(results))
+            copies.callback(common.show, results)
+        for path in reversed(files):
+            copies.callback(results.save, path)
     if figure:
         from consensus_gym.pictures.comparison import plot_results
         from consensus_gym.pictures.style import save_figure

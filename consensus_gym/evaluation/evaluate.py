@@ -1,24 +1,36 @@
 """Scoring policies on the same episodes."""
 
-from collections.abc import Mapping
+import warnings
 from typing import Any
 
-from consensus_gym.errors import UsageError
+import numpy as np
+
+from consensus_gym.errors import SimulationError, UsageError
 from consensus_gym.evaluation.chunks import Chunk, part_of, run_chunks
 from consensus_gym.evaluation.guarantee import judge
 from consensus_gym.evaluation.in_workers import run_in_workers
-from consensus_gym.evaluation.results import PolicyResult, Results
+from consensus_gym.evaluation.names import policies_by_name
+from consensus_gym.evaluation.policy_result import PolicyResult
+from consensus_gym.evaluation.results import Results
 from consensus_gym.evaluation.rollout import Progress
+from consensus_gym.evaluation.scenario_notes import instability_notes
+from consensus_gym.evaluation.scores import TIME_SHARES
+from consensus_gym.evaluation.table import figure
 from consensus_gym.evaluation.workers.pool import check_workers, is_serial, open_pool
-from consensus_gym.policies.resolve import (
-    default_policies,
-    policy_name,
-    resolve,
-)
+from consensus_gym.files import printable
+from consensus_gym.policies.normalized import statistics_notes
+from consensus_gym.policies.resolve import default_policies, resolve
+from consensus_gym.protocols.budget import BudgetShield
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.scenario.file import ScenarioLike, load_scenario
 from consensus_gym.scenario.model import Scenario
-from consensus_gym.values import as_seed, whole_number
+from consensus_gym.synthesis.constants import constants_of
+from consensus_gym.values import as_seed, check_memory, whole_number
+
+MOST_EPISODES = 10_000_000
+_BYTES_PER_EPISODE, _MOST_BYTES = 128, 16e9
+# A peak of more than this many times the action limit gets a note.
+_FAR_ABOVE = 2.0
 
 
 def evaluate(
@@ -33,36 +45,73 @@ def evaluate(
     ray_address: str | None = None,
     progress: Progress | None = None,
 ) -> Results:
-    """Score policies on the first `episodes` episodes of `seed`.
+    """Score policies side by side, each on the same episodes.
+
+    A policy that fails as it runs does not stop the others. It gives a warning, and the reason
+    is in the results' `failed`.
 
     Args:
+        scenario: a preset's name, a file or a `Scenario`.
         policies: one policy, a list, or a dict by name; the paper's protocols by default. A
-            policy is a built-in name, an object with `predict`, a function from the Gymnasium
-            environment's observation to its action, or a `Controller`.
-        control, observation: for the policies that do not bring their own.
-        workers: how many processes share the episodes; with Ray, the most that run at once.
-            The numbers are those of a serial run.
-        ray_address: a Ray cluster: "auto", "host:port", or "local" to start one for this call.
-            If Ray is initialised already, that one is used and left running.
+            policy is a built-in name, a saved policy's path, "file.py:object" (which runs that
+            file), a `Law`, a `Controller`, an object with `predict`, or a function from the
+            Gymnasium environment's observation to its action.
+        episodes: how many each policy meets, at most 10,000,000.
+        seed: chooses the episodes.
+        control: the control mode of the policies that do not bring their own.
+        observation: likewise, what they read: "local", "full" or "links".
+        workers: the most processes that share the episodes, up to 10,000. The numbers are those
+            of a serial run.
+        ray_address: a Ray cluster: "auto", "host:port", "ray://host:port", or "local" to start
+            one for this call. If Ray is initialised already, that one is used and left running.
         progress: called with the share of the work that is done.
+
+    Returns:
+        Each policy's scores, labels and certificate, by name.
+
+    Raises:
+        UsageError: An argument is wrong, or a policy cannot be loaded. Nothing has run yet.
+        SimulationError: Every policy failed, and the first because the solver could not resolve
+            its loop or its workers kept dying. If the first raised an error of its own, that one
+            is raised.
+
+    Examples:
+        >>> damper = cg.Controller(lambda seen: -0.1 * seen[0] - 0.2 * seen[1], shared=True)
+        >>> results = cg.evaluate("MassSpring-v0", {"mine": damper, "paper": "static"}, episodes=2)
+        >>> results["mine"].within_target, results["mine"].certified
+        (1.0, False)
     """
+    episodes, key, workers = check_episodes(episodes), as_seed(seed), check_workers(workers)
+    if progress is not None and not callable(progress):
+        raise UsageError(f"progress must be a function of the share done, not {progress!r:.60}.")
     scenario = load_scenario(scenario)
-    episodes, key = whole_number(episodes, "episodes", 1), as_seed(seed)
-    workers = check_workers(workers)
-    named = _by_name(default_policies(scenario) if policies is None else policies)
+    named = policies_by_name(default_policies(scenario) if policies is None else policies)
+    size = len(named) * episodes * _BYTES_PER_EPISODE
+    check_memory(size, _MOST_BYTES, "Evaluate fewer episodes, or fewer policies at once.")
     loops = {name: resolve(p, scenario, control, observation) for name, p in named.items()}
     if is_serial(workers, ray_address):
-        chunks = _in_turn(scenario, loops, key, episodes, progress)
+        ends = _in_turn(scenario, loops, key, episodes, progress)
     else:
         with open_pool(scenario, loops, workers, ray_address) as pool:
-            chunks = run_in_workers(pool, scenario, loops, key, episodes, progress)
-    for chunk in chunks.values():
-        if isinstance(chunk, BaseException):
-            raise chunk
-    results = {name: _combine(scenario, loop, chunks[name]) for name, loop in loops.items()}
+            ends = run_in_workers(pool, scenario, loops, key, episodes, progress)
+    errors = {name: end for name, end in ends.items() if not isinstance(end, Chunk)}
+    if len(errors) == len(loops):
+        raise _explained(next(iter(errors.values())), scenario)
+    scored = {n: _result(scenario, loops[n], e) for n, e in ends.items() if isinstance(e, Chunk)}
+    failed = {name: _reason(name, error) for name, error in errors.items()}
+    for name, why in failed.items():
+        warnings.warn(f"The policy {name!r} failed, and has no result: {why}", stacklevel=2)
     if progress is not None:
         progress(1.0)
-    return Results.of(scenario, int(seed), results)
+    return Results.of(scenario, int(seed), scored, failed)
+
+
+def check_episodes(episodes: Any) -> int:
+    if whole_number(episodes, "episodes", 1) > MOST_EPISODES:
+        raise UsageError(
+            f"episodes is above the limit of {MOST_EPISODES:,}. For more, evaluate several seeds."
+        )
+    return int(episodes)
 
 
 def _in_turn(
@@ -71,35 +120,63 @@ def _in_turn(
     seed: int,
     episodes: int,
     progress: Progress | None,
-) -> dict[str, Any]:
-    chunks = {}
+) -> dict[str, Chunk | BaseException]:
+    """Each policy's episodes, or its error. One from `progress` is the caller's, and ends all."""
+    reporting = False
+
+    def report(share: float) -> None:
+        nonlocal reporting
+        if progress is not None:
+            reporting = True
+            progress(share)
+            reporting = False
+
+    ends: dict[str, Chunk | BaseException] = {}
     for index, (name, loop) in enumerate(loops.items()):
-        report = part_of(progress, index / len(loops), 1 / len(loops))
-        chunks[name] = run_chunks(scenario, loop, name, seed, range(episodes), report)
-    return chunks
+        part = part_of(report, index / len(loops), 1 / len(loops))
+        try:
+            ends[name] = run_chunks(scenario, loop, name, seed, range(episodes), part)
+        except (Exception, SystemExit) as error:
+            if reporting:
+                raise
+            ends[name] = error
+    return ends
 
 
-def _by_name(policies: Any) -> dict[str, Any]:
-    if isinstance(policies, Mapping):
-        named = {str(name): policy for name, policy in policies.items()}
-    else:
-        named = {}
-        for policy in policies if isinstance(policies, list | tuple) else [policies]:
-            name, count = policy_name(policy), 1
-            while (unique := name if count == 1 else f"{name} ({count})") in named:
-                count += 1
-            named[unique] = policy
-    if not named:
-        raise UsageError("There is no policy to evaluate. Name one, or leave `policies` out.")
-    return named
+def _explained(error: BaseException, scenario: Scenario) -> BaseException:
+    if isinstance(error, SimulationError):
+        error.args = (" ".join([str(error), *instability_notes(scenario)]),)
+    return error
 
 
-def _combine(scenario: Scenario, loop: ClosedLoop, chunk: Chunk) -> PolicyResult:
-    scores = chunk.scores
-    certificate, notes = judge(scenario, loop, scores | chunk.evidence, chunk.breaches)
-    notes += chunk.notes
+def _reason(name: str, error: BaseException) -> str:
+    if isinstance(error, SimulationError | UsageError):
+        return str(error).removeprefix(f"With the policy {name!r}: ")
+    raised = printable(f"{type(error).__name__}: {' '.join(str(error).split()):.500}")
+    return f"It raised {raised.rstrip('.: ')}. Evaluate it alone to see the traceback."
+
+
+def _result(scenario: Scenario, loop: ClosedLoop, chunk: Chunk) -> PolicyResult:
+    certificate, notes = judge(scenario, loop, chunk.scores | chunk.evidence, chunk.breaches)
+    notes += chunk.notes + statistics_notes(loop.policy)
     bounds = {}
     if certificate is not None:
         bounds = {key: getattr(certificate, key) for key in ("guaranteed", "guaranteed_mean")}
         bounds |= certificate.paper
-    return PolicyResult(loop.control, loop.observation, bounds, tuple(notes), scores)
+    peak_ratio = float(chunk.scores["peak_input"].max() / np.linalg.norm(scenario.action_limits))
+    if peak_ratio > _FAR_ABOVE:
+        notes.append(
+            f"Its input peaked at {figure(peak_ratio)} times action_limit, which binds only a held "
+            "action. Set input_limit to give every policy the same actuator."
+        )
+    return PolicyResult(
+        loop.control,
+        loop.observation,
+        bounds,
+        tuple(notes),
+        chunk.scores,
+        centralised=loop.centralised,
+        credit=constants_of(scenario).credit if isinstance(loop.guard, BudgetShield) else None,
+        peak_ratio=peak_ratio,
+        time_shares={score: chunk.evidence[score] for score in TIME_SHARES},
+    )

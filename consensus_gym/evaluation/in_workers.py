@@ -50,18 +50,24 @@ def plan_jobs(
     scenario: Scenario, loops: dict[str, ClosedLoop], seed: int, episodes: int, workers: int
 ) -> list[tuple[Job, range]]:
     """Each job with the episodes that it scores, which are whole chunks of the serial run."""
-    trials, jobs = [], []
+    jobs = [(trial, range(0)) for trial in repeat_trials(loops, seed)]
     for name, loop in loops.items():
-        if loop.policy is not None and not isinstance(loop.policy, AgentPolicy):
-            trial = partial(_check_repeats, name=name, seed=seed)
-            trials.append((Job(name, trial, f"evaluating {where(name, range(1))}"), range(0)))
         chunk = len(next(chunk_ranges(scenario, loop, range(episodes))))
         size = chunk * math.ceil(episodes / (chunk * _JOBS_PER_WORKER * workers))
         for first in range(0, episodes, size):
             numbers = range(episodes)[first : first + size]
             work = partial(run_chunks, name=name, seed=seed, numbers=numbers)
             jobs.append((Job(name, work, f"evaluating {where(name, numbers)}"), numbers))
-    return trials + jobs
+    return jobs
+
+
+def repeat_trials(loops: dict[str, ClosedLoop], seed: int) -> list[Job]:
+    """For each policy that is a user's code, a job that fails unless it repeats an episode."""
+    return [
+        Job(name, partial(_check_repeats, name=name, seed=seed), f"trying {where(name, range(1))}")
+        for name, loop in loops.items()
+        if loop.policy is not None and not isinstance(loop.policy, AgentPolicy)
+    ]
 
 
 def _check_repeats(scenario: Scenario, loop: ClosedLoop, name: str, seed: int) -> None:

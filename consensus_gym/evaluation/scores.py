@@ -11,6 +11,8 @@ MEANS = (
     *("effort", "peak_input", "chatter", "shield_intervention"),
 )
 SHARES = ("within_target", "diverged")
+# Shares of the agents' time in an episode. Results of format 1 lack them.
+TIME_SHARES = ("time_at_limit", "time_corrected")
 
 
 def episode_scores(simulator: Simulator) -> dict[str, Array]:

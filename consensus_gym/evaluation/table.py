@@ -1,15 +1,14 @@
-"""Results as tables for a terminal."""
+"""The numbers of results, as the cells of tables."""
 
-import io
-
-from rich import box
-from rich.console import Console, Group
-from rich.table import Table
-from rich.text import Text
+from collections.abc import Callable, Mapping, Sequence
 
 from consensus_gym.certificates.paper import MEANING
 from consensus_gym.evaluation.intervals import Estimate
-from consensus_gym.evaluation.results import PolicyResult, Results
+from consensus_gym.evaluation.policy_result import PolicyResult
+from consensus_gym.evaluation.policy_tables import PolicyTable, Report
+
+Policies = Mapping[str, PolicyResult]
+Columns = dict[str, Callable[[PolicyResult], str]]
 
 
 def figure(value: float) -> str:
@@ -31,73 +30,92 @@ def share(value: float) -> str:
     return f"{100 * value:.{places}f}%"
 
 
-def _table(headings: list[str], rows: dict[str, list[str]], left: bool = False) -> Table:
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    table.add_column("policy", overflow="fold")
-    for heading in headings:
-        table.add_column(heading, justify="left" if left else "right", overflow="fold")
-    for name, cells in rows.items():
-        table.add_row(*map(Text, (name, *cells)))
-    return table
+def _time(estimate: Estimate | None) -> str:
+    """A share of time. Round-off in its sum is no reason for more digits."""
+    return "?" if estimate is None else share(round(estimate.mean, 6))
 
 
-def _scores(result: PolicyResult) -> list[str]:
-    means = [with_interval(result.cost), with_interval(result.tail_error)]
-    shares = [share(result.within_target), share(result.diverged)]
-    return [*means, figure(result.tail_ratio.mean), *shares]
+def _control(result: PolicyResult) -> str:
+    return result.control + ("" if result.credit is None else f", credit {result.credit:g}")
 
 
-def _cover(result: PolicyResult) -> list[str]:
+def _certificate(result: PolicyResult) -> str:
     bounds = [f"{key.replace('_', ' ')} {figure(value)}" for key, value in result.bounds.items()]
-    return [result.control, result.observation, ", ".join(bounds) or "none"]
+    return ", ".join(bounds) or "none"
 
 
-def _legend(results: Results) -> list[str]:
-    """What the paper's sets in the table bound, since they are not all of one kind."""
-    sets: dict[str, list[str]] = {}
-    for name in sorted({key for r in results.values() for key in r.bounds} & set(MEANING)):
-        sets.setdefault(MEANING[name], []).append(name)
-    return [f"{', '.join(names)}: a bound on {meaning}." for meaning, names in sets.items()]
+_SCORES: Columns = {
+    "cost": lambda r: with_interval(r.cost),
+    "tail error": lambda r: with_interval(r.tail_error),
+    "÷ target": lambda r: figure(r.tail_ratio.mean),
+    "within": lambda r: share(r.within_target),
+    "diverged": lambda r: share(r.diverged),
+}
+_INPUTS: Columns = {
+    "settling (s)": lambda r: with_interval(r.settling_time),
+    "effort": lambda r: with_interval(r.effort),
+    "peak input": lambda r: with_interval(r.peak_input),
+    "chatter": lambda r: with_interval(r.chatter),
+}
+_LIMITS: Columns = {
+    "highest peak": lambda r: "?" if r.peak_ratio is None else f"{figure(r.peak_ratio)} × limit",
+    "time at limit": lambda r: _time(r.time_at_limit),
+}
+_SHIELD: Columns = {
+    "time corrected": lambda r: _time(r.time_corrected),
+    "shield": lambda r: with_interval(r.shield_intervention),
+}
+_SETTING: Columns = {
+    "control": _control,
+    "sees": lambda r: r.observation,
+    "certificate": _certificate,
+}
 
 
-def results_view(results: Results) -> Group:
-    inputs = {"settling_time": "settling (s)", "effort": "effort", "peak_input": "peak input"}
-    inputs["chatter"] = "chatter"
-    if any(result.control == "shielded" for result in results.values()):
-        inputs["shield_intervention"] = "shield"
-    several = results.episodes > 1
-    title = (
-        f"{results.scenario}: {results.episodes} episode{'s' * several} of seed {results.seed}, "
-        f"target ‖err‖² ≤ {figure(results.target)}.{' Means ± 95% intervals.' * several}"
+def policy_report(
+    title: str, policies: Policies, failed: Mapping[str, str], notes: Sequence[str]
+) -> Report:
+    """The policies' tables, then `notes`, the failures and the policies' own notes."""
+
+    def table(columns: Columns, words: bool = False) -> PolicyTable:
+        rows = {name: [cell(r) for cell in columns.values()] for name, r in policies.items()}
+        return PolicyTable(list(columns), rows, words)
+
+    results = policies.values()
+    limits = _LIMITS if any(r.peak_ratio is not None for r in results) else {}
+    if any(r.shield_intervention.mean or r.credit is not None for r in results):
+        limits = limits | _SHIELD
+    tables = [table(columns) for columns in (_SCORES, _INPUTS, limits) if columns]
+    tables[0].rows.update({name: ["failed"] for name in failed})
+    failures = [f"{name} failed: {why}" for name, why in failed.items()]
+    return Report(
+        title,
+        [*tables, table(_SETTING, words=True)],
+        [*failures, *notes, *_own_notes(policies), *_legend(policies)],
+        frozenset(name for name, result in policies.items() if result.centralised),
     )
-    tables = [
-        _table(
-            ["cost", "tail error", "÷ target", "within", "diverged"],
-            {name: _scores(result) for name, result in results.items()},
-        ),
-        _table(
-            list(inputs.values()),
-            {name: [with_interval(r.estimate(k)) for k in inputs] for name, r in results.items()},
-        ),
-        _table(
-            ["control", "sees", "certificate"],
-            {name: _cover(result) for name, result in results.items()},
-            left=True,
-        ),
-    ]
+
+
+def _own_notes(policies: Policies) -> list[str]:
+    """Each note once, after the names of the policies that have it."""
     owners: dict[str, list[str]] = {}
-    for name, result in results.items():
+    for name, result in policies.items():
         for note in result.notes:
             owners.setdefault(note, []).append(name)
-    notes = [*results.notes, *(f"{', '.join(names)}: {note}" for note, names in owners.items())]
-    notes += _legend(results)
-    spaced = [part for table in tables for part in (Text(), table)]
-    return Group(
-        Text(title, style="bold"), *spaced, *([Text("\n".join(["", *notes]))] * bool(notes))
-    )
+    return [f"{', '.join(names)}: {note}" for note, names in owners.items()]
 
 
-def results_text(results: Results) -> str:
-    text = io.StringIO()
-    Console(file=text, width=100, force_jupyter=False).print(results_view(results))
-    return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
+def _legend(policies: Policies) -> list[str]:
+    """What the labels mean, and what the paper's sets bound, since they are not all of one kind."""
+    lines, results = [], policies.values()
+    if any(result.centralised for result in results):
+        lines.append(
+            "centralised: one policy read several agents' observations, which a distributed one "
+            "cannot do. If yours steers one agent, pass Controller(policy, shared=True)."
+        )
+    if unknown := [name for name, result in policies.items() if result.centralised is None]:
+        lines.append(f"{', '.join(unknown)}: It was not recorded whether this is centralised.")
+    sets: dict[str, list[str]] = {}
+    for name in sorted({key for result in results for key in result.bounds} & set(MEANING)):
+        sets.setdefault(MEANING[name], []).append(name)
+    return lines + [f"{', '.join(names)}: a bound on {what}." for what, names in sets.items()]

@@ -1,20 +1,23 @@
 """Finding and loading the policies that are files: the package's own, and a user's."""
 
-import json
 import os
-import zipfile
+import warnings
 from pathlib import Path
 from typing import Any
 
-from consensus_gym.errors import UsageError, require, unknown
+from consensus_gym.errors import UsageError, unknown
 from consensus_gym.files import PathLike
+from consensus_gym.policies.python_file import PythonObject, load_object, python_object
 from consensus_gym.policies.saved import SavedPolicy, read_saved
+from consensus_gym.policies.sb3_file import is_sb3_file, load_sb3
 from consensus_gym.policies.tuned import load_tuned
 from consensus_gym.scenario.file import ScenarioLike, load_scenario
 from consensus_gym.scenario.model import Scenario
 
 PRETRAINED = Path(__file__).parents[1] / "pretrained"
 SHIPPED = ("tuned", "ppo", "sac", "ppo-shielded", "gradient", "certified")
+# In release 0.1.0 these could only be paths, so a path of that name still comes first.
+_YIELD_TO_PATHS = ("gradient", "certified")
 
 
 def _file(preset: str, name: str) -> Path:
@@ -31,34 +34,63 @@ def shipped_policies(scenario: ScenarioLike) -> list[str]:
     return [name for name in SHIPPED if preset in _presets_with(name)]
 
 
-def locate(source: PathLike, scenario: Scenario, built_in: list[str]) -> Path:
-    """The file or folder that a shipped name or a path stands for. A name comes first."""
-    if isinstance(source, str) and source in SHIPPED:
-        if source in shipped_policies(scenario):
-            return _file(scenario.name, source)
-        remedy = (
-            "`consensus-gym tune` writes a scenario file with tuned parameters: evaluate that."
-            if source == "tuned"
-            else "Make one with `consensus-gym train`, and give its folder."
-        )
-        raise UsageError(
-            f"No policy {source!r} is shipped for the scenario {scenario.name!r}, only for: "
-            f"{', '.join(_presets_with(source))}. {remedy}"
-        )
-    path = Path(os.path.expanduser(source))
+def file_named(source: PathLike) -> Path | PythonObject | None:
+    """The file, folder or object in a Python file that a path stands for, if it is there."""
+    path, in_python = Path(os.path.expanduser(source)), python_object(source)
+    if in_python and os.path.isfile(in_python.file) and not is_sb3_file(path):
+        return in_python
     if source and os.path.exists(path):
         return path
     if path.suffix != ".zip" and os.path.isfile(f"{path}.zip"):  # model.save("name") adds it
         return Path(f"{path}.zip")
-    if not isinstance(source, str) or path.suffix or len(path.parts) > 1:
+    return None
+
+
+def locate(source: PathLike, scenario: Scenario, built_in: list[str]) -> Path | PythonObject:
+    """Where the policy with a shipped name or a path is kept."""
+    found = file_named(source)
+    if isinstance(source, str) and source in SHIPPED:
+        if found is None or source not in _YIELD_TO_PATHS:
+            return _shipped_file(source, scenario)
+        if source in shipped_policies(scenario):
+            warnings.warn(
+                f"{source!r} is taken as the path {found}, not as the shipped policy of that "
+                f"name. Write ./{source} to say so, or rename it to get the shipped one.",
+                stacklevel=2,
+            )
+    if found is not None:
+        return found
+    if in_python := python_object(source):
+        raise UsageError(f"There is no file {in_python.file}. Check the path.")
+    if not isinstance(source, str) or Path(source).suffix or len(Path(source).parts) > 1:
         raise UsageError(f"There is no policy at {source}. Check the path.")
     names = [*built_in, *shipped_policies(scenario)]
-    raise UsageError(f"{unknown('policy', source, names)} Or give a saved policy's path.")
+    raise UsageError(
+        f"{unknown('policy', source, names)} Or give a saved policy's path, or file.py:object."
+    )
 
 
-def load_file(path: Path, scenario: Scenario) -> Any:
-    """A tuned protocol's closed loop, a stable-baselines3 model, or a `SavedPolicy`."""
+def _shipped_file(name: str, scenario: Scenario) -> Path:
+    if name in shipped_policies(scenario):
+        return _file(scenario.name, name)
+    remedy = (
+        "`consensus-gym tune` writes a scenario file with tuned parameters: evaluate that."
+        if name == "tuned"
+        else "Make one with `consensus-gym train`, and give its folder."
+    )
+    raise UsageError(
+        f"No policy {name!r} is shipped for the scenario {scenario.name!r}, only for: "
+        f"{', '.join(_presets_with(name))}. {remedy}"
+    )
+
+
+def load_file(path: Path | PythonObject, scenario: Scenario) -> Any:
+    """A tuned protocol's closed loop, a model, a `SavedPolicy`, or a Python file's `Controller`."""
+    if isinstance(path, PythonObject):
+        return load_object(*path)
     suffix = "" if path.is_dir() else path.suffix.lower()
+    if suffix == ".zip" or is_sb3_file(path):
+        return load_sb3(path)
     if suffix == ".json":
         return load_tuned(path, scenario)
     if suffix == ".toml":
@@ -66,36 +98,4 @@ def load_file(path: Path, scenario: Scenario) -> Any:
             f"{path} is no policy. If `tune` wrote it, give it as the scenario, with the tuned "
             "protocol's name as the policy."
         )
-    return _load_sb3(path) if suffix == ".zip" else SavedPolicy(read_saved(path), scenario)
-
-
-def _load_sb3(path: Path) -> Any:
-    """Load a model with the class that saved it. This unpickles the file, and so runs its code."""
-    try:
-        with zipfile.ZipFile(path) as archive:
-            data = json.loads(archive.read("data"))
-        fields = set(data)
-    except (OSError, KeyError, TypeError, ValueError, zipfile.BadZipFile):
-        raise UsageError(
-            f"{path} is not a model saved by stable-baselines3. If it holds a training run, "
-            "unpack it and give the folder."
-        ) from None
-    require("stable_baselines3", "train")
-    import stable_baselines3 as sb3
-
-    # The file does not name its algorithm, but each stores a setting that the later ones lack.
-    marks: dict[str, Any] = {
-        "clip_range": sb3.PPO,
-        "target_entropy": sb3.SAC,
-        "policy_delay": sb3.TD3,
-        "gae_lambda": sb3.A2C,
-    }
-    remedy = "Load it yourself, and pass the model to `evaluate` in Python."
-    algorithm = next((marks[field] for field in marks if field in fields), None)
-    if algorithm is None or "sb3_contrib" in str(data.get("policy_class")):
-        raise UsageError(f"{path} is not from PPO, A2C, SAC, TD3 or DDPG. {remedy}")
-    try:
-        # Loading would seed the global generators with the model's seed, and allocate its buffer.
-        return algorithm.load(path, device="cpu", custom_objects={"seed": None, "buffer_size": 1})
-    except Exception as error:
-        raise UsageError(f"stable-baselines3 cannot load {path}: {error}. {remedy}") from error
+    return SavedPolicy(read_saved(path), scenario)

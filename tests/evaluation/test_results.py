@@ -87,7 +87,7 @@ def test_a_file_that_a_windows_shell_redirected(encoding, tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
-        ('"format": 1', '"format": 2', "format 2.*Upgrade"),
+        ('"format": 1', '"format": 3', "format 3.*Upgrade"),
         ('"format": 1', '"format": "1"', "without quotes"),
         ('"format": 1,', "", "'format' is missing"),
         ('"seed": 7', '"seed": 7,,', "not valid JSON"),

@@ -1,9 +1,11 @@
 """What a worker is asked to do, and what it sends back."""
 
 import pickle
+import sys
 import traceback
 import warnings
 from collections.abc import Callable
+from contextlib import redirect_stdout
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -55,7 +57,8 @@ class Reply:
 def perform(parcel: Parcel, job: Job) -> Reply:
     """Run a job in a worker. Errors are returned, so that one which is raised means a death."""
     reply = Reply()
-    with warnings.catch_warnings(record=True) as caught:
+    # Standard output is the parent's, and may be a command's JSON.
+    with warnings.catch_warnings(record=True) as caught, redirect_stdout(sys.stderr):
         try:
             reply.value = job.work(*parcel.open())
         except (Exception, SystemExit) as error:

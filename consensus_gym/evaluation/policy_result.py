@@ -1,0 +1,181 @@
+"""One policy's results."""
+
+from dataclasses import KW_ONLY, dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from consensus_gym.errors import UsageError, unknown
+from consensus_gym.evaluation.intervals import Estimate, mean_interval, share_interval
+from consensus_gym.evaluation.scores import MEANS, SHARES, TIME_SHARES
+from consensus_gym.values import Array
+
+
+@dataclass(frozen=True, eq=False)
+class PolicyResult:
+    """One policy's scores over the episodes of an evaluation, and how it ran.
+
+    A score such as `cost` is an `Estimate`: a mean with its 95% interval. What a results file of
+    format 1 did not record is None.
+
+    Attributes:
+        control: the control mode, or "continuous" for a law that is not held.
+        observation: what the policy read: "local", "full" or "links".
+        bounds: those of the certificate that covers the policy; empty if none does.
+        notes: why none does, and anything else that bears on the numbers.
+        episodes: each score, episode by episode.
+        centralised: whether one policy read several agents' observations.
+        credit: what the budgets started with under "shielded-budget"; else None.
+        peak_ratio: the largest ‖u_i‖ of any episode, over the largest that `action_limit` allows
+            a direct action. A shield or a continuous law can take it above 1.
+        time_shares: `time_at_limit` and `time_corrected`, episode by episode.
+
+    Examples:
+        >>> result = cg.evaluate("MassSpring-v0", "static-ideal", episodes=3)["static-ideal"]
+        >>> result.certified, result.centralised, result.within_target
+        (True, False, 1.0)
+        >>> result.episodes["cost"].shape
+        (3,)
+    """
+
+    control: str
+    observation: str
+    bounds: dict[str, float]
+    notes: tuple[str, ...]
+    episodes: dict[str, Array]
+    _: KW_ONLY
+    centralised: bool | None = None
+    credit: float | None = None
+    peak_ratio: float | None = None
+    time_shares: dict[str, Array] = field(default_factory=dict)
+
+    @property
+    def certified(self) -> bool:
+        """Whether a certificate covers every episode."""
+        return bool(self.bounds)
+
+    @property
+    def cost(self) -> Estimate:
+        """∫ (‖err‖² + effort_weight·‖u‖²) / N dt."""
+        return self.estimate("cost")
+
+    @property
+    def tail_error(self) -> Estimate:
+        """The largest ‖err‖² in the last quarter of an episode."""
+        return self.estimate("tail_error")
+
+    @property
+    def tail_ratio(self) -> Estimate:
+        """The tail error over the episode's target."""
+        return self.estimate("tail_ratio")
+
+    @property
+    def settling_time(self) -> Estimate:
+        """The time from which ‖err‖² stays within the target."""
+        return self.estimate("settling_time")
+
+    @property
+    def effort(self) -> Estimate:
+        """∫ ‖u‖² / N dt."""
+        return self.estimate("effort")
+
+    @property
+    def peak_input(self) -> Estimate:
+        """The largest ‖u_i‖ of an episode."""
+        return self.estimate("peak_input")
+
+    @property
+    def chatter(self) -> Estimate:
+        """How far an agent's input moves between samples, in each second."""
+        return self.estimate("chatter")
+
+    @property
+    def shield_intervention(self) -> Estimate:
+        """The mean distance between the input that a shield applied and the one proposed."""
+        return self.estimate("shield_intervention")
+
+    @property
+    def time_at_limit(self) -> Estimate | None:
+        """The share of the agents' time with an input at its limit."""
+        return self.estimate("time_at_limit") if "time_at_limit" in self.time_shares else None
+
+    @property
+    def time_corrected(self) -> Estimate | None:
+        """The share of the agents' time in which a shield changed the input."""
+        return self.estimate("time_corrected") if "time_corrected" in self.time_shares else None
+
+    @property
+    def within_target(self) -> float:
+        """The share of the episodes whose tail error is within the target."""
+        return self.estimate("within_target").mean
+
+    @property
+    def diverged(self) -> float:
+        """The share of the episodes that diverged."""
+        return self.estimate("diverged").mean
+
+    def estimate(self, score: str) -> Estimate:
+        """A score's mean over the episodes, with its 95% interval.
+
+        Args:
+            score: a key of `episodes` or `time_shares`.
+
+        Returns:
+            (mean, low, high). The interval is Wilson's for a share of the episodes, and else
+            Student's, which one episode does not have.
+
+        Raises:
+            UsageError: There is no such score.
+
+        Examples:
+            >>> result = cg.evaluate("MassSpring-v0", "static", episodes=4)["static"]
+            >>> [round(value, 2) for value in result.estimate("diverged")]
+            [0.0, 0.0, 0.49]
+        """
+        values = self._values(score)
+        if score in SHARES:
+            return share_interval(values)
+        mean, low, high = mean_interval(values, least=0.0)
+        return Estimate(mean, low, min(high, 1.0) if high and score in TIME_SHARES else high)
+
+    def _values(self, score: str) -> Array:
+        scores = self.episodes | self.time_shares
+        if score not in scores:
+            raise UsageError(unknown("score", score, scores))
+        return scores[score]
+
+    def to_dict(self) -> dict[str, Any]:
+        """This policy's entry in a results file.
+
+        Returns:
+            Plain numbers, text, lists and dicts.
+
+        Examples:
+            >>> result = cg.evaluate("MassSpring-v0", "static", episodes=2)["static"]
+            >>> list(result.to_dict()["cost"])
+            ['mean', 'low', 'high']
+        """
+        data: dict[str, Any] = dict.fromkeys(MEANS + TIME_SHARES)
+        data |= {score: self.estimate(score)._asdict() for score in (*MEANS, *self.time_shares)}
+        for score in SHARES:
+            data[score], *data[f"{score}_interval"] = self.estimate(score)
+        return data | {
+            "control": self.control,
+            "observation": self.observation,
+            "centralised": self.centralised,
+            "credit": self.credit,
+            "peak_ratio": self.peak_ratio,
+            "certified": self.certified,
+            "bounds": dict(self.bounds),
+            "notes": list(self.notes),
+            "episodes": {score: values.tolist() for score, values in self.episodes.items()},
+            "time_shares": {score: values.tolist() for score, values in self.time_shares.items()},
+        }
+
+    def __repr__(self) -> str:
+        scores = f"cost {self.cost.mean:.4g}, within target {self.within_target:.0%}"
+        return f"<PolicyResult: {scores}{', centralised' if self.centralised else ''}>"
+
+    if not TYPE_CHECKING:  # A type checker would let every misspelt attribute pass.
+
+        def __getattr__(self, name: str) -> Any:
+            scores = ", ".join(MEANS + SHARES + TIME_SHARES)
+            raise AttributeError(f"A result has no {name!r}. Its scores: {scores}.")
