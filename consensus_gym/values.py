@@ -11,6 +11,8 @@ from consensus_gym.errors import ScenarioError, unknown
 
 Array = NDArray[np.float64]
 LONGEST_NAME = 100
+LARGEST = 1e150  # Its square is still a double, and so is its reciprocal's.
+MOST_NUMBERS = 50_000_000  # in one value of a scenario, once it is spread over the agents
 
 
 def frozen(array: Any) -> Array:
@@ -22,6 +24,10 @@ def frozen(array: Any) -> Array:
 
 def finite_array(value: Any, name: str) -> Array:
     """Read `value` as a read-only array of real, finite numbers."""
+    if np.ma.is_masked(value):
+        raise ScenarioError(f"{name} has masked entries. Fill them in.")
+    if isinstance(value, range):
+        check_count(len(value[: MOST_NUMBERS + 1]), name)
     try:
         raw = np.asarray(value)
     except ValueError:
@@ -33,14 +39,53 @@ def finite_array(value: Any, name: str) -> Array:
         )
     if raw.dtype.kind not in "iuf":
         raise ScenarioError(f"{name} must hold real numbers, not {value!r:.60}.")
+    if _holds_flag(value):
+        raise ScenarioError(f"{name} holds true or false among its numbers. Write 1 or 0.")
     if not np.isfinite(raw).all():
         raise ScenarioError(f"{name} holds NaN or infinity. Every number must be finite.")
     return frozen(raw)
 
 
+def _holds_flag(value: Any) -> bool:
+    """NumPy reads a flag beside numbers as 1 or 0."""
+    if not isinstance(value, list | tuple):
+        return np.asarray(value).dtype.kind == "b"
+    return not set(map(type, value)) <= {int, float} and any(map(_holds_flag, value))
+
+
+def bounded_array(value: Any, name: str) -> Array:
+    """A `finite_array` within the limits on a scenario's sizes and magnitudes."""
+    check_count(_entries(value), name)
+    array = finite_array(value, name)
+    if array.size and (largest := max(array.max(), -array.min())) > LARGEST:
+        raise ScenarioError(
+            f"{name} reaches {largest:g}, above the limit of {LARGEST:g} on any magnitude. "
+            "Lower it, or use larger units."
+        )
+    return array
+
+
+def _entries(value: Any) -> int:
+    """The size of `value` as an array, judged by its first rows and without making it."""
+    count = 1
+    for _ in range(8):
+        if isinstance(value, list | tuple) and value:
+            count, value = count * len(value), value[0]
+    return count * (value.size if isinstance(value, np.ndarray) else 1)
+
+
+def check_count(count: int, name: str) -> None:
+    """Refuse a value of more numbers than a scenario may hold in one."""
+    if count > MOST_NUMBERS:
+        raise ScenarioError(
+            f"{name} would take {count:,} numbers, above the limit of {MOST_NUMBERS:,}. Use "
+            "fewer agents or states."
+        )
+
+
 def number(value: Any, name: str, *, positive: bool = True) -> float:
     """Read one number that is above zero, or at least zero if not `positive`."""
-    array = finite_array(value, name)
+    array = bounded_array(value, name)
     if array.ndim:
         raise ScenarioError(f"{name} must be one number, not an array of shape {array.shape}.")
     check_sign(array, name, positive=positive)
@@ -51,14 +96,21 @@ def check_sign(array: Array, name: str, *, positive: bool) -> None:
     if array.size and (array.min() <= 0 if positive else array.min() < 0):
         rule = "above 0" if positive else "0 or more"
         raise ScenarioError(f"{name} must be {rule}, not {array.min():g}.")
+    if positive and array.size and array.min() < 1 / LARGEST:
+        raise ScenarioError(
+            f"{name} is {array.min():g}, below the limit of {1 / LARGEST:g} on a positive number. "
+            "Raise it, or use smaller units."
+        )
 
 
-def whole_number(value: Any, name: str, least: int = 0) -> int:
+def whole_number(value: Any, name: str, least: int = 0, most: int | None = None) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         hint = " Write it without quotes." if isinstance(value, str) else ""
         raise ScenarioError(
             f"{name} must be a whole number, {least} or more, not {value!r:.60}.{hint}"
         )
+    if most is not None and value > most:
+        raise ScenarioError(f"{name} is above the limit of {most:,}. Lower it.")
     return int(value)
 
 

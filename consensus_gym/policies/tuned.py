@@ -12,6 +12,7 @@ from consensus_gym.protocols.base import Feedback
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.protocols.names import PROTOCOLS
 from consensus_gym.readers.text import decode, naming, read_bytes
+from consensus_gym.scenario.bounds import uncertainty_bounds
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.parts import Protocol
 from consensus_gym.scenario.topology import RandomGraphs
@@ -54,7 +55,7 @@ class Parameters:
             changes["c"] = self.values["c_factor"] / constants.lam
         # A margin on a function's unstated bound would pass for a statement of it.
         unstated = "f" in constants.bounds.faults and task.protocol.d is task.protocol.e is None
-        for key, own in (("d", constants.bounds.own_d), ("e", constants.bounds.e)):
+        for key, own in zip("de", uncertainty_bounds(task, {}), strict=True):
             if self.values.get(f"{key}_margin") and not unstated:
                 bound = own + self.values[f"{key}_margin"]
                 changes[key] = bound[0] if (bound == bound[0]).all() else bound

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from consensus_gym.errors import ScenarioError
-from consensus_gym.scenario.model import Channel, Scenario
+from consensus_gym.scenario.channels import Channel
+from consensus_gym.scenario.model import Scenario
+from consensus_gym.scenario.plants import AgentPlants
 from consensus_gym.values import Array
 
 ROUND_OFF = 1e-12
@@ -17,7 +19,8 @@ class Bounds:
 
     A formation adds the constant A h_i to the error's dynamics. Its part in the range of B has
     the norm `drift_d`, which d adds to `own_d`; the rest has `drift_upsilon`, which υ adds.
-    `faults` holds, under "f", "gamma" and "upsilon", why a bound cannot be trusted.
+    `faults` holds, under "f", "gamma" and "upsilon", why a bound cannot be trusted; under
+    "plant" and "gain", why the agents' own plants or K meet no theorem. Each voids a certificate.
     """
 
     own_d: Array
@@ -39,7 +42,11 @@ class Bounds:
 
 def derive_bounds(scenario: Scenario) -> Bounds:
     faults: dict[str, str] = {}
-    d, e = _matched(scenario, faults)
+    d, e = uncertainty_bounds(scenario, faults)
+    if isinstance(plant := scenario.plant, AgentPlants):
+        d, e = plant.split.gains * d, plant.split.gains * e + plant.split.growth
+        if fault := plant.fault(scenario.graphs[0].labels):
+            faults["plant"] = fault
     gamma = _leader(scenario, faults)
     upsilon = _non_matching(scenario, faults)
     return Bounds(d, e, gamma, upsilon, *_formation_drift(scenario), faults)
@@ -54,8 +61,9 @@ def _reach(channel: Channel, agents: int) -> tuple[Array, Array]:
     return d, e
 
 
-def _matched(scenario: Scenario, faults: dict[str, str]) -> tuple[Array, Array]:
-    protocol, channel = scenario.protocol, scenario.channels["uncertainty"]
+def uncertainty_bounds(scenario: Scenario, faults: dict[str, str]) -> tuple[Array, Array]:
+    """d and e of f_i as the user gave it, before an agent's own plant scales it and adds to it."""
+    protocol, channel = scenario.protocol, scenario.given_uncertainty
     need_d, need_e = _reach(channel, scenario.agents)
     d = need_d if protocol.d is None else scenario.parameter("d")
     e = need_e if protocol.e is None else scenario.parameter("e")

@@ -1,13 +1,15 @@
 """Values that differ between agents, and may be drawn afresh in each episode."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from consensus_gym.errors import ScenarioError
-from consensus_gym.values import Array, check_keys, finite_array
+from consensus_gym.values import Array, bounded_array, check_count, check_keys
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,13 +35,38 @@ class Frozen:
 
 @dataclass(frozen=True, eq=False)
 class Uniform(Frozen):
-    """A value drawn between `low` and `high`: each entry, for each agent and episode."""
+    """A value that each episode draws afresh, for each agent and each entry on its own.
 
-    low: Any
-    high: Any
+    Controllers know the range, never the value drawn. In a file it is `{ low = …, high = … }`.
+
+    Args:
+        low: the least value: one for all agents, or one for each.
+        high: the greatest value, likewise.
+
+    Raises:
+        ScenarioError: An end is not made of finite numbers. The scenario that takes the value
+            refuses a wrong shape, and a `low` above `high`.
+
+    Examples:
+        >>> start = cg.Uniform([-1.0, 0.0], [1.0, 0.0])  # anywhere within 1 m, at rest
+        >>> task = cg.load_scenario("MassSpring-v0").replace(initial=start)
+        >>> task.initial_range.high[0].tolist()
+        [1.0, 0.0]
+    """
+
+    low: Array
+    high: Array
+
+    if TYPE_CHECKING:
+
+        def __init__(self, low: ArrayLike, high: ArrayLike) -> None: ...
 
     def __post_init__(self) -> None:
-        self._set(low=finite_array(self.low, "low"), high=finite_array(self.high, "high"))
+        self._set(low=bounded_array(self.low, "low"), high=bounded_array(self.high, "high"))
+
+
+Value = Array | Uniform
+ValueLike = ArrayLike | Uniform | Mapping[str, Any]
 
 
 class Range(NamedTuple):
@@ -53,13 +80,17 @@ class Range(NamedTuple):
         """The largest magnitude of each entry."""
         return np.maximum(np.abs(self.low), np.abs(self.high))
 
+    def times(self, factors: Array) -> "Range":
+        """Each agent's limits multiplied by its own positive factor."""
+        return Range((self.low.T * factors).T, (self.high.T * factors).T)
 
-def as_value(value: Any, name: str) -> Array | Uniform:
+
+def as_value(value: Any, name: str) -> Value:
     """Read numbers, a `Uniform`, or a table with `low` and `high`."""
     if isinstance(value, Mapping):
         check_keys(value, name, ("low", "high"), required=("low", "high"))
-        return Uniform(*(finite_array(value[end], f"{name}.{end}") for end in ("low", "high")))
-    return value if isinstance(value, Uniform) else finite_array(value, name)
+        return Uniform(*(bounded_array(value[end], f"{name}.{end}") for end in ("low", "high")))
+    return value if isinstance(value, Uniform) else bounded_array(value, name)
 
 
 def per_agent(value: Any, agents: int, shape: tuple[int, ...], name: str) -> Array:
@@ -70,6 +101,7 @@ def per_agent(value: Any, agents: int, shape: tuple[int, ...], name: str) -> Arr
     """
     array = np.asarray(value, dtype=np.float64)
     full = (agents, *shape)
+    check_count(math.prod(full), name)
     short = tuple(length for length in shape if length != 1)
     if array.shape == full:
         return array

@@ -13,10 +13,11 @@ from consensus_gym.errors import ScenarioError, unknown
 from consensus_gym.files import PathLike, write_text
 from consensus_gym.readers.text import read_toml
 from consensus_gym.scenario.draws import Frozen
+from consensus_gym.scenario.fields import SECTIONS
 from consensus_gym.scenario.functions import Function
 from consensus_gym.scenario.graph import GRAPH_KEYS, graph_from_table, graph_to_table
-from consensus_gym.scenario.model import SECTIONS, Scenario
-from consensus_gym.scenario.plant import plant_from_table, plant_to_table
+from consensus_gym.scenario.model import Scenario
+from consensus_gym.scenario.plants import plant_from_table, plant_to_table
 from consensus_gym.scenario.terms import Term
 from consensus_gym.scenario.topology import RandomGraphs, Switching, Topology
 from consensus_gym.values import check_keys, number
@@ -36,7 +37,15 @@ _PRESET_NAMES = sorted(path.stem for path in PRESETS.glob("*.toml"))
 
 
 def preset_names() -> list[str]:
-    """The names of the built-in scenarios."""
+    """List the built-in scenarios.
+
+    Returns:
+        Their names, sorted. `load_scenario` and every command take them.
+
+    Examples:
+        >>> "MassSpring-v0" in cg.preset_names()
+        True
+    """
     return list(_PRESET_NAMES)
 
 
@@ -51,7 +60,25 @@ def title_of(scenario: Scenario) -> str:
 
 
 def load_scenario(source: ScenarioLike) -> Scenario:
-    """Get a scenario from a preset's name, a TOML file's path, or a dict laid out like the file."""
+    """Get a scenario from wherever it is.
+
+    Args:
+        source: a preset's name, a TOML file's path, a dict laid out like the file, or a
+            `Scenario`, which is returned as it is.
+
+    Returns:
+        The checked, frozen scenario.
+
+    Raises:
+        ScenarioError: There is no such preset or file, or it holds a mistake.
+
+    Examples:
+        >>> cg.load_scenario("Platoon-v0")
+        <Scenario 'Platoon-v0': 5 agents and a leader, n = 3, p = 1>
+        >>> table = {"plant": {"A": [[0]], "B": [[1]]}, "graph": {"kind": "ring", "agents": 4}}
+        >>> cg.load_scenario(table).agents
+        4
+    """
     if isinstance(source, Scenario):
         return source
     if isinstance(source, Mapping):
@@ -198,7 +225,21 @@ def _plain(value: Any) -> Any:
 
 
 def save_scenario(scenario: ScenarioLike, path: PathLike) -> None:
-    """Write a self-contained scenario file."""
+    """Write a scenario as one TOML file that holds its plant and graph too.
+
+    Args:
+        scenario: anything that `load_scenario` takes.
+        path: the file to write. One that exists is replaced.
+
+    Raises:
+        ScenarioError: The scenario holds a Python function, which no file can.
+        UsageError: The file cannot be written.
+
+    Examples:
+        >>> cg.save_scenario(cg.load_scenario("MassSpring-v0").replace(dt=0.01), "fine.toml")
+        >>> cg.load_scenario("fine.toml").dt
+        0.01
+    """
     import tomli_w
 
     write_text(path, tomli_w.dumps(to_table(load_scenario(scenario))))

@@ -1,164 +1,160 @@
 """The scenario: everything that defines a task."""
 
-import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from consensus_gym.errors import ScenarioError, unknown
-from consensus_gym.scenario.draws import Frozen, Range, Uniform, as_value, per_agent, value_range
-from consensus_gym.scenario.functions import Function
-from consensus_gym.scenario.graph import Graph, as_graph
-from consensus_gym.scenario.parts import PER_AGENT, Leader, Links, Protocol, Solver
-from consensus_gym.scenario.plant import as_plant
-from consensus_gym.scenario.terms import AnyTerm, Deadzone, Linear, Term, as_terms
-from consensus_gym.scenario.topology import RandomGraphs, Switching, check_reach, graphs_of
-from consensus_gym.values import (
-    Array,
-    as_names,
-    check_keys,
-    check_sign,
-    finite_array,
-    frozen,
-    number,
+from consensus_gym.scenario.channels import Channel, in_nominal_plant, make_channel, probe
+from consensus_gym.scenario.draws import (
+    Frozen,
+    Range,
+    Uniform,
+    Value,
+    ValueLike,
+    per_agent,
+    value_range,
 )
+from consensus_gym.scenario.fields import merged_changes, read_fields
+from consensus_gym.scenario.graph import Graph
+from consensus_gym.scenario.matching import Split
+from consensus_gym.scenario.notes import say_once, shape_notes, term_notes
+from consensus_gym.scenario.parts import PER_AGENT, Leader, Links, Protocol, Solver
+from consensus_gym.scenario.pins import pin_notes, pin_positions, position_of
+from consensus_gym.scenario.plant import Plant
+from consensus_gym.scenario.plants import AgentPlants
+from consensus_gym.scenario.terms import AnyTerm
+from consensus_gym.scenario.timing import in_steps
+from consensus_gym.scenario.topology import Switching, Topology, check_reach, graphs_of
+from consensus_gym.values import Array, check_sign, frozen
 
 CONTROLS = ("direct", "residual-static", "residual-adaptive", "shielded", "shielded-budget")
-SECTIONS: dict[str, Any] = {
-    "leader": Leader,
-    "protocol": Protocol,
-    "links": Links,
-    "solver": Solver,
-}
-MOST_STEPS = 10**9
-
-
-class Channel(NamedTuple):
-    """One of f_i, ω_i and u_0: its size, its terms with their ranges, and its functions."""
-
-    size: int
-    terms: list[tuple[Term, dict[str, Range]]]
-    functions: list[Function]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Scenario(Frozen):
-    """A network of agents x_i' = A x_i + B (u_i + f_i) + ω_i that must agree.
+    """A task: a network of agents x_i' = A x_i + B (g_i u_i + f_i) + ω_i that must agree.
 
-    A scenario is frozen; `replace` gives a changed copy.
+    A plant and a graph are enough. A scenario is frozen; `replace` gives a changed copy.
 
     Args:
-        plant: a `Plant`, a pair (A, B), a state-space object, or a .mat or .npz file.
+        plant: a `Plant`, a pair (A, B), a state-space model, or a .mat or .npz file. For unequal
+            agents, a list with one of those for each, or a pair of stacked arrays; the
+            attribute's A and B are then their mean.
         graph: a `Graph`, networkx graph, matrix or file; or `Switching` or `RandomGraphs`.
         initial: x_i(0): shape (n,) or (N, n), or a `Uniform`.
-        uncertainty, disturbance: the terms or functions that add up to f_i and to ω_i.
-        leader, protocol, links, solver: the class of that name, or a dict of its arguments.
+        uncertainty: the terms or functions that add up to f_i.
+        disturbance: those that add up to ω_i.
+        leader: a `Leader`, or a dict of its arguments. By default there is none.
+        protocol: a `Protocol`, or a dict of its arguments.
         offsets: h_i, shape (N, n). The agents then agree on x_i − h_i.
-        duration, dt: the length of an episode, and the control and output period, in seconds.
+        links: a `Links`, or a dict of its arguments.
+        solver: a `Solver`, or a dict of its arguments.
+        duration: the length of an episode, in seconds.
+        dt: the time between actions, and between outputs, in seconds.
         action_limit: the input at action 1: one number, or one for each input.
         input_limit: where the actuator saturates, likewise; by default nowhere.
-        input_gain: g_i in B (g_i u_i + f_i): one value, one for each agent, or a `Uniform`.
+        input_gain: g_i > 0: one value, one for each agent, or a `Uniform`; by default 1.
         effort_weight: the weight of ‖u‖² in the cost.
         control: the default control mode.
         target: the ‖err‖² to reach; by default what the static protocol guarantees.
         divergence_limit: the ‖err_i‖ that ends an episode; by default 1,000 times `scale`.
-        state_names, input_names: one text for each, such as "speed (m/s)".
+        name: the title of its results.
+        description: one line about it.
+        state_names: one text for each state, such as "speed (m/s)", for figures and files.
+        input_names: one text for each input.
+
+    Raises:
+        ScenarioError: A value is wrong, or does not fit the others.
+
+    Examples:
+        >>> carts = [([[0, 1], [0, 0]], [0, 1 / mass]) for mass in (1.0, 2.0, 4.0)]
+        >>> task = cg.Scenario(carts, cg.Graph.generate("ring", 3), uncertainty=cg.Sine(0.5))
+        >>> task
+        <Scenario 'custom': 3 agents, n = 2, p = 1>
+        >>> cg.certify(task).valid
+        True
     """
 
-    plant: Any
-    graph: Any
+    plant: Plant
+    graph: Topology
     _: KW_ONLY
-    initial: Any = field(default_factory=lambda: Uniform(-1.0, 1.0))
-    uncertainty: Any = ()
-    disturbance: Any = ()
-    leader: Any = None
-    protocol: Any = field(default_factory=Protocol)
-    offsets: Any = None
-    links: Any = field(default_factory=Links)
-    solver: Any = field(default_factory=Solver)
+    initial: Value = field(default_factory=lambda: Uniform(-1.0, 1.0))
+    uncertainty: tuple[AnyTerm, ...] = ()
+    disturbance: tuple[AnyTerm, ...] = ()
+    leader: Leader | None = None
+    protocol: Protocol = field(default_factory=Protocol)
+    offsets: Array | None = None
+    links: Links = field(default_factory=Links)
+    solver: Solver = field(default_factory=Solver)
     duration: float = 20.0
     dt: float = 0.05
-    action_limit: Any = 10.0
-    input_limit: Any = None
-    input_gain: Any = None
+    action_limit: float | Array = 10.0
+    input_limit: float | Array | None = None
+    input_gain: Value | None = None
     effort_weight: float = 0.01
     control: str = "direct"
     target: float | None = None
     divergence_limit: float | None = None
     name: str = "custom"
     description: str = ""
-    state_names: Any = None
-    input_names: Any = None
+    state_names: tuple[str, ...] | None = None
+    input_names: tuple[str, ...] | None = None
+
+    if TYPE_CHECKING:  # The constructor takes more than the attributes hold.
+
+        def __init__(
+            self,
+            plant: Any,
+            graph: Any,
+            *,
+            initial: ValueLike = ...,
+            uncertainty: Any = (),
+            disturbance: Any = (),
+            leader: Leader | Mapping[str, Any] | None = None,
+            protocol: Protocol | Mapping[str, Any] = ...,
+            offsets: ArrayLike | None = None,
+            links: Links | Mapping[str, Any] = ...,
+            solver: Solver | Mapping[str, Any] = ...,
+            duration: float = 20.0,
+            dt: float = 0.05,
+            action_limit: ArrayLike = 10.0,
+            input_limit: ArrayLike | None = None,
+            input_gain: ValueLike | None = None,
+            effort_weight: float = 0.01,
+            control: str = "direct",
+            target: float | None = None,
+            divergence_limit: float | None = None,
+            name: str = "custom",
+            description: str = "",
+            state_names: Sequence[str] | None = None,
+            input_names: Sequence[str] | None = None,
+        ) -> None: ...
 
     def __post_init__(self) -> None:
-        changing = isinstance(self.graph, Switching | RandomGraphs)
-        self._set(
-            plant=as_plant(self.plant),
-            graph=self.graph if changing else as_graph(self.graph),
-            initial=as_value(self.initial, "initial.states"),
-            uncertainty=as_terms(self.uncertainty, "uncertainty"),
-            disturbance=as_terms(self.disturbance, "disturbance"),
-            effort_weight=number(self.effort_weight, "effort_weight", positive=False),
-            name=str(self.name),
-            description=str(self.description),
-        )
-        for key in ("duration", "dt"):
-            self._set(**{key: number(getattr(self, key), key)})
-        self._set(action_limit=self._limit(self.action_limit, "action_limit"))
-        if self.input_limit is not None:
-            self._set(input_limit=self._limit(self.input_limit, "input_limit"))
-        if self.input_gain is not None:
-            self._set(input_gain=as_value(self.input_gain, "input_gain"))
-            check_sign(self.input_gain_range.low, "input_gain", positive=True)
-        for key in ("target", "divergence_limit"):
-            if getattr(self, key) is not None:
-                self._set(**{key: number(getattr(self, key), key)})
-        for key in SECTIONS:
-            if key != "leader" or self.leader is not None:
-                self._set(**{key: _section(key, getattr(self, key))})
-        if self.offsets is not None:
-            self._set(offsets=finite_array(self.offsets, "formation.offsets"))
-        self._set(
-            state_names=as_names(self.state_names, "state_names", self.plant.n),
-            input_names=as_names(self.input_names, "input_names", self.plant.p),
-        )
-        self._check()
-
-    def _limit(self, value: Any, name: str) -> float | Array:
-        limit = finite_array(value, name)
-        check_sign(limit, name, positive=True)
-        if limit.shape not in ((), (self.plant.p,)):
-            raise ScenarioError(
-                f"{name} has shape {limit.shape}. Give one number, or one for each of the plant's "
-                f"{self.plant.p} input(s)."
-            )
-        return limit if limit.size > 1 else limit.item()
-
-    def _check(self) -> None:
+        self._set(**read_fields(self._fields()))
         if self.agents < 2 and self.leader is None:
             raise ScenarioError("One agent has nobody to agree with. Add agents, or a leader.")
+        if self._split is not None and len(self._split.gains) != self.agents:
+            raise ScenarioError(
+                f"There are {len(self._split.gains)} plant(s) for {self.agents} agents. Give one "
+                "for each, in the order of graph.labels, or one plant that is not in a list."
+            )
         check_reach(self.graphs, self.pins)
         self.check_control(self.control)
         # Each of these raises if its shapes or times do not fit.
-        _ = self.steps, self.delay_steps, self.dwell_steps, self.scale, self.channels
+        _ = self.steps, self.delay_steps, self.dwell_steps, self.scale, self.ranges
         for key in PER_AGENT:
             if getattr(self.protocol, key) is not None:
                 self.parameter(key)
         if self.protocol.rho is not None:
-            self._probe(self.protocol.rho, 1, self.initial_range, "protocol.rho")
-        if any(isinstance(term, Linear | Deadzone) for term in self.disturbance):
-            raise ScenarioError(
-                "A disturbance must be bounded, and linear and deadzone terms grow with the "
-                "state. Move them to the uncertainty, or into A."
-            )
-        if self.leader is None and (self.protocol.gamma or self.protocol.c2):
-            raise ScenarioError(
-                "protocol.gamma and protocol.c2 concern the leader's input, and there is no "
-                "leader. Add one, or remove them."
-            )
+            probe("protocol.rho", self.protocol.rho, 1, self.initial_range, self.graphs[0])
+        for note in self.notes:
+            say_once(note)
 
     def check_control(self, control: str) -> None:
         """Refuse a control mode that does not exist, or makes no sense on these links."""
@@ -168,6 +164,7 @@ class Scenario(Frozen):
             self.check_continuous(f"The control mode {control!r}")
 
     def check_continuous(self, what: str) -> None:
+        """Refuse `what`, a loop in continuous time, on faulty links."""
         if self.links.faults:
             raise ScenarioError(
                 f"{what} hears its neighbours in continuous time, so it cannot have "
@@ -176,24 +173,24 @@ class Scenario(Frozen):
             )
 
     def replace(self, **changes: Any) -> "Scenario":
-        """A copy with `changes`. A dict for a section changes only the keys that it names."""
-        if "formation" in changes:
-            raise ScenarioError("In replace(), a formation is given as `offsets`.")
-        for key in changes.keys() & self.protocol._fields():
-            raise ScenarioError(f"{key} belongs to the protocol: use protocol={{{key!r}: ...}}.")
-        check_keys(changes, "replace()", self._fields())
-        for key, update in changes.items():
-            old = getattr(self, key)
-            if key in SECTIONS and isinstance(update, Mapping) and old is not None:
-                rivals = {"P", "K", "gain_limit"}
-                stale = rivals if rivals & set(update) else set()
-                changes[key] = {k: v for k, v in old._fields().items() if k not in stale}
-                changes[key].update(update)
-        if "plant" in changes:
-            plant = changes["plant"] = as_plant(changes["plant"])
-            if (plant.n, plant.p) != (self.plant.n, self.plant.p):
-                changes = {"state_names": None, "input_names": None} | changes
-        return dataclasses.replace(self, **changes)
+        """Make a changed copy.
+
+        Args:
+            **changes: arguments of `Scenario`. A dict for a section changes only the keys that
+                it names. A plant of other sizes drops the names of states and inputs.
+
+        Returns:
+            The new scenario. This one stays as it is.
+
+        Raises:
+            ScenarioError: A key is unknown, or a value does not fit the rest.
+
+        Examples:
+            >>> task = cg.load_scenario("MassSpring-v0").replace(dt=0.01, protocol={"kappa": 0.1})
+            >>> task.steps, task.protocol.kappa, task.protocol.tau
+            (2000, 0.1, 10.0)
+        """
+        return type(self)(**merged_changes(self._fields(), changes))
 
     @property
     def state_labels(self) -> tuple[str, ...]:
@@ -207,6 +204,7 @@ class Scenario(Frozen):
 
     @property
     def graphs(self) -> tuple[Graph, ...]:
+        """The graphs that an episode meets; for random graphs, an example."""
         return graphs_of(self.graph)
 
     @cached_property
@@ -217,47 +215,39 @@ class Scenario(Frozen):
     @cached_property
     def pins(self) -> tuple[int, ...]:
         """The positions of the followers that hear the leader."""
-        pinned = self.leader.pinned if self.leader else ()
-        return tuple(sorted({self.position(label, "leader.pinned") for label in pinned}))
+        return pin_positions(self.leader.pinned, self.graphs[0]) if self.leader else ()
 
     def position(self, label: Any, where: str) -> int:
-        try:
-            return self.graphs[0].index(label)
-        except ScenarioError as error:
-            raise ScenarioError(f"In {where}: {error}") from None
+        """The position of the agent with this label, which the key `where` gave."""
+        return position_of(self.graphs[0], label, where)
 
     @cached_property
     def steps(self) -> int:
-        return self._in_steps(self.duration, "duration")
+        """The steps of dt in an episode."""
+        return in_steps(self.duration, self.dt, "duration")
 
     @cached_property
     def delay_steps(self) -> int:
+        """The age of a message, in steps."""
         if self.links.delay > self.duration:
             raise ScenarioError("links.delay is longer than the episode. It is in seconds.")
-        return self._in_steps(self.links.delay, "links.delay")
+        return in_steps(self.links.delay, self.dt, "links.delay")
 
     @cached_property
     def dwell_steps(self) -> int:
-        switching = isinstance(self.graph, Switching)
-        return self._in_steps(self.graph.dwell, "graph.dwell") if switching else self.steps
-
-    def _in_steps(self, seconds: float, name: str) -> int:
-        if seconds / self.dt > MOST_STEPS:
-            raise ScenarioError(f"{name} is over {MOST_STEPS:,} steps of dt. Raise dt.")
-        steps = round(seconds / self.dt)
-        if abs(steps * self.dt - seconds) > 1e-9 * seconds:
-            raise ScenarioError(
-                f"{name} = {seconds:g} is not a whole number of steps of dt = {self.dt:g}. "
-                f"Use {max(steps, 1) * self.dt:.12g}, or change dt."
-            )
-        return steps
+        """The steps for which one graph stays."""
+        if isinstance(self.graph, Switching):
+            return in_steps(self.graph.dwell, self.dt, "graph.dwell")
+        return self.steps
 
     @cached_property
     def initial_range(self) -> Range:
+        """The least and the greatest x_i(0), each of shape (N, n)."""
         return value_range(self.initial, self.agents, (self.plant.n,), "initial.states")
 
     @cached_property
     def leader_range(self) -> Range:
+        """The least and the greatest x_0(0), each of shape (1, n)."""
         state = self.leader.state if self.leader else 0.0
         return value_range(state, 1, (self.plant.n,), "leader.state")
 
@@ -274,14 +264,32 @@ class Scenario(Frozen):
 
     @cached_property
     def input_gain_range(self) -> Range:
-        """g_i⁻ and g_i⁺, each of shape (N,)."""
+        """g_i⁻ and g_i⁺, each of shape (N,), against the B of `plant`."""
+        span = self._given_gain
+        if span.low.min() <= 0:
+            raise ScenarioError(
+                f"input_gain reaches {span.low.min():g}, but must stay above 0: no law can steer "
+                "an agent whose input may do nothing, or the opposite. Raise its lowest value."
+            )
+        check_sign(span.low, "input_gain", positive=True)
+        return span if self._split is None else span.times(self._split.gains)
+
+    @property
+    def _given_gain(self) -> Range:
         gain = 1.0 if self.input_gain is None else self.input_gain
         return value_range(gain, self.agents, (), "input_gain")
 
     @property
+    def _split(self) -> Split | None:
+        return self.plant.split if isinstance(self.plant, AgentPlants) else None
+
+    @property
     def unmatched(self) -> tuple[Array, Array] | None:
-        """What the agents' own plants add outside the model: to A (N, n, n) and B (N, n, p)."""
-        return None
+        """What the agents' own plants add outside the model: dA_i x_i + dB_i (g_i u_i + f_i).
+
+        The shapes are (N, n, n) and (N, n, p). g_i and f_i are as in `ranges` and `channels`.
+        """
+        return None if self._split is None else self._split.unmatched
 
     @cached_property
     def formation(self) -> Array:
@@ -321,48 +329,46 @@ class Scenario(Frozen):
         return per_agent(getattr(self.protocol, key), self.agents, (), f"protocol.{key}")
 
     @cached_property
+    def given_uncertainty(self) -> Channel:
+        """f_i as it was given, which enters through each agent's own B."""
+        start, graph = self.initial_range, self.graphs[0]
+        return make_channel("uncertainty", self.uncertainty, self.plant.p, start, graph)
+
+    @cached_property
     def channels(self) -> dict[str, Channel]:
-        n, p, start = self.plant.n, self.plant.p, self.initial_range
+        """f_i, ω_i and u_0 of the model. f_i includes how the agents' own plants differ."""
+        n, p, graph, given = self.plant.n, self.plant.p, self.graphs[0], self.given_uncertainty
         inputs = self.leader.input if self.leader else ()
         return {
-            "uncertainty": self._channel("uncertainty", self.uncertainty, p, start),
-            "disturbance": self._channel("disturbance", self.disturbance, n, start),
-            "leader.input": self._channel("leader.input", inputs, p, self.leader_range),
+            "uncertainty": given if self._split is None else in_nominal_plant(given, self._split),
+            "disturbance": make_channel(
+                "disturbance", self.disturbance, n, self.initial_range, graph
+            ),
+            "leader.input": make_channel("leader.input", inputs, p, self.leader_range, graph),
         }
 
-    def _channel(self, name: str, terms: tuple[AnyTerm, ...], size: int, start: Range) -> Channel:
-        channel = Channel(size, [], [])
-        for k, term in enumerate(terms):
-            if isinstance(term, Function):
-                self._probe(term, size, start, name)
-                channel.functions.append(term)
-            else:
-                ranges = term.ranges(len(start.low), size, self.plant.n, f"{name}[{k}]")
-                channel.terms.append((term, ranges))
-        return channel
+    @cached_property
+    def notes(self) -> tuple[str, ...]:
+        """How values that could mean two things were read. Each is also logged, once."""
+        return tuple(self._notes())
 
-    def _probe(self, function: Function, size: int, start: Range, where: str) -> None:
-        """Call a user's function, so that a mistake in it shows now and not in a run."""
-        if function.agent is not None and where == "leader.input":
-            raise ScenarioError("leader.input takes a function, not one for each agent.")
-        ends = {0, len(start.high) - 1}
-        agents = ends if function.agent is None else {self.position(function.agent, where)}
-        try:
-            for i in sorted(agents):
-                function.check(start.high[i], i, size)
-        except ScenarioError as error:
-            raise ScenarioError(f"In {where}: {error}") from None
+    def _notes(self) -> Iterator[str]:
+        N, n, p = self.agents, self.plant.n, self.plant.p
+        if n == N:
+            yield from shape_notes("initial.states", self.initial, N, "state")
+            yield from shape_notes("formation.offsets", self.offsets, N, "state")
+        yield from shape_notes("action_limit", self.action_limit, N, "input")
+        yield from shape_notes("input_limit", self.input_limit, N, "input")
+        if p == N and np.ptp(self._given_gain, axis=1).any():
+            yield "input_gain is read as one number for each agent, not for each input."
+        yield from term_notes("uncertainty", self.uncertainty, N, p, n, "input")
+        yield from term_notes("disturbance", self.disturbance, N, n, n, "state")
+        if self.leader is not None:
+            yield from pin_notes(self.leader.pinned, self.graphs[0])
+            if self._split is not None:
+                yield "The followers have their own plants. The leader moves by their mean."
 
     def __repr__(self) -> str:
         leader = " and a leader" if self.leader else ""
         sizes = f"n = {self.plant.n}, p = {self.plant.p}"
         return f"<Scenario {self.name!r}: {self.agents} agents{leader}, {sizes}>"
-
-
-def _section(key: str, value: Any) -> Any:
-    kind = SECTIONS[key]
-    if isinstance(value, kind):
-        return value
-    names = [field.name for field in dataclasses.fields(kind)]
-    check_keys(value, f"[{key}]", names, required=["pinned"] if kind is Leader else [])
-    return kind(**value)

@@ -1,32 +1,51 @@
 """The optional sections of a scenario: leader, protocol, links and solver."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from consensus_gym.errors import ScenarioError
-from consensus_gym.scenario.draws import Frozen, as_value
+from consensus_gym.scenario.draws import Frozen, Value, ValueLike, as_value
 from consensus_gym.scenario.functions import SIGNATURES, Function
-from consensus_gym.scenario.terms import as_terms
-from consensus_gym.values import check_sign, finite_array, number, whole_number
+from consensus_gym.scenario.terms import AnyTerm, as_terms
+from consensus_gym.values import Array, bounded_array, check_count, check_sign, number, whole_number
+
+MOST_EVALUATIONS = 2**63 - 1
 
 
 @dataclass(frozen=True, eq=False)
 class Leader(Frozen):
-    """x_0' = A x_0 + B u_0.
+    """An agent that the others must follow, and that hears nobody: x_0' = A x_0 + B u_0.
 
     Args:
-        pinned: the labels of the followers that hear the leader, with weight 1.
+        pinned: the labels of the followers that hear the leader, with weight 1. It is no mask:
+            for the first of six agents write [0], not [1, 0, 0, 0, 0, 0].
         state: x_0(0), shape (n,), or a `Uniform`.
         input: the terms that add up to u_0, which no follower knows.
+
+    Raises:
+        ScenarioError: No follower is pinned, or a value is malformed.
+
+    Examples:
+        >>> leader = cg.Leader(pinned=[0, 3], state=[1.0, 0.0], input=cg.Sine(0.5))
+        >>> cg.load_scenario("MassSpring-v0").replace(leader=leader).pins
+        (0, 3)
     """
 
-    pinned: Any
-    state: Any = 0.0
-    input: Any = ()
+    pinned: tuple[int | str, ...]
+    state: Value | float = 0.0
+    input: tuple[AnyTerm, ...] = ()
+
+    if TYPE_CHECKING:  # The constructor takes more than the attributes hold.
+
+        def __init__(self, pinned: Any, state: ValueLike = 0.0, input: Any = ()) -> None: ...
 
     def __post_init__(self) -> None:
+        if isinstance(self.pinned, range):
+            check_count(len(self.pinned[: 2**62]), "leader.pinned")
         pinned = self.pinned.tolist() if isinstance(self.pinned, np.ndarray) else self.pinned
         pinned = tuple(pinned) if isinstance(pinned, list | tuple | range | set) else (pinned,)
         if not pinned:
@@ -48,38 +67,85 @@ class Protocol(Frozen):
 
     Args:
         kappa: κ, the width of the boundary layer.
-        c, c2: the coupling gains; 1/λ and γ by default.
-        tau, epsilon, phi, psi: τ_i, ε_i, φ_i and ψ_i of the adaptive laws.
-        d0, e0: the adaptive gains at t = 0.
-        P, K, gain_limit: at most one; how K = −BᵀP⁻¹ is found.
+        c: the coupling gain; 1/λ by default.
+        c2: the gain against the leader's input; γ by default.
+        tau: τ_i, how fast the adaptive gain d̄_i grows. Like every argument with an index i, it
+            is one number or one for each agent.
+        epsilon: ε_i, how fast ē_i grows.
+        phi: φ_i, how much d̄_i leaks.
+        psi: ψ_i, how much ē_i leaks.
+        d0: d̄_i at t = 0.
+        e0: ē_i at t = 0.
+        P: (n, n), a solution of AP + PAᵀ − 2BBᵀ ≺ 0, which gives K = −BᵀP⁻¹. Give at most one
+            of P, K and gain_limit; with none, a moderate gain is designed.
+        K: (p, n), the gain itself. One that stabilises but fits no P runs without a certificate.
+        gain_limit: design the K with the best guarantee among those with ‖K‖ up to this.
         decay: ε > 1 of Theorems 5 and 6.
-        d, e, gamma, upsilon: ‖f_i‖ ≤ d_i + e_i‖x_i‖, ‖u_0‖ ≤ γ and ‖ω_i‖ ≤ υ_i. Each is derived
-            from the terms unless stated.
+        d: d_i in ‖f_i‖ ≤ d_i + e_i‖x_i‖. Each bound is derived from the terms unless stated.
+        e: e_i in that bound.
+        gamma: γ in ‖u_0‖ ≤ γ.
+        upsilon: υ_i in ‖ω_i‖ ≤ υ_i.
         rho: a function that bounds ‖f_i‖ for the static protocols, in place of d and e.
         credit: θ, what each agent's budget starts with under "shielded-budget"; 4 by default.
         state_bound: the ‖x_i‖ up to which a held input's certificate is to hold.
+
+    Raises:
+        ScenarioError: A value is out of range, or more than one argument decides K.
+
+    Examples:
+        >>> task = cg.load_scenario("MassSpring-v0")
+        >>> narrow = task.replace(protocol=cg.Protocol(kappa=0.05, P=task.protocol.P))
+        >>> round(cg.certify(task).guaranteed / cg.certify(narrow).guaranteed)
+        10
     """
 
     kappa: float = 0.5
     c: float | None = None
     c2: float | None = None
-    tau: Any = 10.0
-    epsilon: Any = 10.0
-    phi: Any = 0.05
-    psi: Any = 0.05
-    d0: Any = 0.0
-    e0: Any = 0.0
-    P: Any = None
-    K: Any = None
+    tau: float | Array = 10.0
+    epsilon: float | Array = 10.0
+    phi: float | Array = 0.05
+    psi: float | Array = 0.05
+    d0: float | Array = 0.0
+    e0: float | Array = 0.0
+    P: Array | None = None
+    K: Array | None = None
     gain_limit: float | None = None
     decay: float | None = None
-    d: Any = None
-    e: Any = None
+    d: float | Array | None = None
+    e: float | Array | None = None
     gamma: float | None = None
-    upsilon: Any = None
-    rho: Any = None
+    upsilon: float | Array | None = None
+    rho: Function | None = None
     credit: float | None = None
     state_bound: float | None = None
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self,
+            *,
+            kappa: float = 0.5,
+            c: float | None = None,
+            c2: float | None = None,
+            tau: ArrayLike = 10.0,
+            epsilon: ArrayLike = 10.0,
+            phi: ArrayLike = 0.05,
+            psi: ArrayLike = 0.05,
+            d0: ArrayLike = 0.0,
+            e0: ArrayLike = 0.0,
+            P: ArrayLike | None = None,
+            K: ArrayLike | None = None,
+            gain_limit: float | None = None,
+            decay: float | None = None,
+            d: ArrayLike | None = None,
+            e: ArrayLike | None = None,
+            gamma: float | None = None,
+            upsilon: ArrayLike | None = None,
+            rho: Callable[..., Any] | None = None,
+            credit: float | None = None,
+            state_bound: float | None = None,
+        ) -> None: ...
 
     def __post_init__(self) -> None:
         for key, value in self._fields().items():
@@ -104,9 +170,9 @@ def _protocol_value(key: str, value: Any) -> Any:
             raise ScenarioError(f"{name} must be a function of {SIGNATURES}. Or state d and e.")
         return value if isinstance(value, Function) else Function(value)
     if key in ("P", "K"):
-        return finite_array(value, name)
+        return bounded_array(value, name)
     if key in PER_AGENT:
-        array = finite_array(value, name)
+        array = bounded_array(value, name)
         check_sign(array, name, positive=key in _RATES)
         return array if array.ndim else float(array)
     return number(value, name, positive=key not in ("c", "c2", "gamma", "credit"))
@@ -120,6 +186,14 @@ class Links(Frozen):
         loss: the chance that a message is lost. Its link is then silent for that step.
         delay: the age of a message in seconds, a multiple of dt.
         noise: the standard deviation of the Gaussian noise on each number in a message.
+
+    Raises:
+        ScenarioError: A value is negative, or `loss` is 1 or more.
+
+    Examples:
+        >>> task = cg.load_scenario("MassSpring-v0").replace(links=cg.Links(loss=0.2, delay=0.1))
+        >>> task.links.faults, task.delay_steps
+        (['packet loss', 'delay'], 2)
     """
 
     loss: float = 0.0
@@ -150,6 +224,14 @@ class Solver(Frozen):
         fixed_step: the step for discontinuous laws; derived from the scenario by default.
         budget: the most evaluations of the dynamics in one step of dt; by default two million,
             and fewer in a large network.
+
+    Raises:
+        ScenarioError: A value is out of range. `tolerance` lies between 1e-13 and 0.01.
+
+    Examples:
+        >>> task = cg.load_scenario("MassSpring-v0").replace(solver=cg.Solver(tolerance=1e-9))
+        >>> task.solver.tolerance
+        1e-09
     """
 
     tolerance: float = 1e-6
@@ -162,7 +244,7 @@ class Solver(Frozen):
             if getattr(self, key) is not None:
                 self._set(**{key: number(getattr(self, key), f"solver.{key}")})
         if self.budget is not None:
-            self._set(budget=whole_number(self.budget, "solver.budget", 10))
+            self._set(budget=whole_number(self.budget, "solver.budget", 10, MOST_EVALUATIONS))
         self._set(tolerance=number(self.tolerance, "solver.tolerance"))
         if not 1e-13 <= self.tolerance <= 1e-2:
             raise ScenarioError(

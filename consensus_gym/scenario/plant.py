@@ -1,7 +1,6 @@
-"""The linear part that all agents share: ẋ = A x + B u."""
+"""The linear part of an agent: ẋ = A x + B u."""
 
 import os
-from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,8 +10,8 @@ from scipy.sparse import issparse
 
 from consensus_gym.errors import ScenarioError
 from consensus_gym.files import PathLike
-from consensus_gym.readers.text import file_in, naming
-from consensus_gym.values import Array, check_keys, finite_array, frozen
+from consensus_gym.readers.text import naming
+from consensus_gym.values import Array, bounded_array, frozen
 
 MAX_STATES = 2_000
 _SAMPLE_TIMES = ("ts", "dt", "sample_time", "sampletime", "sampling_time")
@@ -20,9 +19,21 @@ _SAMPLE_TIMES = ("ts", "dt", "sample_time", "sampletime", "sampling_time")
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
 class Plant:
-    """A continuous-time pair: A is (n, n) and B is (n, p). Both are read-only copies.
+    """The linear model of one agent, ẋ = A x + B u, in continuous time.
 
-    A one-dimensional B is one column.
+    A scenario also takes a pair (A, B), a state-space model or a file's path in its place.
+
+    Args:
+        A: (n, n), for up to 2,000 states. A read-only copy is kept.
+        B: (n, p), likewise. A one-dimensional B is one column.
+
+    Raises:
+        ScenarioError: The shapes do not fit, or an entry is not a finite real number.
+
+    Examples:
+        >>> cart = cg.Plant([[0, 1], [0, 0]], [0, 0.5])
+        >>> cart, cart.B.shape
+        (Plant(n=2, p=1), (2, 1))
     """
 
     A: Array
@@ -39,23 +50,27 @@ class Plant:
 
     @classmethod
     def read(cls, path: PathLike, A: str = "A", B: str = "B") -> "Plant":
-        """From the variables named `A` and `B` in a .mat or .npz file.
+        """Read a plant from a .mat or .npz file.
 
-        A struct's field is named like "sys.A". A sample time beside A, such as Ts or dt, marks
-        a discrete-time model, which is refused.
+        Args:
+            path: the file.
+            A: the name of A's variable. A struct's field is named like "sys.A".
+            B: the name of B's variable.
+
+        Returns:
+            The plant.
+
+        Raises:
+            ScenarioError: The file cannot be read or lacks a variable. Or it holds another kind
+                of model: beside A is a sample time, such as Ts or dt, or a descriptor matrix E.
+
+        Examples:
+            >>> np.savez("cart.npz", A=[[0, 1], [0, 0]], B2=[[0], [0.5]])
+            >>> cg.Plant.read("cart.npz", B="B2")
+            Plant(n=2, p=1)
         """
-        from consensus_gym.readers.arrays import find_variable, read_arrays
-
         with naming(path):
-            variables = read_arrays(Path(path))
-            name = find_variable(variables, A, "A")
-            for other, value in variables.items():
-                struct, _, field = other.rpartition(".")
-                beside = struct in ("", name.rpartition(".")[0])
-                scalar = value is not None and value.shape in ((), (1,), (1, 1))
-                if beside and scalar and field.lower() in _SAMPLE_TIMES:
-                    _check_continuous(value.sum().item(), other)
-            return cls(variables[name], variables[find_variable(variables, B, "B")])
+            return cls(*read_matrices(Path(path), A, B))
 
     @property
     def n(self) -> int:
@@ -71,11 +86,12 @@ class Plant:
         # Copying and unpickling would make the arrays writable again.
         return type(self), (self.A, self.B)
 
+    def _matrices(self) -> tuple[Array, Array]:
+        return self.A, self.B
+
     def __eq__(self, other: object) -> bool:
-        return (
-            isinstance(other, Plant)
-            and np.array_equal(self.A, other.A)
-            and np.array_equal(self.B, other.B)
+        return isinstance(other, Plant) and all(
+            map(np.array_equal, self._matrices(), other._matrices())
         )
 
     def __hash__(self) -> int:
@@ -85,19 +101,67 @@ class Plant:
         return f"Plant(n={self.n}, p={self.p})"
 
 
-def _matrix(value: Any, symbol: str) -> Array:
+def read_matrices(path: Path, A: str, B: str) -> tuple[Any, Any]:
+    """The variables named `A` and `B`, unless those beside them declare another kind of model."""
+    from consensus_gym.readers.arrays import find_variable, read_arrays
+
+    variables = read_arrays(path)
+    name = find_variable(variables, A, "A")
+    own_struct, _, own_field = name.rpartition(".")
+    # E goes with A, e with a, and E2 with A2.
+    descriptors = ("E", own_field.translate(str.maketrans("Aa", "Ee")))
+    for other, value in variables.items():
+        struct, _, field = other.rpartition(".")
+        if value is None or other == name or struct not in ("", own_struct):
+            continue
+        if value.shape in ((), (1,), (1, 1)) and field.lower() in _SAMPLE_TIMES:
+            _check_continuous(value.sum().item(), other)
+        if field in descriptors and other != B:
+            _check_explicit(value, variables[name].shape, other)
+    return variables[name], variables[find_variable(variables, B, "B")]
+
+
+def plant_array(value: Any, symbol: str) -> Array:
+    """A or B as a dense array, of any number of axes."""
     name = f"The plant's {symbol}"
-    array = value if issparse(value) else finite_array(value, name)
-    if array.ndim > 2 or 0 in array.shape:
-        raise ScenarioError(f"{name} must be a matrix with entries, not of shape {array.shape}.")
-    if max(array.shape, default=1) > MAX_STATES:
+    if len(shape := getattr(value, "shape", ())) <= 2:
+        _check_size(shape, name)
+    return bounded_array(value.toarray() if issparse(value) else value, name)
+
+
+def _check_size(shape: tuple[int, ...], name: str) -> None:
+    if max(shape, default=1) > MAX_STATES:
         raise ScenarioError(
-            f"{name} has shape {array.shape}, above the limit of {MAX_STATES:,} states or inputs. "
+            f"{name} has shape {shape}, above the limit of {MAX_STATES:,} states or inputs. "
             "Give the model of one agent."
         )
-    if issparse(array):
-        array = finite_array(value.toarray(), name)
+
+
+def _matrix(value: Any, symbol: str) -> Array:
+    name, array = f"The plant's {symbol}", plant_array(value, symbol)
+    if array.ndim > 2 or 0 in array.shape:
+        stack = " Give stacked plants to the scenario, as plant=(A, B)." * (array.ndim == 3)
+        raise ScenarioError(
+            f"{name} must be a matrix with entries, not of shape {array.shape}.{stack}"
+        )
+    _check_size(array.shape, name)
     return array if array.ndim == 2 else frozen(array.reshape(-1, 1))
+
+
+def _check_explicit(E: Any, shape: tuple[int, ...], name: str) -> None:
+    """Refuse E ẋ = A x + B u. A square E may as well be a disturbance's matrix, so none is used."""
+    own = np.shape(E)
+    square = len(own) == 2 and own[0] == own[1] and own[0] in shape
+    if E is None or not (own == shape or square):
+        return
+    E = plant_array(E if issparse(E) else np.asarray(E) * 1.0, name)
+    layouts = (E, np.moveaxis(E, -1, 0)) if E.ndim == 3 else (np.atleast_2d(E),)
+    if not any(M.shape[-2] == M.shape[-1] and (np.eye(M.shape[-1]) == M).all() for M in layouts):
+        raise ScenarioError(
+            f"The plant comes with a square matrix {name}, so it looks like a descriptor model "
+            "E ẋ = A x + B u. Give E⁻¹A and E⁻¹B (E\\A and E\\B in MATLAB) without E. If "
+            f"{name} is something else, give A and B without it."
+        )
 
 
 def _check_continuous(sample_time: Any, name: str) -> None:
@@ -118,24 +182,10 @@ def as_plant(value: Any) -> Plant:
         return Plant(*value)
     if hasattr(value, "A") and hasattr(value, "B"):
         _check_continuous(getattr(value, "dt", None), "dt")
+        _check_explicit(getattr(value, "E", None), np.shape(value.A), "E")
         return Plant(value.A, value.B)
     raise ScenarioError(
         "A plant must be a Plant, a pair (A, B), a .mat or .npz path, or a state-space model, "
-        f"not this {type(value).__name__}. Convert a transfer function with control.ss or .to_ss()."
+        f"or a list with one of those for each agent, not this {type(value).__name__}. "
+        "Convert a transfer function with control.ss or .to_ss()."
     )
-
-
-def plant_from_table(table: Mapping[str, Any], folder: Path) -> Plant:
-    """The plant of a scenario's [plant] table. A `file` is relative to `folder`."""
-    keys = ("A", "B", "file")
-    check_keys(table, "[plant]", keys)
-    if "file" in table:
-        path = file_in(folder, table["file"], "[plant]")
-        return Plant.read(path, table.get("A", "A"), table.get("B", "B"))
-    check_keys(table, "[plant]", keys, required=("A", "B"))
-    return Plant(table["A"], table["B"])
-
-
-def plant_to_table(plant: Plant) -> dict[str, Any]:
-    """A [plant] table that needs no file, and gives back an equal plant."""
-    return {"A": plant.A.tolist(), "B": plant.B.tolist()}

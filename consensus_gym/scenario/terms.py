@@ -5,12 +5,12 @@ A new kind needs a class here, with its bound, and its formula in `simulation.ke
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from consensus_gym.errors import ScenarioError, unknown
-from consensus_gym.scenario.draws import Frozen, Range, as_value, value_range
+from consensus_gym.scenario.draws import Frozen, Range, Value, ValueLike, as_value, value_range
 from consensus_gym.scenario.functions import Function
 from consensus_gym.values import Array, check_keys, check_sign
 
@@ -55,7 +55,7 @@ def _largest_norm(gain: Range) -> Array:
 class _Growing(Term):
     """A gain times a function of x whose norm is at most ‖x‖."""
 
-    gain: Any
+    gain: Value
 
     def bound(self, ranges: dict[str, Range]) -> Bound:
         return Bound(e=_largest_norm(ranges["gain"]))
@@ -63,24 +63,75 @@ class _Growing(Term):
 
 @dataclass(frozen=True, eq=False)
 class Linear(_Growing):
-    """gain · x"""
+    """The term gain · x, such as an unknown spring. It adds to the bound e.
+
+    Args:
+        gain: (p, n): one for all agents, one for each, or a `Uniform`.
+
+    Raises:
+        ScenarioError: A value is not made of finite numbers.
+
+    Examples:
+        >>> spring = cg.Linear(cg.Uniform([[-5.0, 0.0]], [[-0.5, 0.0]]))
+        >>> task = cg.load_scenario("MassSpring-v0").replace(uncertainty=spring)
+        >>> task.ranges["uncertainty[0].gain"].high[0].tolist()
+        [[-0.5, 0.0]]
+    """
 
     kind = "linear"
+
+    if TYPE_CHECKING:
+
+        def __init__(self, gain: ValueLike) -> None: ...
 
 
 @dataclass(frozen=True, eq=False)
 class Deadzone(_Growing):
-    """gain · (x − clip(x, −1, 1))"""
+    """The term gain · (x − clip(x, −1, 1)), such as a spring with slack. It adds to the bound e.
+
+    Args:
+        gain: (p, n): one for all agents, one for each, or a `Uniform`.
+
+    Raises:
+        ScenarioError: A value is not made of finite numbers.
+
+    Examples:
+        >>> slack = cg.Deadzone([[-2.0, 0.0]])
+        >>> task = cg.load_scenario("MassSpring-v0").replace(uncertainty=slack)
+        >>> task.ranges["uncertainty[0].gain"].high[0].tolist()
+        [[-2.0, 0.0]]
+    """
 
     kind = "deadzone"
+
+    if TYPE_CHECKING:
+
+        def __init__(self, gain: ValueLike) -> None: ...
 
 
 @dataclass(frozen=True, eq=False)
 class Saturation(Term):
-    """gain · clip(x, −1, 1)"""
+    """The term gain · clip(x, −1, 1), such as friction that levels off. It adds to the bound d.
+
+    Args:
+        gain: (p, n): one for all agents, one for each, or a `Uniform`. In a disturbance, (n, n).
+
+    Raises:
+        ScenarioError: A value is not made of finite numbers.
+
+    Examples:
+        >>> friction = cg.Saturation([[0.0, -0.5]])
+        >>> task = cg.load_scenario("MassSpring-v0").replace(uncertainty=friction)
+        >>> task.ranges["uncertainty[0].gain"].high[0].tolist()
+        [[0.0, -0.5]]
+    """
 
     kind = "saturation"
-    gain: Any
+    gain: Value
+
+    if TYPE_CHECKING:
+
+        def __init__(self, gain: ValueLike) -> None: ...
 
     def bound(self, ranges: dict[str, Range]) -> Bound:
         largest, norm = ranges["gain"].largest, _largest_norm(ranges["gain"])
@@ -91,31 +142,94 @@ class Saturation(Term):
 
 @dataclass(frozen=True, eq=False)
 class Constant(Term):
-    """amplitude, at all times"""
+    """A term that stays the same through an episode, such as a bias. It adds to the bound d.
+
+    Args:
+        amplitude: p numbers, or n in a disturbance: one set for all agents, one for each, or
+            a `Uniform`.
+
+    Raises:
+        ScenarioError: A value is not made of finite numbers.
+
+    Examples:
+        >>> bias = cg.Constant(cg.Uniform(-1.0, 1.0))
+        >>> task = cg.load_scenario("MassSpring-v0").replace(uncertainty=bias)
+        >>> task.ranges["uncertainty[0].amplitude"].high[0].tolist()
+        [1.0]
+    """
 
     kind = "constant"
-    amplitude: Any
+    amplitude: Value
+
+    if TYPE_CHECKING:
+
+        def __init__(self, amplitude: ValueLike) -> None: ...
 
 
 @dataclass(frozen=True, eq=False)
 class Sine(Term):
-    """amplitude · sin(frequency · t + phase), with the frequency in rad/s"""
+    """The term amplitude · sin(frequency · t + phase). It adds to the bound d.
+
+    Args:
+        amplitude: p numbers, or n in a disturbance: one set for all agents, one for each, or
+            a `Uniform`.
+        frequency: in rad/s, given in the same ways.
+        phase: in radians, likewise.
+
+    Raises:
+        ScenarioError: A value is not made of finite numbers.
+
+    Examples:
+        >>> shaking = cg.Sine([0.1, 0.0], frequency=cg.Uniform(0.5, 3.0))
+        >>> task = cg.load_scenario("MassSpring-v0").replace(disturbance=shaking)
+        >>> task.ranges["disturbance[0].frequency"].high[0].tolist()
+        3.0
+    """
 
     kind = "sine"
-    amplitude: Any
-    frequency: Any = 1.0
-    phase: Any = 0.0
+    amplitude: Value
+    frequency: Value | float = 1.0
+    phase: Value | float = 0.0
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self, amplitude: ValueLike, frequency: ValueLike = 1.0, phase: ValueLike = 0.0
+        ) -> None: ...
 
 
 @dataclass(frozen=True, eq=False)
 class Pulse(Term):
-    """amplitude while (t − start) mod period < width, from t = start on"""
+    """A term that is `amplitude` for `width` seconds in every `period`. It adds to the bound d.
+
+    Args:
+        amplitude: p numbers, or n in a disturbance: one set for all agents, one for each, or
+            a `Uniform`.
+        period: the seconds from one pulse's beginning to the next, given in the same ways.
+        width: the seconds that a pulse lasts, likewise.
+        start: when the first begins, likewise.
+
+    Raises:
+        ScenarioError: A value is not made of finite numbers.
+
+    Examples:
+        >>> gust = cg.Pulse(2.0, period=10.0, width=1.0, start=cg.Uniform(0.0, 5.0))
+        >>> task = cg.load_scenario("MassSpring-v0").replace(uncertainty=gust)
+        >>> task.ranges["uncertainty[0].start"].high[0].tolist()
+        5.0
+    """
 
     kind = "pulse"
-    amplitude: Any
-    period: Any
-    width: Any
-    start: Any = 0.0
+    amplitude: Value
+    period: Value
+    width: Value
+    start: Value | float = 0.0
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self, amplitude: ValueLike, period: ValueLike, width: ValueLike, start: ValueLike = 0.0
+        ) -> None: ...
 
     def ranges(self, agents: int, size: int, n: int, where: str) -> dict[str, Range]:
         ranges = super().ranges(agents, size, n, where)

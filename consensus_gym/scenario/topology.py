@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
@@ -16,10 +16,30 @@ from consensus_gym.values import number, whole_number
 
 @dataclass(frozen=True, eq=False)
 class Switching(Frozen):
-    """Graphs on the same agents that take turns, each for `dwell` seconds."""
+    """Graphs on the same agents that take turns, each for `dwell` seconds.
 
-    graphs: Sequence[Any]
+    Only their union must be connected. The protocols run on them, but no certificate covers it.
+
+    Args:
+        graphs: two or more, each in any form that a scenario takes.
+        dwell: how long each stays, a multiple of the scenario's dt.
+
+    Raises:
+        ScenarioError: There are fewer than two graphs, or their agents differ.
+
+    Examples:
+        >>> turns = [cg.Graph.generate(kind, 6) for kind in ("ring", "star")]
+        >>> task = cg.load_scenario("MassSpring-v0").replace(graph=cg.Switching(turns, 0.5))
+        >>> task.dwell_steps
+        10
+    """
+
+    graphs: tuple[Graph, ...]
     dwell: float
+
+    if TYPE_CHECKING:
+
+        def __init__(self, graphs: Sequence[Any], dwell: float) -> None: ...
 
     def __post_init__(self) -> None:
         if not isinstance(self.graphs, list | tuple) or len(self.graphs) < 2:
@@ -36,7 +56,20 @@ class Switching(Frozen):
 
 @dataclass(frozen=True, eq=False)
 class RandomGraphs(Frozen):
-    """A fresh connected random graph in each episode, by link `probability` or mean `degree`."""
+    """A fresh connected random graph in each episode.
+
+    Args:
+        agents: N.
+        probability: the chance of each link. Give this or `degree`.
+        degree: the mean number of neighbours.
+
+    Raises:
+        ScenarioError: A value is out of range, or gives no connected graph.
+
+    Examples:
+        >>> cg.load_scenario("MassSpring-v0").replace(graph=cg.RandomGraphs(8, degree=3)).agents
+        8
+    """
 
     agents: int
     probability: float | None = None
@@ -48,9 +81,22 @@ class RandomGraphs(Frozen):
 
     @cached_property
     def example(self) -> Graph:
+        """The graph of seed 0."""
         return self.draw(0)
 
     def draw(self, seed: int) -> Graph:
+        """Draw one of the graphs.
+
+        Args:
+            seed: the same seed gives the same graph.
+
+        Returns:
+            A connected graph.
+
+        Examples:
+            >>> cg.RandomGraphs(8, degree=3).draw(seed=1).agents
+            8
+        """
         options = {k: v for k, v in self._fields().items() if v is not None}
         return Graph.generate("random", seed=seed, **options)
 

@@ -73,7 +73,7 @@ REFUSED = [
     ({"protocol": {"rho": 1.0}}, "must be a function"),
     ({"duration": 1.01}, "not a whole number of steps.*Use 1,"),
     ({"duration": 0.01}, "not a whole number of steps"),
-    ({"duration": 1e300}, "Raise dt"),
+    ({"duration": 1e100}, "Raise dt"),
     ({"dt": 0}, "dt must be above 0"),
     ({"dt": True}, "real numbers"),
     ({"dt": "0.05"}, "without quotes"),
