@@ -120,7 +120,7 @@ class _Search:
             if bound < self.best[0]:
                 self.best = bound, found
             modelled = np.max(tangents @ [alpha, 1.0, eta], initial=0.0)
-            if C > modelled * 1.002:
+            if modelled * 1.002 < C:
                 self._add_tangents(eta, (1 - alpha / top) * np.array([0.8, 1.0, 1.25]))
             elif np.allclose(prices, self.prices, rtol=0.3):
                 break
