@@ -136,7 +136,7 @@ def test_with_unequal_gains_only_the_static_sets_of_the_paper_stand():
 
 def test_the_budget_keeps_the_rate_at_which_it_fades_on_a_drawn_graph():
     preset = cg.load_scenario("MassSpringDisturbed-v0")
-    scenario = preset.replace(graph=cg.RandomGraphs("erdos-renyi", 6, probability=0.5))
+    scenario = preset.replace(graph=cg.RandomGraphs(6, probability=0.5))
     static, budget = (
         cg.certify(scenario, name, graph=preset.graph) for name in ("static", "shielded-budget")
     )
