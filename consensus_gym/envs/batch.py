@@ -1,11 +1,10 @@
-"""What all the fronts share: seeding, checks on actions, infos and a user's reward."""
+"""What all the fronts share: seeding, infos and a user's reward."""
 
 from __future__ import annotations
 
+import math
 import secrets
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from difflib import get_close_matches
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -14,49 +13,23 @@ from gymnasium.spaces import Box
 from numpy.typing import ArrayLike, NDArray
 
 from consensus_gym.certificates.covering import certificate_for
+from consensus_gym.envs.arguments import check_reward, checked_action, checked_options
+from consensus_gym.envs.transition import RewardFunction, Transition
 from consensus_gym.errors import UsageError
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.scenario.file import ScenarioLike, load_scenario
 from consensus_gym.scenario.model import Scenario
+from consensus_gym.simulation.adversary import Adversary
 from consensus_gym.simulation.observation import OBSERVATION_LIMIT
 from consensus_gym.simulation.simulator import Simulator
-from consensus_gym.simulation.status import DIVERGED
+from consensus_gym.simulation.status import DIVERGED, IDLE
 from consensus_gym.values import Array, as_seed
 
 NEEDS_RESET = "No episode is running. Call reset() first, and again after an episode ends."
-INFO_KEYS = ("squared_error", "target", "cost", "shield_intervention", "certified")
-_OPTIONS = ("states", "leader")
 
 Picture = NDArray[np.uint8]
-
-
-@dataclass(frozen=True)
-class Transition:
-    """One step of one network, as a reward function sees it. States are those after the step.
-
-    Attributes:
-        t: the time in seconds.
-        states, error: x_i and its distance from the mean or the leader, both (N, n).
-        leader: x_0, shape (n,), or None.
-        observation: (N, features).
-        action: the clipped action, (N, p).
-        input: the input being applied at time t, (N, p).
-        reward: each agent's default reward, (N,), with the penalty for divergence.
-    """
-
-    t: float
-    states: Array
-    error: Array
-    leader: Array | None
-    observation: NDArray[np.float32]
-    action: Array
-    input: Array
-    reward: Array
-    target: float
-    diverged: bool
-
-
-RewardFunction = Callable[[Transition], ArrayLike]
+# One for each row, or None where the row keeps its own; or an array of them as 64-bit keys.
+Seeds = Sequence[int | None] | NDArray[np.uint64]
 
 
 class Batch(Simulator):
@@ -73,14 +46,44 @@ class Batch(Simulator):
         observation: str,
         reward: RewardFunction | None,
         threads: int = 1,
+        strength: float | None = None,
     ) -> None:
-        if reward is not None and not callable(reward):
-            raise UsageError(f"reward must be a function of a Transition, not {reward!r:.60}.")
-        task = load_scenario(scenario)
-        super().__init__(task, size, ClosedLoop.of(task, control, observation), threads=threads)
+        if reward is not None:
+            check_reward(reward)
+        task, adversary = load_scenario(scenario), None
+        if strength is not None:
+            uncapped = isinstance(strength, float) and strength == math.inf
+            adversary = Adversary(task, None if uncapped else strength)
+        loop = ClosedLoop.of(task, control, observation)
+        super().__init__(task, size, loop, adversary=adversary, threads=threads)
         self.reward = reward
         self.certificate, _ = certificate_for(task, self.loop)
         self.seeded = np.zeros(size, dtype=bool)
+
+    def _bind(self) -> None:
+        super()._bind()
+        # Taking a field of a record array costs as much as copying it.
+        self._team_rewards, self._squared_errors, self._interventions = (
+            self.outcomes[key] for key in ("reward", "squared_error", "intervention")
+        )
+        self._breached_nodes = self.breaches["node"]
+        self._last_limited = self.scores["last_limited"]
+        self._limited = bool(np.isfinite(self.scenario.input_limits).any())
+        self._budgeted = "budget" in self.shape.kept
+
+    def state_space(self) -> Box[Any]:
+        """The space of one row of `state`."""
+        size = self.shape.nodes * self.scenario.plant.n
+        return Box(-OBSERVATION_LIMIT, OBSERVATION_LIMIT, (size,), np.float32)
+
+    def state(self) -> NDArray[np.float32]:
+        """Each row's x_i end to end, then its leader's."""
+        self.check_started()
+        return observable(self.node_states).reshape(self.size, -1)
+
+    def check_started(self) -> None:
+        if (self.status == IDLE).any():
+            raise gym.error.ResetNeeded(NEEDS_RESET)
 
     def spaces(self, agents: int) -> tuple[Box[Any], Box[Any]]:
         """The observation and action spaces of a policy that steers this many agents."""
@@ -90,18 +93,21 @@ class Batch(Simulator):
     def begin(
         self,
         rows: ArrayLike,
-        seeds: Sequence[int | None] | None = None,
+        seeds: Seeds | None = None,
         options: Mapping[str, Any] | None = None,
     ) -> None:
         """Start each row's next episode, or the first of its seed if it is given one."""
         rows = np.atleast_1d(rows)
         options = checked_options(options)
         keys, numbers = self.episodes["seed"][rows], self.episodes["number"][rows] + 1
-        for k in np.flatnonzero(~self.seeded[rows]):
-            keys[k], numbers[k] = secrets.randbits(64), 0
-        for position, seed in enumerate(seeds or ()):
-            if seed is not None:
-                keys[position], numbers[position] = as_seed(seed), 0
+        if isinstance(seeds, np.ndarray):
+            keys[:], numbers[:] = seeds, 0
+        else:
+            for k in np.flatnonzero(~self.seeded[rows]):
+                keys[k], numbers[k] = secrets.randbits(64), 0
+            for position, seed in enumerate(seeds or ()):
+                if seed is not None:
+                    keys[position], numbers[position] = as_seed(seed), 0
         self.reset(rows, keys, numbers, options.get("states"), options.get("leader"))
         self.seeded[rows] = True
 
@@ -120,8 +126,9 @@ class Batch(Simulator):
         if self.reward is None:
             return rewards
         y, u, N = self.node_states, self.inputs, rewards.shape[1]
+        budgets = self.own_states["budget"] if self._budgeted else [None] * self.size
         for row in range(self.size) if rows is None else np.atleast_1d(rows):
-            value = np.asarray(self.reward(self._transition(row, y[row], u[row])))
+            value = np.asarray(self.reward(self._transition(row, y[row], u[row], budgets[row])))
             if value.shape not in ((), (N,)) or value.dtype.kind not in "biuf":
                 raise UsageError(
                     f"The reward function returned {value!r:.60}. It must return one number, or "
@@ -132,7 +139,9 @@ class Batch(Simulator):
             rewards[row] = value if value.ndim else value / N
         return rewards
 
-    def _transition(self, row: int, nodes: Array, inputs: Array) -> Transition:
+    def _transition(
+        self, row: int, nodes: Array, inputs: Array, budget: Array | None
+    ) -> Transition:
         scenario = self.scenario
         states, leader = nodes[: scenario.agents], nodes[-1] if scenario.leader else None
         return Transition(
@@ -146,12 +155,13 @@ class Batch(Simulator):
             reward=self.rewards[row].copy(),
             target=float(self.targets[row]),
             diverged=bool(self.status[row] >= DIVERGED),
+            budget=budget,
         )
 
     def team_rewards(self, rows: ArrayLike | None = None) -> Array:
         """The sum of the agents' rewards, (size,)."""
         if self.reward is None:
-            return self.outcomes["reward"].copy()
+            return self._team_rewards.copy()
         return self.agent_rewards(rows).sum(axis=1)
 
     def outcome(self, row: int = 0) -> tuple[float, int, dict[str, Any]]:
@@ -162,21 +172,35 @@ class Batch(Simulator):
             "target": self.targets.item(row),
             "cost": 0.0 - reward,
             "shield_intervention": intervention,
-            "certified": self.certificate is not None and self.breaches["node"].item(row) < 0,
+            "certified": self.certificate is not None
+            and status < DIVERGED
+            and self._breached_nodes.item(row) < 0
+            and not (self._limited and self._last_limited.item(row)),
         }
+        if self._budgeted:
+            info |= {key: values.item(row) for key, values in self._budget_infos().items()}
         return reward, status, info
 
     def infos(self) -> dict[str, NDArray[Any]]:
         """The infos of all rows, as arrays."""
-        outcomes = self.outcomes
-        columns = (
-            outcomes["squared_error"].copy(),
-            self.targets.copy(),
-            0.0 - outcomes["reward"],
-            outcomes["intervention"].copy(),
-            (self.breaches["node"] < 0) & (self.certificate is not None),
-        )
-        return dict(zip(INFO_KEYS, columns, strict=True))
+        if self.certificate is None:
+            certified = np.zeros(self.size, bool)
+        else:
+            certified = (self.status < DIVERGED) & (self._breached_nodes < 0)
+            if self._limited:
+                certified &= self._last_limited == 0.0
+        infos = {
+            "squared_error": self._squared_errors.copy(),
+            "target": self.targets.copy(),
+            "cost": 0.0 - self._team_rewards,
+            "shield_intervention": self._interventions.copy(),
+            "certified": certified,
+        }
+        return infos | self._budget_infos() if self._budgeted else infos
+
+    def _budget_infos(self) -> dict[str, Array]:
+        budgets = self.own_states["budget"]
+        return {"budget": budgets.sum(axis=1), "least_budget": budgets.min(axis=1)}
 
     def pictures(self, mode: str | None) -> list[Picture] | None:
         """A picture of each row, or None if they go to a window."""
@@ -192,27 +216,6 @@ def frame_rate(scenario: Scenario) -> int:
     return round(min(max(1 / scenario.dt, 20), 60))
 
 
-def checked_options(options: Any) -> Mapping[str, Any]:
-    """Other libraries pass options of their own, so only a slip for one of ours is refused."""
-    if options is None:
-        return {}
-    if not isinstance(options, Mapping):
-        raise UsageError("options must be a dict, with the keys 'states' or 'leader'.")
-    for key in options.keys() - {*_OPTIONS, "reset_mask"}:
-        name = str(key).lower().removeprefix("initial_")
-        for meant in get_close_matches(name, _OPTIONS, n=1, cutoff=0.85):
-            raise UsageError(f"Unknown reset option {key!r}. Did you mean {meant!r}?")
-    return options
-
-
-def checked_action(action: Any, shape: tuple[int, ...], name: str) -> NDArray[Any]:
-    try:
-        array = np.asarray(action)
-    except ValueError:
-        hint = " `predict` returns (action, state): pass the first." * isinstance(action, tuple)
-        raise UsageError(f"{name} has rows of unequal length. Give shape {shape}.{hint}") from None
-    if array.dtype.kind not in "fiu":
-        raise UsageError(f"{name} must be real numbers of shape {shape}, not {action!r:.60}.")
-    if array.shape != shape:
-        raise UsageError(f"{name} has shape {array.shape}. It must have shape {shape}.")
-    return array
+def observable(values: Array) -> NDArray[np.float32]:
+    """In single precision, and within the bounds of a space."""
+    return np.clip(values, -OBSERVATION_LIMIT, OBSERVATION_LIMIT).astype(np.float32)

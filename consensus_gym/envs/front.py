@@ -1,9 +1,16 @@
 """The attributes and options that every environment has."""
 
+from functools import cached_property
 from typing import Any
 
+import numpy as np
+from gymnasium.spaces import Box
+from numpy.typing import NDArray
+
 from consensus_gym.certificates.certificate import Certificate
-from consensus_gym.envs.batch import Batch, Picture, RewardFunction, frame_rate
+from consensus_gym.envs.batch import Batch, Picture, frame_rate
+from consensus_gym.envs.fields import Fields, as_array, split
+from consensus_gym.envs.transition import RewardFunction
 from consensus_gym.errors import UsageError, unknown
 from consensus_gym.scenario.file import ScenarioLike
 from consensus_gym.scenario.model import Scenario
@@ -19,15 +26,17 @@ def make_batch(
     reward: RewardFunction | None,
     render_mode: str | None,
     threads: int = 1,
+    strength: float | None = None,
 ) -> Batch:
     if scenario is None:
         raise UsageError("Custom-v0 needs a scenario: pass scenario='mine.toml', or a Scenario.")
+    arguments = scenario, size, control, observation, reward, threads, strength
     if render_mode is None:
-        return Batch(scenario, size, control, observation, reward, threads)
+        return Batch(*arguments)
     _check_mode(render_mode)
     from consensus_gym.envs.watched import WatchedBatch
 
-    return WatchedBatch(render_mode, scenario, size, control, observation, reward, threads)
+    return WatchedBatch(render_mode, *arguments)
 
 
 def _check_mode(mode: str | None) -> None:
@@ -36,26 +45,103 @@ def _check_mode(mode: str | None) -> None:
 
 
 class Front:
-    """A view of a batch."""
+    """What every environment has, whatever its library. Under wrappers, use `env.unwrapped`."""
 
     batch: Batch
 
     @property
     def scenario(self) -> Scenario:
+        """The task."""
         return self.batch.scenario
 
     @property
     def control(self) -> str:
+        """The control mode, which says what becomes of an action."""
         return self.batch.loop.control
 
     @property
     def observation_mode(self) -> str:
+        """What an agent sees: "local", "full" or "links"."""
         return self.batch.loop.observation
 
     @property
     def certificate(self) -> Certificate | None:
         """The `Certificate` that covers every policy in this environment, or None."""
         return self.batch.certificate
+
+    @property
+    def neighbours(self) -> NDArray[np.intp]:
+        """Whom each slot of the observation "links" hears, shape (N, D).
+
+        N stands for the leader, and −1 for nobody. Where each episode draws its graph, this is
+        the running episode's; a vector environment then gives each network's, (E, N, D).
+
+        Examples:
+            >>> cg.parallel_env("MassSpring-v0", observation="links").neighbours[0].tolist()
+            [1, 5]
+        """
+        if not self.batch.fresh_graphs:
+            return self._fixed_neighbours.copy()
+        self.batch.check_started()
+        return self._by_network(np.array([*map(self.batch.neighbours, range(self.batch.size))]))
+
+    @cached_property
+    def _fixed_neighbours(self) -> NDArray[np.intp]:
+        return self.batch.neighbours()
+
+    def _by_network(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Only a vector environment has a first axis of networks."""
+        return values[0]
+
+    def fields(self, observation: Any) -> Fields:
+        """Split an observation into its named fields, so that nobody has to count columns.
+
+        Args:
+            observation: an array of NumPy, torch or JAX with any leading axes. If its last axis
+                is a whole network's observation, the fields gain an axis of agents.
+
+        Returns:
+            `disagreement`, `state_norm`, `degree`, `state`, `link_weights` and `link_differences`.
+
+        Raises:
+            UsageError: It is not an observation of this environment.
+
+        Examples:
+            >>> env = gym.make("consensus_gym/MassSpring-v0", observation="links")
+            >>> env.unwrapped.fields(env.reset(seed=0)[0]).link_differences.shape
+            (6, 2, 2)
+        """
+        seen, spec, N = as_array(observation), self.batch.spec, self.scenario.agents
+        if seen.shape[-1] == spec.size:
+            return split(spec, seen)
+        if seen.shape[-1] == N * spec.size:
+            return split(spec, seen.reshape(*seen.shape[:-1], N, spec.size))
+        raise UsageError(
+            f"The observation has shape {tuple(seen.shape)}. Here its last axis must hold "
+            f"{spec.size} numbers for an agent, or {N * spec.size} for the network."
+        )
+
+    @cached_property
+    def state_space(self) -> Box:
+        """The space in which `state()` lies."""
+        return self.batch.state_space()
+
+    def state(self) -> NDArray[np.float32]:
+        """Every agent's x_i end to end, then the leader's, for a centralised critic.
+
+        Returns:
+            The states now. A vector environment gives a row for each row of its observations.
+
+        Raises:
+            gymnasium.error.ResetNeeded: No episode has begun.
+
+        Examples:
+            >>> envs = gym.make_vec("consensus_gym/MassSpringLeader-v0", 4)
+            >>> _ = envs.reset(seed=0)
+            >>> envs.unwrapped.state().shape
+            (4, 14)
+        """
+        return self._by_network(self.batch.state())
 
     def _render_metadata(self) -> dict[str, Any]:
         return {"render_modes": list(RENDER_MODES), "render_fps": frame_rate(self.scenario)}
@@ -70,4 +156,5 @@ class Front:
         return None if pictures is None else pictures[0]
 
     def close(self) -> None:
+        """Shut the window, if there is one."""
         self.batch.close()

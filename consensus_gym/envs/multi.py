@@ -6,16 +6,18 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from gymnasium.spaces import Box
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from pettingzoo import ParallelEnv
 
-from consensus_gym.envs.batch import NEEDS_RESET, RewardFunction, checked_action
+from consensus_gym.envs.adversary import ADVERSARY, AdversaryAgent
+from consensus_gym.envs.arguments import checked_action, refuse_unknown
+from consensus_gym.envs.batch import NEEDS_RESET
 from consensus_gym.envs.front import Front, make_batch
 from consensus_gym.envs.single import Observation
+from consensus_gym.envs.transition import RewardFunction
 from consensus_gym.errors import UsageError, unknown
 from consensus_gym.scenario.file import ScenarioLike
-from consensus_gym.simulation.observation import OBSERVATION_LIMIT
-from consensus_gym.simulation.status import DIVERGED, IDLE, RUNNING, TIMED_OUT
+from consensus_gym.simulation.status import DIVERGED, RUNNING, TIMED_OUT
 from consensus_gym.values import whole_number
 
 Infos = dict[str, dict[str, Any]]
@@ -25,7 +27,7 @@ class ConsensusParallelEnv(Front, ParallelEnv[str, Observation, NDArray[Any]]):
     """`ConsensusEnv`, agent by agent: each has its own observation, action and reward.
 
     The agents are "agent_0", "agent_1", ... in the order of the graph's labels. The leader is
-    not one of them. `max_cycles` truncates after that many steps, if that is before the duration.
+    not one of them. `parallel_env` makes one, and describes the arguments.
     """
 
     def __init__(
@@ -37,20 +39,30 @@ class ConsensusParallelEnv(Front, ParallelEnv[str, Observation, NDArray[Any]]):
         reward: RewardFunction | None = None,
         render_mode: str | None = None,
         max_cycles: int | None = None,
+        adversary: float | None = None,
+        **unknown: Any,
     ) -> None:
-        self.batch = make_batch(scenario, 1, control, observation, reward, render_mode)
+        refuse_unknown(unknown, ConsensusParallelEnv)
+        self.batch = make_batch(
+            scenario, 1, control, observation, reward, render_mode, strength=adversary
+        )
+        self._adversary = None if adversary is None else AdversaryAgent(self.batch)
         self.metadata = {"name": "consensus_gym", "is_parallelizable": True}
         self.metadata |= self._render_metadata()
         self.render_mode = render_mode
-        self.possible_agents = [f"agent_{i}" for i in range(self.scenario.agents)]
+        self._team = [f"agent_{i}" for i in range(self.scenario.agents)]
+        self.possible_agents = self._team + [ADVERSARY] * (adversary is not None)
         self.agents: list[str] = []
         self.max_cycles = self.scenario.steps
         if max_cycles is not None:
             self.max_cycles = whole_number(max_cycles, "max_cycles", 1)
-        size = self.batch.node_states.shape[1] * self.scenario.plant.n
-        self.state_space = Box(-OBSERVATION_LIMIT, OBSERVATION_LIMIT, (size,), np.float32)
         self._names = frozenset(self.possible_agents)
         self._spaces: dict[str, tuple[Box, Box]] = {}
+        if self._adversary is not None:
+            self._spaces[ADVERSARY] = (
+                self._adversary.observation_space,
+                self._adversary.action_space,
+            )
         self._steps = 0
 
     def _spaces_of(self, agent: str) -> tuple[Box, Box]:
@@ -62,9 +74,11 @@ class ConsensusParallelEnv(Front, ParallelEnv[str, Observation, NDArray[Any]]):
         return self._spaces[agent]
 
     def observation_space(self, agent: str) -> Box:
+        """The space of what this agent sees."""
         return self._spaces_of(agent)[0]
 
     def action_space(self, agent: str) -> Box:
+        """The space of this agent's action."""
         return self._spaces_of(agent)[1]
 
     @property
@@ -78,6 +92,7 @@ class ConsensusParallelEnv(Front, ParallelEnv[str, Observation, NDArray[Any]]):
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[dict[str, Observation], Infos]:
+        """Start an episode, as `ConsensusEnv.reset` does. Returns observations and infos."""
         self.batch.begin(0, [seed], options)
         self.agents, self._steps = list(self.possible_agents), 0
         info = self.batch.outcome()[2]
@@ -86,10 +101,16 @@ class ConsensusParallelEnv(Front, ParallelEnv[str, Observation, NDArray[Any]]):
     def step(
         self, actions: dict[str, NDArray[Any]]
     ) -> tuple[dict[str, Observation], dict[str, float], dict[str, bool], dict[str, bool], Infos]:
+        """Hold every agent's action for dt. All agents finish in the same step."""
         batch, names = self.batch, self.possible_agents
         if batch.status.item(0) != RUNNING:
             raise gym.error.ResetNeeded(NEEDS_RESET)
         batch.actions[0] = self._stack(actions)
+        if self._adversary is not None:
+            shape = self._adversary.action_space.shape
+            self._adversary.load(
+                checked_action(actions[ADVERSARY], shape, "The adversary's action")
+            )
         batch.step()
         self._steps += 1
         _, status, info = batch.outcome()
@@ -97,23 +118,26 @@ class ConsensusParallelEnv(Front, ParallelEnv[str, Observation, NDArray[Any]]):
             status = batch.status[0] = TIMED_OUT
         if status != RUNNING:
             self.agents = []
+        rewards = batch.agent_rewards()[0].tolist()
+        if self._adversary is not None:
+            rewards.append(-sum(rewards))
         return (
             self._observations(),
-            dict(zip(names, batch.agent_rewards()[0].tolist(), strict=True)),
+            dict(zip(names, rewards, strict=True)),
             dict.fromkeys(names, status >= DIVERGED),
             dict.fromkeys(names, status == TIMED_OUT),
             {agent: info.copy() for agent in names},
         )
 
     def _stack(self, actions: Any) -> NDArray[Any]:
-        """The actions as (N, p), or an error that names the agent at fault."""
-        names, shape = self.possible_agents, self.batch.actions.shape[1:]
+        """The team's actions as (N, p), or an error that names the agent at fault."""
+        names, shape = self._team, self.batch.actions.shape[1:]
         if not isinstance(actions, dict | Mapping):
             raise UsageError(f"The actions must be a dict by agent, not {actions!r:.60}.")
         if actions.keys() != self._names:
             for agent in actions.keys() - self._names:
-                raise UsageError(unknown("agent", agent, names))
-            missing = next(agent for agent in names if agent not in actions)
+                raise UsageError(unknown("agent", agent, self.possible_agents))
+            missing = next(agent for agent in self.possible_agents if agent not in actions)
             raise UsageError(f"There is no action for {missing}. Every agent acts in every step.")
         try:
             return checked_action([actions[agent] for agent in names], shape, "The actions")
@@ -123,16 +147,64 @@ class ConsensusParallelEnv(Front, ParallelEnv[str, Observation, NDArray[Any]]):
             raise
 
     def _observations(self) -> dict[str, Observation]:
-        return dict(zip(self.possible_agents, self.batch.observations[0].copy(), strict=True))
+        seen = dict(zip(self._team, self.batch.observations[0].copy(), strict=True))
+        if self._adversary is not None:
+            seen[ADVERSARY] = self._adversary.observe()
+        return seen
 
-    def state(self) -> Observation:
-        """Every agent's x_i end to end, then the leader's, for a centralised critic."""
-        if self.batch.status[0] == IDLE:
-            raise gym.error.ResetNeeded(NEEDS_RESET)
-        states = self.batch.node_states[0]
-        return np.clip(states, -OBSERVATION_LIMIT, OBSERVATION_LIMIT).astype(np.float32).ravel()
+    def adversary_action(
+        self,
+        uncertainty: ArrayLike | None = None,
+        disturbance: ArrayLike | None = None,
+        leader_input: ArrayLike | None = None,
+    ) -> NDArray[np.float32]:
+        """The adversary's action for these signals, each a share of what its bound allows.
+
+        A signal that is left out is zero. One whose bound is zero has no effect.
+
+        Args:
+            uncertainty: α, shape (N, p), or one number for all its entries.
+            disturbance: σ, (N, n).
+            leader_input: μ, (p,).
+
+        Raises:
+            UsageError: A signal has another shape, or there is no adversary.
+
+        Examples:
+            >>> env = cg.parallel_env("MassSpringLeader-v0", adversary=0.25)
+            >>> env.adversary_action(leader_input=[-1]).tolist()
+            [0.0, 0.0, 0.0, 0.0, 0.0, 0.0, -1.0]
+        """
+        if self._adversary is None:
+            raise UsageError("There is no adversary. Make the environment with adversary=0.25.")
+        return self._adversary.action(
+            {"uncertainty": uncertainty, "disturbance": disturbance, "leader_input": leader_input}
+        )
 
 
 def parallel_env(scenario: ScenarioLike, **options: Any) -> ConsensusParallelEnv:
-    """A PettingZoo parallel environment. It takes `gym.make`'s options, and `max_cycles`."""
+    """A PettingZoo environment in which all agents act at once.
+
+    Args:
+        scenario: a preset's name, a path, or a `Scenario`.
+        **options: `control`, `observation`, `reward` and `render_mode`, as for `gym.make`.
+            `max_cycles` truncates after that many steps, if that is before the duration.
+            `adversary` adds an agent of that name, who chooses the uncertainty, the disturbance
+            and the leader's input within their bounds, and gains what the team loses. Its value
+            is the strength: the largest uncertainty as a share of `action_limit`, or `math.inf`.
+
+    Returns:
+        An environment whose agents are "agent_0", "agent_1", ... and then any "adversary".
+
+    Raises:
+        UsageError: An option is unknown or has a bad value, or the scenario cannot be used.
+
+    Examples:
+        >>> env = cg.parallel_env("MassSpring-v0", adversary=0.25)
+        >>> observations, infos = env.reset(seed=0)
+        >>> actions = {agent: env.action_space(agent).sample() for agent in env.agents}
+        >>> rewards = env.step(actions)[1]
+        >>> env.agents[-2:], rewards["adversary"] > 0
+        (['agent_5', 'adversary'], True)
+    """
     return ConsensusParallelEnv(scenario, **options)

@@ -2,6 +2,7 @@
 
 import time
 from copy import deepcopy
+from itertools import repeat
 from typing import Any
 
 import gymnasium as gym
@@ -27,6 +28,7 @@ class ConsensusSB3Env(Front, VecEnv):
     """If `shared`, row e·N + i is agent i of network e; if not, row e is network e.
 
     It resets in the step that ends an episode, and reports episodes as a `Monitor` does.
+    `sb3_vec_env` makes one. Its `state_space` is that of one row, like its other spaces.
     """
 
     def __init__(self, batch: Batch, shared: bool) -> None:
@@ -38,6 +40,13 @@ class ConsensusSB3Env(Front, VecEnv):
         self._returns = np.zeros(self.num_envs)
         self._actions: Any = None
         self._started = time.time()
+
+    def _by_network(self, values: NDArray[Any]) -> NDArray[Any]:
+        return values
+
+    def state(self) -> Observation:
+        """For each row, its network's x_i end to end and then the leader's."""
+        return super().state().repeat(self._rows_each, axis=0)
 
     def seed(self, seed: int | None = None) -> list[int | None]:
         """From the next reset, network e meets the episodes of seed + e."""
@@ -75,7 +84,8 @@ class ConsensusSB3Env(Front, VecEnv):
 
     def step_wait(self) -> VecEnvStepReturn:
         batch = self.batch
-        if (batch.status != RUNNING).any():
+        # Rows reset themselves, so they all run unless none has begun or the solver has failed.
+        if batch.status.item(-1) != RUNNING:
             raise gym.error.ResetNeeded(NEEDS_RESET)
         batch.load(self._actions, (self.num_envs, batch.actions.size // self.num_envs))
         any_ended = batch.step()
@@ -106,9 +116,11 @@ class ConsensusSB3Env(Front, VecEnv):
         return self.batch.observations.reshape(self.num_envs, -1).copy()
 
     def _infos(self) -> list[dict[str, Any]]:
-        networks = [self.batch.outcome(network)[2] for network in range(self.batch.size)]
-        for info in networks:
-            info["TimeLimit.truncated"] = False
+        columns = self.batch.infos()
+        keys, values = [*columns, "TimeLimit.truncated"], [c.tolist() for c in columns.values()]
+        networks = [dict(zip(keys, row)) for row in zip(*values, repeat(False))]  # noqa: B905
+        if self._rows_each == 1:
+            return networks
         return [info.copy() for info in networks for _ in range(self._rows_each)]
 
     def get_images(self) -> list[Picture | None]:

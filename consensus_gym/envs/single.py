@@ -6,42 +6,48 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from consensus_gym.envs.batch import NEEDS_RESET, RewardFunction, checked_action
-from consensus_gym.envs.front import RENDER_MODES, Front, make_batch
+from consensus_gym.envs.arguments import checked_action, refuse_unknown
+from consensus_gym.envs.batch import NEEDS_RESET
+from consensus_gym.envs.front import RENDER_MODES, make_batch
+from consensus_gym.envs.gym_front import GymFront
+from consensus_gym.envs.transition import RewardFunction
 from consensus_gym.scenario.file import ScenarioLike
 from consensus_gym.simulation.status import DIVERGED, RUNNING, TIMED_OUT
 
 Observation = NDArray[np.float32]
 
 
-class ConsensusEnv(Front, gym.Env[Observation, NDArray[Any]]):
+class ConsensusEnv(GymFront, gym.Env[Observation, NDArray[Any]]):
     """N uncertain agents that must agree while each hears only its neighbours.
 
-    ## Observation space
-    The agents' observations end to end. Each is [s_i, ‖x_i‖, H_ii], where s_i is the sum of
-    its weighted differences from its neighbours; `observation="full"` appends x_i.
+    `gym.make("consensus_gym/NAME")` makes one, and passes its keywords on.
 
-    ## Action space
-    N·p values in [−1, 1], clipped, times the scenario's `action_limit`. `control` says what
-    becomes of them.
+    - **Observation**: the agents' observations end to end, which `fields` takes apart. Each is
+      [s_i, ‖x_i‖, H_ii], where s_i is the sum of its weighted differences from its neighbours.
+    - **Action**: N·p values in [−1, 1], clipped, times the scenario's `action_limit`.
+    - **Reward**: minus the step's part of the cost ∫ (‖err‖² + effort_weight·‖u‖²) / N dt.
+    - **Start**: states and uncertain parameters are drawn from the scenario's ranges.
+    - **End**: truncates after `duration`. Terminates on divergence, charging the error at the
+      limit and the largest action for all the time that was left.
 
-    ## Reward
-    Minus the step's part of the cost ∫ (‖err‖² + effort_weight·‖u‖²) / N dt.
+    Args:
+        scenario: a preset's name, a path, a dict laid out like a scenario file, or a `Scenario`.
+        control: what becomes of an action: "direct", "residual-static", "residual-adaptive",
+            "shielded" or "shielded-budget". The default is the scenario's.
+        observation: "local"; "full", which appends x_i; or "links", which appends each
+            neighbour's message.
+        reward: a function of a `Transition`, giving one number or one for each agent.
+        render_mode: "rgb_array" or "human".
 
-    ## Start
-    States and uncertain parameters are drawn from the scenario's ranges. The reset options
-    `states` (N, n) and `leader` (n,) replace the drawn states.
+    Raises:
+        UsageError: An option is unknown or has a bad value, or the scenario cannot be used.
 
-    ## End
-    Truncates after `duration`. Terminates on divergence, charging the error at the limit and
-    the largest action for all the time that was left.
-
-    ## Arguments
-    - `scenario`: a preset's name, a path, or a `Scenario`.
-    - `control`: "direct", "residual-static", "residual-adaptive" or "shielded".
-    - `observation`: "local" or "full".
-    - `reward`: a function of a `Transition`, giving one number or one for each agent.
-    - `render_mode`: "rgb_array" or "human".
+    Examples:
+        >>> env = gym.make("consensus_gym/MassSpring-v0", control="shielded-budget")
+        >>> observation, info = env.reset(seed=0)
+        >>> observation, reward, terminated, truncated, info = env.step(env.action_space.sample())
+        >>> observation.shape, info["certified"]
+        ((24,), True)
     """
 
     metadata = {"render_modes": list(RENDER_MODES), "render_fps": 20}  # noqa: RUF012
@@ -54,7 +60,9 @@ class ConsensusEnv(Front, gym.Env[Observation, NDArray[Any]]):
         observation: str = "local",
         reward: RewardFunction | None = None,
         render_mode: str | None = None,
+        **unknown: Any,
     ) -> None:
+        refuse_unknown(unknown, ConsensusEnv)
         self.batch = make_batch(scenario, 1, control, observation, reward, render_mode)
         self.metadata, self.render_mode = self._render_metadata(), render_mode
         self.observation_space, self.action_space = self.batch.spaces(self.scenario.agents)
@@ -63,11 +71,23 @@ class ConsensusEnv(Front, gym.Env[Observation, NDArray[Any]]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
-        self.batch.begin(0, [seed], options)
+        """Start an episode, and return its first observation and info.
+
+        Args:
+            seed: start the first episode of this seed. Without one, the seed's next episode
+                starts; or one drawn from `np_random`, if a generator has been assigned to that.
+            options: `states` (N, n) and `leader` (n,) replace the drawn initial states.
+        """
+        start = seed
+        if seed is None:
+            implied, anew = self._implied_seed()
+            start = implied if anew or not self.batch.seeded[0] else None
+        self.batch.begin(0, [start], options)
         super().reset(seed=None if seed is None else int(seed))
         return self.batch.observations.flatten(), self.batch.outcome()[2]
 
     def step(self, action: NDArray[Any]) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
+        """Hold the action for dt. Returns observation, reward, terminated, truncated and info."""
         batch = self.batch
         if batch.status.item(0) != RUNNING:
             raise gym.error.ResetNeeded(NEEDS_RESET)

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from pettingzoo.utils.conversions import parallel_to_aec_wrapper
 
-from consensus_gym.envs.batch import NEEDS_RESET, checked_action
+from consensus_gym.envs.arguments import checked_action
+from consensus_gym.envs.batch import NEEDS_RESET
 from consensus_gym.envs.front import Front
 from consensus_gym.envs.multi import ConsensusParallelEnv
 from consensus_gym.envs.single import Observation
@@ -23,6 +24,9 @@ class ConsensusAECEnv(Front, parallel_to_aec_wrapper):
         super().__init__(parallel)
         self.batch = parallel.batch
         self.agents: list[str] = []
+        self._team_shape = (self.scenario.plant.p,)
+        others = parallel.possible_agents[self.scenario.agents :]
+        self._shapes = {agent: parallel.action_space(agent).shape for agent in others}
 
     @property
     def max_cycles(self) -> int:
@@ -62,12 +66,34 @@ class ConsensusAECEnv(Front, parallel_to_aec_wrapper):
                 raise UsageError(f"The episode has ended, so the action of {agent} must be None.")
         else:
             name = f"The action of {agent}"
-            action = checked_action(action, (self.scenario.plant.p,), name).copy()
+            action = checked_action(action, self._shapes.get(agent, self._team_shape), name).copy()
             if np.isnan(action).any():
                 raise UsageError(f"{name} is NaN, so no step was taken. Check the policy.")
         super().step(action)
 
 
 def aec_env(scenario: ScenarioLike, **options: Any) -> ConsensusAECEnv:
-    """A PettingZoo turn-by-turn environment. The options are those of `parallel_env`."""
+    """A PettingZoo environment in which the agents take turns, and any adversary goes last.
+
+    The network moves once all have acted, so nobody sees another's action of the same step.
+
+    Args:
+        scenario: a preset's name, a path, or a `Scenario`.
+        **options: those of `parallel_env`.
+
+    Returns:
+        An environment with the same episodes as `parallel_env`.
+
+    Raises:
+        UsageError: An option is unknown or has a bad value, or the scenario cannot be used.
+
+    Examples:
+        >>> env = cg.aec_env("MassSpring-v0", max_cycles=3)
+        >>> env.reset(seed=0)
+        >>> for agent in env.agent_iter():
+        ...     observation, reward, terminated, truncated, info = env.last()
+        ...     env.step(None if terminated or truncated else env.action_space(agent).sample())
+        >>> env.agents
+        []
+    """
     return ConsensusAECEnv(scenario, **options)

@@ -1,35 +1,53 @@
 """The native Gymnasium vector environment."""
 
 from collections.abc import Sequence
-from typing import Any
+from functools import cached_property
+from typing import Any, cast
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.spaces import Box
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
-from consensus_gym.envs.batch import NEEDS_RESET, Picture, RewardFunction, checked_options
-from consensus_gym.envs.front import Front, make_batch
+from consensus_gym.envs.arguments import checked_options, refuse_unknown
+from consensus_gym.envs.batch import NEEDS_RESET, Picture, Seeds
+from consensus_gym.envs.front import make_batch
+from consensus_gym.envs.gym_front import GymFront
 from consensus_gym.envs.single import Observation
+from consensus_gym.envs.transition import RewardFunction
 from consensus_gym.errors import UsageError, unknown
 from consensus_gym.scenario.file import ScenarioLike
-from consensus_gym.simulation.status import DIVERGED, IDLE, RUNNING, TIMED_OUT
-from consensus_gym.values import finite_array, whole_number
+from consensus_gym.simulation.status import DIVERGED, RUNNING, TIMED_OUT
+from consensus_gym.values import as_seed, finite_array, whole_number
 
 Mask = NDArray[np.bool_]
 _MODES = {mode.name.lower().replace("_", "-"): mode for mode in AutoresetMode}
 
 
-class ConsensusVectorEnv(Front, VectorEnv[Observation, NDArray[Any], NDArray[Any]]):
+class ConsensusVectorEnv(GymFront, VectorEnv[Observation, NDArray[Any], NDArray[Any]]):
     """`num_envs` copies of `ConsensusEnv`, stepped in one compiled call.
 
-    Row i of `reset(seed=s)` meets the episodes of a single environment with seed s + i.
+    `gym.make_vec("consensus_gym/NAME", num_envs)` makes one. Row i of `reset(seed=s)` meets the
+    episodes of a single environment with seed s + i.
 
     Args:
+        num_envs: how many networks, up to a million.
+        scenario, control, observation, reward, render_mode: as for `ConsensusEnv`.
         autoreset_mode: an `AutoresetMode`, or "next-step", "same-step" or "disabled".
         max_episode_steps: truncate after this many steps, if that is before the duration.
         threads: how many cores share the batch. The results do not depend on it.
+
+    Raises:
+        UsageError: An option is unknown or has a bad value, or the batch does not fit in memory.
+
+    Examples:
+        >>> envs = gym.make_vec("consensus_gym/MassSpring-v0", 64)
+        >>> observations, infos = envs.reset(seed=0)
+        >>> observations, rewards, *_ = envs.step(envs.action_space.sample())
+        >>> observations.shape, rewards.shape
+        ((64, 24), (64,))
     """
 
     def __init__(
@@ -44,7 +62,9 @@ class ConsensusVectorEnv(Front, VectorEnv[Observation, NDArray[Any], NDArray[Any
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         max_episode_steps: int | None = None,
         threads: int = 1,
+        **unknown: Any,
     ) -> None:
+        refuse_unknown(unknown, ConsensusVectorEnv)
         self.batch = make_batch(
             scenario, num_envs, control, observation, reward, render_mode, threads
         )
@@ -58,6 +78,18 @@ class ConsensusVectorEnv(Front, VectorEnv[Observation, NDArray[Any], NDArray[Any
         self.single_observation_space, self.single_action_space = spaces
         self.observation_space, self.action_space = (batch_space(s, num_envs) for s in spaces)
         self._action_shape = (num_envs, *spaces[1].shape)
+        self.single_state_space: Box = self.batch.state_space()
+        self._all, self._none = np.ones(num_envs, dtype=bool), np.zeros(num_envs, dtype=bool)
+        self._mask_names = [f"_{key}" for key in self.batch.infos()]
+        self._known_running = False
+
+    @cached_property
+    def state_space(self) -> Box:
+        """The space in which `state()` lies: `num_envs` rows of `single_state_space`."""
+        return cast(Box, batch_space(self.single_state_space, self.num_envs))
+
+    def _by_network(self, values: NDArray[Any]) -> NDArray[Any]:
+        return values
 
     def reset(
         self,
@@ -70,42 +102,84 @@ class ConsensusVectorEnv(Front, VectorEnv[Observation, NDArray[Any], NDArray[Any
         The options `states` and `leader` serve every row, or have a first axis of `num_envs`.
         """
         options = dict(checked_options(options))
-        mask = np.asarray(options.get("reset_mask", np.ones(self.num_envs, dtype=bool)))
+        mask = np.asarray(options.get("reset_mask", self._all))
         if mask.shape != (self.num_envs,) or mask.dtype != bool:
             raise UsageError(f"reset_mask must be {self.num_envs} booleans.")
-        rows, seeds = np.flatnonzero(mask), row_seeds(seed, self.num_envs)
+        rows = np.flatnonzero(mask)
         for name, axes in (("states", 3), ("leader", 2)):
             if options.get(name) is not None:
                 value = finite_array(options[name], name)
                 if value.ndim == axes and len(value) == self.num_envs:
                     options[name] = value[rows]
-        self.batch.begin(rows, [seeds[row] for row in rows], options)
+        self._known_running = False
+        self.batch.begin(rows, self._seeds(seed, rows), options)
         if isinstance(seed, int | np.integer):
             super().reset(seed=int(seed))
         return self._observations(), self._infos(mask)
 
+    def _seeds(self, seed: int | Sequence[int | None] | None, rows: NDArray[Any]) -> Seeds | None:
+        """The seeds of these rows. By Gymnasium's rule, one seed s stands for s, s + 1, ..."""
+        if seed is not None and not isinstance(seed, Sequence | np.ndarray):
+            return _counted_from(whole_number(seed, "The seed"), rows)
+        if seed is not None and len(seed) != self.num_envs:
+            raise UsageError(
+                f"There are {len(seed)} seeds for {self.num_envs} environments. Give one each."
+            )
+        first, anew = self._implied_seed()
+        wanting = ~self.batch.seeded[rows] | anew
+        if seed is None and wanting.all():
+            return _counted_from(first, rows)
+        if seed is None and not wanting.any():
+            return None
+        given = [None] * self.num_envs if seed is None else seed
+        return [
+            first + row if wants and given[row] is None else given[row]
+            for row, wants in zip(rows.tolist(), wanting, strict=True)
+        ]
+
     def step(
         self, actions: NDArray[Any]
     ) -> tuple[Observation, NDArray[Any], Mask, Mask, dict[str, Any]]:
-        batch, mode = self.batch, self.autoreset_mode
-        status = batch.status.copy()
-        waiting = status != RUNNING
-        any_waiting = waiting.any()
-        if any_waiting and (mode != AutoresetMode.NEXT_STEP or (status == IDLE).any()):
-            raise gym.error.ResetNeeded(NEEDS_RESET)
+        """Hold the actions, (num_envs, N·p), for dt. Every array that it returns is new."""
+        batch = self.batch
+        waiting = None if self._known_running else self._waiting()
         batch.load(actions, self._action_shape)
-        batch.step()
-        if any_waiting:
+        self._known_running = False  # The step may raise.
+        if batch.step() or waiting is not None or self._out_of_steps():
+            return self._step_with_ends(waiting)
+        self._known_running = True
+        terminated, truncated, infos = self._none.copy(), self._none.copy(), self._infos(self._all)
+        return self._observations(), batch.team_rewards(), terminated, truncated, infos
+
+    def _waiting(self) -> Mask | None:
+        """The rows that this step is to reset, if there are any."""
+        waiting = self.batch.status != RUNNING
+        if not waiting.any():
+            return None
+        if self.autoreset_mode != AutoresetMode.NEXT_STEP:
+            raise gym.error.ResetNeeded(NEEDS_RESET)
+        self.batch.check_started()
+        return waiting
+
+    def _out_of_steps(self) -> bool:
+        most = self.max_episode_steps
+        return most is not None and self.batch.episodes["step"].max() >= most
+
+    def _step_with_ends(
+        self, waiting: Mask | None
+    ) -> tuple[Observation, NDArray[Any], Mask, Mask, dict[str, Any]]:
+        """The results of a step in which some episode has ended, or had ended before."""
+        batch = self.batch
+        if waiting is not None:
             batch.begin(np.flatnonzero(waiting))
-        rewards = batch.team_rewards(np.flatnonzero(~waiting) if any_waiting else None)
-        status = batch.status.copy()
-        terminated, truncated = status >= DIVERGED, status == TIMED_OUT
+        rewards = batch.team_rewards(None if waiting is None else np.flatnonzero(~waiting))
+        terminated, truncated = batch.status >= DIVERGED, batch.status == TIMED_OUT
         if self.max_episode_steps is not None:
             truncated |= ~terminated & (batch.episodes["step"] >= self.max_episode_steps)
             batch.status[truncated] = TIMED_OUT
-        final = self._restart(terminated | truncated) if mode == AutoresetMode.SAME_STEP else {}
-        infos = self._infos(np.ones(self.num_envs, dtype=bool)) | final
-        return self._observations(), rewards, terminated, truncated, infos
+        same_step = self.autoreset_mode == AutoresetMode.SAME_STEP
+        final = self._restart(terminated | truncated) if same_step else {}
+        return self._observations(), rewards, terminated, truncated, self._infos(self._all) | final
 
     def render(self, mode: str | None = None) -> tuple[Picture, ...] | None:
         """A picture of each row; or None in the mode "human", whose window shows row 0."""
@@ -124,8 +198,8 @@ class ConsensusVectorEnv(Front, VectorEnv[Observation, NDArray[Any], NDArray[Any
         if not len(rows):
             return {}
         last = np.full(self.num_envs, None, dtype=object)
-        for row in rows:
-            last[row] = self.batch.observations[row].flatten()
+        seen = self.batch.observations[rows].reshape(len(rows), -1)
+        last[rows] = np.fromiter(seen, dtype=object, count=len(rows))
         final = {"final_obs": last, "final_info": self._infos(ended)}
         self.batch.begin(rows)
         return final | {f"_{key}": ended.copy() for key in final}
@@ -135,20 +209,15 @@ class ConsensusVectorEnv(Front, VectorEnv[Observation, NDArray[Any], NDArray[Any
 
     def _infos(self, mask: Mask) -> dict[str, Any]:
         infos = self.batch.infos()
-        return infos | {f"_{key}": mask.copy() for key in infos}
+        for name in self._mask_names:
+            infos[name] = mask.copy()
+        return infos
 
 
-def row_seeds(seed: int | Sequence[int | None] | None, rows: int) -> list[int | None]:
-    """Gymnasium's rule: one seed s stands for s, s + 1, ..."""
-    if seed is None:
-        return [None] * rows
-    if not isinstance(seed, Sequence | np.ndarray):
-        first = whole_number(seed, "The seed")
-        return list(range(first, first + rows))
-    seeds = list(seed)
-    if len(seeds) != rows:
-        raise UsageError(f"There are {len(seeds)} seeds for {rows} environments. Give one each.")
-    return seeds
+def _counted_from(first: int, rows: NDArray[Any]) -> NDArray[np.uint64]:
+    if first < 2**63:
+        return rows.astype(np.uint64) + np.uint64(first)
+    return np.array([as_seed(first + row) for row in rows.tolist()], dtype=np.uint64)
 
 
 def _read_mode(mode: AutoresetMode | str) -> AutoresetMode:

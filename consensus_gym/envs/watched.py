@@ -1,17 +1,16 @@
 """The batch of an environment that renders. Others do not pay for its record."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from consensus_gym.envs.batch import NEEDS_RESET, Batch, Picture, frame_rate
+from consensus_gym.envs.batch import Batch, Picture, Seeds, frame_rate
 from consensus_gym.pictures.frame import draw_frame
 from consensus_gym.pictures.history import History, Moment
 from consensus_gym.pictures.window import Window
-from consensus_gym.simulation.status import DIVERGED, IDLE
+from consensus_gym.simulation.status import DIVERGED
 
 
 class WatchedBatch(Batch):
@@ -28,7 +27,7 @@ class WatchedBatch(Batch):
     def begin(
         self,
         rows: ArrayLike,
-        seeds: Sequence[int | None] | None = None,
+        seeds: Seeds | None = None,
         options: Mapping[str, Any] | None = None,
     ) -> None:
         super().begin(rows, seeds, options)
@@ -68,8 +67,7 @@ class WatchedBatch(Batch):
         return pictures
 
     def pictures(self, mode: str | None) -> list[Picture] | None:
-        if (self.status == IDLE).any():
-            raise gym.error.ResetNeeded(NEEDS_RESET)
+        self.check_started()
         if (mode or self.render_mode) == "human":
             self._show()
             return None

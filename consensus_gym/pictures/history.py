@@ -8,11 +8,12 @@ from numpy.typing import NDArray
 
 from consensus_gym.scenario.graph import Graph
 from consensus_gym.scenario.model import Scenario
-from consensus_gym.values import Array
+from consensus_gym.values import Array, check_memory
 
 MOST_SAMPLES, MOST_TRACES = 400, 20
 # The span between two such numbers is still finite.
 _LARGEST = 1e300
+_MOST_BYTES = 16e9
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,11 @@ class History:
         self._traced = np.append(agents, scenario.agents) if scenario.leader else agents
         self._stride = -(-scenario.steps // MOST_SAMPLES)
         shape = rows, -(-scenario.steps // self._stride) + 1
+        check_memory(
+            16 * rows * shape[1] * (1 + len(self._traced)),
+            _MOST_BYTES,
+            "Pictures keep each network's past: use fewer environments, or no render_mode.",
+        )
         self._steps, self._errors = np.zeros(shape, dtype=np.intp), np.zeros(shape)
         self._points = np.zeros((*shape, len(self._traced), 2))
         self._low, self._high = np.zeros((2, rows, 2))

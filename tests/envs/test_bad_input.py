@@ -1,5 +1,6 @@
 """A mistake gives a clear error, and the episode goes on as if it had not been made."""
 
+import subprocess
 import sys
 from contextlib import contextmanager
 
@@ -183,6 +184,10 @@ def test_one_bad_start_resets_no_sb3_network():
         ({"control": "shield"}, "Did you mean 'shielded'"),
         ({"observation": "ful"}, "Did you mean 'full'"),
         ({"reward": 1.0}, "reward must be a function"),
+        ({"reward": lambda: 0.0}, r"takes \(\), and it is called with one argument"),
+        ({"reward": lambda x, u: 0.0}, r"takes \(x, u\).*def reward\(step\)"),
+        ({"dt": 0.1}, r"belongs to the scenario.*replace\(dt=\.\.\.\)"),
+        ({"contrl": "direct"}, "Unknown option 'contrl'. Did you mean 'control'"),
         ({"render_mode": "rgb"}, "Choose from: human, rgb_array"),
     ],
 )
@@ -201,6 +206,55 @@ def test_a_bad_reward(front, value, match):
     driver.reset(0)
     with pytest.raises(cg.UsageError, match=match):
         driver.step(np.zeros((3, 1)))
+
+
+def test_options_of_another_front_and_text_for_a_flag():
+    with pytest.raises(cg.UsageError, match="needs parallel_env"):
+        gym.make_vec(CUSTOM, 2, scenario=NOISY, adversary=0.25)
+    with pytest.raises(cg.UsageError, match=r"reset\(seed"):
+        cg.parallel_env(NOISY, seed=0)
+    with pytest.raises(cg.UsageError, match="shared must be true or false"):
+        cg.sb3_vec_env(NOISY, shared="False")
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_nan_is_ignored_where_the_action_is(threads):
+    options = {"scenario": integrators(pole=7.5)}
+    ours = gym.make_vec(CUSTOM, 40, threads=threads, **options)
+    theirs = gym.make_vec(CUSTOM, 40, "sync", **options)
+    ours.reset(seed=0), theirs.reset(seed=0)
+    ended, mixed = np.zeros(40, dtype=bool), False
+    for actions in random_actions(options["scenario"], 14, 40)[..., 0]:
+        actions[ended] = np.nan
+        result = ours.step(actions)
+        np.testing.assert_equal(result[:4], theirs.step(actions)[:4])
+        mixed |= 0 < ended.sum() < 40
+        ended = result[2] | result[3]
+    assert mixed
+
+
+TOO_MANY = """
+import resource, gymnasium as gym, consensus_gym as cg
+resource.setrlimit(resource.RLIMIT_AS, (4 * 10**9,) * 2)
+name = "consensus_gym/MassSpring-v0"
+for make in (gym.make_vec, cg.sb3_vec_env):
+    for size, mode in ((10**7, None), (10**5, "rgb_array")):
+        try:
+            make(name, size, render_mode=mode)
+        except cg.UsageError as error:
+            print(error)
+try:
+    cg.sb3_vec_env(name, 500_000)
+except cg.UsageError as error:
+    print(error)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the cap")
+def test_too_many_environments_are_refused_under_a_cap_on_memory():
+    printed = subprocess.check_output([sys.executable, "-c", TOO_MANY], text=True).splitlines()
+    assert ["limit of 1,000,000" in line for line in printed] == [True, False, True, False, False]
+    assert all("fewer environments" in printed[k] for k in (1, 3, 4))
 
 
 def test_without_the_train_extra(monkeypatch):

@@ -26,20 +26,24 @@ from support.fronts import (
 import consensus_gym as cg
 
 pytestmark = pytest.mark.filterwarnings("error")
-every_task = pytest.mark.parametrize(("name", "control"), presets_and_controls())
+TASKS = [(name, control, "local") for name, control in presets_and_controls()]
+TASKS += [(name, "shielded-budget", "links") for name, mode, _ in TASKS if mode == "shielded"]
+TASKS += [("MassSpringLossy-v0", "direct", "links")]
+every_task = pytest.mark.parametrize(("name", "control", "observation"), dict.fromkeys(TASKS))
 
 
 @every_task
-def test_gymnasium_and_sb3_checkers(name, control):
-    env = gym.make(f"consensus_gym/{name}", control=control)
+def test_gymnasium_and_sb3_checkers(name, control, observation):
+    env = gym.make(f"consensus_gym/{name}", control=control, observation=observation)
     check_env(env.unwrapped, skip_render_check=control != env.unwrapped.scenario.control)
     check_sb3(env)
 
 
 @every_task
-def test_pettingzoo_checkers(name, control):
-    parallel = partial(cg.parallel_env, short(name, 4), control=control)
-    turns = partial(cg.aec_env, short(name, 4), control=control)
+def test_pettingzoo_checkers(name, control, observation):
+    options = {"control": control, "observation": observation}
+    parallel = partial(cg.parallel_env, short(name, 4), **options)
+    turns = partial(cg.aec_env, short(name, 4), **options)
     zoo.parallel_api_test(parallel(), num_cycles=10)
     zoo.parallel_seed_test(parallel, num_cycles=3)
     zoo.api_test(turns(), num_cycles=5)
