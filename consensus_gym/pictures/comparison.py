@@ -8,31 +8,63 @@ from matplotlib.lines import Line2D
 from consensus_gym.errors import UsageError
 from consensus_gym.evaluation.results import PolicyResult, Results
 from consensus_gym.evaluation.table import share
-from consensus_gym.pictures.style import BLUE, LITERAL, RED, legend_below, shorten, tidy
+from consensus_gym.pictures.style import (
+    BLUE,
+    LITERAL,
+    RED,
+    error_floor,
+    legend_below,
+    shorten,
+    tidy,
+)
 
 
 def plot_results(results: Results) -> Figure:
     """Draw what `evaluate` returned: every episode's cost and tail error, and their means.
 
-    Where each episode has its own target, the tail error is drawn as a ratio to it.
+    Where each episode has its own target, the tail error is drawn as a ratio to it. Centralised
+    policies are marked so and come after the others, and those that failed come last.
+
+    Args:
+        results: what `evaluate` returned.
+
+    Returns:
+        A matplotlib figure that pyplot does not know of. Save it with its `savefig`.
+
+    Raises:
+        UsageError: `results` is something else.
+
+    Examples:
+        >>> results = cg.evaluate("MassSpring-v0", ["static", "open-loop"], episodes=5)
+        >>> cg.plot_results(results).savefig("comparison.png")
     """
     if not isinstance(results, Results):
         kind = type(results).__name__
         raise UsageError(f"plot_results draws what `evaluate` returns, not a {kind}.")
-    figure = Figure(figsize=(11, 1.9 + 0.5 * len(results)), layout="constrained")
+    scored = sorted(results.items(), key=lambda item: bool(item[1].centralised))
+    rows = [result for _, result in scored]
+    labels = [shorten(name, 32) + "\n(centralised)" * bool(r.centralised) for name, r in scored]
+    labels += [shorten(name, 32) for name in results.failed]
+    figure = Figure(figsize=(11, 1.9 + 0.5 * len(labels)), layout="constrained")
     cost, tail = figure.subplots(1, 2, sharey=True)
     one_target = not any(np.ptp(result.episodes["target"]) for result in results.values())
     level = results.target if one_target else 1.0
     target = tail.axvline(level, color=RED, linestyle="--")
-    _draw_score(cost, results, "cost")
-    _draw_score(tail, results, "tail_error" if one_target else "tail_ratio")
+    _draw_score(cost, rows, "cost")
+    score = "tail_error" if one_target else "tail_ratio"
+    tails = np.concatenate([result.episodes[score] for result in rows])
+    floor = error_floor(tails, level)
+    _draw_score(tail, rows, score, floor)
     cost.set_xlabel("cost")
-    tail.set_xlabel("tail error" if one_target else "tail error ÷ the episode's target")
+    ratio = "" if one_target else " ÷ the episode's target"
+    tail.set_xlabel(
+        f"tail error{ratio}" + f", drawn no lower than {floor:.0e}" * bool(tails.min() < floor)
+    )
 
-    cost.set_yticks(range(len(results)), [shorten(name, 32) for name in results], **LITERAL)
-    cost.set_ylim(len(results) - 0.5, -0.5)
-    for row, result in enumerate(results.values()):
-        tail.text(1.02, row, _verdict(result), va="center", transform=tail.get_yaxis_transform())
+    cost.set_yticks(range(len(labels)), labels, **LITERAL)
+    cost.set_ylim(len(labels) - 0.5, -0.5)
+    for row, verdict in enumerate([*map(_verdict, rows), *["failed"] * len(results.failed)]):
+        tail.text(1.02, row, verdict, va="center", transform=tail.get_yaxis_transform())
     marks = [
         Line2D([], [], color=BLUE, marker=".", linestyle="", alpha=0.5),
         Line2D([], [], color="black", marker="o"),
@@ -55,19 +87,21 @@ def _verdict(result: PolicyResult) -> str:
     return f"{share(result.within_target)} within target{diverged}"
 
 
-def _draw_score(axes: Axes, results: Results, score: str) -> None:
-    for row, result in enumerate(results.values()):
-        values = result.episodes[score]
+def _draw_score(axes: Axes, rows: list[PolicyResult], score: str, floor: float = 0.0) -> None:
+    for row, result in enumerate(rows):
+        values = np.maximum(result.episodes[score], floor)
         # Episodes go down the row in order, so that one has the same height for every policy.
         heights = row + np.linspace(-0.3, 0.3, len(values) + 2)[1:-1]
         many = len(values) > 1000
         axes.plot(values, heights, ".", color=BLUE, alpha=0.35, markersize=5, rasterized=many)
         mean, low, high = result.estimate(score)
-        axes.plot([mean], [row], "o", color="black", markersize=5, zorder=3)
+        axes.plot([max(mean, floor)], [row], "o", color="black", markersize=5, zorder=3)
         if low is not None and high is not None:
-            axes.plot([low, high], [row, row], color="black", zorder=3)
+            # An interval that reaches zero runs off the edge, and does not stretch the axis.
+            ends = [max(low, floor) if low > 0 else low, max(high, floor)]
+            axes.plot(ends, [row, row], color="black", zorder=3)
     # A logarithmic axis would lose a score of exactly zero.
-    if all(result.episodes[score].min() > 0 for result in results.values()):
+    if floor or all(result.episodes[score].min() > 0 for result in rows):
         axes.set_xscale("log")
     tidy(axes)
     axes.tick_params(axis="y", length=0)

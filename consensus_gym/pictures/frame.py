@@ -17,7 +17,7 @@ from consensus_gym.pictures.canvas import (
     agent_colour,
     fitted,
 )
-from consensus_gym.pictures.history import Moment, Past, in_plane, spread
+from consensus_gym.pictures.history import Moment, Past, evenly_spaced, in_plane
 from consensus_gym.pictures.network import MOST_LINKS, MOST_NODES, draw_network
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.topology import Switching
@@ -86,8 +86,9 @@ class _Frame:
 
     def _plane(self) -> None:
         past, N, n = self.past, self.scenario.agents, self.scenario.plant.n
-        detail = "x₁ across, " + ("x₂ up" if n > 1 else "an agent a row")
-        self._title(PLANE, _LOWER_TITLES, "States", detail + (f" (n = {n})" if n > 2 else ""))
+        names = [fitted(label, 11, 100) for label in self.scenario.state_labels[:2]]
+        detail = f"→ {names[0]}  ↑ {names[1] if n > 1 else 'agent'}"
+        self._title(PLANE, _LOWER_TITLES, "States", detail)
         x, y = (axes.linear(past.low[k], past.high[k]) for k in range(2))
         if n == 1:
             y = axes.Scale(-1.0, past.high[1] + 1.0, {})
@@ -100,7 +101,7 @@ class _Frame:
         if self.scenario.leader:
             self.canvas.diamond(spots[N], 9, INK)
         radius = float(np.clip(20 / np.sqrt(N), 1.2, 4.5))
-        for agent in spread(N, MOST_NODES).tolist():
+        for agent in evenly_spaced(N, MOST_NODES).tolist():
             if radius > 3:
                 self.canvas.dot(spots[agent], radius + 1, PAPER)
             self.canvas.dot(spots[agent], radius, agent_colour(agent))
@@ -111,7 +112,8 @@ class _Frame:
         traced = int((past.traced < N).sum())
         whose = "each agent" if traced == N else f"{traced} of the {N:,} agents"
         shifted = ", less its offset" if offsets.any() else ""
-        self._title(MOTION, _TOP_TITLES, "Motion", f"x₁ of {whose}{shifted}")
+        name = fitted(scenario.state_labels[0], 11, 150)
+        self._title(MOTION, _TOP_TITLES, "Motion", f"{name} of {whose}{shifted}")
         values = past.points[..., 0] - offsets
         chart = Axes(self.canvas, MOTION, self.time_scale, axes.linear(values.min(), values.max()))
         chart.draw_grid(" s")

@@ -47,9 +47,12 @@ class Past:
     high: Array
 
 
-def spread(count: int, most: int) -> NDArray[np.intp]:
+def evenly_spaced(count: int, most: int) -> NDArray[np.intp]:
     """At most `most` of `count` positions, evenly spaced."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(np.intp)
+
+
+spread = evenly_spaced
 
 
 def in_plane(nodes: Array) -> Array:
@@ -68,7 +71,7 @@ class History:
     """The past of each row of a batch."""
 
     def __init__(self, scenario: Scenario, rows: int) -> None:
-        agents = spread(scenario.agents, MOST_TRACES)
+        agents = evenly_spaced(scenario.agents, MOST_TRACES)
         self._traced = np.append(agents, scenario.agents) if scenario.leader else agents
         self._stride = -(-scenario.steps // MOST_SAMPLES)
         shape = rows, -(-scenario.steps // self._stride) + 1

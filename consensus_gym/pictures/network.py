@@ -18,7 +18,7 @@ from consensus_gym.pictures.canvas import (
     fitted,
     text_width,
 )
-from consensus_gym.pictures.history import spread
+from consensus_gym.pictures.history import evenly_spaced
 from consensus_gym.pictures.placement import place
 from consensus_gym.scenario.graph import Graph
 from consensus_gym.scenario.topology import union
@@ -45,7 +45,7 @@ def draw_network(
     _draw_links(canvas, points, pairs, colour, width, radius if graph.directed else 0.0)
     if pins:
         _draw_links(canvas, points, np.array([(N, pin) for pin in pins]), INK, width, radius)
-    for agent in spread(N, MOST_NODES):
+    for agent in evenly_spaced(N, MOST_NODES):
         canvas.dot(points[agent], radius, agent_colour(agent))
     if pins:
         x, y = points[N]
@@ -78,7 +78,7 @@ def _draw_links(
     canvas: Canvas, points: Array, pairs: Pairs, colour: str, width: float, arrow: float
 ) -> None:
     """If `arrow` is the nodes' radius and not 0, each link points at the agent that hears."""
-    for start, end in points[pairs[spread(len(pairs), MOST_LINKS)]]:
+    for start, end in points[pairs[evenly_spaced(len(pairs), MOST_LINKS)]]:
         canvas.line([start, end], colour, width)
         if arrow and (length := np.hypot(*(end - start))) > arrow:
             along = (end - start) / length

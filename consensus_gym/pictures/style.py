@@ -1,5 +1,6 @@
 """What the figures share: colours, text that stays text, and saving."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from consensus_gym.files import PathLike, atomic_path
+from consensus_gym.values import Array
 
 BLUE, RED, GREY = "#1f5fa8", "#c0392b", "#555555"
 # For names that a user chose, in which a dollar sign is not mathematics.
@@ -19,6 +21,12 @@ def shorten(name: object, most: int = 24) -> str:
     text = "".join(letter if letter.isprintable() else " " for letter in str(name))
     half = (most - 1) // 2
     return text if len(text) <= most else f"{text[:half]}…{text[-half:]}"
+
+
+def error_floor(squared_errors: Array, target: float) -> float:
+    """The power of ten at which a logarithmic axis stops, well below the target and the peak."""
+    top = min(target, float(squared_errors.max()) or target)
+    return float(10.0 ** max(math.floor(math.log10(top)) - 8, -300))
 
 
 def tidy(axes: Axes) -> None:

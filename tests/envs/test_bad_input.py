@@ -219,12 +219,12 @@ def test_options_of_another_front_and_text_for_a_flag():
 
 @pytest.mark.parametrize("threads", [1, 2])
 def test_nan_is_ignored_where_the_action_is(threads):
-    options = {"scenario": integrators(pole=7.5)}
+    options = {"scenario": integrators(pole=7.5, duration=2.0)}
     ours = gym.make_vec(CUSTOM, 40, threads=threads, **options)
     theirs = gym.make_vec(CUSTOM, 40, "sync", **options)
     ours.reset(seed=0), theirs.reset(seed=0)
     ended, mixed = np.zeros(40, dtype=bool), False
-    for actions in random_actions(options["scenario"], 14, 40)[..., 0]:
+    for actions in random_actions(options["scenario"], 24, 40)[..., 0]:
         actions[ended] = np.nan
         result = ours.step(actions)
         np.testing.assert_equal(result[:4], theirs.step(actions)[:4])
