@@ -5,20 +5,18 @@ from typing import Annotated
 
 import typer
 
-from consensus_gym.cli.common import (
-    ScenarioArgument,
-    SeedOption,
-    check_output,
-    progress,
-    say_written,
-)
+from consensus_gym.cli import common
+from consensus_gym.cli.simulate import CaseOption
 
 
 def command(
-    scenario: ScenarioArgument,
+    scenario: common.ScenarioArgument,
     policy: Annotated[
-        str, typer.Option(metavar="NAME_OR_FILE", help="A built-in policy, or a saved one.")
-    ] = "static",
+        str | None,
+        typer.Option(
+            metavar=common.POLICY_METAVAR, help=f"{common.POLICY_HELP} By default static."
+        ),
+    ] = None,
     output: Annotated[
         Path | None,
         typer.Option("--output", "-o", metavar="FILE", help="By default SCENARIO-POLICY.gif."),
@@ -26,16 +24,24 @@ def command(
     control: Annotated[
         str | None, typer.Option(help="A control mode, such as shielded, in place of its own.")
     ] = None,
-    seed: SeedOption = 0,
+    case: CaseOption = None,
+    seed: common.SeedOption = 0,
     episode: Annotated[int, typer.Option(help="Which of the seed's episodes, from 0.")] = 0,
 ) -> None:
     """Turn one episode of a policy into a GIF."""
+    from consensus_gym.evaluation.case import Case
+    from consensus_gym.evaluation.replay import own_policy
     from consensus_gym.pictures.gif import save_gif
     from consensus_gym.policies.controller import Controller
 
-    path = output or Path(f"{Path(scenario).stem}-{Path(policy).stem}.gif")
-    check_output(path, [".gif"])
-    asked = Controller(policy, control=control)
-    with progress("Drawing") as advance:
-        save_gif(scenario, asked, path, seed=seed, episode=episode, progress=advance)
-    say_written(path)
+    if policy is None:
+        policy = "static" if case is None else own_policy(Case.load(case))
+    name, source = common.named_policy(policy)
+    # The object names a policy from file.py:object.
+    stem = Path(name.rpartition(".py:")[2]).stem + (f"-{case.stem}" if case else "")
+    path = output or Path(f"{Path(scenario).stem}-{stem}.gif")
+    common.check_output(path, [".gif"])
+    asked = {name: Controller(source, control=control)}
+    with common.progress("Drawing") as advance:
+        save_gif(scenario, asked, path, seed=seed, episode=episode, case=case, progress=advance)
+    common.say_written(path)

@@ -9,12 +9,19 @@ from typing import Any
 
 import numpy as np
 
+from consensus_gym.errors import UsageError
 from consensus_gym.evaluation.run import Run
 from consensus_gym.files import atomic_path, spreadsheet_text
 from consensus_gym.scenario.file import title_of
 
-FORMAT = 1
-_ARRAYS = ("t", "x", "leader", "u", "d", "e", "squared_error", "envelope")
+FORMAT = 2
+SUFFIXES = (".json", ".csv", ".mat")
+_ARRAYS = (
+    *("t", "x", "leader", "u", "d", "e", "squared_error", "envelope"),
+    *("budget", "z", "q", "links"),
+)
+# What holds for the whole run, and is repeated in each row of a CSV file.
+_FACTS = ("centralised", "credit", "time_corrected", "time_at_limit")
 
 
 def summary(run: Run) -> dict[str, Any]:
@@ -34,37 +41,95 @@ def summary(run: Run) -> dict[str, Any]:
         "guaranteed": None if run.certificate is None else run.certificate.guaranteed,
         "scores": run.scores,
         "notes": list(run.notes),
+        **{name: getattr(run, name) for name in _FACTS},
+        "state_names": list(run.scenario.state_labels),
+        "input_names": list(run.scenario.input_labels),
+        "case": run.case
+        and {key: getattr(run.case, key) for key in ("policy", "within", "strength")},
     }
 
 
 def save_trajectory(run: Run, path: Path) -> None:
-    """Write CSV if the name says so, else JSON; a row at a time, since networks can be large."""
-    with atomic_path(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
-        if path.suffix.lower() == ".csv":
-            csv.writer(file).writerows(_rows(run))
-        else:
-            arrays = {name: getattr(run, name) for name in _ARRAYS}
-            data = summary(run) | {"agents": run.graph.labels} | arrays
-            json.dump(data, file, allow_nan=False, default=_unpack)
+    """Write CSV or MATLAB's format if the name says so, else JSON."""
+    suffix, arrays = path.suffix.lower(), {name: getattr(run, name) for name in _ARRAYS}
+    data = summary(run) | {"agents": run.graph.labels} | arrays
+    with atomic_path(path) as draft:
+        if suffix == ".mat":
+            _write_mat(data, draft)
+            return
+        # Both write a row at a time, since networks can be large.
+        with draft.open("w", encoding="utf-8", newline="") as file:
+            if suffix == ".csv":
+                csv.writer(file).writerows(_rows(run))
+            else:
+                json.dump(data, file, allow_nan=False, default=_nested_lists)
 
 
-def _unpack(array: Any) -> Any:
-    return list(array) if array.ndim > 1 else array.tolist()
+def _nested_lists(array: Any) -> Any:
+    """One level of an array. JSON has no NaN, which an envelope holds where it says nothing."""
+    return list(array) if array.ndim > 1 else [v if v == v else None for v in array.tolist()]
+
+
+def _write_mat(data: dict[str, Any], path: Path) -> None:
+    from scipy.io import matlab
+
+    try:
+        with path.open("wb") as file:
+            matlab.savemat(file, _for_matlab(data), oned_as="column")
+    except (matlab.MatWriteError, OverflowError):
+        raise UsageError("The run is too large for a .mat file. Save it as .csv.") from None
+
+
+def _for_matlab(value: Any) -> Any:
+    """A list becomes a cell array, None becomes [], and a whole number becomes a double."""
+    if isinstance(value, dict):
+        return {key: _for_matlab(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return np.array([_for_matlab(item) for item in value], dtype=object)
+    if type(value) is int:
+        return float(value) if abs(value) <= 2**53 else str(value)
+    return np.zeros((0, 0)) if value is None else value
 
 
 def _rows(run: Run) -> Iterator[list[Any]]:
-    """The header, then a row for each time and agent. The leader's has only its state."""
-    n, p = run.x.shape[2], run.u.shape[2]
-    gains = {name: gain for name, gain in (("d", run.d), ("e", run.e)) if gain is not None}
-    own = [*(f"x{k + 1}" for k in range(n)), *(f"u{k + 1}" for k in range(p)), *gains]
-    yield ["t", "role", "agent", *own, "squared_error", "envelope", "target", "format"]
+    """The header, then for each time a row for each agent, the leader, and each link with states.
+
+    Format 1's columns, which end with "format", keep their places.
+    """
+    first = _columns(x=run.x, u=run.u, d=run.d, e=run.e)
+    later, of_links = _columns(budget=run.budget, z=run.z), _columns(q=run.q)
+    names = zip(first, (*run.scenario.state_labels, *run.scenario.input_labels), strict=False)
+    facts = {name: getattr(run, name) for name in _FACTS}
+    facts |= {f"{column}_name": spreadsheet_text(name) for column, name in names}
+    header = ["t", "role", "agent", *first, "squared_error", "envelope", "target", "format"]
+    header += [*later, *["hears"] * bool(of_links), *of_links, *facts]
+    yield header
     labels = [spreadsheet_text(x) if isinstance(x, str) else x for x in run.graph.labels]
+    agents = [{"role": "agent", "agent": label} for label in labels]
+    groups = [(agents, first | later)]
+    if run.leader is not None:
+        groups.append(([{"role": "leader"}], _columns(x=run.leader[:, None])))
+    if of_links and run.links is not None:
+        heard = [*labels, None]
+        links = [{"role": "link", "agent": labels[i], "hears": heard[j]} for i, j in run.links]
+        groups.append((links, of_links))
+    envelope = [None] * len(run.t) if run.envelope is None else _nested_lists(run.envelope)
     for k, time in enumerate(run.t):
-        t = f"{time:.12g}"  # 0.15, not 0.15000000000000002
-        bound = None if run.envelope is None else float(run.envelope[k])
-        network = [float(run.squared_error[k]), bound, run.target, FORMAT]
-        values = np.column_stack([run.x[k], run.u[k], *(gain[k] for gain in gains.values())])
-        for label, row in zip(labels, values.tolist(), strict=True):
-            yield [t, "agent", label, *row, *network]
-        if run.leader is not None:
-            yield [t, "leader", None, *run.leader[k].tolist(), *[None] * (len(own) - n), *network]
+        now = dict.fromkeys(header) | facts | {"target": run.target, "format": FORMAT}
+        now["t"] = f"{time:.12g}"  # 0.15, not 0.15000000000000002
+        now |= {"squared_error": float(run.squared_error[k]), "envelope": envelope[k]}
+        for members, columns in groups:
+            values = np.column_stack([column[k] for column in columns.values()]).tolist()
+            for who, own in zip(members, values, strict=True):
+                yield [*(now | who | dict(zip(columns, own, strict=True))).values()]
+
+
+def _columns(**arrays: Any) -> dict[str, Any]:
+    """Each array of shape (T + 1, rows) as one column, and (T + 1, rows, k) as name1 to namek."""
+    columns = {}
+    for name, array in arrays.items():
+        if array is not None and array.ndim == 2:
+            columns[name] = array
+        elif array is not None:
+            columns |= {f"{name}{k + 1}": array[..., k] for k in range(array.shape[2])}
+    return columns

@@ -1,45 +1,75 @@
 """One episode with its whole trajectory."""
 
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from consensus_gym.certificates.certificate import Certificate
-from consensus_gym.evaluation.guarantee import judge
+from consensus_gym.errors import UsageError
+from consensus_gym.evaluation.case import Case, adversary_of, apply_signals, as_case
+from consensus_gym.evaluation.guarantee import judge, run_envelope
 from consensus_gym.evaluation.notes import run_notes
+from consensus_gym.evaluation.replay import outside_assumptions, replay_loop, replay_notes
 from consensus_gym.evaluation.rollout import Progress, play, simulator_for
 from consensus_gym.evaluation.scores import episode_evidence, episode_scores
-from consensus_gym.policies.resolve import (
-    resolve_for_simulate,
-)
+from consensus_gym.evaluation.summary import run_summary
+from consensus_gym.files import PathLike
+from consensus_gym.policies.resolve import resolve_for_simulate
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.scenario.file import ScenarioLike, load_scenario
 from consensus_gym.scenario.graph import Graph
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.simulation.simulator import Simulator
+from consensus_gym.synthesis.constants import constants_of
 from consensus_gym.values import Array, as_seed, check_flag
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Run:
-    """An episode at the times `t`, of which there are T + 1, or fewer if it diverged.
+    """One episode, sampled every dt. There are T + 1 samples, or fewer if it diverged.
+
+    `simulate` makes one, `plot_run` draws it, and printing it gives its scores.
 
     Attributes:
-        x, leader: the states, (T + 1, N, n) and (T + 1, n). `leader` is None without one.
-        u: the input applied at each time, (T + 1, N, p).
-        d, e: the gains d̄_i and ē_i of a continuous-time adaptive law, (T + 1, N), or None.
-        budget: each agent's E_i under "shielded-budget", (T + 1, N), or None.
-        z, q: a `Law`'s own states, (T + 1, N, states) and (T + 1, links, link_states), or None.
-        links: with `q`, its links as pairs (i, j) in which i hears j. The leader is j = N.
-        loop: what ran.
-        squared_error: ‖err‖², (T + 1,).
-        scores: this episode's cost, tail error and the rest, as `evaluate` defines them.
+        scenario: the task.
+        policy: the name of what ran.
         control: the control mode, or "continuous" for a protocol as in the paper.
+        observation: what the policy read: "local", "full" or "links".
+        seed: with `episode`, it chose the episode.
+        episode: which of the seed's episodes this is, from 0.
+        t: the times in seconds, (T + 1,).
+        x: the agents' states, (T + 1, N, n).
+        leader: the leader's state, (T + 1, n), or None without one.
+        u: the input applied at each time, (T + 1, N, p).
+        d: the gains d̄_i of a continuous-time adaptive law, (T + 1, N), or None.
+        e: its gains ē_i, likewise.
+        squared_error: ‖err‖², (T + 1,).
+        target: the ‖err‖² to reach.
+        diverged: whether the episode ended early because the error or the states grew too large.
+        scores: the cost, tail error and the rest, as `evaluate` defines them.
         graph: the graph at t = 0.
         certificate: the one that covers this run, or None. `notes` then says why not.
+        notes: what a reader of these numbers should know.
+        loop: what ran.
+        budget: each agent's E_i under "shielded-budget", (T + 1, N), or None.
+        z: a `Law`'s own states, (T + 1, N, states), or None.
+        q: its links' states, (T + 1, links, link_states), or None.
+        links: with `q`, its links as pairs (i, j) in which i hears j. The leader is j = N.
+        envelope: the certificate's bound on `squared_error`, (T + 1,), or None. It is NaN up to
+            the last time that an input was at its limit, since no theorem covers that part.
+        time_corrected: the share of the agents' time in which a shield changed the input.
+        time_at_limit: the share of the agents' time in which an input was at its limit.
+        case: the case that was replayed, or None.
+
+    Examples:
+        >>> run = cg.simulate("MassSpring-v0", "static")
+        >>> run.x.shape, run.certified
+        ((401, 6, 2), True)
+        >>> bool((run.squared_error <= run.envelope).all())
+        True
     """
 
     scenario: Scenario
@@ -48,24 +78,28 @@ class Run:
     observation: str
     seed: int
     episode: int
-    t: Array = field(repr=False)
-    x: Array = field(repr=False)
-    leader: Array | None = field(repr=False)
-    u: Array = field(repr=False)
-    d: Array | None = field(repr=False)
-    e: Array | None = field(repr=False)
-    squared_error: Array = field(repr=False)
+    t: Array
+    x: Array
+    leader: Array | None
+    u: Array
+    d: Array | None
+    e: Array | None
+    squared_error: Array
     target: float
     diverged: bool
     scores: dict[str, float]
     graph: Graph
-    certificate: Certificate | None = field(repr=False)
+    certificate: Certificate | None
     notes: tuple[str, ...]
-    loop: ClosedLoop = field(default=ClosedLoop(), repr=False)
-    budget: Array | None = field(default=None, repr=False)
-    z: Array | None = field(default=None, repr=False)
-    q: Array | None = field(default=None, repr=False)
-    links: NDArray[np.intp] | None = field(default=None, repr=False)
+    loop: ClosedLoop = field(default=ClosedLoop())
+    budget: Array | None = None
+    z: Array | None = None
+    q: Array | None = None
+    links: NDArray[np.intp] | None = None
+    envelope: Array | None = None
+    time_corrected: float = 0.0
+    time_at_limit: float = 0.0
+    case: Case | None = None
 
     @property
     def centralised(self) -> bool:
@@ -74,20 +108,24 @@ class Run:
 
     @property
     def certified(self) -> bool:
+        """Whether a certificate covers this run."""
         return self.certificate is not None
 
-    @cached_property
-    def envelope(self) -> Array | None:
-        """The certificate's bound on `squared_error`, (T + 1,), or None."""
-        if self.certificate is None:
-            return None
-        leader = None if self.leader is None else self.leader[0]
-        return self.certificate.envelope(self.t, self.x[0], leader)
+    @property
+    def credit(self) -> float | None:
+        """The credit θ with which the budgets began, or None without budgets."""
+        return None if self.budget is None else constants_of(self.scenario).credit
+
+    def __repr__(self) -> str:
+        return run_summary(self).text()
+
+    def _repr_html_(self) -> str:
+        return run_summary(self).html()
 
 
 def simulate(
     scenario: ScenarioLike,
-    policy: Any = "static",
+    policy: Any = None,
     *,
     seed: int = 0,
     episode: int = 0,
@@ -95,20 +133,53 @@ def simulate(
     control: str | None = None,
     states: ArrayLike | None = None,
     leader: ArrayLike | None = None,
+    case: Case | PathLike | None = None,
     progress: Progress | None = None,
 ) -> Run:
     """Run one episode, the same one that `evaluate` and the environments give this seed.
 
     Args:
+        scenario: a `Scenario`, a preset's name or a path.
         policy: a protocol's name, which runs in continuous time as in the paper unless `held`;
-            or anything else that `evaluate` takes.
+            or anything else that `evaluate` takes. The default is "static", or the case's policy.
+        seed: chooses the episodes.
         episode: which of the seed's episodes to run, from 0.
+        held: compute a protocol's input once in each dt and hold it, as a learner's is.
         control: a control mode for a policy that brings none, as in `evaluate`.
-        states, leader: initial states, (N, n) and (n,), in place of the drawn ones.
+        states: the agents' initial states, (N, n), in place of the drawn ones.
+        leader: the leader's initial state, (n,), likewise.
+        case: a case that `stress` found, or its file, to replay. It fixes the episode. A policy's
+            name then means what it does in `stress`, so "static" is held.
+        progress: called with the share of the work that is done.
+
+    Returns:
+        The episode, with its trajectory, scores and certificate.
+
+    Raises:
+        UsageError: The policy cannot run here, or the case is from another scenario.
+        SimulationError: The solver cannot resolve the loop.
+
+    Examples:
+        >>> run = cg.simulate("MassSpring-v0", "adaptive", seed=1)
+        >>> run.policy, run.d.shape
+        ('adaptive-ideal', (401, 6))
+        >>> cg.simulate("MassSpring-v0", "ppo", control="shielded").certified
+        True
     """
-    scenario = load_scenario(scenario)
-    loop, name = resolve_for_simulate(policy, scenario, check_flag(held, "held"), control)
-    return run_episode(scenario, loop, name, seed, episode, states, leader, progress)
+    scenario, held = load_scenario(scenario), check_flag(held, "held")
+    if case is None:
+        policy = "static" if policy is None else policy
+        loop, name = resolve_for_simulate(policy, scenario, held, control)
+        return run_episode(scenario, loop, name, seed, episode, states, leader, progress)
+    case = as_case(case, scenario)
+    other = (seed, episode) not in ((0, 0), (case.seed, 0), (case.seed, case.episode))
+    if other or states is not None or leader is not None:
+        raise UsageError(
+            "A case fixes the seed, the episode and the initial states. Leave those out."
+        )
+    loop, name = replay_loop(case, scenario, policy, held, control)
+    run = run_case(scenario, loop, name, case, progress)
+    return replace(run, notes=(*run.notes, *replay_notes(case, name, loop, run.scores)))
 
 
 def run_episode(
@@ -121,6 +192,7 @@ def run_episode(
     leader: ArrayLike | None = None,
     progress: Progress | None = None,
 ) -> Run:
+    """One of the scenario's own episodes."""
     simulator = simulator_for(scenario, loop, 1, record=True)
     simulator.reset(0, as_seed(seed), as_seed(episode, "The episode"), states, leader)
     graph = simulator.graph()
@@ -128,14 +200,30 @@ def run_episode(
     return finished_run(simulator, graph, name, seed, episode)
 
 
-def finished_run(simulator: Simulator, graph: Graph, name: str, seed: int, episode: int) -> Run:
+def run_case(
+    scenario: Scenario, loop: ClosedLoop, name: str, case: Case, progress: Progress | None = None
+) -> Run:
+    """The episode of a case that is admissible in this scenario."""
+    adversary = adversary_of(scenario, case.within, case.strength)
+    simulator = simulator_for(scenario, loop, 1, record=True, adversary=adversary)
+    drawn = {key: np.asarray(value)[None] for key, value in case.drawn.items()}
+    simulator.reset(0, as_seed(case.seed), as_seed(case.episode), drawn=drawn)
+    graph = simulator.graph()
+    play(simulator, loop, progress, partial(apply_signals, case) if adversary else None)
+    return finished_run(simulator, graph, name, case.seed, case.episode, case)
+
+
+def finished_run(
+    simulator: Simulator, graph: Graph, name: str, seed: int, episode: int, case: Case | None = None
+) -> Run:
     """The run that a recording simulator has played, from `graph` on."""
-    loop, trace, scores = simulator.loop, simulator.trajectory(), episode_scores(simulator)
-    drawn, breaches = graph if simulator.fresh_graphs else None, filter(None, [simulator.breach()])
-    seen = scores | episode_evidence(simulator)
-    certificate, notes = judge(simulator.task, loop, seen, list(breaches), drawn)
+    task, loop, trace = simulator.task, simulator.loop, simulator.trajectory()
+    scores, evidence = episode_scores(simulator), episode_evidence(simulator)
+    breach = simulator.breach() or (case and outside_assumptions(case, loop))
+    drawn = graph if simulator.fresh_graphs else None
+    certificate, notes = judge(task, loop, scores | evidence, [breach] if breach else [], drawn)
     return Run(
-        scenario=simulator.task,
+        scenario=task,
         policy=name,
         control=loop.control,
         observation=loop.observation,
@@ -159,4 +247,8 @@ def finished_run(simulator: Simulator, graph: Graph, name: str, seed: int, episo
         z=trace.z,
         q=trace.q,
         links=trace.links,
+        envelope=run_envelope(task, certificate, trace, float(evidence["last_at_limit"][0])),
+        time_corrected=float(evidence["time_corrected"][0]),
+        time_at_limit=float(evidence["time_at_limit"][0]),
+        case=case,
     )

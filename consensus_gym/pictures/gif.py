@@ -1,6 +1,7 @@
 """An episode as an animated GIF."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,14 +9,17 @@ import numpy as np
 from PIL import Image, ImageColor
 
 from consensus_gym.errors import UsageError
+from consensus_gym.evaluation.case import Case
+from consensus_gym.evaluation.replay import one_policy
 from consensus_gym.evaluation.rollout import Progress
-from consensus_gym.evaluation.run import Run, run_episode
-from consensus_gym.files import PathLike, atomic_path
+from consensus_gym.evaluation.run import Run, run_episode, simulate
+from consensus_gym.files import PathLike, atomic_path, printable
 from consensus_gym.pictures import canvas
 from consensus_gym.pictures.frame import draw_frame
 from consensus_gym.pictures.history import History, Moment, Past, spread
-from consensus_gym.policies.resolve import policy_name, resolve
+from consensus_gym.policies.resolve import resolve
 from consensus_gym.scenario.file import ScenarioLike, load_scenario
+from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.topology import Switching
 
 MOST_FRAMES = 201
@@ -29,13 +33,32 @@ def save_gif(
     *,
     seed: int = 0,
     episode: int = 0,
+    case: Case | PathLike | None = None,
     progress: Progress | None = None,
 ) -> Run:
     """Write one episode as a GIF of at most 12 seconds, and return its `Run`.
 
     Args:
-        policy: anything that `evaluate` takes, with the same meaning.
-        seed, episode: which episode to show, as in `simulate`.
+        scenario: a `Scenario`, a preset's name or a path.
+        policy: anything that `evaluate` takes, with the same meaning. Give it a name with a dict
+            of one entry. With a case, None is the case's own policy.
+        path: the file to write, which ends in .gif.
+        seed: chooses the episodes, as in `simulate`.
+        episode: which of the seed's episodes to show.
+        case: a case that `stress` found, or its file, to show in place of that episode.
+        progress: called with the share of the work that is done.
+
+    Returns:
+        The episode that the GIF shows.
+
+    Raises:
+        UsageError: The file cannot be written, the policy cannot run here, or the case is from
+            another scenario.
+
+    Examples:
+        >>> short = cg.load_scenario("MassSpring-v0").replace(duration=0.5)
+        >>> cg.save_gif(short, "static-ideal", "static.gif").control
+        'continuous'
     """
     if not isinstance(path, str | Path) or Path(path).suffix.lower() != ".gif":
         raise UsageError(f"A GIF needs a path that ends in .gif, not {path!r:.60}.")
@@ -43,17 +66,39 @@ def save_gif(
     with atomic_path(path) as draft:
         draft.touch()  # A path that cannot be written fails now, before the work.
         task = load_scenario(scenario)
-        loop, name = resolve(policy, task), policy_name(policy)
-        run = run_episode(task, loop, name, seed, episode, progress=lambda share: tell(share / 4))
+        run = _run(task, policy, seed, episode, case, lambda share: tell(share / 4))
         _write(run, draft, lambda share: tell((1 + 3 * share) / 4))
     return run
+
+
+def _run(
+    task: Scenario,
+    policy: Any,
+    seed: int,
+    episode: int,
+    case: Case | PathLike | None,
+    progress: Progress,
+) -> Run:
+    name, source = one_policy(policy, "A GIF shows one policy. Make one for each.")
+    if case is None:
+        return run_episode(task, resolve(source, task), name, seed, episode, progress=progress)
+    run = simulate(task, source, seed=seed, episode=episode, case=case, progress=progress)
+    return run if source is None else replace(run, policy=name)
+
+
+def caption_of(run: Run) -> str:
+    """What ran, and how."""
+    mode = f"{run.control} control" if run.loop.held else "in continuous time"
+    name = printable(run.policy)
+    # A long path must not push the rest out of the frame.
+    parts = [name if len(name) <= 24 else f"…{name[-23:]}", *["centralised"] * run.centralised]
+    return " · ".join([*parts, mode, *["stress case"] * (run.case is not None)])
 
 
 def _write(run: Run, path: Path, progress: Callable[[float], object]) -> None:
     past, palette = _past_of(run), _palette()
     steps = past.steps[spread(len(past.steps), MOST_FRAMES)].tolist()
-    mode = "in continuous time" if run.control == "continuous" else f"{run.control} control"
-    caption = f"{run.policy} · {mode}"
+    caption = caption_of(run)
 
     def frames() -> Iterator[Image.Image]:
         for done, step in enumerate(steps, 1):

@@ -19,7 +19,7 @@ def test_two_integrators_meet_as_the_closed_form_says(cli):
     text = cli("simulate pair.toml -o new/run.json -o run.CSV --figure run.png")
     data = json.loads(Path("new/run.json").read_text())
     t = np.arange(9) / 2
-    assert (data["format"], data["agents"], data["t"]) == (1, ["=left", "right"], t.tolist())
+    assert (data["format"], data["agents"], data["t"]) == (2, ["=left", "right"], t.tolist())
     np.testing.assert_allclose(data["x"], np.exp(-t)[:, None, None] * [[1], [-1]], atol=1e-3)
     np.testing.assert_allclose(data["envelope"], 0.125 + 1.875 * np.exp(-2 * t), rtol=1e-6)
     assert (data["leader"], data["d"], data["certified"]) == (None, None, True)
@@ -28,6 +28,7 @@ def test_two_integrators_meet_as_the_closed_form_says(cli):
     assert list(rows[0]) == [
         *("t", "role", "agent", "x1", "u1"),
         *("squared_error", "envelope", "target", "format"),
+        *("centralised", "credit", "time_corrected", "time_at_limit", "x1_name", "u1_name"),
     ]
     assert [row["agent"] for row in rows] == ["'=left", "right"] * 9
     for column, name in (("x1", "x"), ("u1", "u")):
@@ -58,10 +59,10 @@ def test_the_scores_are_those_that_the_manual_defines(cli):
     assert {name: scores[name] for name in expected} == pytest.approx(expected, rel=0.01)
 
 
-def test_a_held_input_has_no_certificate(cli):
-    text = cli("simulate pair.toml --held -o run.csv")
+def test_an_unshielded_learner_has_no_certificate(cli):
+    text = cli("simulate MassSpring-v0 --policy ppo -o run.csv")
     assert (text.row("control"), text.row("certificate")) == ("direct", "none")
-    assert "No theorem covers" in text.out
+    assert "covers" in text.out
     assert {row["envelope"] for row in read_csv("run.csv")} == {""}
 
 
@@ -77,7 +78,7 @@ def test_the_leader_and_the_gains_are_in_the_table(cli):
     leader = [row for row in rows if row["role"] == "leader"]
     assert [[float(row["x1"]), float(row["x2"])] for row in leader] == run.leader.tolist()
     assert {row[key] for row in leader for key in ("agent", "u1", "d", "e")} == {""}
-    assert {row["format"] for row in rows} == {"1"}
+    assert {row["format"] for row in rows} == {"2"}
     for gain in "de":
         column = [float(row[gain]) for row in rows if row["agent"] == "3"]
         assert column == getattr(run, gain)[:, 3].tolist()

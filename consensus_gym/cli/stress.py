@@ -1,0 +1,168 @@
+"""`consensus-gym stress`: the worst case of a policy, or the margins of several."""
+
+import uuid
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from consensus_gym.cli import common
+from consensus_gym.errors import UsageError
+
+if TYPE_CHECKING:
+    from consensus_gym.evaluation.stress.margins import Margins
+    from consensus_gym.evaluation.stress.result import WorstCase
+
+FORMAT = 1
+PASSED_ENVELOPE, INTERRUPTED = 1, 130
+
+
+def command(
+    scenario: common.ScenarioArgument,
+    policy: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar=common.POLICY_METAVAR,
+            help=f"{common.POLICY_HELP} By default static. With --margin, give several.",
+        ),
+    ] = None,
+    strength: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NUMBER",
+            help="The cap on the uncertainty, over the action limit: 0.25 by default, or none "
+            "for the scenario's bounds alone. With --margin, give several.",
+        ),
+    ] = None,
+    within: Annotated[
+        str,
+        typer.Option(
+            metavar="bounds|ranges",
+            help="Search all that the theorems allow, or only the scenario's own episodes.",
+        ),
+    ] = "bounds",
+    margin: Annotated[
+        bool,
+        typer.Option("--margin", help="Find the least strength that takes each policy off target."),
+    ] = False,
+    budget: Annotated[
+        int | None,
+        typer.Option(help="The most episodes of a search: up to 2,000, or 400 with --margin."),
+    ] = None,
+    seed: Annotated[int, typer.Option(help="Makes the search repeat.")] = 0,
+    control: Annotated[
+        str | None, typer.Option(help="A control mode for the policies that bring none.")
+    ] = None,
+    observation: Annotated[
+        str | None, typer.Option(help="What those policies read: local, full or links.")
+    ] = None,
+    workers: common.WorkersOption = None,
+    ray_address: common.RayAddressOption = None,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="FILE",
+            help="Save the case as .json, for simulate and gif. With --margin, save the margins.",
+        ),
+    ] = None,
+    figure: common.FigureOption = None,
+    json: common.JsonOption = False,
+) -> None:
+    """Search for a policy's worst case. A search proves only what it found."""
+    from consensus_gym.evaluation.stress.margins import margins
+    from consensus_gym.evaluation.stress.worst import stress
+
+    policies = common.named_policies(policy or ["static"])
+    strengths = [_strength(text) for text in strength or []]
+    common.check_output(output, [".json"])
+    common.check_output(figure, common.FIGURE_SUFFIXES)
+    _check_combination(margin, within, policies, strengths)
+    options: dict[str, Any] = {"seed": seed, "control": control, "observation": observation}
+    options |= {"workers": workers, "ray_address": ray_address}
+    if budget is not None:
+        options["budget"] = budget
+    if strengths:
+        options |= {"strengths": strengths} if margin else {"strength": strengths[0]}
+    found: Margins | WorstCase
+    with common.progress("Searching") as report:
+        if margin:
+            found = margins(scenario, policies, progress=report, **options)
+            cases = [worst for own in found.cases.values() for worst in own]
+        else:
+            found = stress(scenario, policies, within=within, progress=report, **options)
+            cases = [found]
+    try:
+        written = _save(found, cases, output)
+    finally:
+        if json:
+            common.print_json(_summary(found))
+        else:
+            print(found, flush=True)
+    if figure:
+        _draw(found, figure)
+    common.say_written(*written, figure)
+    if any(worst.exceeds_envelope for worst in cases):
+        raise typer.Exit(PASSED_ENVELOPE)
+    if found.interrupted:
+        raise typer.Exit(INTERRUPTED)
+
+
+def _strength(text: str) -> float | None:
+    try:
+        return None if text.strip().lower() == "none" else float(text)
+    except ValueError:
+        raise UsageError(
+            f"--strength is a number such as 0.25, or none; not {text!r:.60}."
+        ) from None
+
+
+def _check_combination(
+    margin: bool, within: str, policies: dict[str, str], strengths: list[float | None]
+) -> None:
+    if not margin and max(len(policies), len(strengths)) > 1:
+        raise UsageError("A search takes one policy and one strength. For several, add --margin.")
+    if margin and (within != "bounds" or None in strengths):
+        raise UsageError(
+            "--margin tries strengths that are numbers, within the bounds. Leave out --within "
+            "and `--strength none`."
+        )
+    if within == "ranges" and any(strength is not None for strength in strengths):
+        raise UsageError("Within its ranges the scenario's own terms act. Leave out --strength.")
+
+
+def _summary(found: "Margins | WorstCase") -> dict[str, Any]:
+    from importlib.metadata import version
+
+    return {"format": FORMAT, "version": version("consensus-gym")} | found.to_dict()
+
+
+def _save(found: "Margins | WorstCase", cases: list["WorstCase"], path: Path | None) -> list[Path]:
+    """Write what was asked for, and any case that would otherwise be lost."""
+    import json
+
+    from consensus_gym.files import write_text
+
+    single = found is cases[0]
+    if path and single:
+        cases[0].save(path)
+        return [path]
+    written = []
+    if path:
+        write_text(path, json.dumps(_summary(found), allow_nan=False) + "\n")
+        written.append(path)
+    for worst in cases:
+        if worst.exceeds_envelope or (single and worst.interrupted):
+            written.append(Path(f"case-{uuid.uuid4().hex[:8]}.json"))
+            worst.save(written[-1])
+    return written
+
+
+def _draw(found: "Margins | WorstCase", path: Path) -> None:
+    from consensus_gym.evaluation.stress.margins import Margins
+    from consensus_gym.pictures.stress import plot_margins
+    from consensus_gym.pictures.style import save_figure
+    from consensus_gym.pictures.trajectory import plot_run
+
+    save_figure(plot_margins(found) if isinstance(found, Margins) else plot_run(found.run), path)

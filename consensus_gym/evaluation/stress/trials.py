@@ -1,0 +1,138 @@
+"""Trials: the episodes that a search plays, side by side."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy.linalg import expm
+
+from consensus_gym.errors import SimulationError
+from consensus_gym.evaluation.case import adversary_of
+from consensus_gym.evaluation.rollout import play, simulator_for
+from consensus_gym.protocols.loop import ClosedLoop
+from consensus_gym.scenario.model import Scenario
+from consensus_gym.simulation.simulator import Simulator
+from consensus_gym.simulation.status import DIVERGED, IDLE, OVERFLOWED, RUNNING
+from consensus_gym.synthesis.constants import constants_of
+from consensus_gym.values import Array
+
+BeforeStep = Callable[[Simulator, int], object]
+
+
+class Trial(NamedTuple):
+    """A point of a search space, and what stays fixed while the optimiser moves it.
+
+    Attributes:
+        family: the kind of start that it descends from.
+        episode: the seed's episode whose link faults and graph it meets.
+        signals, start: what an `Attacks` adds to the point's signals and initial states.
+    """
+
+    point: Array
+    family: str
+    episode: int = 0
+    signals: Array | None = None
+    start: Array | None = None
+
+
+class Space(Protocol):
+    """The cases that a search can reach. `steps` is a fair first move along each coordinate."""
+
+    within: str
+    strength: float | None
+    steps: Array
+
+    def drawn(self, scenario: Scenario, trials: Sequence[Trial]) -> dict[str, Array]: ...
+
+    def mover(self, scenario: Scenario, trials: Sequence[Trial]) -> BeforeStep | None: ...
+
+
+class Outcome(NamedTuple):
+    """How a trial ended. `tail_error` is −1 if it was left out, as unresolved or a runaway.
+
+    Attributes:
+        work: how often the solver evaluated the dynamics.
+        errors: err after each step, (T, N, n), if that was asked for.
+    """
+
+    tail_error: float
+    diverged: bool = False
+    work: int = 0
+    errors: Array | None = None
+
+
+def chunk_size(scenario: Scenario, loop: ClosedLoop) -> int:
+    """How many trials run side by side. Round-off depends on this, so the workers must not."""
+    return min(max(2048 // scenario.agents, 1), 32) if loop.batched else 1
+
+
+def begin(
+    scenario: Scenario, loop: ClosedLoop, space: Space, seed: int, trials: Sequence[Trial]
+) -> Simulator:
+    """A simulator with a row for each trial, at t = 0."""
+    adversary = adversary_of(scenario, space.within, space.strength)
+    simulator = simulator_for(scenario, loop, len(trials), adversary=adversary)
+    episodes = [trial.episode for trial in trials]
+    simulator.reset(np.arange(len(trials)), seed, episodes, drawn=space.drawn(scenario, trials))
+    return simulator
+
+
+def play_trials(
+    space: Space,
+    seed: int,
+    trials: Sequence[Trial],
+    traced: bool,
+    scenario: Scenario,
+    loop: ClosedLoop,
+) -> list[Outcome]:
+    """The trials' outcomes, with their errors if `traced`."""
+    simulator, move = begin(scenario, loop, space, seed, trials), space.mover(scenario, trials)
+    errors: list[Array] = []
+    runaway = _runaway(scenario, loop, space)
+
+    def trace() -> None:
+        errors.append(scenario.consensus_error(simulator.states, simulator.leader_states))
+
+    def before_step(_: Simulator, step: int) -> None:
+        if traced and step:
+            trace()
+        if runaway < math.inf:
+            status = simulator.status
+            status[(status == RUNNING) & (simulator.scores["largest_state"] > runaway)] = IDLE
+        if move is not None:
+            move(simulator, step)
+
+    try:
+        play(simulator, loop, before_step=None if move is None else before_step)
+    except SimulationError:
+        if len(trials) == 1:
+            return [Outcome(-1.0)]
+        # One row's failure stops the batch, so find it by halving.
+        halves = trials[: len(trials) // 2], trials[len(trials) // 2 :]
+        return [
+            o for half in halves for o in play_trials(space, seed, half, traced, scenario, loop)
+        ]
+    trace()
+    paths = np.stack(errors, axis=1) if traced else [None] * len(trials)
+    # An overflow of the common motion is scored by a penalty, which says nothing of agreement.
+    tails = np.where(
+        np.isin(simulator.status, (OVERFLOWED, IDLE)), -1.0, simulator.scores["tail_error"]
+    )
+    diverged, work = simulator.status == DIVERGED, simulator.scores["evaluations"]
+    rows = zip(tails.tolist(), diverged.tolist(), work.tolist(), paths, strict=True)
+    return [Outcome(*row) for row in rows]
+
+
+def _runaway(scenario: Scenario, loop: ClosedLoop, space: Space) -> float:
+    """The ‖x_i‖ at which a trial is given up, far beyond where the plant goes by itself.
+
+    With no cap, f_i = e·x_i blows up the common motion. A continuous law's gain grows with it, so
+    the loop gets ever stiffer to solve, and its error ever smaller.
+    """
+    uncapped = space.within == "bounds" and space.strength is None
+    if not (uncapped and loop.feedback and constants_of(scenario).bounds.e.any()):
+        return math.inf
+    with np.errstate(all="ignore"):
+        growth = np.abs(expm(scenario.plant.A * scenario.duration)).max()
+    return 100 * scenario.scale * max(float(growth), 1.0) if np.isfinite(growth) else math.inf

@@ -1,0 +1,192 @@
+"""`stress`: from a policy to its worst case, written out and replayed."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from consensus_gym.errors import UsageError, unknown
+from consensus_gym.evaluation.case import WITHIN, Case, adversary_of
+from consensus_gym.evaluation.fingerprint import fingerprint
+from consensus_gym.evaluation.in_workers import repeat_trials
+from consensus_gym.evaluation.replay import built_in_name, one_policy
+from consensus_gym.evaluation.rollout import Progress, play
+from consensus_gym.evaluation.run import run_case
+from consensus_gym.evaluation.stress.result import WorstCase
+from consensus_gym.evaluation.stress.search import Found, Search
+from consensus_gym.evaluation.stress.trials import begin
+from consensus_gym.evaluation.workers.pool import is_serial, open_pool
+from consensus_gym.policies.resolve import policy_name, resolve
+from consensus_gym.scenario.file import ScenarioLike, load_scenario, title_of
+from consensus_gym.scenario.model import Scenario
+from consensus_gym.simulation.simulator import Simulator
+from consensus_gym.values import as_seed, check_memory, whole_number
+
+DEFAULT_STRENGTH = 0.25
+# The signals of one case, in bytes. A search holds a few such arrays, and a replay its trajectory.
+LARGEST_CASE = 5e8
+
+
+def stress(
+    scenario: ScenarioLike,
+    policy: Any = "static",
+    *,
+    strength: float | None = DEFAULT_STRENGTH,
+    within: str = "bounds",
+    budget: int | None = None,
+    seed: int = 0,
+    control: str | None = None,
+    observation: str | None = None,
+    workers: int | None = None,
+    ray_address: str | None = None,
+    progress: Progress | None = None,
+) -> WorstCase:
+    """Search for the case in which a policy has its largest tail error.
+
+    An adversary chooses the initial states and input gains within their ranges, and replaces the
+    scenario's terms by f_i = min(ρ_i(x_i), F) α_i, ω_i = υ_i σ_i and u_0 = γ μ. The signals α_i,
+    σ_i and μ have length at most 1, and are held for dt. A search proves only what it found: a
+    worse case may exist. Ctrl-C ends it early, and returns the worst case so far.
+
+    Args:
+        scenario: a `Scenario`, a preset's name or a path.
+        policy: one policy, as in `evaluate`: "static" is held for dt, and "static-ideal" is not.
+            Give it a name with a dict of one entry.
+        strength: F over the smallest action limit; or None, for the scenario's bounds alone.
+        within: "bounds" for that adversary; or "ranges" for the worst episode that the scenario
+            itself can draw, which has no strength.
+        budget: the most episodes to play. The default is 2,000, or fewer if they are costly.
+            The search ends sooner if one diverges.
+        seed: of the search, and of the lost messages, noise and random graphs that it meets.
+        control: the control mode of a policy that brings none, as in `evaluate`.
+        observation: what such a policy reads, likewise.
+        workers: how many processes share the episodes. The numbers are those of a serial search.
+        ray_address: a Ray cluster, as in `evaluate`.
+        progress: called with the share of the work that is done.
+
+    Returns:
+        The worst case found, with the `Run` that replays it.
+
+    Raises:
+        UsageError: The strength is negative, the policy cannot run here, or the scenario has a
+            function with no stated bound.
+
+    Examples:
+        >>> worst = cg.stress("MassSpring-v0", "static", strength=0.25, budget=50)
+        >>> worst.tail_error > worst.target
+        True
+        >>> cg.stress("MassSpring-v0", "static", within="ranges", budget=50).beyond_target
+        False
+    """
+    scenario = load_scenario(scenario)
+    name, policy = one_policy(policy, "`stress` takes one policy. For several, use `margins`.")
+    strength = check_request(scenario, within, strength)
+    budget = None if budget is None else whole_number(budget, "budget", 1)
+    key, loop = as_seed(seed), resolve(policy, scenario, control, observation)
+    with open_pool(scenario, {name: loop}, workers, ray_address) as pool:
+        if not is_serial(workers, ray_address):
+            pool.map(repeat_trials({name: loop}, key))
+        search = Search(scenario, name, loop, pool, key, budget, progress)
+        worst = find_worst(search, policy, int(seed), within, strength)
+    if progress is not None and not worst.interrupted:
+        progress(1.0)
+    return worst
+
+
+def check_request(scenario: Scenario, within: str, strength: float | None) -> float | None:
+    """Refuse what cannot be searched, before any work. Returns the strength that applies."""
+    if not isinstance(within, str) or within not in WITHIN:
+        raise UsageError(unknown("value of `within`", within, WITHIN))
+    adversary = adversary_of(scenario, within, strength)
+    if adversary is None:
+        if strength is not None and not np.array_equal(strength, DEFAULT_STRENGTH):
+            raise UsageError(
+                "Within its ranges the scenario's own terms act, so there is no strength. Leave "
+                "it out, or search within 'bounds'."
+            )
+        return None
+    size = 8.0 * scenario.steps * scenario.agents * (scenario.plant.n + scenario.plant.p)
+    check_memory(size, LARGEST_CASE, "Search a shorter episode, or fewer agents.")
+    return adversary.strength
+
+
+def find_worst(
+    search: Search,
+    policy: Any,
+    seed: int,
+    within: str,
+    strength: float | None,
+    known: Sequence[Found] = (),
+) -> WorstCase:
+    """Run a search to its end or to Ctrl-C, and replay what it found."""
+    notes, interrupted = [], False
+    try:
+        search.run(within, strength, known)
+    except KeyboardInterrupt:
+        if not search.best:
+            raise
+        interrupted = True
+        notes.append(
+            f"The search was interrupted after {search.played:,} of {search.budget:,} episodes. "
+            "This is the worst case so far."
+        )
+    if search.unresolved:
+        notes.append(
+            f"{search.unresolved:,} of the episodes are left out: the agents ran away together, "
+            "or the solver could not resolve them. A cap on the strength avoids most of that."
+        )
+    # Alone, a trial meets other round-off than in its batch, and an unstable loop amplifies that.
+    leaders = search.leaders(2)
+    close = [found for found in leaders if found.tail_error >= 0.9 * leaders[0].tail_error]
+    cases = [_written_out(search, found, policy, seed) for found in close or leaders[:1]]
+    case = max(cases, key=lambda case: case.tail_error)
+    run = run_case(search.scenario, search.loop, search.name, case)
+    if run.scores["tail_error"] != case.tail_error:
+        notes.append(
+            "The policy acted differently in two replays of the case, so neither the search nor "
+            "a replay will repeat. It draws random numbers, or remembers earlier episodes."
+        )
+        case = replace(case, tail_error=run.scores["tail_error"])
+        run = replace(run, case=case)
+    worst = WorstCase(case, run, search.played, interrupted, tuple(notes))
+    for loud in filter(None, [worst.alarm(), interrupted and notes[0]]):
+        warnings.warn(loud, RuntimeWarning, stacklevel=3)
+    return worst
+
+
+def _written_out(search: Search, found: Found, policy: Any, seed: int) -> Case:
+    """Play the trial alone, and keep the signals that its feedback gave."""
+    scenario, loop, (_, space, trial) = search.scenario, search.loop, found
+    simulator = begin(scenario, loop, space, search.seed, [trial])
+    move, signals = space.mover(scenario, [trial]), {}
+    if move is not None:
+        live = {"alpha": simulator.alpha, "sigma": simulator.sigma, "mu": simulator.mu}
+        shapes = {key: now.shape[1:] for key, now in live.items() if now is not None}
+        signals = {key: np.zeros((scenario.steps, *shape)) for key, shape in shapes.items()}
+
+    def move_and_keep(simulator: Simulator, step: int) -> None:
+        move(simulator, step)  # type: ignore[misc]
+        for key, kept in signals.items():
+            kept[step] = getattr(simulator, key)[0]
+
+    play(simulator, loop, before_step=move_and_keep if signals else None)
+    return Case(
+        scenario=title_of(scenario),
+        fingerprint=fingerprint(scenario),
+        within=space.within,
+        strength=space.strength,
+        seed=seed,
+        episode=trial.episode,
+        drawn={name: value[0] for name, value in space.drawn(scenario, [trial]).items()},
+        uncertainty=signals.get("alpha"),
+        disturbance=signals.get("sigma"),
+        leader_input=signals.get("mu"),
+        policy=search.name,
+        source=policy_name(policy),
+        built_in=built_in_name(policy) is not None,
+        control=loop.control,
+        observation=loop.observation,
+        tail_error=float(simulator.scores["tail_error"][0]),
+    )
