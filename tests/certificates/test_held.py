@@ -159,7 +159,11 @@ def test_many_kinds_of_agents_are_all_counted():
         ("Spacecraft-v0", "adaptive", "only static and linear"),
         ("Spacecraft-v0", "shielded", "already covers any held action"),
         # The held gain is below 1/dt, and x' = 30x outruns it.
-        (integrators(plant={"A": [[30.0]], "B": [[1.0]]}, protocol={"P": [[0.01]]}), "static", "dt"),
+        (
+            integrators(plant={"A": [[30.0]], "B": [[1.0]]}, protocol={"P": [[0.01]]}),
+            "static",
+            "dt",
+        ),
     ],
 )
 def test_where_there_is_none_it_says_why(scenario, protocol, cause):

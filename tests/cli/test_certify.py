@@ -64,3 +64,19 @@ def test_the_printed_line_keeps_the_guarantee_when_p_is_designed_again(cli):
 )
 def test_no_kappa_is_offered_without_a_proof(cli, arguments, cause):
     assert cause in cli(f"certify {arguments} --error 0.001").message
+
+
+def test_held_error_gives_a_line_that_keeps_the_guarantee(cli):
+    Path("pushed.toml").write_text(Path("pair.toml").read_text() + "d = 1.0\n")
+    before = cli("certify pushed.toml --held --json").data
+    assert (before["held"], before["dt"], before["d"], before["e"]) == (True, 0.5, [1, 1], [0, 0])
+    line = cli("certify pushed.toml --held --error 0.2").out.splitlines()[-1]
+    shorter = cg.load_scenario("pushed.toml").replace(**tomllib.loads(line))
+    assert 0.19 < cg.certify(shorter, held=True).guaranteed <= 0.2 < before["guaranteed"]
+
+
+def test_a_notebook_shows_the_bound_and_takes_names_as_text():
+    certificate = cg.certify(cg.load_scenario("MassSpring-v0").replace(name="<b>mine"))
+    assert "&lt;b&gt;mine" in certificate._repr_html_()
+    for view in (certificate._repr_html_(), str(certificate), repr(certificate)):
+        assert "2.22" in view

@@ -1,0 +1,42 @@
+"""Nested dicts and lists of text, numbers and arrays, written as JSON or for MATLAB."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from consensus_gym.errors import UsageError
+from consensus_gym.files import atomic_path, write_text
+
+
+def write_json(data: dict[str, Any], path: Path) -> None:
+    write_text(path, json.dumps(data, default=lambda array: array.tolist(), allow_nan=False) + "\n")
+
+
+def write_mat(data: dict[str, Any], path: Path) -> None:
+    """A variable for each key. A dict becomes a struct, a list a cell array, a vector a column."""
+    from scipy.io import matlab
+
+    try:
+        with atomic_path(path) as draft, draft.open("wb") as file:
+            matlab.savemat(file, _for_matlab(data), oned_as="column")
+    except (matlab.MatWriteError, OverflowError):
+        raise UsageError(f"{path} would be too large for a .mat file. Choose .json.") from None
+
+
+def _for_matlab(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _for_matlab(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        cells = np.empty(len(value), dtype=object)
+        for k, item in enumerate(value):
+            cells[k] = _for_matlab(item)
+        return cells
+    # MATLAB rounds any arithmetic that touches an integer.
+    if type(value) is int:
+        return float(value) if abs(value) <= 2**53 else str(value)
+    return np.zeros((0, 0)) if value is None else value
+
+
+WRITERS = {".mat": write_mat, ".json": write_json}
