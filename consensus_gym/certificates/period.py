@@ -7,7 +7,7 @@ from consensus_gym.certificates.conditions import HELD_LAWS, failed_assumptions
 from consensus_gym.certificates.limits import held_limits
 from consensus_gym.errors import DesignError, UsageError
 from consensus_gym.scenario.file import ScenarioLike, load_scenario
-from consensus_gym.scenario.model import MOST_STEPS
+from consensus_gym.scenario.timing import MOST_STEPS
 from consensus_gym.synthesis.constants import constants_of
 from consensus_gym.values import number
 
