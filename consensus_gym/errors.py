@@ -32,10 +32,12 @@ class SlowFunctionWarning(UserWarning):
 def unknown(what: str, name: object, known: Iterable[str]) -> str:
     """Word the message for a name that is not among `known`, with the nearest one."""
     names = list(known)
-    folded = {choice.lower(): choice for choice in names}
-    near = get_close_matches(str(name).lower(), folded, n=1)
+    # Comparing is slow, and a large graph has millions of names.
+    folded = {choice.lower()[:100]: choice for choice in names[:10_000]}
+    near = get_close_matches(str(name).lower()[:100], folded, n=1)
     hint = f" Did you mean {folded[near[0]]!r}?" if near else ""
-    listed = ", ".join(names[:30]) + (", ..." if len(names) > 30 else "")
+    shown = [choice if choice.isprintable() else repr(choice) for choice in names[:30]]
+    listed = ", ".join(shown) + (", ..." if len(names) > 30 else "")
     return f"Unknown {what} {name!r}.{hint} Choose from: {listed}."
 
 

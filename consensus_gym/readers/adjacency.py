@@ -6,10 +6,11 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array, issparse
 
 from consensus_gym.errors import ScenarioError, unknown
-from consensus_gym.readers.edges import EdgeList, check_edges, check_flag
+from consensus_gym.readers.edges import EdgeList, check_edges
 from consensus_gym.readers.labels import check_agents, distinct_labels
-from consensus_gym.values import Array, finite_array
+from consensus_gym.values import Array, check_flag, check_memory, finite_array
 
+MAX_DENSE_BYTES = 8e9
 # Row i of a matrix lists the agents that i sends to (networkx), or that i hears (paper).
 _CONVENTIONS = ("networkx", "paper")
 
@@ -67,6 +68,8 @@ def from_matrix(
 
 def _square(matrix: Any) -> csr_array:
     """A float64 copy. Unsigned and logical entries must be converted before any arithmetic."""
+    if isinstance(matrix, np.ndarray) and matrix.ndim == 2:
+        check_memory(8 * matrix.size, MAX_DENSE_BYTES, "Give the graph as a sparse matrix.")
     if not issparse(matrix):
         logical = getattr(matrix, "dtype", None) == np.bool_
         matrix = finite_array(np.asarray(matrix, float) if logical else matrix, "The matrix")

@@ -6,6 +6,7 @@ each file is measured before they read it.
 
 import io
 import math
+import re
 import struct
 import warnings
 import zipfile
@@ -19,8 +20,7 @@ from scipy import sparse
 
 from consensus_gym.errors import ScenarioError, unknown
 from consensus_gym.readers import text
-
-MAX_ELEMENTS = 200_000
+from consensus_gym.readers.octave import is_octave, parse_octave
 
 # Codes of MATLAB's level 5 format: types of element, then classes of array.
 _PLAIN = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
@@ -29,15 +29,33 @@ _CONTAINERS = {1, 2, 3, 16, 17}
 _STRUCTS = {2, 3}
 _SPARSE, _OPAQUE = 5, 17
 _COMPLEX_FLAG = 0x800
+# Level 4 has no mark, but five integers: type, rows, columns, 0 or 1, and a name's length.
+_LEVEL_4 = re.compile(rb"(?s).\0\0\0.{8}[\0\1]\0\0\0.\0\0\0|\0\0[\3\4].{9}\0\0\0[\0\1]\0\0\0")
 
 
 def read_arrays(path: Path) -> dict[str, Any]:
     """Every variable, with a struct's fields as "name.field". What is not numeric is None."""
-    return parse_arrays(text.read_bytes(path))
+    data = text.read_unpacked(path)
+    if not is_binary(data) and re.search(rb"type:", data[:20_000].replace(b"\0", b"")):
+        text.check_lines_and_cells(data)
+        content = text.decode(data)[0]
+        if is_octave(content):
+            return parse_octave(content)
+    return parse_arrays(data)
 
 
 def is_binary(data: bytes) -> bool:
-    return data.startswith((b"MATLAB ", b"PK\x03\x04", b"\x93NUMPY"))
+    """Whether the content is that of a .mat, .npz or .npy file, sound or not."""
+    marks = (
+        b"MATLAB 5.0 MAT",
+        b"MATLAB 7.3 MAT",
+        b"Octave-1-",
+        b"\x89HDF",
+        b"PK\3\4",
+        b"\x93NUMPY",
+    )
+    level_5 = data[124:128] in (b"\0\1IM", b"\1\0MI")
+    return data.startswith(marks) or level_5 or _LEVEL_4.match(data) is not None
 
 
 def parse_arrays(data: bytes) -> dict[str, Any]:
@@ -85,7 +103,7 @@ def _npz(data: bytes) -> dict[str, Any]:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         members = archive.infolist()
         text.check_size(sum(member.file_size for member in members))
-        _check_count(len(members))
+        text.check_count(len(members))
         for member in members:
             if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
                 raise ValueError("NumPy does not compress in this way")
@@ -148,14 +166,6 @@ def _checked(matrix: Any) -> Any:
     return matrix
 
 
-def _check_count(count: int) -> None:
-    if count > MAX_ELEMENTS:
-        raise ScenarioError(
-            f"The file has more than {MAX_ELEMENTS:,} variables, fields and cells, which is the "
-            "limit. Save only what the scenario needs."
-        )
-
-
 class _MatCheck:
     """Walks the tags of a level 5 file, and adds up what reading it would take."""
 
@@ -191,7 +201,7 @@ class _MatCheck:
 
     def matrix(self, data: memoryview, depth: int) -> None:
         self.count += 1
-        _check_count(self.count)
+        text.check_count(self.count)
         text.check_depth(depth)
         parts: list[memoryview] = []
         children = 0

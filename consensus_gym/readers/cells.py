@@ -11,6 +11,9 @@ from consensus_gym.values import Array
 
 Row = tuple[int, list[str]]  # A line's number in the file, and its cells.
 
+# Spreadsheets translate TRUE and FALSE.
+TRUTHS = dict.fromkeys(("1", "true", "yes", "wahr", "vrai", "verdadero"), True)
+TRUTHS |= dict.fromkeys(("0", "false", "no", "falsch", "faux", "falso"), False)
 _NUMBER = re.compile(r"[-+−]?(?:[0-9]++(?:[.,][0-9]*+)?|[.,][0-9]++)(?:[eE][-+−]?[0-9]++)?")
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 THOUSANDS = re.compile(r"[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}")

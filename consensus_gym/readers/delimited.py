@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from consensus_gym.errors import ScenarioError
 from consensus_gym.readers.cells import Row, is_number
+from consensus_gym.readers.text import check_lines
 
 # A spreadsheet's errors, such as #DIV/0!, are cells and not comments.
 _COMMENT = re.compile(r'\s*"?(?:#(?!N/A|[A-Z/0]{3,6}[!?])|%|//)')
@@ -16,13 +17,17 @@ _WORD = re.compile(r'"([^"]*)"|(\S+)')
 # networkx's write_edgelist ends each line with a dict. It is searched, never evaluated.
 _ATTRIBUTES = re.compile(r"([^{]*)[\s,;]\{((?:'.*)?)\}")
 _WEIGHT = re.compile(r"'weight': (?:np\.\w+\()?([^,)]*)")
+# A matrix of numbers as MATLAB or Python writes one: A = [0 1; 1 0]; or [[0, 1], [1, 0]].
+_LITERAL = re.compile(r"(?:\w+\s*=\s*)?(\[[-+0-9.eE,;\s\[\]]*\])[;\s]*")
+MAX_COMMENTS = 200
 
 
 @dataclass
 class Sheet:
     rows: list[Row]
     delimiter: str
-    commented_header: list[str]  # The last comment above the rows, where savetxt puts names.
+    comments: list[str]  # Those above the rows.
+    commented_header: list[str]  # The last of them, where savetxt puts names.
 
     @property
     def decimal(self) -> str:
@@ -32,7 +37,7 @@ class Sheet:
 
 def split(text: str, delimiter: str | None) -> Sheet:
     lines: list[tuple[int, str]] = []
-    comment = ""
+    comment, comments = "", list[str]()
     # Names that look the same must be the same agent.
     text = unicodedata.normalize("NFC", text.replace("\u200b", ""))
     for number, line in enumerate(text.split("\n"), start=1):
@@ -41,9 +46,13 @@ def split(text: str, delimiter: str | None) -> Sheet:
         if not lines and (excel := re.fullmatch(r'"?sep=(.)"?[,;\s]*', line, re.IGNORECASE)):
             delimiter = delimiter or excel[1]
         elif start := _COMMENT.match(line):
-            comment = comment if lines else line[start.end() :].lstrip("#% ")
+            if not lines:
+                comment = line[start.end() :].lstrip("#% ")[:1000]
+                comments += [comment] if len(comments) < MAX_COMMENTS else []
         else:
             lines.append((number, _plain(line)))
+    if delimiter != ";":
+        lines = _without_matrix_syntax(lines)
     if delimiter is None:
         delimiter = _delimiter([line for _, line in lines[:500]])
     if not isinstance(delimiter, str) or len(delimiter) != 1 or delimiter in '"\r\n':
@@ -54,7 +63,28 @@ def split(text: str, delimiter: str | None) -> Sheet:
     if not any(cells[0] for _, cells in rows):
         margin = min(next(i for i, cell in enumerate(cells) if cell) for _, cells in rows)
         rows = [(number, cells[margin:]) for number, cells in rows]
-    return Sheet(rows, delimiter, _cells(comment.replace('"', "")[:1000], delimiter, 0))
+    return Sheet(rows, delimiter, comments, _cells(comment.replace('"', ""), delimiter, 0))
+
+
+def _without_matrix_syntax(lines: list[tuple[int, str]]) -> list[tuple[int, str]]:
+    """A row on each line, without the brackets around a matrix and the ; that ends each row."""
+    if lines and lines[-1][1].rstrip("; \t").endswith("]"):
+        whole = "\n".join(line for _, line in lines)
+        if literal := _LITERAL.fullmatch(whole.strip()):
+            check_lines(whole.count(";") + whole.count("]"))
+            # Within inner brackets a row may run over several lines.
+            ends = r"\]" if literal[1].count("[") > 1 else r"[\];\n]"
+            rows, at = [], whole.count("\n", 0, whole.index("["))
+            for row in re.split(f"({ends})", literal[1]):
+                if cells := re.findall(r"[^\s,;\[\]]+", row):
+                    rows.append((lines[at][0], " ".join(cells)))
+                at += row.count("\n")
+            return rows
+    if any(line.rstrip().endswith(";") for _, line in lines[-2:]):
+        bare = [(number, line.rstrip().removesuffix(";")) for number, line in lines]
+        if not any(";" in line for _, line in bare):
+            return bare
+    return lines
 
 
 def _plain(line: str) -> str:

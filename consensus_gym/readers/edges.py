@@ -1,24 +1,25 @@
 """The edge list that every source of a graph is turned into, and its one clean-up."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Sequence, Sized
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, issparse
 
 from consensus_gym.errors import ScenarioError, unknown
 from consensus_gym.readers.labels import (
     Label,
     as_label,
+    check_agents,
     choose_labels,
     distinct_labels,
     in_order,
     label_notes,
     order_notes,
 )
-from consensus_gym.values import Array, finite_array
+from consensus_gym.values import Array, check_flag, finite_array
 
 Indices = NDArray[np.int64]
 
@@ -65,12 +66,6 @@ def check_edges(count: float) -> None:
         )
 
 
-def check_flag(value: Any, name: str) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise ScenarioError(f"{name} must be true or false, not {value!r:.60}.")
-    return bool(value)
-
-
 def between_labels(
     ends: Sequence[Label], weights: Array | None, agents: Any, directed: bool
 ) -> EdgeList:
@@ -87,6 +82,8 @@ def between_labels(
 
 def from_rows(edges: Any, agents: Any, directed: bool) -> EdgeList:
     """Edges from rows [i, j] or [i, j, weight]."""
+    if isinstance(edges, Sized) and getattr(edges, "ndim", 1) and not issparse(edges):
+        check_edges(len(edges))
     if hasattr(edges, "__array__"):
         edges = np.asarray(edges).tolist()
     if isinstance(edges, str | bytes | dict) or not isinstance(edges, Iterable):
@@ -106,6 +103,7 @@ def from_networkx(graph: Any, weight: str | bool | None) -> EdgeList:
     """Edges of a networkx graph. Nodes that are neither numbers nor text are named by `str`."""
     if not is_networkx(graph):
         raise ScenarioError(f"Expected a networkx graph, not {graph!r:.60}.")
+    check_agents(len(graph))
     names: dict[Any, Label] = {
         node: int(node) if isinstance(node, int | np.integer) else str(node) for node in graph
     }

@@ -5,9 +5,13 @@ import re
 from typing import Any
 
 from consensus_gym.errors import ScenarioError
+from consensus_gym.readers.cells import TRUTHS
 from consensus_gym.readers.edges import EdgeList
-from consensus_gym.readers.network import Network
+from consensus_gym.readers.labels import check_agents
+from consensus_gym.readers.network import Attributes, Edge, Network, truth
 from consensus_gym.readers.text import check_depth
+
+Pairs = list[tuple[str, Any]]
 
 _TOKEN = re.compile(r'"[^"]*"?|#[^\n]*|[][]|[^\s"[\]]+')
 # Only with the semicolon: html.unescape would also change "R&region".
@@ -15,32 +19,60 @@ _ENTITY = re.compile(r"&#?\w{1,10};")
 
 
 def read_gml(text: str, options: dict[str, Any]) -> EdgeList:
-    graphs = [value for key, value in _parse(text) if key == "graph"]
-    if len(graphs) != 1 or not isinstance(graphs[0], list):
+    check_agents(max(text.count("node ["), 1))
+    graphs = _lists(_parse(text), "graph")
+    if len(graphs) != 1:
         raise ScenarioError("Expected GML with exactly one graph [ ... ]. Keep one in the file.")
-    network = Network()
-    for key, value in graphs[0]:
-        if key == "directed":
-            if str(value).lower() not in ("0", "1", "false", "true"):
-                raise ScenarioError(f"In GML, directed must be 0 or 1, not {value!r:.60}.")
-            network.directed = value.lower() in ("1", "true")
-        if key not in ("node", "edge"):
-            continue
-        pairs = value if isinstance(value, list) else []
-        data = {name: item for name, item in pairs if isinstance(item, str)}
-        for name in ("id",) if key == "node" else ("source", "target"):
-            if name not in data or sum(other == name for other, _ in pairs) > 1:
-                raise ScenarioError(f"The {key} {data!r:.80} needs exactly one {name}. Add it.")
-        if key == "edge":
-            network.edges.append((data.pop("source"), data.pop("target"), data))
-        elif network.nodes.setdefault(data["id"], data) is not data:
-            raise ScenarioError(f"Two nodes have the id {data['id']:.60}. Give each its own.")
+    network = Network(directed=_is_directed(graphs[0], False))
+    for node in _lists(graphs[0], "node"):
+        network.add_node(_one(node, "node", "id"), _attributes(node))
+    for edge in _lists(graphs[0], "edge"):
+        source, target = _one(edge, "edge", "source"), _one(edge, "edge", "target")
+        directed = _is_directed(edge, network.directed)
+        network.edges.append(Edge(source, target, _attributes(edge), directed))
     return network.edge_list(options, "label")
 
 
-def _parse(text: str) -> list[tuple[str, Any]]:
+def _lists(pairs: Pairs, key: str) -> list[Pairs]:
+    found = [value for name, value in pairs if name.lower() == key and isinstance(value, list)]
+    if any(name == key and isinstance(value, str) for name, value in pairs):
+        raise ScenarioError(f"In GML, {key} is followed by a list in [ ]. Add the brackets.")
+    return found
+
+
+def _values(pairs: Pairs, key: str) -> list[Any]:
+    """Beside `source`, `Source` is the user's own attribute. Alone, it is the keyword."""
+    exact = [value for name, value in pairs if name == key]
+    return exact or [value for name, value in pairs if name.lower() == key]
+
+
+def _one(pairs: Pairs, what: str, key: str) -> str:
+    values = _values(pairs, key)
+    if len(values) != 1 or not isinstance(values[0], str):
+        raise ScenarioError(f"The {what} {_attributes(pairs)!r:.80} needs exactly one {key}.")
+    return values[0]
+
+
+def _is_directed(pairs: Pairs, default: bool) -> bool:
+    values = [value for value in _values(pairs, "directed") if str(value).lower() in TRUTHS]
+    values += [value for name, value in pairs if name == "directed"]
+    said = {truth(str(value), "In GML, directed") for value in values}
+    if len(said) > 1:
+        raise ScenarioError("The GML says both directed 0 and directed 1. Keep one.")
+    return said.pop() if said else default
+
+
+def _attributes(pairs: Pairs) -> Attributes:
+    """A list, or a key with several values, gives text that cannot pass for a weight."""
+    values: dict[str, dict[str, None]] = {}
+    for name, value in pairs:
+        values.setdefault(name, {})[value if isinstance(value, str) else ""] = None
+    return {name: " ".join(distinct) for name, distinct in values.items()}
+
+
+def _parse(text: str) -> Pairs:
     """Nested lists of (key, value), where a value is text or another such list."""
-    stack: list[list[tuple[str, Any]]] = [[]]
+    stack: list[Pairs] = [[]]
     key = None
     for found in _TOKEN.finditer(text):
         token = found[0]
@@ -49,7 +81,7 @@ def _parse(text: str) -> list[tuple[str, Any]]:
         if key is None and token == "]" and len(stack) > 1:
             stack.pop()
         elif key is None and (token[0].isalpha() or token[0] == "_"):
-            key = token.lower()
+            key = token
         elif key is not None and token == "[":
             stack.append([])
             stack[-2].append((key, stack[-1]))

@@ -5,6 +5,7 @@ from typing import Any
 
 from consensus_gym.errors import ScenarioError
 from consensus_gym.readers.cells import Row, is_number
+from consensus_gym.readers.labels import Label
 
 MAX_TITLE_ROWS = 20
 
@@ -72,6 +73,25 @@ def first_data_row(rows: list[Row], options: dict[str, Any]) -> int:
             "skip it, or header = false to keep it."
         )
     return start
+
+
+def first_row_notes(rows: list[Row], ends: list[Label], delimiter: str) -> list[str]:
+    """Say where a first row of numbers, read as an edge, could be a header."""
+    line, cells = rows[0]
+    others = set(ends[2:])
+    start = (
+        f"Line {line}, {' '.join(cells)}, was read as an edge, which gives {len({*ends})} agents."
+    )
+    if cells == [str(len(others)), str(len(rows) - 1)]:
+        return [f"{start} If it counts nodes and edges, set header = true."]
+    # pandas numbers columns that have no names. Between spaces, only a stray agent suggests that.
+    numbered = len(rows) > 1 and cells == [str(column) for column in range(len(cells))]
+    if numbered and (delimiter != " " or not others >= {0, 1}):
+        return [
+            f"{start} If it is a header that numbers the columns, as pandas writes, there are "
+            f"{len(others)} agents and one edge fewer. Set header = true or false to say which."
+        ]
+    return []
 
 
 def _below(rows: list[Row], header: int) -> int:

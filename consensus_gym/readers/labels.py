@@ -1,8 +1,9 @@
 """Agents' names, and the order that they give the agents."""
 
 import re
+import unicodedata
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sized
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ Label = int | str
 
 MAX_AGENTS = 2_000_000
 _DIGITS = re.compile(r"([0-9]{1,18})")
+_ORNAMENT = re.compile(r"(?<![0-9])(?:[\W_]++|0+(?=[0-9]))|[\W_]++(?![0-9])")
 
 
 def check_agents(count: Any) -> int:
@@ -39,6 +41,8 @@ def as_label(value: Any) -> Label:
 
 def distinct_labels(values: Iterable[Any]) -> tuple[Label, ...]:
     """Read labels that differ even as text, because 3 and "3" name the same agent."""
+    if isinstance(values, Sized) and getattr(values, "ndim", 1):
+        check_agents(len(values))
     labels = tuple(map(as_label, values))
     check_agents(len(labels))
     if len(set(map(str, labels))) < len(labels):
@@ -69,6 +73,7 @@ def choose_labels(used: set[Label], agents: Any) -> tuple[Label, ...]:
     if agents is None:
         if not used:
             raise ScenarioError("The graph has no edges. Add some, or set agents = 1.")
+        check_agents(len(used))
         return distinct_labels(in_order(used))
     if isinstance(agents, Iterable) and not isinstance(agents, str):
         return distinct_labels(agents)
@@ -90,15 +95,37 @@ def label_notes(labels: tuple[Label, ...]) -> list[str]:
     if names:
         notes = [f"Labels mix numbers with text, such as {names[0]!r:.60}."]
         notes = notes if len(names) < len(labels) else []
-        name, count = Counter(name.casefold() for name in names).most_common(1)[0]
-        if count > 1:
-            notes.append(f"{count} agents are named {name!r:.60}, each in another letter case.")
+        if pair := _lookalikes(names):
+            notes.append(
+                f"{pair[0]!r:.60} and {pair[1]!r:.60} are two agents, whose names differ only in "
+                "letter case, punctuation or one slip. If they are one, spell it in one way."
+            )
         return notes
     if labels == tuple(range(len(labels))):
         return []
     if labels == tuple(range(1, len(labels) + 1)):
         return ["Ids start at 1 and are kept as labels: the agent at position 0 has label 1."]
     return [f"Ids are kept as labels, and are not the positions 0 to {len(labels) - 1}."]
+
+
+def _lookalikes(names: list[str]) -> tuple[str, str] | None:
+    """Two names that could be one name, typed in two ways."""
+    plain: dict[str, str] = {}
+    for name in names:
+        # Without accents, punctuation and leading zeros. 1.11 and 11.1 stay apart.
+        key = _ORNAMENT.sub("", unicodedata.normalize("NFKD", name).casefold())
+        if key and plain.setdefault(key, name) != name:
+            return plain[key], name
+    words = [key for key in plain if key.isalpha() and 5 <= len(key) <= 40]
+    # Among thousands of words, some are a slip apart by chance.
+    for word in words if len(words) < 1000 else ():
+        for at in range(len(word) - 1):
+            dropped = word[:at] + word[at + 1 :]
+            swapped = word[:at] + word[at + 1] + word[at] + word[at + 2 :]
+            for slip in (dropped, swapped, word[:-1]):
+                if slip != word and slip in plain:
+                    return plain[word], plain[slip]
+    return None
 
 
 def order_notes(declared: list[Label], chosen: list[Label]) -> list[str]:

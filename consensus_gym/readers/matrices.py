@@ -7,7 +7,7 @@ from scipy.sparse import issparse
 
 from consensus_gym.errors import ScenarioError
 from consensus_gym.readers.adjacency import from_matrix, is_matrix
-from consensus_gym.readers.arrays import find_variable, parse_arrays
+from consensus_gym.readers.arrays import find_variable
 from consensus_gym.readers.edges import EdgeList, check_edges, from_rows
 from consensus_gym.readers.labels import Label
 
@@ -40,8 +40,7 @@ def matrix_edges(
     return edges
 
 
-def read_binary(data: bytes, options: dict[str, Any]) -> EdgeList:
-    variables = parse_arrays(data)
+def read_variables(variables: dict[str, Any], options: dict[str, Any]) -> EdgeList:
     found = [name for name, value in variables.items() if _could_be_graph(value)]
     if "variable" in options:
         found = [find_variable(variables, options["variable"], "variable")]

@@ -10,7 +10,7 @@ from consensus_gym.readers.edges import EdgeList, check_edges
 from consensus_gym.readers.labels import check_agents
 from consensus_gym.readers.matrices import matrix_edges
 
-_BANNER = re.compile(r"%[ \t]*matrixmarket\s+matrix\s+(\w+)\s+(\w+)\s+([\w-]+)", re.IGNORECASE)
+_BANNER = re.compile(r"%[ \t]*matrixmarket\s+matrix\s+(\w+)\s+([\w-]+)\s+([\w-]+)", re.IGNORECASE)
 
 
 def read_matrix_market(text: str, options: dict[str, Any]) -> EdgeList:
@@ -20,17 +20,23 @@ def read_matrix_market(text: str, options: dict[str, Any]) -> EdgeList:
     storage, field, symmetry = map(str.lower, banner.groups()) if banner else ("", "", "")
     if (
         storage not in ("coordinate", "array")
-        or field not in ("real", "double", "integer", "pattern")
-        or symmetry not in ("general", "symmetric")
+        or field not in ("real", "double", "integer", "unsigned-integer", "pattern")
+        or symmetry not in ("general", "symmetric", "hermitian")
+        or (storage, field) == ("array", "pattern")
     ):
         raise ScenarioError(
             "A graph in Matrix Market form is real, integer or pattern, and general or symmetric. "
             "Start it with a line like: %%MatrixMarket matrix coordinate real general"
         )
+    if re.search(r"^%[ \t]*kind:.*bipartite", text[:20_000], re.IGNORECASE | re.MULTILINE):
+        raise ScenarioError(
+            "The header declares a bipartite graph, whose rows and columns are different agents. "
+            "Save the matrix [[0, M], [Mᵀ, 0]] of all the agents."
+        )
     lines = enumerate(text.split("\n"), start=1)
-    rows = [(n, cells) for n, line in lines if (cells := re.split("[%#]", line)[0].split())]
+    entries = ((n, cells) for n, line in lines if (cells := re.split("[%#]", line)[0].split()))
     sparse = storage == "coordinate"
-    size = rows[0][1] if rows else []
+    size_line, size = next(entries, (0, []))
     if len(size) != 2 + sparse or not all(re.fullmatch("[0-9]{1,18}", cell) for cell in size):
         raise ScenarioError(f"Expected the matrix's size below the banner, not {size!r:.60}.")
     agents = check_agents(int(size[0]))
@@ -39,22 +45,23 @@ def read_matrix_market(text: str, options: dict[str, Any]) -> EdgeList:
     full = agents * agents if symmetry == "general" else agents * (agents + 1) // 2
     count = int(size[2]) if sparse else full
     check_edges(count / 2)
-    if len(rows) - 1 != count:
+    rows = list(entries)
+    if len(rows) != count:
         raise ScenarioError(
-            f"Line {rows[0][0]} declares {count} entries, but {len(rows) - 1} follow. "
+            f"Line {size_line} declares {count} entries, but {len(rows)} follow. "
             "Check that the file is complete."
         )
     # SciPy's reader stops at the first odd character and takes 0,5 for 0, so it gets clean text.
     width = 2 * sparse + (field != "pattern")
-    for line, cells in rows[1:]:
+    for line, cells in rows:
         places = cells[: 2 * sparse]
         if len(cells) != width or not all(_is_index(cell, agents) for cell in places):
             raise ScenarioError(
                 f"Line {line} is {' '.join(cells)!r:.60}, but an entry has {width} number(s), with "
                 f"row and column from 1 to {agents}. Correct the line or the banner."
             )
-    column = [(line, cells[2 * sparse :] or ["1"]) for line, cells in rows[1:]]
-    values = zip(rows[1:], numbers(column, options.get("decimal")).tolist(), strict=True)
+    column = [(line, cells[2 * sparse :] or ["1"]) for line, cells in rows]
+    values = zip(rows, numbers(column, options.get("decimal")).tolist(), strict=True)
     clean = [f"%%MatrixMarket matrix {storage} real {symmetry}", " ".join(size)]
     clean += [" ".join([*cells[: 2 * sparse], repr(value)]) for (_, cells), value in values]
     matrix = mmread(io.BytesIO("\n".join([*clean, ""]).encode()))

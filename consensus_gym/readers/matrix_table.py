@@ -1,5 +1,6 @@
 """A matrix in rows of cells, with labels on either side, both or neither."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,11 +19,15 @@ from consensus_gym.readers.delimited import Sheet
 from consensus_gym.readers.edges import EdgeList
 from consensus_gym.readers.header import MAX_TITLE_ROWS, endpoint_columns
 from consensus_gym.readers.matrices import FORMS, SAY_WHICH, matrix_edges
+from consensus_gym.readers.matrix_cells import are_r_names, check_no_margins, in_numbers
 
 
 def read_sheet(sheet: Sheet, options: dict[str, Any]) -> EdgeList | None:
     """The matrix in these rows, with or without labels; None if they are an edge list."""
     stated = options.get("format") in FORMS
+    filled = in_numbers(sheet, options)
+    if filled:
+        sheet, stated = replace(sheet, rows=filled[0]), True
     size = len(sheet.rows[-1][1])
     if not stated and len(sheet.rows) > size + MAX_TITLE_ROWS:
         return None
@@ -56,7 +61,12 @@ def read_sheet(sheet: Sheet, options: dict[str, Any]) -> EdgeList | None:
     if not certain and not down and not is_matrix(matrix, SAY_WHICH):
         return None
     names = down or across
+    check_no_margins(matrix, names)
     edges = matrix_edges(matrix, options, as_labels(names) if names else None)
+    if filled:
+        edges.notes.append(filled[1])
+    if filled and down and all(map(is_number, down)):
+        edges.notes.append("The first row and column were read as the agents' labels.")
     if across and not down:
         edges.notes.append(f"Line {sheet.rows[titles][0]} was read as the agents' labels.")
     if titles:
@@ -102,6 +112,8 @@ def _are_ids(corner: str, across: list[str]) -> bool:
 
 
 def _column_order(across: list[str], down: list[str]) -> list[int]:
+    if are_r_names(across, down):
+        return list(range(len(down)))
     columns = {name.casefold(): i for i, name in enumerate(across)}
     if sorted(across) == sorted(down):
         columns.update({name: i for i, name in enumerate(across)})

@@ -1,71 +1,114 @@
 """Pajek. networkx's reader needs a line for each vertex, and knows no lists of neighbours."""
 
 import re
+from collections import Counter
+from dataclasses import dataclass, field
 from typing import Any
 
 from consensus_gym.errors import ScenarioError
 from consensus_gym.readers.cells import Row, numbers
 from consensus_gym.readers.delimited import words
-from consensus_gym.readers.edges import EdgeList
+from consensus_gym.readers.edges import EdgeList, check_edges
 from consensus_gym.readers.labels import check_agents
-from consensus_gym.readers.network import Network
+from consensus_gym.readers.network import Edge, Network
 
 _LINKS = ("edges", "arcs", "edgeslist", "arcslist", "matrix")
-# A project file goes on with data about the vertices, which says nothing about edges.
+# A project file also holds data about the vertices, which says nothing about edges.
 _ATTACHMENTS = ("partition", "vector", "permutation", "cluster", "hierarchy")
+_HEADING = re.compile(r"\*\s*([a-z]*)\s*(?::\s*([0-9]+))?(.*)", re.IGNORECASE)
+_RELATION = re.compile(r"([0-9]+):")
+_TIMES = re.compile(r"\[[0-9*][-0-9,*]*\]?")
+
+
+@dataclass
+class _Section:
+    line: int
+    name: str
+    relation: str | None  # the 2 of "*Arcs :2"
+    arguments: list[str]
+    rows: list[Row] = field(default_factory=list)
 
 
 def read_pajek(text: str, options: dict[str, Any]) -> EdgeList:
-    agents, sections = _sections(text)
+    vertices, *links = _network_among(_sections(text))
+    agents = check_agents(int(vertices.arguments[0]))
     network = Network({str(node): {} for node in range(1, agents + 1)})
-    arcs, edges = [], []
-    for name, rows in sections:
-        if name == "vertices":
-            for line, cells in rows:
-                network.nodes[_vertex(cells[0], line, network)]["label"] = "".join(cells[1:2])
-        elif name == "matrix":
-            found = _matrix(rows, agents)
-            symmetric = {(i, j, w) for i, j, w in found} == {(j, i, w) for i, j, w in found}
-            edges += [link for link in found if symmetric and link[0] <= link[1]]
-            arcs += [] if symmetric else found
-        else:
-            links = arcs if name.startswith("arcs") else edges
-            links += _links(rows, network, listed=name.endswith("list"))
-    network.directed = bool(arcs)
-    if arcs and options.get("directed", True):
-        edges += [(j, i, weight) for i, j, weight in edges]
-    network.edges = [(i, j, {"weight": w} if w else {}) for i, j, w in arcs + edges]
-    return network.edge_list(options, "label")
-
-
-def _sections(text: str) -> tuple[int, list[tuple[str, list[Row]]]]:
-    agents, attached = 0, False
-    sections: list[tuple[str, list[Row]]] = []
-    for number, line in enumerate(text.split("\n"), start=1):
-        cells = words(line)
-        if not cells or line.lstrip()[0] in "%#":
-            continue
-        name = cells[0][1:].lower() if cells[0].startswith("*") else None
-        if name in ("network", "vertices") and agents and (name == "network" or not attached):
-            raise ScenarioError(f"Line {number} starts a second network. Keep one in the file.")
-        attached = attached or name in _ATTACHMENTS
-        if attached or name == "network" or (name is None and not sections):
-            continue
-        if name is None:
-            sections[-1][1].append((number, cells))
-        elif name == "vertices" and re.fullmatch("[0-9]{1,18}", "".join(cells[1:2])):
-            agents = check_agents(int(cells[1]))
-            sections.append((name, []))
-        elif name in _LINKS and agents:
-            sections.append((name, []))
-        else:
+    for line, cells in vertices.rows:
+        label = "".join(cells[1:2])
+        if network.nodes[_vertex(cells[0], line, network)].setdefault("label", label) != label:
             raise ScenarioError(
-                f"Line {number} has {line.strip()!r:.60}. A Pajek file has *Vertices with their "
-                "number, then *Edges, *Arcs, *Edgeslist, *Arcslist or *Matrix."
+                f"Line {line} names vertex {cells[0]} again. Remove it, or put *Edges or *Arcs "
+                "above it if it is an edge."
             )
-    if not agents:
-        raise ScenarioError("A Pajek file needs a line like: *Vertices 6. Add it, or set format.")
-    return agents, sections
+    notes = _merger_notes(vertices, links)
+    for section in links:
+        if section.name == "matrix":
+            network.edges += _matrix(section.rows, agents, "".join(vertices.arguments[1:2]))
+        else:
+            network.edges += _links(section, network)
+    network.directed = any(edge.directed for edge in network.edges)
+    edges = network.edge_list(options, "label")
+    edges.notes += notes
+    return edges
+
+
+def _sections(text: str) -> list[_Section]:
+    sections: list[_Section] = []
+    for number, line in enumerate(map(str.strip, text.split("\n")), start=1):
+        if heading := _HEADING.match(line):
+            sections.append(_Section(number, heading[1].lower(), heading[2], words(heading[3])))
+        elif sections and line and line[0] not in "%#":
+            sections[-1].rows.append((number, words(line)))
+    return sections
+
+
+def _network_among(sections: list[_Section]) -> list[_Section]:
+    """The network's *Vertices, and then its sections of links."""
+    kept: list[_Section] = []
+    for above, section in zip([None, *sections], sections, strict=False):
+        name = section.name
+        attached = above is not None and above.name in _ATTACHMENTS and not above.rows
+        if name in _ATTACHMENTS or (name == "vertices" and attached):
+            continue
+        if name in ("network", "vertices") and kept:
+            raise ScenarioError(
+                f"Line {section.line} starts a second network. Keep one in the file."
+            )
+        counted = name == "vertices" and re.fullmatch("[0-9]{1,18}", "".join(section.arguments[:1]))
+        if counted or (name in _LINKS and kept):
+            kept.append(section)
+        elif name != "network":
+            raise ScenarioError(
+                f"Line {section.line} has {'*' + name!r:.60}. A Pajek file has *Vertices with "
+                "their number, then *Edges, *Arcs, *Edgeslist, *Arcslist or *Matrix."
+            )
+    if not kept:
+        raise ScenarioError(
+            "A Pajek network needs a line of its own like: *Vertices 6. Add it, or set format."
+        )
+    return kept
+
+
+def _merger_notes(vertices: _Section, links: list[_Section]) -> list[str]:
+    """One graph is made of a file's several relations and times."""
+    filled = [section for section in links if section.rows]
+    relations = {
+        prefix[1] if (prefix := _RELATION.fullmatch(cells[0])) else section.relation
+        for section in filled
+        for _, cells in section.rows
+    }
+    unnumbered = Counter(section.name for section in filled if section.relation is None)
+    count = max(len(relations), *unnumbered.values(), 0)
+    notes = []
+    if count > 1:
+        notes.append(
+            f"The file has {count} relations, which were merged into one graph. To use one, "
+            "remove the others."
+        )
+    rows = (cells for section in (vertices, *filled) for _, cells in section.rows)
+    if any(_TIMES.fullmatch(cell) for cells in rows for cell in cells[2:]):
+        notes.append("Times such as [1-5] were ignored: every vertex and edge is always there.")
+    return notes
 
 
 def _vertex(cell: str, line: int, network: Network) -> str:
@@ -78,24 +121,38 @@ def _vertex(cell: str, line: int, network: Network) -> str:
     return node
 
 
-def _links(rows: list[Row], network: Network, listed: bool) -> list[tuple[str, str, str]]:
-    """(source, target, weight), where the weight is empty if none is given."""
+def _links(section: _Section, network: Network) -> list[Edge]:
+    listed, directed = section.name.endswith("list"), section.name.startswith("arcs")
+    if listed:
+        check_edges(sum(len(cells) - 1 for _, cells in section.rows))
     links = []
-    for line, cells in rows:
-        if len(cells) < 2 and not listed:
-            raise ScenarioError(f"Line {line} has one vertex, but an edge has two. Add the other.")
+    for line, row in section.rows:
+        cells = row[1:] if _RELATION.fullmatch(row[0]) else row
+        if len(cells) < (1 if listed else 2):
+            raise ScenarioError(f"Line {line} lacks a vertex: an edge has two. Add it.")
         source, *targets = (_vertex(cell, line, network) for cell in cells[: None if listed else 2])
         weight = "" if listed else "".join(cells[2:3])
-        # Drawing options, such as "c Red", may stand where the weight does.
-        if weight.isalpha() and len(cells) > 3:
+        # Drawing options, such as "c Red", or times may stand where the weight does.
+        if (weight.isalpha() and len(cells) > 3) or _TIMES.fullmatch(weight):
             weight = ""
-        links += [(source, target, weight) for target in targets]
+        attributes = {"weight": weight} if weight else {}
+        links += [Edge(source, target, attributes, directed) for target in targets]
     return links
 
 
-def _matrix(rows: list[Row], agents: int) -> list[tuple[str, str, str]]:
+def _matrix(rows: list[Row], agents: int, first_mode: str) -> list[Edge]:
+    """With two modes, the rows are the first `first_mode` vertices and the columns the rest."""
     values = numbers(rows)
-    if len(values) != agents * agents:
-        raise ScenarioError(f"*Matrix has {len(values)} entries, but needs {agents} by {agents}.")
-    places = values.nonzero()[0].tolist()
-    return [(str(at // agents + 1), str(at % agents + 1), str(values[at])) for at in places]
+    two_mode = re.fullmatch("[0-9]{1,18}", first_mode) and len(values) != agents * agents
+    offset = int(first_mode) if two_mode else 0
+    height, width = offset or agents, agents - offset
+    if len(values) != height * width:
+        raise ScenarioError(f"*Matrix has {len(values)} entries, but needs {height} by {width}.")
+    matrix = values.reshape(height, width)
+    directed = not offset and bool((matrix != matrix.T).any())
+    places = zip(*(index.tolist() for index in matrix.nonzero()), strict=True)
+    return [
+        Edge(str(i + 1), str(offset + j + 1), {"weight": str(matrix[i, j])}, directed)
+        for i, j in places
+        if directed or i <= offset + j
+    ]

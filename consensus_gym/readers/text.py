@@ -1,14 +1,19 @@
 """The one place that opens a user's file and decodes its text."""
 
 import codecs
+import gzip
+import io
 import os
 import re
 import stat
 import tomllib
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from consensus_gym.errors import ScenarioError
 from consensus_gym.files import PathLike
@@ -16,6 +21,9 @@ from consensus_gym.files import PathLike
 MAX_BYTES = 128 * 2**20
 MAX_TOML_BYTES = 32 * 2**20
 MAX_DEPTH = 32
+MAX_LINES = 5_000_000
+MAX_CELLS = 40_000_000
+MAX_ELEMENTS = 200_000
 
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -27,6 +35,7 @@ _MARKS = (
 )
 # Windows-1252 for each byte that is not UTF-8, so that one stray byte spoils nothing else.
 _WINDOWS = {0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 256)}
+_SEPARATOR_OR_NOT = bytes(byte not in b" \t\r\n,;|" for byte in range(256))
 _DECLARATION = re.compile(rb"""\s*<\?xml[^>]{0,100}?encoding\s*=\s*["']([\w.-]+)""")
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
 _TOML_TEXT = re.compile(
@@ -61,6 +70,11 @@ def naming(path: PathLike) -> Iterator[None]:
         yield
     except ScenarioError as error:
         raise ScenarioError(f"{os.fspath(path)}: {error}") from error.__cause__
+    except MemoryError:
+        raise ScenarioError(
+            f"{os.fspath(path)}: Reading it takes more memory than this process can have. Free "
+            "some, or use a smaller file."
+        ) from None
 
 
 def file_in(folder: Path, name: Any, where: str) -> Path:
@@ -82,11 +96,23 @@ def read_bytes(path: Path, limit: float | None = None) -> bytes:
         return path.read_bytes()
     except ScenarioError:
         raise
-    except MemoryError:
-        raise ScenarioError("The file does not fit in memory. Free some, and try again.") from None
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
         raise ScenarioError(f"Cannot read the file: {reason}. Check the path.") from error
+
+
+def read_unpacked(path: Path) -> bytes:
+    """The content of a file that may be gzipped."""
+    data = read_bytes(path)
+    if not data.startswith(b"\x1f\x8b"):
+        return data
+    try:
+        with gzip.GzipFile(fileobj=io.BytesIO(data)) as stream:
+            content = stream.read(MAX_BYTES + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise ScenarioError(f"The gzip data is damaged ({error}). Fetch it again.") from error
+    check_size(len(content))
+    return content
 
 
 def check_size(size: int, limit: float | None = None) -> None:
@@ -95,6 +121,34 @@ def check_size(size: int, limit: float | None = None) -> None:
         raise ScenarioError(
             f"The content is larger than the limit of {limit / 2**20:g} MiB. "
             "Save only what the scenario needs."
+        )
+
+
+def check_lines_and_cells(data: bytes) -> None:
+    """Measure text as bytes, which takes a fraction of the time that decoding it does."""
+    check_lines(max(data.count(b"\n"), data.count(b"\r")))
+    if len(data) > 2 * MAX_CELLS:
+        filled = np.frombuffer(data.translate(_SEPARATOR_OR_NOT, b"\0"), np.bool_)
+        check_cells(int(np.count_nonzero(filled[1:] > filled[:-1])))
+
+
+def check_lines(count: int) -> None:
+    if count > MAX_LINES:
+        raise ScenarioError(f"The file passes the limit of {MAX_LINES:,} lines. Save it as .npz.")
+
+
+def check_cells(count: int) -> None:
+    if count > MAX_CELLS:
+        raise ScenarioError(
+            f"The file passes the limit of {MAX_CELLS:,} cells. Save it as a sparse matrix in .npz."
+        )
+
+
+def check_count(count: int) -> None:
+    if count > MAX_ELEMENTS:
+        raise ScenarioError(
+            f"The file has more than {MAX_ELEMENTS:,} variables, fields and cells, which is the "
+            "limit. Save only what the scenario needs."
         )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array, issparse
 
 from consensus_gym.errors import ScenarioError, unknown
-from consensus_gym.files import PathLike
+from consensus_gym.files import PathLike, printable
 from consensus_gym.readers import edges as graph_edges
 from consensus_gym.readers.adjacency import from_matrix, is_matrix
 from consensus_gym.readers.edges import EdgeList
@@ -55,7 +55,7 @@ class Graph:
                 "from_networkx, read or generate."
             )
         adjacency, notes = graph_edges.assemble(edges, duplicates)
-        self.__setstate__((adjacency, edges.labels, edges.directed, tuple(notes)))
+        self.__setstate__((adjacency, edges.labels, edges.directed, tuple(map(printable, notes))))
 
     @classmethod
     def from_edges(
