@@ -10,9 +10,12 @@ from scipy import sparse
 from consensus_gym.scenario.bounds import Bounds, derive_bounds
 from consensus_gym.scenario.graph import Graph
 from consensus_gym.scenario.model import Scenario
+from consensus_gym.scenario.notes import say_once
 from consensus_gym.scenario.topology import RandomGraphs, ideal_coupling
 from consensus_gym.synthesis.gains import Design, design_gains
 from consensus_gym.synthesis.levels import Forcing, steady_level
+from consensus_gym.synthesis.progress import reporting
+from consensus_gym.synthesis.recheck import UnverifiedError
 from consensus_gym.synthesis.spectrum import extreme_eigenvalues
 
 DEFAULT_CREDIT = 4.0
@@ -54,7 +57,10 @@ class Constants:
 
     @property
     def target(self) -> float:
-        """The stated target, or what the static protocol guarantees on the ideal network."""
+        """The stated target, or what the static protocol guarantees on the ideal network.
+
+        Where K has no certificate, it is what the stand-in design would guarantee.
+        """
         if self.stated_target is not None:
             return self.stated_target
         return self.S * steady_level(self.design.a, self.agents * self.kappa / 4, self.W)
@@ -89,23 +95,37 @@ def _build(scenario: Scenario) -> Constants:
         H = ideal_coupling(scenario.graphs, scenario.pins)
         lam, lam_max = extreme_eigenvalues(H, grounded=bool(scenario.pins))
     disturbance = _disturbance_load(bounds, lam_max)
-    design = design_gains(
-        scenario.plant.A,
-        scenario.plant.B,
-        # Without a disturbance κ only scales the bound, so it must not move P even by round-off.
-        load=Forcing(N * protocol.kappa / 4 if disturbance else 1.0, disturbance),
-        P=protocol.P,
-        K=protocol.K,
-        gain_limit=protocol.gain_limit,
-        decay=protocol.decay,
-    )
     c = 1 / lam if protocol.c is None else protocol.c
+    # Without a disturbance κ only scales the bound, so it must not move P even by round-off.
+    load = Forcing(N * protocol.kappa / 4 if disturbance else 1.0, disturbance)
+    design = _design(scenario, load, c, lam, lam_max)
+    if design.fault:
+        bounds = replace(bounds, faults=bounds.faults | {"gain": design.fault})
+    if design.fault or design.note:
+        say_once(design.fault or design.note)
     c2 = bounds.gamma if protocol.c2 is None else protocol.c2
     loop_norm = float(np.linalg.norm(design.K @ scenario.plant.B, 2))
     credit = DEFAULT_CREDIT if protocol.credit is None else protocol.credit
     return Constants(
         bounds, design, H, lam, lam_max, c, c2, protocol.kappa, credit, loop_norm, scenario.target
     )
+
+
+def _design(scenario: Scenario, load: Forcing, c: float, lam: float, lam_max: float) -> Design:
+    """A verified design, or else a gain that works all the same: running needs no certificate."""
+    A, B, protocol = scenario.plant.A, scenario.plant.B, scenario.protocol
+    choices = {key: getattr(protocol, key) for key in ("P", "K", "gain_limit", "decay")}
+    try:
+        return design_gains(A, B, load=load, **choices)
+    except UnverifiedError as error:
+        if protocol.K is None and any(value is not None for value in choices.values()):
+            raise
+        from consensus_gym.synthesis.uncertified import Coupling, uncertified_design
+
+        K = None if protocol.K is None else np.atleast_2d(protocol.K)
+        coupling = Coupling(c, protocol.kappa, lam, lam_max)
+        with np.errstate(all="ignore"), reporting(len(A)):
+            return uncertified_design(A, B, K, load, coupling, error)
 
 
 def _disturbance_load(bounds: Bounds, lam_max: float) -> float:

@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 
 from consensus_gym.errors import DesignError
 from consensus_gym.synthesis.levels import Forcing
+from consensus_gym.synthesis.progress import reporting
 from consensus_gym.synthesis.recheck import Design, inverse_root, recheck
 from consensus_gym.values import Array, finite_array, number
 
@@ -49,7 +50,7 @@ def design_gains(
 
     # A candidate that overflows fails its recheck. The imports wait because SciPy's solvers
     # and cvxpy take far longer to load than a given P takes to check.
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), reporting(len(A)):
         if P is not None:
             return _given(A, B, _matrix(P, "P", A.shape))
         if K is not None:
@@ -76,7 +77,10 @@ def _matrix(value: ArrayLike, name: str, shape: tuple[int, ...]) -> Array:
 
 
 def _given(A: Array, B: Array, P: Array) -> Design:
-    remedy = "Correct P, or leave it out to have one designed."
+    remedy = (
+        "Correct P, or leave it out to have one designed. A copy of a scenario keeps the P of "
+        "its old plant: drop it with protocol={'P': None}."
+    )
     scale = np.sqrt(abs(np.diag(P)))
     if (abs(P - P.T) > 1e-8 * np.outer(scale, scale)).any():
         raise DesignError(f"P must be symmetric, but is off by {abs(P - P.T).max():.3g}. {remedy}")

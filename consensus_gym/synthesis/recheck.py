@@ -4,10 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from consensus_gym.errors import DesignError
 from consensus_gym.synthesis.levels import Forcing, steady_level
 from consensus_gym.values import Array, frozen
 
 EPS = float(np.finfo(np.float64).eps)
+
+
+class UnverifiedError(DesignError):
+    """No P passed the recheck, which does not prove that the plant or the gain cannot work."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +28,9 @@ class Design:
         p_min: λ_min(P), rounded down.
         p_max: λ_max(P), rounded up.
         method: How P was found.
+        note: What a reader of its bound should know, or "".
+        fault: Why K has no certificate, or "". If there is a fault, all but K and Gamma are
+            stand-ins that guarantee nothing.
     """
 
     P: Array
@@ -33,6 +41,8 @@ class Design:
     p_min: float
     p_max: float
     method: str
+    note: str = ""
+    fault: str = ""
 
     def __post_init__(self) -> None:
         for name in ("P", "K", "Gamma"):

@@ -14,7 +14,16 @@ from scipy.linalg import solve_continuous_lyapunov
 from consensus_gym.errors import DesignError
 from consensus_gym.synthesis import lmi, riccati
 from consensus_gym.synthesis.levels import Forcing
-from consensus_gym.synthesis.recheck import Design, bound, gain, inverse_root, recheck
+from consensus_gym.synthesis.lyapunov import stable_design
+from consensus_gym.synthesis.progress import report
+from consensus_gym.synthesis.recheck import (
+    Design,
+    UnverifiedError,
+    bound,
+    gain,
+    inverse_root,
+    recheck,
+)
 from consensus_gym.synthesis.sdp import solver_name
 from consensus_gym.values import Array
 
@@ -28,17 +37,11 @@ Admit = Callable[[Array], Design | None]
 
 def design_for_gain(A: Array, B: Array, K: Array, load: Forcing, decay: float) -> Design:
     """The best P with −BᵀP⁻¹ = K, and with a ≥ `decay` if any such P has it."""
-
-    def admit(P: Array) -> Design | None:
-        design = recheck(A, B, P, f"LMI for the given K ({solver_name(len(A))})")
-        if design is None or np.linalg.norm(design.K - K) > K_TOLERANCE * np.linalg.norm(K):
-            return None
-        return design
-
+    admit = _with_gain(A, B, K)
     if not B.any() and not K.any():
         return riccati.plain_design(A, B, 0.0)
     if len(A) > MOST_STATES:
-        raise DesignError(
+        raise UnverifiedError(
             f"A P can be fitted to K for up to {MOST_STATES} states, not {len(A)}. "
             + K_REMEDY.format(np.linalg.norm(K, 2))
         )
@@ -47,9 +50,29 @@ def design_for_gain(A: Array, B: Array, K: Array, load: Forcing, decay: float) -
         if start is not None:
             return replace(_descend(A, B, start, load, rate, None, admit), K=K, Gamma=K.T @ K)
     riccati.plain_design(A, B, 0.0)
-    raise DesignError(
+    raise UnverifiedError(
         f"K fits no P: {_misfit(A, B, K)}. " + K_REMEDY.format(np.linalg.norm(K, 2) or 1.0)
     )
+
+
+def _with_gain(A: Array, B: Array, K: Array) -> Admit:
+    def admit(P: Array) -> Design | None:
+        design = recheck(A, B, P, f"LMI for the given K ({solver_name(len(A))})")
+        if design is None or np.linalg.norm(design.K - K) > K_TOLERANCE * np.linalg.norm(K):
+            return None
+        return design
+
+    return admit
+
+
+def fits(A: Array, B: Array, K: Array) -> bool:
+    """Whether a P with −BᵀP⁻¹ = K is found."""
+    return _first_fit(A, B, K, 0.0, _with_gain(A, B, K)) is not None
+
+
+def may_fit(A: Array, B: Array, K: Array) -> bool:
+    """Whether a search for a multiple of K that fits is worth making."""
+    return len(A) <= MOST_STATES and not _wrong_product(K @ B)
 
 
 def design_under_limit(A: Array, B: Array, limit: float, load: Forcing, decay: float) -> Design:
@@ -59,7 +82,7 @@ def design_under_limit(A: Array, B: Array, limit: float, load: Forcing, decay: f
         return plain
     method = f"LMI under the gain limit ({solver_name(len(A))})"
     if len(A) > MOST_STATES:
-        method = f"{riccati.METHOD}, scaled to the gain limit"
+        method = f"{plain.method}, scaled to the gain limit"
 
     def admit(P: Array) -> Design | None:
         # Shrinking P raises K and never worsens the bound, so the best design is on the limit.
@@ -74,8 +97,12 @@ def design_under_limit(A: Array, B: Array, limit: float, load: Forcing, decay: f
     def starts(designs: list[Design]) -> list[Design]:
         return [d for d in (admit(each.P) for each in designs) if d and d.a >= decay]
 
+    if plain.note and len(A) > MOST_STATES and (found := starts([plain])):
+        return replace(found[0], note=plain.note)
     seeds = [plain, *_seeds(A, B, plain, decay)]
     found = starts(seeds)
+    if not found and (stable := stable_design(A, B, decay)):
+        found = starts([stable])  # A stable A needs no gain at all, so it meets every limit.
     if not found:
         gentlest = _least_gain(A, B, min(seeds, key=gain), limit, decay)
         found = starts([gentlest])
@@ -91,7 +118,8 @@ def _descend(
     """Lower the bound from `best` until it stops falling."""
     steps, tolerance = _budget(len(A))
     stride, last_change, stalls = 1.0, 0.0, 0
-    for _ in range(steps):
+    for step in range(steps):
+        report(f"lowering the bound, step {step + 1} of at most {steps}")
         frame = lmi.Frame.around(A, B, best.K, best.P)
         Y, before = lmi.lower_bound(frame, best, load, decay, limit, stride), best
         found = [design for design in _along(frame, Y, admit) if design.a >= decay]
@@ -137,6 +165,7 @@ def _seeds(A: Array, B: Array, plain: Design, decay: float) -> Iterator[Design]:
 def _least_gain(A: Array, B: Array, best: Design, limit: float, decay: float) -> Design:
     """Lower ‖K‖ with a ≥ `decay`, until it is within `limit` or stops falling."""
     for _ in range(_budget(len(A))[0]):
+        report(f"lowering ‖K‖ from {gain(best):.4g} towards {limit:g}")
         frame = lmi.Frame.around(A, B, best.K, best.P)
         Y, before = lmi.lower_gain(frame, best, decay), gain(best)
         found = _along(frame, Y, lambda P: recheck(A, B, P, "LMI"))
@@ -172,6 +201,7 @@ def _first_fit(A: Array, B: Array, K: Array, decay: float, admit: Admit) -> Desi
     # A Lyapunov matrix of the closed loop has about the shape of X, and BᵀXB = −KB sets its size.
     shifted = closed + slowest / 2 * np.eye(n)
     for weight in (1.0, 1e-3, 1e-6):
+        report(f"looking for a P that fits a K of norm {np.linalg.norm(K, 2):.4g}")
         Q = K.T @ K + weight * np.linalg.norm(K, 2) ** 2 * np.eye(n)
         try:
             with warnings.catch_warnings(action="ignore"):
@@ -196,6 +226,14 @@ def _misfit(A: Array, B: Array, K: Array) -> str:
     growth = np.linalg.eigvals(A + B @ K).real.max()
     if growth >= 0:
         return f"A + BK is not stable (an eigenvalue has real part {growth:.4g})"
+    return _wrong_product(KB) or (
+        "A + BK is stable, but no P with −BᵀP⁻¹ = K was found that meets AP + PAᵀ − 2BBᵀ ≺ 0"
+    )
+
+
+def _wrong_product(KB: Array) -> str:
+    """Why KB is not −BᵀP⁻¹B for any P, or ""."""
+    values = np.linalg.eigvalsh(KB + KB.T)
     if np.linalg.norm(KB - KB.T) > K_TOLERANCE * np.linalg.norm(KB):
         share = np.linalg.norm(KB - KB.T) / np.linalg.norm(KB)
         return (
@@ -204,4 +242,4 @@ def _misfit(A: Array, B: Array, K: Array) -> str:
         )
     if values[-1] > K_TOLERANCE * -values[0] or not KB.any():
         return "KB = −BᵀP⁻¹B must be negative definite, and is not"
-    return "A + BK is stable, but no P with −BᵀP⁻¹ = K was found that meets AP + PAᵀ − 2BBᵀ ≺ 0"
+    return ""
