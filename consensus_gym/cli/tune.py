@@ -65,8 +65,6 @@ def command(
 
 def _outcome(task: "Scenario", found: "Tuning", episodes: int) -> dict[str, Any]:
     """Old and new parameters on episodes that the search never met."""
-    from consensus_gym.certificates.conditions import network_faults
-    from consensus_gym.certificates.covering import HELD
     from consensus_gym.evaluation.evaluate import evaluate
     from consensus_gym.evaluation.results import Results
     from consensus_gym.scenario.file import to_table
@@ -76,7 +74,7 @@ def _outcome(task: "Scenario", found: "Tuning", episodes: int) -> dict[str, Any]
         with common.progress("Comparing") as report:
             results = evaluate(scenario, name, episodes=episodes, control="direct", progress=report)
         sides[side] = results[name]
-    limits = ([] if name.endswith("-ideal") else [HELD]) + network_faults(task)
+    limits = [] if sides["after"].certified else list(sides["after"].notes)
     return {
         "format": FORMAT,
         "protocol": name,
@@ -113,7 +111,9 @@ def _facts(outcome: dict[str, Any]) -> dict[str, str]:
     rows["kappa"] = figure(outcome["parameters"]["kappa"])
     rows["target"] = f"‖err‖² ≤ {figure(outcome['target'])}, as before"
     bound = f"‖err‖² ≤ {figure(outcome['guaranteed_if_ideal'])} in continuous time"
-    if outcome["notes"]:
+    if not outcome["protocol"].endswith("-ideal") and outcome["certified"]:
+        bound += ". Held, it has a larger bound: see `certify --held`."
+    elif outcome["notes"]:
         bound += f" on the ideal network; nothing for this run. {' '.join(outcome['notes'])}"
     rows["guaranteed"] = bound
     if not outcome["improved"]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from consensus_gym.errors import ScenarioError, UsageError, unknown
+from consensus_gym.errors import DesignError, ScenarioError, UsageError, unknown
 from consensus_gym.files import PathLike, write_text
 from consensus_gym.policies.protocol import held_loop
 from consensus_gym.protocols.base import Feedback
@@ -80,7 +80,16 @@ def check_one_target(task: Scenario) -> None:
 
 def load_tuned(path: PathLike, scenario: Scenario) -> ClosedLoop:
     """How to run the parameters in `path` on `scenario`, of any graph and size."""
-    return read_tuned(path)[0].loop(scenario)
+    parameters = read_tuned(path)[0]
+    constants_of(scenario)  # A fault in the scenario's own gain is not the file's.
+    try:
+        constants_of(parameters.apply(scenario))
+    except DesignError:
+        raise UsageError(
+            "This tuned protocol was made for another plant, and its gain has no guarantee on "
+            "this one. Tune it for yours with `consensus-gym tune`, or cg.tune in Python."
+        ) from None
+    return parameters.loop(scenario)
 
 
 def write_tuned(path: PathLike, parameters: Parameters, metadata: dict[str, Any]) -> None:

@@ -1,14 +1,13 @@
 """Tuning a protocol with CMA-ES."""
 
 import math
-import warnings
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from consensus_gym.certificates.certificate import Certificate, certify
 from consensus_gym.errors import DesignError, SimulationError, UsageError, unknown
+from consensus_gym.evaluation.optimiser import cma_strategy
 from consensus_gym.evaluation.rollout import Progress, play, simulator_for
 from consensus_gym.policies.resolve import resolve
 from consensus_gym.policies.tuned import TUNABLE, Parameters, check_one_target
@@ -16,9 +15,10 @@ from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.scenario.file import ScenarioLike, load_scenario
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.tuning.space import Space
-from consensus_gym.values import Array, as_seed, whole_number
+from consensus_gym.values import as_seed, whole_number
 
 FINALISTS = 4
+MOST = 10**6  # generations, and episodes in each
 SELECTION = 4  # times the episodes of a generation
 
 
@@ -29,10 +29,16 @@ class Tuning:
     Attributes:
         scenario: the task with the parameters found, and its former target stated.
         protocol: the policy that they were tuned for.
-        certificate: their guarantee in continuous time on the ideal network. It covers neither
-            a held input nor faulty, switching or directed links.
+        certificate: their guarantee in continuous time on the ideal network. It does not
+            cover a held or saturated input, or faulty, switching or directed links.
         improved: whether they beat the scenario's own parameters on the selection episodes.
             If not, `scenario` keeps its own, provided that those guarantee the target.
+
+    Examples:
+        >>> task = cg.load_scenario("MassSpring-v0").replace(duration=1.0)
+        >>> found = cg.tune(task, generations=1, episodes=1)
+        >>> found.protocol, found.certificate.valid
+        ('static', True)
     """
 
     scenario: Scenario
@@ -55,19 +61,35 @@ def tune(
     """Search for the protocol's cheapest parameters among those that guarantee the target.
 
     Args:
+        scenario: a `Scenario`, a preset's name, a file's path or a dict.
         protocol: "static" or "adaptive", held for dt, or either with "-ideal". The default is
             the static one: held where the scenario's control is direct, and else ideal.
-        generations: of CMA-ES. Each meets `episodes` fresh episodes.
+        generations: of the optimiser CMA-ES, each of about ten candidates.
+        episodes: how many fresh episodes each generation meets.
         seed: of the search. Its episodes are none of those that `evaluate` gives this seed.
         progress: called with the share of the work that is done.
+
+    Returns:
+        The scenario with the parameters found, and their certificate.
+
+    Raises:
+        UsageError: The protocol is unknown, or the scenario breaks an assumption of its theorem
+            that no parameter can mend.
+        DesignError: The search found nothing that guarantees the target.
+
+    Examples:
+        >>> task = cg.load_scenario("MassSpring-v0").replace(duration=1.0)
+        >>> found = cg.tune(task, generations=2, episodes=2)  # the defaults search far longer
+        >>> found.certificate.guaranteed <= 1.001 * cg.certify(task).target
+        True
     """
     task = load_scenario(scenario)
     if protocol is None:
         protocol = "static" if ClosedLoop.of(task).direct else "static-ideal"
     if protocol not in TUNABLE:
         raise UsageError(unknown("protocol to tune", protocol, TUNABLE))
-    generations = whole_number(generations, "generations", 1)
-    episodes = whole_number(episodes, "episodes", 1)
+    generations = whole_number(generations, "generations", 1, MOST)
+    episodes = whole_number(episodes, "episodes", 1, MOST)
     check_one_target(task)
     own = resolve(protocol, task, "direct")
     space, (moves, tuning, selection) = Space(task, protocol), seeds_of(seed)
@@ -104,7 +126,8 @@ def _search(
     space: Space, generations: int, episodes: int, moves: int, seed: int, progress: Progress | None
 ) -> list[Parameters]:
     """The best candidate and the mean of each of the last generations."""
-    strategy, task = _strategy(space.size, moves), space.task
+    strategy = cma_strategy(np.zeros(space.size), 1.0, moves, bounds=[-8.0, 8.0])
+    task = space.task
     leaders: list[Parameters | None] = []
     for generation in range(generations):
         numbers = range(generation * episodes, (generation + 1) * episodes)
@@ -121,21 +144,6 @@ def _search(
         if progress is not None:
             progress((generation + 1) / (generations + 2))
     return [parameters for parameters in leaders if parameters][-FINALISTS:]
-
-
-def _strategy(size: int, seed: int) -> Any:
-    with warnings.catch_warnings(action="ignore"):
-        import cma
-
-    random = np.random.default_rng(seed)
-
-    def normal(*shape: int) -> Array:
-        return random.standard_normal(shape)
-
-    # Left alone, it would seed NumPy's global generator, and read and write files.
-    quiet = {"verbose": -9, "verb_log": 0, "signals_filename": "", "seed": math.nan}
-    options = {"randn": normal, "bounds": [-8.0, 8.0], **quiet}
-    return cma.CMAEvolutionStrategy(np.zeros(size), 1.0, options)
 
 
 def _cost(task: Scenario, loop: ClosedLoop, seed: int, numbers: range) -> float:

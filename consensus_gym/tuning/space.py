@@ -56,8 +56,9 @@ class Space:
         self.task, self.protocol = task, protocol
         self.law = PROTOCOLS[protocol.removesuffix("-ideal")]
         self.ideal, self.constants = ideal_network(task), constants_of(task)
-        # The search chooses c itself.
-        free = self.ideal.replace(protocol={"c": None, "P": self.constants.design.P})
+        # The search chooses c and P itself. A stand-in P may meet no LMI.
+        design = self.constants.design
+        free = self.ideal.replace(protocol={"c": None, "P": None if design.fault else design.P})
         if faults := failed_assumptions(free, constants_of(free), self.law):
             raise UsageError(f"No parameters can meet the theorem. {' '.join(faults)}")
         n = task.plant.n
@@ -80,7 +81,8 @@ class Space:
                 parameters = Parameters(self.protocol, values)
                 changed = parameters.apply(self.ideal)
                 found = certify(changed, self.law.name)
-                if found.guaranteed is None or found.a < (changed.protocol.decay or 0.0):
+                slow = constants_of(changed).design.a < (changed.protocol.decay or 0.0)
+                if found.guaranteed is None or slow:
                     break
                 excess = math.log(found.guaranteed / self.constants.target)
                 if excess <= 0:
@@ -112,7 +114,7 @@ class Space:
         task, point = self.task, point.tolist()
         values = {"kappa": self.constants.kappa * math.exp(point[0]) * narrow}
         # A typical input, and the same for each unit of the state.
-        force = float(task.action_limits.max()) / 20
+        force = float(np.minimum(task.action_limits, task.input_limits).max()) / 20
         slope = force / task.scale
         if not self.law.states:
             own_rho = task.protocol.rho is not None
@@ -129,6 +131,6 @@ class Space:
         return {key: float(value) for key, value in values.items()}
 
     def _too_stiff(self, changed: Scenario) -> float:
-        own = self.constants.loop_norm / self.constants.kappa
+        own = self.constants.loop_norm / self.constants.kappa or math.inf
         stiffness = constants_of(changed).loop_norm / changed.protocol.kappa
-        return max(math.log(stiffness / (STIFFER * own)), 0.0)
+        return math.log(max(stiffness / (STIFFER * own), 1.0))

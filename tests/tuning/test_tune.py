@@ -117,3 +117,35 @@ def test_the_command_writes_what_it_reports_and_overwrites_nothing(tmp_path, mon
     assert run("--overwrite") == 0
     assert "nothing for this run" in " ".join(capsys.readouterr().out.split())
     assert cg.load_scenario(file).target == results.target
+
+
+@pytest.mark.parametrize("protocol", ["static", "adaptive-ideal"])
+def test_unequal_and_limited_agents_are_tuned_within_their_guarantee(protocol):
+    carts = [([[0, 1], [-k, 0]], [0, 1 / mass]) for k, mass in ((1, 1), (2, 2), (0, 3))]
+    task = cg.Scenario(
+        carts,
+        cg.Graph.generate("ring", 3),
+        uncertainty=cg.Sine(0.5),
+        input_gain=cg.Uniform(0.7, 1.2),
+        input_limit=4.0,
+        protocol={"state_bound": 9.0},
+        duration=2.0,
+    )
+    found = cg.tune(task, protocol, generations=3, episodes=2)
+    assert found.scenario.plant == task.plant
+    assert (found.scenario.input_limit, found.scenario.protocol.state_bound) == (4.0, 9.0)
+    again = cg.certify(found.scenario, protocol.removesuffix("-ideal"))
+    assert again.guaranteed <= cg.certify(task).target * (1 + 1e-9)
+
+
+def test_a_gain_without_a_certificate_is_tuned_into_one_with():
+    plant, ring = ([[0, 1], [0, 0]], [0, 1]), cg.Graph.generate("ring", 4)
+    task = cg.Scenario(plant, ring, protocol={"K": [-1.5, -1]}, duration=2.0)
+    assert cg.certify(cg.tune(task, generations=2, episodes=2).scenario).valid
+
+
+@pytest.mark.parametrize("plant", [([[0, 1], [90, 0]], [0, 0.01]), ([[0]], [1])])
+def test_tuned_on_another_plant_blames_no_p(plant):
+    task = cg.Scenario(plant, cg.Graph.generate("ring", 6), name="MassSpring-v0")
+    with pytest.raises(cg.UsageError, match=r"made for another plant.*consensus-gym tune"):
+        cg.simulate(task, "tuned")
