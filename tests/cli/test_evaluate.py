@@ -45,3 +45,37 @@ def test_the_remaining_options_reach_evaluate(cli, monkeypatch):
     monkeypatch.setattr("consensus_gym.evaluation.evaluate.evaluate", refuse)
     line = "evaluate pair.toml --observation full --workers 3 --ray-address local"
     assert cli(line).message == "Error: full 3 local"
+
+
+def test_policies_take_the_users_names(cli):
+    Path("k=1.py").write_text("def idle(seen):\n    print('Asked.')\n    return [0.0, 0.0]")
+    sources = ["mine=k=1.py:idle", "k=1.py:idle", "paper=static", "static", "static"]
+    options = " ".join(f"--policy {source}" for source in sources)
+    policies = cli(f"evaluate pair.toml {options} --episodes 1 --json").data["policies"]
+    assert list(policies) == ["mine", "k=1.py:idle", "paper", "static", "static (2)"]
+    assert policies["mine"]["cost"]["mean"] == pytest.approx(4)
+    assert policies["paper"] == policies["static"]
+    assert "runs that file" in " ".join(cli("evaluate --help").out.split())
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ("a=static --policy a=adaptive", "Two policies are named 'a'"),
+        ("static=adaptive --policy static", "Two policies are named 'static'"),
+        ("=static", "NAME=SOURCE"),
+        ("a=", "NAME=SOURCE"),
+        ("./lr=0.1/model.zip", "no policy at ./lr=0.1/model.zip"),
+        ("a=bad.py:policy", "bad.py does not import at line 1: NameError"),
+    ],
+)
+def test_a_bad_policy_option_is_refused(cli, options, words):
+    Path("bad.py").write_text("policy = undefined")
+    assert words in cli(f"evaluate pair.toml --policy {options}").message
+
+
+def test_a_file_that_cannot_be_saved_costs_no_other(cli):
+    Path("block.py").write_text("import os\nos.mkdir('a.json')\nidle = lambda seen: [0.0, 0.0]")
+    outcome = cli("evaluate pair.toml --policy idle=block.py:idle -o a.json -o b.json")
+    assert (outcome.status, outcome.row("idle").split()[0]) == (2, "4.00")
+    assert list(cg.Results.load("b.json")) == ["idle"]

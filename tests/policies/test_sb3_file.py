@@ -1,0 +1,145 @@
+"""Models under VecNormalize, under any file name, and from sb3-contrib."""
+
+import pickle
+import sys
+import warnings
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+import consensus_gym as cg
+from consensus_gym.errors import MissingExtraError
+from consensus_gym.evaluation.workers.parcel import pack
+from consensus_gym.policies.resolve import resolve
+
+sb3 = pytest.importorskip("stable_baselines3")
+VecNormalize = pytest.importorskip("stable_baselines3.common.vec_env").VecNormalize
+TASK = cg.load_scenario("MassSpring-v0").replace(duration=0.5)
+SMALL = {
+    "PPO": {"n_steps": 4, "batch_size": 24, "n_epochs": 1},
+    "SAC": {"buffer_size": 60, "learning_starts": 1000},
+}
+
+
+def trained(name, normalize=True, **options):
+    env = cg.sb3_vec_env(TASK, num_envs=1)
+    env = VecNormalize(env, **options) if normalize else env
+    model = getattr(sb3, name)("MlpPolicy", env, policy_kwargs={"net_arch": [4]}, **SMALL[name])
+    return model.learn(24), env
+
+
+def costs(policy):
+    return cg.evaluate(TASK, {"it": policy}, episodes=2)["it"].episodes["cost"]
+
+
+def by_hand(model, mean=0.0, variance=1.0, clip=np.inf):
+    def act(seen):
+        scaled = np.clip((seen - mean) / np.sqrt(variance + 1e-8), -clip, clip)
+        return model.predict(scaled.astype(np.float32), deterministic=True)[0]
+
+    return costs(cg.Controller(act, shared=True, batched=True))
+
+
+@pytest.fixture(scope="module", params=list(SMALL))
+def normalized(request):
+    model, env = trained(request.param, clip_obs=1.5)
+    right = by_hand(model, env.obs_rms.mean, env.obs_rms.var, 1.5)
+    assert right != pytest.approx(by_hand(model), rel=1e-5)
+    return model, env, pytest.approx(right, rel=1e-7)
+
+
+def test_a_models_environment_gives_its_statistics(normalized):
+    model, env, right = normalized
+    count = env.obs_rms.count
+    assert costs(model) == right
+    assert env.obs_rms.count == count
+    parcel = pack(TASK, {"it": resolve(model, TASK)})["it"]
+    assert costs(pickle.loads(parcel.content)[1]) == right
+
+
+@pytest.mark.parametrize(
+    ("name", "statistics"),
+    [
+        ("model", "vec_normalize.pkl"),
+        ("model", "env.bin"),
+        ("lr0.1", "lr0.1.pkl"),
+        ("rl_50_steps", "rl_vecnormalize_50_steps.pkl"),
+        ("zoo", "zoo/vecnormalize.pkl"),
+    ],
+)
+def test_statistics_beside_a_file_are_applied(normalized, name, statistics, tmp_path):
+    model, env, right = normalized
+    (tmp_path / "zoo").mkdir()
+    model.save(tmp_path / f"{name}.zip")
+    env.save(tmp_path / statistics)
+    (tmp_path / "rl_99_steps.zip").touch()
+    VecNormalize(cg.sb3_vec_env(TASK)).save(tmp_path / "rl_vecnormalize_99_steps.pkl")
+    (result,) = cg.evaluate(TASK, tmp_path / f"{name}.zip", episodes=2).values()
+    assert result.episodes["cost"] == right
+    assert any(statistics.split("/")[-1] in note for note in result.notes)
+
+
+def test_missing_or_ambiguous_statistics_give_a_warning(normalized, tmp_path):
+    model, env, _ = normalized
+    model.save(tmp_path / "model")
+    for names in ((), ("first.pkl", "second.pkl")):
+        for name in names:
+            env.save(tmp_path / name)
+        with pytest.warns(UserWarning, match="trained under VecNormalize"):
+            (result,) = cg.evaluate(TASK, tmp_path / "model", episodes=1).values()
+        assert any("raw observations" in note for note in result.notes)
+
+
+def test_an_environment_that_normalises_does_so_alone(normalized, tmp_path):
+    model, env, _ = normalized
+    model.save(tmp_path / "model")
+    env.save(tmp_path / "model.pkl")
+    seen = np.array([0.3, -0.2, 0.5, 2.0], dtype=np.float32)
+    for acts_in, scaled in ((env, seen), (env.venv, env.normalize_obs(seen))):
+        action, _ = cg.make_policy(tmp_path / "model", acts_in).predict(seen, deterministic=True)
+        assert action == model.predict(scaled, deterministic=True)[0]
+
+
+def test_damaged_statistics_are_named(normalized, tmp_path):
+    model, env, _ = normalized
+    model.save(tmp_path / "model")
+    (tmp_path / "model.pkl").write_bytes(pickle.dumps(env)[:200])
+    with pytest.raises(cg.UsageError, match=r"Cannot load .*model\.pkl"):
+        costs(tmp_path / "model")
+
+
+@pytest.mark.parametrize("name", list(SMALL))
+@pytest.mark.parametrize("options", [{"normalize": False}, {"norm_obs": False}])
+def test_a_model_of_raw_observations_is_left_alone(name, options, tmp_path):
+    model, _ = trained(name, **options)
+    model.save(tmp_path / "ppo_lr0.001")
+    trained(name)[1].save(tmp_path / "vecnormalize.pkl")
+    assert not list(tmp_path.glob("*.zip"))
+    with warnings.catch_warnings(action="error"):
+        assert costs(tmp_path / "ppo_lr0.001") == pytest.approx(by_hand(model), rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("name", "network", "options"),
+    [
+        ("RecurrentPPO", "MlpLstmPolicy", {"policy_kwargs": {"lstm_hidden_size": 4}}),
+        ("TQC", "MlpPolicy", {"buffer_size": 10}),
+        ("CrossQ", "MlpPolicy", {"buffer_size": 10, "policy_kwargs": {"net_arch": [4]}}),
+        ("TRPO", "MlpPolicy", {}),
+        ("ARS", "MlpPolicy", {"zero_policy": False}),
+    ],
+)
+def test_a_contrib_file_scores_as_its_model_does(name, network, options, tmp_path, monkeypatch):
+    algorithm = getattr(pytest.importorskip("sb3_contrib"), name)
+    env = gym.make("consensus_gym/Custom-v0", scenario=TASK)
+    model = algorithm(network, env, **options)
+    model.save(tmp_path / "model")
+    assert type(cg.make_policy(tmp_path / "model", TASK)) is algorithm
+    assert list(costs(tmp_path / "model")) == list(costs(model))
+    monkeypatch.setitem(sys.modules, "sb3_contrib", None)
+    if name == "TRPO":
+        assert list(costs(tmp_path / "model")) == list(costs(model))
+    else:
+        with pytest.raises(MissingExtraError, match="pip install sb3-contrib"):
+            costs(tmp_path / "model")
