@@ -1,6 +1,5 @@
 """A stable-baselines3 model trained under `VecNormalize` must see its observations scaled alike."""
 
-import copy
 import pickle
 import re
 import sys
@@ -20,10 +19,13 @@ _LACKING = (
 
 
 class NormalizedModel:
-    """A model behind a frozen copy of a `VecNormalize`. `origin` says where that was found."""
+    """A model behind a copy of a `VecNormalize`'s statistics. `origin` says where they were."""
 
     def __init__(self, model: Any, normalizer: Any, origin: str) -> None:
-        self.model, self.normalizer, self.origin = model, copy.deepcopy(normalizer), origin
+        # The normalizer itself goes on learning, and once loaded cannot be pickled again.
+        self.model, self.origin, self.clip = model, origin, normalizer.clip_obs
+        self.mean = normalizer.obs_rms.mean.copy()
+        self.deviation = np.sqrt(normalizer.obs_rms.var + normalizer.epsilon)
 
     def predict(
         self,
@@ -32,8 +34,8 @@ class NormalizedModel:
         episode_start: Any = None,
         deterministic: bool = False,
     ) -> Any:
-        seen = self.normalizer.normalize_obs(np.asarray(observation))
-        return self.model.predict(seen, state, episode_start, deterministic)
+        seen = np.clip((observation - self.mean) / self.deviation, -self.clip, self.clip)
+        return self.model.predict(seen.astype(np.float32), state, episode_start, deterministic)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "model":  # Unpickling asks before there is a model.
@@ -69,7 +71,7 @@ def with_saved_statistics(model: Any, path: Path) -> Any:
             f"{file} normalises observations of shape {shape}, and {path} reads "
             f"{model.observation_space.shape}. Keep each model with its own statistics."
         )
-    return NormalizedModel(model, normalizer, file.name)
+    return NormalizedModel(model, normalizer, file.name) if normalizer.norm_obs else model
 
 
 def for_environment(policy: Any, env: Any) -> Any:

@@ -11,7 +11,7 @@ from consensus_gym.policies.normalized import with_saved_statistics
 
 # A file does not name its algorithm, but each stores settings that those below it lack.
 _ALGORITHMS = (
-    ("sb3_contrib", "RecurrentPPO", {"_last_lstm_states"}),
+    ("sb3_contrib", "RecurrentPPO", {"lstm_actor"}),
     ("sb3_contrib", "TQC", {"top_quantiles_to_drop_per_net"}),
     ("sb3_contrib", "CrossQ", {"target_entropy", "policy_delay"}),
     ("sb3_contrib", "TRPO", {"cg_max_steps"}),
@@ -40,6 +40,9 @@ def load_sb3(path: Path) -> Any:
     try:
         with zipfile.ZipFile(path) as archive:
             fields = set(json.loads(archive.read("data")))
+            # RecurrentPPO has PPO's settings, and differs in the names of its weights.
+            if "policy.pth" in archive.namelist() and b"lstm_actor." in archive.read("policy.pth"):
+                fields.add("lstm_actor")
     except (OSError, KeyError, TypeError, ValueError, zipfile.BadZipFile):
         raise UsageError(
             f"{path} is not a model saved by stable-baselines3. If it holds a training run, "

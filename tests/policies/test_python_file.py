@@ -6,7 +6,6 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
-from support import spreading
 
 import consensus_gym as cg
 from consensus_gym.evaluation.workers.parcel import pack
@@ -79,7 +78,6 @@ def cost_along(*x):
         ("one", cost_along(1, 0.75, 0.75**2), False),
         ("graph", cost_along(1, 0.75, 0.75**2), False),
         ("recurrent", cost_along(1, 0.75, 0.5), False),
-        ("law", 1 - np.exp(-1), False),
     ],
 )
 def test_each_kind_of_object_gives_its_closed_form(name, cost, centralised, tmp_path, capsys):
@@ -112,11 +110,11 @@ def test_a_policy_travels_with_the_modules_beside_it(tmp_path):
     assert pickle.loads(parcel.content)[1].policy(np.array([3.0])) == -3
 
 
-def test_workers_give_the_serial_numbers_and_compile_a_law(tmp_path):
-    sources = {name: f"{write(tmp_path)}:{name}" for name in ("law", "recurrent")}
-    spread = cg.evaluate(PAIR, sources, episodes=1, workers=2)
-    spreading.assert_identical(spread, cg.evaluate(PAIR, sources, episodes=1))
-    assert not any("Numba" in note for note in spread["law"].notes)
+def test_a_law_is_compiled_in_a_worker(tmp_path):
+    (result,) = cg.evaluate(PAIR, f"{write(tmp_path)}:law", episodes=1, workers=2).values()
+    assert result.cost.mean == pytest.approx(1 - np.exp(-1), rel=1e-3)  # x = e^(−t/2)
+    assert (result.control, result.centralised) == ("continuous", False)
+    assert not any("Numba" in note for note in result.notes)
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ import ipaddress
 import json
 import math
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -61,6 +62,7 @@ class TestWithoutRay:
                 seen["usage"] = raylet.environ()["RAY_USAGE_STATS_ENABLED"]
 
         options = {"episodes": 70, "seed": 3}
+        handlers = signal.getsignal(signal.SIGTERM), sys.excepthook
         spread = cg.evaluate(
             scenario, policies, workers=2, ray_address="local", progress=look, **options
         )
@@ -75,6 +77,7 @@ class TestWithoutRay:
         assert not ray.is_initialized()
         assert not {p.name() for p in descendants()} & {"raylet", "gcs_server"}
         assert "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER" not in os.environ
+        assert (signal.getsignal(signal.SIGTERM), sys.excepthook) == handlers
 
     def test_an_address_with_no_cluster_is_refused(self):
         with socket.socket() as unused:
