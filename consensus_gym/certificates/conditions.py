@@ -10,7 +10,7 @@ from consensus_gym.synthesis.constants import Constants
 HELD_LAWS = (STATIC, LINEAR)
 HELD = "No theorem covers this held input: only static and linear have a certificate when held."
 # The search's time grows with about the fourth power of the number of states.
-MOST_HELD_STATES = 24
+MOST_HELD_STATES = 20
 
 
 def failed_assumptions(

@@ -4,7 +4,7 @@ import math
 from functools import cache
 
 from consensus_gym.certificates.conditions import HELD_LAWS, failed_assumptions
-from consensus_gym.certificates.limits import held_limits
+from consensus_gym.certificates.limits import continuous_limits, held_limits
 from consensus_gym.errors import DesignError, UsageError
 from consensus_gym.scenario.file import ScenarioLike, load_scenario
 from consensus_gym.scenario.timing import MOST_STEPS
@@ -58,19 +58,21 @@ def dt_for(scenario: ScenarioLike, error: float, protocol: str = "static") -> fl
     too_few, enough, most = 0, task.steps, MOST_STEPS - 1
     while bound(enough) > error:
         if enough >= most:
-            raise DesignError(_out_of_reach(error, bound(enough), task.duration / enough))
-        too_few, enough = enough, min(8 * enough, most)
+            ideal = continuous_limits(task, constants, law).guaranteed or 0.0
+            raise DesignError(_out_of_reach(error, bound(enough), task.duration / enough, ideal))
+        too_few, enough = enough, min(30 * enough, most)
     while enough > max(too_few + 1, too_few * PRECISION):
         middle = max(round(math.sqrt(too_few * enough)) or enough // 4, too_few + 1)
         too_few, enough = (too_few, middle) if bound(middle) <= error else (middle, enough)
     return task.duration / enough
 
 
-def _out_of_reach(error: float, least: float, dt: float) -> str:
+def _out_of_reach(error: float, least: float, dt: float, continuous: float) -> str:
     start = f"No sampling period guarantees {error:g}: even with dt = {dt:.2g} s,"
     if math.isinf(least):
         return f"{start} no certificate is found. If c is below 1/λ, raise it."
-    return (
-        f"{start} the bound is {least:.4g}. Ask for more than that, or first lower the bound in "
-        "continuous time: kappa_for gives a κ for it."
-    )
+    if continuous > error:
+        remedy = "first lower the bound in continuous time: kappa_for gives a κ for it"
+    else:
+        remedy = "state smaller bounds on the uncertainty, or a smaller state_bound"
+    return f"{start} the bound is {least:.4g}. Ask for more than that, or {remedy}."

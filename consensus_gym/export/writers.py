@@ -33,6 +33,9 @@ def _for_matlab(value: Any) -> Any:
         for k, item in enumerate(value):
             cells[k] = _for_matlab(item)
         return cells
+    if isinstance(value, str):
+        # Octave reads one byte for each character, and would cut "m/s²)" short. Blanks go instead.
+        return value + " " * (len(value.encode()) - len(value))
     # MATLAB rounds any arithmetic that touches an integer.
     if type(value) is int:
         return float(value) if abs(value) <= 2**53 else str(value)

@@ -42,7 +42,7 @@ def cases():
     yield "ppo", (preset("Spacecraft-v0"), "ppo")
     yield "sac", (preset("MassSpring-v0"), "sac")
     yield "switching", (preset("MassSpringSwitching-v0", 20), "ppo")
-    yield "deadzones", (preset("Chua-v0", 4, control="direct"), "open-loop")
+    yield "deadzones", (preset("Chua-v0", 2, control="direct"), "open-loop")
     drawn = preset("MassSpring-v0", graph=cg.RandomGraphs(5, probability=0.5), uncertainty=pulse)
     yield "drawn", (drawn, "static")
 

@@ -53,6 +53,8 @@ class Program:
         ]
         # Each row times the unknowns is at least zero. The unknown C is in units of its price.
         limits = np.zeros((len(tangents) + len(far_rows), entries + 6))
+        # α and η are raised afterwards, which near a pole of C is no small change.
+        tangents = tangents * [1 + INSIDE, 1.0, 1 + INSIDE]
         far_rows = far_rows * [1 + 3 * INSIDE, 1.0, 1 + 3 * INSIDE]
         limits[:, entries : entries + 3] = -np.vstack([tangents * prices[0], far_rows]) * self.units
         limits[: len(tangents), entries + 3] = 1.0
