@@ -100,6 +100,6 @@ def caveats(scenario: Scenario, constants: Constants, law: Feedback, held: bool)
             f"{constants.credit:g} leaves the limit and the rate as they are, and starts the "
             f"envelope up to {1 + constants.credit:g} times as high."
         )
-    if note := getattr(constants.design, "note", ""):
-        notes.append(note)
+    if constants.design.note:
+        notes.append(constants.design.note)
     return notes

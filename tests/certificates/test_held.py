@@ -14,6 +14,7 @@ import consensus_gym as cg
 from consensus_gym.certificates.period import dt_for
 from consensus_gym.evaluation.rollout import play, simulator_for
 from consensus_gym.evaluation.run import finished_run
+from consensus_gym.evaluation.stress.worst import stress
 from consensus_gym.policies.resolve import resolve
 from consensus_gym.simulation.adversary import Adversary
 
@@ -25,7 +26,7 @@ def example_1(F, dt):
 
 
 def held_case(seed):
-    """Every second has unequal gains, every third offsets, and all but two in four have e > 0."""
+    """Half have unequal gains, a third have offsets, and half have e > 0."""
     inputs, leader, disturbed = KINDS[seed % len(KINDS)]
     kind = {"inputs": inputs, "leader": leader, "disturbed": disturbed, "offsets": seed % 3 == 0}
     table = random_case(seed, dt=0.01, duration=6.0, action_limit=1e4, **kind)
@@ -187,3 +188,11 @@ def test_dt_for_is_safe_and_nearly_the_longest(error):
 def test_dt_for_says_why_no_period_serves(scenario, cause):
     with pytest.raises(cg.DesignError, match=cause):
         dt_for(scenario, 1.0)
+
+
+@pytest.mark.parametrize("seed", [2, 7])
+def test_a_search_for_the_worst_case_stays_under_the_envelope(seed):
+    worst = stress(held_case(seed) | {"duration": 2.0}, "static", strength=None, budget=60)
+    assert worst.run.certified
+    assert 0 < worst.tail_error <= worst.bound
+    assert not worst.exceeds_envelope

@@ -143,3 +143,13 @@ def test_the_budget_keeps_the_rate_at_which_it_fades_on_a_drawn_graph():
     assert budget.rate == cg.certify(scenario).rate < static.rate
     assert (budget.credit, static.credit) == (4.0, None)
     assert "measures its own state exactly" in budget.notes[-1]
+
+
+@pytest.mark.parametrize("held", [False, True])
+def test_a_gain_that_fits_no_p_shows_neither_a_bound_nor_a_p(held):
+    plant = ([[0, 1], [0, 0]], [[0], [1]])
+    scenario = cg.Scenario(plant, [[0, 1], [1, 0]], protocol={"K": [[-1.5, -1.0]], "c": 1.0})
+    certificate = cg.certify(scenario, held=held)
+    assert (certificate.guaranteed, certificate.P, certificate.a) == (None, None, None)
+    assert certificate.paper == {}
+    assert "decay of P" not in str(certificate)

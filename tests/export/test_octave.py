@@ -44,12 +44,14 @@ def cases():
     yield "switching", (preset("MassSpringSwitching-v0", 20), "ppo")
     yield "deadzones", (preset("Chua-v0", 2, control="direct"), "open-loop")
     drawn = preset("MassSpring-v0", graph=cg.RandomGraphs(5, probability=0.5), uncertainty=pulse)
+    plants = [([[0, 1 + k / 9], [-k, 0]], [[k / 20], [1 + k / 4]]) for k in range(6)]
+    yield "own-plants", (preset("MassSpring-v0", plant=plants), "linear")
     yield "drawn", (drawn, "static")
 
 
 NAMES = [
     *("centralised", "full", "static", "adaptive", "linear", "sliding", "adaptive-bounded"),
-    *("static-printed", "tuned", "ppo", "sac", "switching", "deadzones", "drawn"),
+    *("static-printed", "tuned", "ppo", "sac", "switching", "deadzones", "drawn", "own-plants"),
 ]
 
 
