@@ -23,6 +23,7 @@ _LINE = 64  # bytes in a cache line
 MOST_BYTES = 16 * 10**9
 # The implicit method factorises a dense matrix of this size; past it, Chebyshev's is cheaper.
 MOST_UNKNOWNS = 48
+MOST_EXACT_STATES = 8  # The exact step keeps 3n² numbers for each agent.
 MOST_DENSE_UNKNOWNS = 160  # the same for a user's law, which counts every state
 
 
@@ -279,6 +280,7 @@ def _solver(shape: Shape, table: TermTable) -> dict[str, Any]:
         # Steps that skip whole waves could sample them all at the same phase.
         "max_step": min(solver.max_step or math.inf, 1 / frequency if frequency else math.inf),
         "fixed_step": step,
+        "flow_width": _flow_width(shape, table),
         "unknowns": unknowns,
         "dense": unknowns * user,
         "dense_inputs": scenario.agents * scenario.plant.p,
@@ -290,6 +292,24 @@ def _solver(shape: Shape, table: TermTable) -> dict[str, Any]:
         "least_input": 1e-3 * scenario.action_limits.min(),
         "coupling": np.abs(B) @ np.abs(K) / constants.loop_norm if closed else np.zeros(A.shape),
     }
+
+
+def _flow_width(shape: Shape, table: TermTable) -> int:
+    """The length of [x_i, u_i, 1], if the exact step serves; see `kernel.exact`. Else 0."""
+    scenario, kinds = shape.scenario, {entry[0] for entry in table.entries}
+    (n, p), faults = scenario.plant.B.shape, constants_of(scenario).bounds.faults
+    linear = kinds <= {block.LINEAR, block.CONSTANT} and not (faults or table.callbacks)
+    if shape.code != block.HELD or not linear or scenario.solver.max_step or n > MOST_EXACT_STATES:
+        return 0
+    largest = np.abs(scenario.plant.A)
+    for kind, channel, row, source, slot, *_ in table.entries:
+        into = np.eye(n)[row] if channel == block.DISTURBANCE else np.abs(scenario.plant.B[:, row])
+        size = np.abs([table.low[slot], table.high[slot]]).max()
+        largest[:, source] += into * size * (kind == block.LINEAR)
+    # Lobatto's rule is off by this share of what an input adds to the error in one step.
+    reach = float(np.linalg.norm(largest, 2)) * scenario.dt
+    within = reach <= 0.5 and 2e-6 * (2 * reach) ** 4 <= scenario.solver.tolerance
+    return (n + p + (block.CONSTANT in kinds)) * within
 
 
 def fixed_step(shape: Shape) -> float:

@@ -1,5 +1,6 @@
 """The sizes of a batch, which follow from its scenario and its closed loop."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,7 +14,7 @@ from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.topology import RandomGraphs
 from consensus_gym.simulation.adversary import Adversary
 from consensus_gym.simulation.compiler.lanes import LANES
-from consensus_gym.simulation.kernel import block
+from consensus_gym.simulation.kernel import block, entry
 from consensus_gym.simulation.observation import ObservationSpec, links_of
 
 # The branch of `kernel.laws` that runs each kind of law.
@@ -98,6 +99,15 @@ class Shape:
         if self.code != block.HELD or self.nodes > 32 or calls:
             return 1
         return LANES if self.episodes >= 8 else 1
+
+    @property
+    def entry_point(self) -> Callable[[int, int, int, int, int], int]:
+        """The smallest build of the kernel that can run this."""
+        if self.law is not None:
+            return entry.advance_user
+        if self.code != block.HELD:
+            return entry.advance_closed
+        return entry.advance_held if self.lanes == 1 else entry.advance_lanes
 
     @property
     def blocks(self) -> int:

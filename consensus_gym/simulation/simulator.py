@@ -87,7 +87,7 @@ class Simulator:
 
     def _bind(self) -> None:
         """Point the kernel, and the views by row, at the arrays."""
-        self._blocks = self.shape.blocks
+        self._blocks, self._advance = self.shape.blocks, self.shape.entry_point
         row = self._shared.row | block.LAYOUT.pack(self._graph_table.fields())
         self._tables = np.full((self.threads, self._blocks, len(row)), row)
         block.LAYOUT.point(self._tables, self.arrays)
@@ -139,7 +139,7 @@ class Simulator:
         self.status[rows] = PENDING
         if self.fresh_graphs:
             self._draw_graphs(rows.tolist())
-        entry.advance(self._address, self._blocks, 0, 0, 0)
+        self._advance(self._address, self._blocks, 0, 0, 0)
 
     def read_start(self, rows: int, states: Any, leader: Any) -> dict[str, Array]:
         """Check the initial states that are given for so many rows."""
@@ -197,7 +197,7 @@ class Simulator:
     def step(self, steps: int = 1) -> bool:
         """Hold `actions` for `steps` steps in the running rows. Returns whether any has ended."""
         if self.threads == 1:
-            report = entry.advance(self._address, self._blocks, steps, 0, 0)
+            report = self._advance(self._address, self._blocks, steps, 0, 0)
         else:
             report = self._advance_in_threads(steps)
         if report == entry.NAN_ACTION:
@@ -217,11 +217,11 @@ class Simulator:
         pool, claims = _POOLS[self.threads], np.zeros(self._blocks, dtype=np.int64)
         work = (self._blocks, steps, claims.ctypes.data)
         jobs = [
-            pool.submit(entry.advance, address, *work, k * self._blocks // self.threads)
+            pool.submit(self._advance, address, *work, k * self._blocks // self.threads)
             for k, address in enumerate(self._other_addresses, 1)
         ]
         try:
-            own = entry.advance(self._address, *work, 0)
+            own = self._advance(self._address, *work, 0)
         finally:
             others = [job.result() for job in jobs if not job.cancel()]
         return max([own, *others])

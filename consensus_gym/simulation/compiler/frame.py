@@ -18,6 +18,8 @@ from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import intrinsic, models, register_model
 from numpy.typing import NDArray
 
+from consensus_gym.simulation.compiler.lanes import LANES_TYPE
+
 _WORD, _DOUBLE = ir.IntType(64), ir.DoubleType()
 _LAYOUTS: dict[str, "Layout"] = {}
 
@@ -77,11 +79,14 @@ class Layout:
 
 
 class FrameType(types.Type):
-    """Numba's type for a pointer to a packed row."""
+    """Numba's type for a pointer to a packed row, in one build of the code that reads it.
 
-    def __init__(self, schema: str) -> None:
-        self.schema = schema
-        super().__init__(name=f"Frame({schema})")
+    `parts` are those that the build has (see `jit.needs`), and `known` its constant int fields.
+    """
+
+    def __init__(self, schema: str, parts: str, known: Mapping[str, int]) -> None:
+        self.schema, self.parts, self.known = schema, parts.split(), dict(known)
+        super().__init__(name=f"Frame({schema}, {parts}, {known})")
 
     def field_type(self, name: str) -> Any:
         field = _LAYOUTS[self.schema].fields[name]
@@ -108,8 +113,8 @@ def _read_field(context: Any, builder: Any, frame: FrameType, row: Any, name: st
     fields, kind = _LAYOUTS[frame.schema].fields, frame.field_type(name)
 
     def word(key: str) -> Any:
-        if key not in fields:
-            return _WORD(int(key))
+        if key in frame.known or key not in fields:
+            return _WORD(int(frame.known.get(key, key)))
         value = builder.load(builder.gep(row, [_WORD(fields[key].position)]))
         # A row never changes during a call, so LLVM may lift its loads out of loops.
         value.set_metadata("invariant.load", builder.module.add_metadata([]))
@@ -135,18 +140,36 @@ def _read_field(context: Any, builder: Any, frame: FrameType, row: Any, name: st
     return array
 
 
-def opener(layout: Layout) -> Any:
-    """A compiled function (table's address, row) → that row's frame."""
+def opener(layout: Layout, parts: str, **known: int) -> Any:
+    """A compiled function from a table's address to the frame of its first row."""
+    frame = FrameType(layout.name, parts, known)
 
     @intrinsic
-    def open_frame(typing: Any, table: Any, row: Any) -> Any:
+    def open_frame(typing: Any, table: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            start = builder.inttoptr(args[0], _WORD.as_pointer())
-            return builder.gep(start, [builder.mul(args[1], _WORD(len(layout.fields)))])
+            return builder.inttoptr(args[0], _WORD.as_pointer())
 
-        return FrameType(layout.name)(types.int64, types.int64), build
+        return frame(types.int64), build
 
     return open_frame
+
+
+@intrinsic
+def _later_frame(typing: Any, frame: Any, rows: Any) -> Any:
+    """The frame that lies so many rows further on in its table."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        length = _WORD(len(_LAYOUTS[frame.schema].fields))
+        return builder.gep(args[0], [builder.mul(args[1], length)])
+
+    return frame(frame, types.int64), build
+
+
+@intrinsic
+def _lane_zero(typing: Any, frame: Any) -> Any:
+    """Zero in each lane of this build: a plain number, or a vector."""
+    kind = types.float64 if frame.known["lanes"] == 1 else LANES_TYPE
+    return kind(frame), lambda context, *_: context.get_constant_null(kind)
 
 
 @intrinsic
@@ -177,4 +200,6 @@ def _take_ticket(typing: Any, address: Any) -> Any:
 
 
 call_address: Any = _call_address
+later_frame: Any = _later_frame
+lane_zero: Any = _lane_zero
 take_ticket: Any = _take_ticket

@@ -24,7 +24,7 @@ from numba.extending import lower_builtin
 
 from consensus_gym.errors import UsageError
 
-COMPILING = "Compiling the simulator. This takes up to a minute, once."
+COMPILING = "Compiling the simulator for this kind of run. This takes up to half a minute, once."
 # Everything that goes into the compiled code, relative to the package.
 _SOURCES = (
     "simulation/kernel/*.py",
@@ -34,6 +34,8 @@ _SOURCES = (
 )
 
 F = TypeVar("F", bound=Callable[..., Any])
+_NEEDS: dict[Any, str] = {}
+_RESULTS = {None: types.none, bool: types.boolean, float: types.float64}
 
 
 def _unoptimised_library(name: str, attribute: str) -> Any:
@@ -71,20 +73,37 @@ def _translate(function: Any, arguments: tuple[Any, ...], attribute: str) -> Any
 def _register(function: F, attribute: str) -> F:
     """Let compiled code call `function`, which stays plain Python for everyone else."""
 
+    def left_out(arguments: Any) -> bool:
+        return function in _NEEDS and _NEEDS[function] not in arguments[0].parts
+
     class Signature(AbstractTemplate):
         key = function
 
         def generic(self, arguments: Any, keywords: Any) -> Any:
+            if left_out(arguments):
+                return _RESULTS[function.__annotations__["return"]](*arguments)
             return _translate(function, tuple(map(types.unliteral, arguments)), attribute).signature
 
     @lower_builtin(function, types.VarArg(types.Any))
     def call(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        if left_out(signature.args):
+            return context.get_constant_null(signature.return_type)
         result = _translate(function, tuple(signature.args), attribute)
         context.add_linking_libs(dict.fromkeys([result.library, *result.library.callees]))
         return context.call_internal(builder, result.fndesc, signature, arguments)
 
     infer_global(function, types.Function(Signature))
     return function
+
+
+def needs(part: str) -> Callable[[F], F]:
+    """Leave a function out of the builds that lack this part. There a call does nothing."""
+
+    def mark(function: F) -> F:
+        _NEEDS[function] = part
+        return function
+
+    return mark
 
 
 def compiled(function: F) -> F:
@@ -130,17 +149,15 @@ def entry_point(function: F) -> F:
         dispatcher: Any = numba.njit(function, cache=True, **options)
     except RuntimeError:
         dispatcher = numba.njit(function, **options)
-    dispatcher._cache = _ForgivingCache(dispatcher._cache)
+    dispatcher._cache = _ForgivingCache(dispatcher._cache, function.__name__.startswith("advance"))
     return cast(F, dispatcher)
 
 
 class _ForgivingCache:
     """Numba's cache, in which a failed load is a miss and a failed save does no harm."""
 
-    announced = False
-
-    def __init__(self, cached: Any) -> None:
-        self._cached = cached
+    def __init__(self, cached: Any, slow: bool) -> None:
+        self._cached, self._slow = cached, slow
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._cached, name)
@@ -156,8 +173,7 @@ class _ForgivingCache:
             self._forget()
         finally:
             del context.refresh
-        if loaded is None and not _ForgivingCache.announced:
-            _ForgivingCache.announced = True
+        if loaded is None and self._slow:
             logging.getLogger("consensus_gym").warning(COMPILING)
         return loaded
 

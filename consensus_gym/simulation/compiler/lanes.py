@@ -1,7 +1,7 @@
 """Numbers that stand for one lane or for all of a block's, so that a formula serves both.
 
-A function takes a `zero` of either kind, 0.0 or `all_lanes(0.0)`, and is compiled for each. The
-second kind is one vector register or a few. LLVM does not find that for loops this short.
+`frame.lane_zero` gives the kind of the build that is being compiled. The second kind is one
+vector register or a few. LLVM does not find that for loops this short.
 """
 
 import operator
@@ -28,7 +28,7 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, kind, _VECTOR)
 
 
-_lanes = _LanesType()
+LANES_TYPE = _LanesType()
 
 
 def _widen(builder: Any, value: Any) -> Any:
@@ -42,13 +42,17 @@ def _operator(symbol: Any, instruction: str) -> None:
     @infer_global(symbol)
     class Signature(AbstractTemplate):
         def generic(self, arguments: Any, keywords: Any) -> Any:
-            fits = _lanes in arguments and set(arguments) <= {_lanes, types.float64}
-            return _lanes(*arguments) if fits else None
+            fits = LANES_TYPE in arguments and set(arguments) <= {LANES_TYPE, types.float64}
+            return LANES_TYPE(*arguments) if fits else None
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return getattr(builder, instruction)(*(_widen(builder, value) for value in arguments))
 
-    for pair in ((_lanes, _lanes), (_lanes, types.float64), (types.float64, _lanes)):
+    for pair in (
+        (LANES_TYPE, LANES_TYPE),
+        (LANES_TYPE, types.float64),
+        (types.float64, LANES_TYPE),
+    ):
         lower_builtin(symbol, *pair)(build)
 
 
@@ -61,14 +65,14 @@ _operator(operator.truediv, "fdiv")
 def _chooser(comparison: str) -> Any:
     @intrinsic
     def choose(typing: Any, a: Any, b: Any) -> Any:
-        wide = _lanes in (a, b)
+        wide = LANES_TYPE in (a, b)
 
         def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             a, b = (_widen(builder, value) for value in values) if wide else values
             return builder.select(builder.fcmp_ordered(comparison, a, b), a, b)
 
-        kinds = [kind if kind == _lanes else types.float64 for kind in (a, b)]
-        return (_lanes if wide else types.float64)(*kinds), build
+        kinds = [kind if kind == LANES_TYPE else types.float64 for kind in (a, b)]
+        return (LANES_TYPE if wide else types.float64)(*kinds), build
 
     return choose
 
@@ -80,7 +84,7 @@ larger, smaller = _chooser(">"), _chooser("<")
 @intrinsic
 def _root(typing: Any, value: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind, name = values[0].type, f"llvm.sqrt.{f'v{LANES}' if value == _lanes else ''}f64"
+        kind, name = values[0].type, f"llvm.sqrt.{f'v{LANES}' if value == LANES_TYPE else ''}f64"
         sqrt = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name)
         return builder.call(sqrt, values)
 
@@ -91,17 +95,6 @@ def _pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, values[0]).data
     item = context.get_value_type(signature.args[2])
     return builder.bitcast(builder.gep(data, [values[1]]), item.as_pointer())
-
-
-@intrinsic
-def _all_lanes(typing: Any, value: Any) -> Any:
-    return _lanes(types.float64), lambda context, builder, _, values: _widen(builder, values[0])
-
-
-@intrinsic
-def _width(typing: Any, value: Any) -> Any:
-    count = ir.IntType(64)(LANES if value == _lanes else 1)
-    return types.int64(value), lambda *_: count
 
 
 @intrinsic
@@ -123,8 +116,6 @@ def _write(typing: Any, array: Any, index: Any, value: Any) -> Any:
     return types.void(array, types.int64, value), build
 
 
-all_lanes: Any = _all_lanes
 root: Any = _root
-width: Any = _width
 read: Any = _read
 write: Any = _write

@@ -4,10 +4,10 @@ What is allowed never depends on where the origin is, except through round-off.
 """
 
 import math
-from typing import Any
 
-from consensus_gym.simulation.compiler.jit import compiled, inlined, unsigned
-from consensus_gym.simulation.compiler.lanes import all_lanes, larger, read, root, smaller, write
+from consensus_gym.simulation.compiler.frame import lane_zero
+from consensus_gym.simulation.compiler.jit import compiled, inlined, needs, unsigned
+from consensus_gym.simulation.compiler.lanes import larger, read, root, smaller, write
 from consensus_gym.simulation.kernel.block import EFFORT, ERROR, Block
 
 # What a step's estimate cannot tell from round-off, relative to a state.
@@ -23,16 +23,7 @@ def measure_error(sim: Block) -> None:
     Each row is judged by its largest entry, since states differ in units, and by the worst node,
     since a mean would hide one agent among thousands.
     """
-    if sim.lanes == 1:
-        _measure(sim, 0.0)
-    else:
-        _measure(sim, all_lanes(0.0))
-    for lane in range(sim.lanes):
-        sim.clocks[lane].error = sim.errors[lane]
-
-
-@inlined
-def _measure(sim: Block, zero: Any) -> None:
+    zero = lane_zero(sim)
     error, apart = zero, 3.0 * read(sim.largest_errors, 0, zero)
     for r in range(sim.dynamic):
         gap = size = zero
@@ -52,8 +43,11 @@ def _measure(sim: Block, zero: Any) -> None:
             allowed = allowed + ROUND_OFF * size + sim.round_off[unsigned(r)]
         error = larger(smaller(gap / allowed, math.inf), error)
     write(sim.errors, 0, error)
+    for lane in range(sim.lanes):
+        sim.clocks[lane].error = sim.errors[lane]
 
 
+@needs("closed")
 @compiled
 def find_round_off(sim: Block) -> None:
     """What round-off in all the states does to each one, by way of a closed loop's gain."""
@@ -75,16 +69,7 @@ def measure_integrals(sim: Block, end: int, slack: float) -> None:
     """
     for lane in range(sim.lanes):
         sim.h[lane] = sim.clocks[lane].h
-    if sim.lanes == 1:
-        _measure_integrals(sim, end, 0.0)
-    else:
-        _measure_integrals(sim, end, all_lanes(0.0))
-    for lane in range(sim.lanes):
-        sim.clocks[lane].error = larger(sim.errors[lane] / slack, sim.clocks[lane].error)
-
-
-@inlined
-def _measure_integrals(sim: Block, end: int, zero: Any) -> None:
+    zero = lane_zero(sim)
     h, error, largest = read(sim.h, 0, zero), zero, zero
     # Errors add up over a stretch of this length, which must not grow with dt.
     span = smaller(larger(20.0 * h, sim.dt * sim.steps / 400), sim.dt)
@@ -111,6 +96,8 @@ def _measure_integrals(sim: Block, end: int, zero: Any) -> None:
         allowed = _INTEGRAL_SLACK * sim.tolerance * span * (rate + least) + h * noise
         error = larger(smaller(gap / (allowed + 1e-300), math.inf), error)
     write(sim.errors, 0, error)
+    for lane in range(sim.lanes):
+        sim.clocks[lane].error = larger(sim.errors[lane] / slack, sim.clocks[lane].error)
 
 
 @inlined

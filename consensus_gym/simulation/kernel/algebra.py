@@ -3,8 +3,9 @@
 import math
 from typing import Any
 
+from consensus_gym.simulation.compiler.frame import lane_zero
 from consensus_gym.simulation.compiler.jit import compiled, inlined, unsigned, vectorised
-from consensus_gym.simulation.compiler.lanes import all_lanes, larger, read, smaller, write
+from consensus_gym.simulation.compiler.lanes import larger, read, smaller, write
 from consensus_gym.simulation.kernel.block import Block, Matrix
 
 
@@ -76,14 +77,7 @@ def saturate(sim: Block) -> None:
 @compiled
 def consensus_error(sim: Block, y: Matrix, squares: Matrix) -> None:
     """Put ‖err_i‖² in `squares`, for the err_i of `Scenario.consensus_error`."""
-    if sim.lanes == 1:
-        _consensus_error(sim, y, squares, 0.0)
-    else:
-        _consensus_error(sim, y, squares, all_lanes(0.0))
-
-
-@inlined
-def _consensus_error(sim: Block, y: Matrix, squares: Matrix, zero: Any) -> None:
+    zero = lane_zero(sim)
     first, last = (0, sim.agents) if sim.nodes == sim.agents else (sim.agents, sim.nodes)
     share = 1.0 / (last - first)
     for k in range(sim.n):

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from consensus_gym.simulation.compiler.frame import Layout, opener
+from consensus_gym.simulation.compiler.frame import Layout
 
 # The law that runs in continuous time. With HELD there is none, and the action is the input.
 HELD, STATIC, ADAPTIVE, SHIELD, BUDGET, USER = range(6)
@@ -183,6 +183,7 @@ class Block:
     probed_rows: int  # `dynamic` for a user's law in continuous time, else 0
     loop_norm: float  # ‖KB‖
     base_rate: float  # the fastest mode outside the consensus loop
+    flow_width: int  # the length of [x_i, u_i, 1] in the exact step, or 0 without it
     B_norm: float
     least_input: float  # smaller inputs hardly add to the effort
     coupling: Annotated[Reals, "n n"]  # |B||K| / ‖KB‖ in a closed loop
@@ -192,6 +193,8 @@ class Block:
     v: Annotated[Reals, "p columns", "block"]  # the held action, in units of input
     u: Annotated[Reals, "p columns", "block"]
     peaks: Annotated[Reals, "dynamic lanes", "block"]  # the largest magnitudes so far
+    squares: Annotated[Reals, "columns", "block"]  # ‖err_i‖²
+    flows: Annotated[Reals, "3 n flow_width columns", "block"]
     largest_errors: Annotated[Reals, "lanes", "block"]  # the largest ‖err‖ so far
     direction: Annotated[Reals, "probed_rows columns", "block"]  # of the fastest mode
     jacobian: Annotated[Reals, "dense dense", "block"]
@@ -233,7 +236,8 @@ class Block:
     h: Annotated[Reals, "lanes", "thread"]
     time: Annotated[Reals, "columns", "thread"]
     calm_time: Annotated[Reals, "columns", "thread"]  # a time between the same pulse edges
-    squares: Annotated[Reals, "columns", "thread"]  # ‖err_i‖²
+    generator: Annotated[Reals, "n flow_width columns", "thread"]  # x_i' by [x_i, u_i, 1]
+    sums: Annotated[Reals, "4 lanes", "thread"]
     signals: Annotated[Reals, "features columns", "thread"]
     rounded: Annotated[Items, np.float32, "features columns", "thread"]
     errors: Annotated[Reals, "lanes", "thread"]
@@ -253,4 +257,3 @@ class Block:
 
 
 LAYOUT = Layout(Block)
-open_block = opener(LAYOUT)

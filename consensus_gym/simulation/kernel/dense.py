@@ -6,7 +6,7 @@ That takes a few calls of each function, however many agents there are.
 
 import math
 
-from consensus_gym.simulation.compiler.jit import compiled, inlined, unsigned, vectorised
+from consensus_gym.simulation.compiler.jit import compiled, inlined, needs, unsigned, vectorised
 from consensus_gym.simulation.compiler.lanes import larger
 from consensus_gym.simulation.kernel.algebra import clear, input_gain
 from consensus_gym.simulation.kernel.block import Block
@@ -156,6 +156,7 @@ def factorise(sim: Block, step: float) -> None:
                     M[below, right] -= factor * M[pivot, right]
 
 
+@needs("user")
 @compiled
 def solve(sim: Block) -> None:
     """Replace the residual in sim.gap by Newton's step."""
@@ -175,6 +176,7 @@ def solve(sim: Block) -> None:
         gap[row] = total * M[row, row]
 
 
+@needs("user")
 @compiled
 def input_change(sim: Block) -> None:
     """Put in sim.du what Newton's step in sim.gap does to u."""

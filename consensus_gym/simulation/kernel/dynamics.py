@@ -3,8 +3,9 @@
 import math
 from typing import Any
 
+from consensus_gym.simulation.compiler.frame import lane_zero
 from consensus_gym.simulation.compiler.jit import compiled, inlined, unsigned, vectorised
-from consensus_gym.simulation.compiler.lanes import LANES, all_lanes, read, write
+from consensus_gym.simulation.compiler.lanes import read, write
 from consensus_gym.simulation.kernel.algebra import (
     add_product,
     clear,
@@ -85,10 +86,10 @@ def _linear_part(sim: Block, stage: int) -> None:
 
 @inlined
 def _linear_part_in_lanes(sim: Block, out: Matrix) -> None:
-    zero = all_lanes(0.0)
+    zero = lane_zero(sim)
     for r in range(sim.n):
         for i in range(sim.nodes):
-            c = i * LANES
+            c = i * sim.lanes
             total = _add_row(zero, sim.A, r, sim.trial, c)
             write(out, r * sim.columns + c, _add_row(total, sim.B, r, sim.drive, c))
 

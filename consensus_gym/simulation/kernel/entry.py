@@ -1,43 +1,46 @@
-"""The functions that Python calls."""
+"""The functions that Python calls: one for each build of the kernel.
 
-from consensus_gym.simulation.compiler.frame import take_ticket
-from consensus_gym.simulation.compiler.jit import compiled, entry_point
-from consensus_gym.simulation.kernel.block import Block, open_block
+A build leaves out the parts that its loops never reach, so that it compiles sooner and runs faster.
+"""
+
+from consensus_gym.simulation.compiler.frame import later_frame, opener, take_ticket
+from consensus_gym.simulation.compiler.jit import compiled, entry_point, vectorised
+from consensus_gym.simulation.compiler.lanes import LANES
+from consensus_gym.simulation.kernel.block import HELD, LAYOUT, Block
 from consensus_gym.simulation.kernel.episode import restart, step
 from consensus_gym.simulation.status import OVER_BUDGET, RUNNING
 
 # What a call reports, the gravest first.
 NAN_ACTION, SOME_FAILED, SOME_ENDED, ALL_RUNNING = 3, 2, 1, 0
 
-
-@compiled
-def _has_nan(sim: Block) -> bool:
-    found = False
-    for c in range(sim.actions.size):
-        found |= sim.actions.flat[c] != sim.actions.flat[c]
-    for c in range(sim.moves.size):
-        found |= sim.moves.flat[c] != sim.moves.flat[c]
-    if not found:
-        return False
-    # An episode that has ended ignores its action.
-    found = False
-    for lane in range(sim.lanes):
-        for given in (sim.actions[lane], sim.moves[lane]):
-            for c in range(given.size):
-                found |= sim.outcomes[lane].status == RUNNING and given.flat[c] != given.flat[c]
-    return found
-
-
-@compiled
-def _any_running(sim: Block) -> bool:
-    found = False
-    for outcome in sim.outcomes:
-        found |= outcome.status == RUNNING
-    return found
+_open_held = opener(LAYOUT, "held", lanes=1, law=HELD)
+_open_lanes = opener(LAYOUT, "held", lanes=LANES, law=HELD)
+_open_closed = opener(LAYOUT, "closed", lanes=1, dense=0, flow_width=0)
+_open_user = opener(LAYOUT, "held closed user", lanes=1)
 
 
 @entry_point
-def advance(table: int, blocks: int, steps: int, claims: int, start: int) -> int:
+def advance_held(table: int, blocks: int, steps: int, claims: int, start: int) -> int:
+    return _advance(_open_held(table), blocks, steps, claims, start)
+
+
+@entry_point
+def advance_lanes(table: int, blocks: int, steps: int, claims: int, start: int) -> int:
+    return _advance(_open_lanes(table), blocks, steps, claims, start)
+
+
+@entry_point
+def advance_closed(table: int, blocks: int, steps: int, claims: int, start: int) -> int:
+    return _advance(_open_closed(table), blocks, steps, claims, start)
+
+
+@entry_point
+def advance_user(table: int, blocks: int, steps: int, claims: int, start: int) -> int:
+    return _advance(_open_user(table), blocks, steps, claims, start)
+
+
+@compiled
+def _advance(first: Block, blocks: int, steps: int, claims: int, start: int) -> int:
     """Take `steps` steps in each block. With no steps, begin the pending episodes.
 
     Threads each go round from their own `start`, and claim blocks in the int64 array at the
@@ -45,14 +48,15 @@ def advance(table: int, blocks: int, steps: int, claims: int, start: int) -> int
     slower one. Without claims, a NaN among the actions is reported before anything changes.
     """
     for block in range(blocks if steps and not claims else 0):
-        if _has_nan(open_block(table, block)):
+        sim = later_frame(first, block)
+        if _has_nan(sim) and _nan_in_running_lane(sim):
             return NAN_ACTION
     report = ALL_RUNNING
     for turn in range(blocks):
         block = (start + turn) % blocks
         if claims and take_ticket(claims + 8 * block):
             continue
-        sim = open_block(table, block)
+        sim = later_frame(first, block)
         if not steps:
             restart(sim)
         for _ in range(steps):
@@ -62,3 +66,31 @@ def advance(table: int, blocks: int, steps: int, claims: int, start: int) -> int
             if outcome.status > RUNNING:
                 report = max(report, SOME_FAILED if outcome.status >= OVER_BUDGET else SOME_ENDED)
     return report
+
+
+@vectorised
+def _has_nan(sim: Block) -> bool:
+    found = False
+    for given in (sim.actions, sim.moves):
+        for c in range(given.size):
+            found |= given.flat[c] != given.flat[c]
+    return found
+
+
+@compiled
+def _nan_in_running_lane(sim: Block) -> bool:
+    """An episode that has ended ignores its action."""
+    found = False
+    for given in (sim.actions, sim.moves):
+        for c in range(given.size):
+            running = sim.outcomes[c * sim.lanes // given.size].status == RUNNING
+            found |= running and given.flat[c] != given.flat[c]
+    return found
+
+
+@compiled
+def _any_running(sim: Block) -> bool:
+    found = False
+    for outcome in sim.outcomes:
+        found |= outcome.status == RUNNING
+    return found

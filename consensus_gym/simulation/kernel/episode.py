@@ -2,10 +2,11 @@
 
 import math
 
-from consensus_gym.simulation.compiler.jit import compiled, inlined, unsigned
+from consensus_gym.simulation.compiler.frame import lane_zero
+from consensus_gym.simulation.compiler.jit import compiled, inlined, vectorised
 from consensus_gym.simulation.compiler.lanes import larger, read, write
 from consensus_gym.simulation.kernel.accuracy import ROUND_OFF
-from consensus_gym.simulation.kernel.algebra import clip, consensus_error, copy, saturate, square
+from consensus_gym.simulation.kernel.algebra import clip, consensus_error, copy, saturate
 from consensus_gym.simulation.kernel.block import (
     BUDGET,
     CORRECTION,
@@ -15,6 +16,7 @@ from consensus_gym.simulation.kernel.block import (
     SHIELD,
     Block,
 )
+from consensus_gym.simulation.kernel.exact import exact_step, find_flows
 from consensus_gym.simulation.kernel.integrate import integrate, open_step
 from consensus_gym.simulation.kernel.laws import open_budgets
 from consensus_gym.simulation.kernel.random import derive, uniform
@@ -63,6 +65,8 @@ def restart(sim: Block) -> None:
         _set_scales(sim, lane)
         sim.breaches[lane].node = -1
         begin_score(sim, lane)
+    if sim.flow_width:
+        find_flows(sim)
     observe(sim)
     if sim.law == BUDGET:
         open_budgets(sim)
@@ -117,11 +121,12 @@ def _set_scales(sim: Block, lane: int) -> None:
     sim.clocks[lane].error_limit = larger(envelope, sim.error_limit * growth * growth)
 
 
-@compiled
+@vectorised
 def step(sim: Block) -> None:
     """Advance the running lanes by dt under sim.actions."""
     _load_actions(sim)
-    open_step(sim)
+    if not sim.flow_width:
+        open_step(sim)
     if sim.scoring:
         score_input(sim)
         if sim.outcomes[0].status == RUNNING:
@@ -131,8 +136,12 @@ def step(sim: Block) -> None:
     for lane in range(sim.lanes if sim.scoring or sim.limited else 0):
         if sim.outcomes[lane].status == RUNNING:
             score_limits(sim, lane, sim.dt if sim.law == HELD else 0.0)
-    integrate(sim)
-    consensus_error(sim, sim.y, sim.squares)
+    if sim.flow_width:
+        exact_step(sim)
+    else:
+        integrate(sim)
+        consensus_error(sim, sim.y, sim.squares)
+    _share_cost(sim)
     for lane in range(sim.lanes):
         # Only a lane that ran has done work.
         if sim.clocks[lane].work and sim.outcomes[lane].status < OVER_BUDGET:
@@ -140,7 +149,7 @@ def step(sim: Block) -> None:
     observe(sim)
 
 
-@compiled
+@vectorised
 def _load_actions(sim: Block) -> None:
     each = sim.agents * sim.p
     for r in range(sim.p):
@@ -162,38 +171,59 @@ def _load_actions(sim: Block) -> None:
         write(sim.y, c, 0.0)
 
 
+@vectorised
+def _share_cost(sim: Block) -> None:
+    """Give each agent its part of the step's cost as its reward, and sum up each lane."""
+    for lane in range(sim.lanes):
+        sim.h[lane] = sim.clocks[lane].t - sim.episodes[lane].step * sim.dt
+    zero, integrals = lane_zero(sim), sim.dynamic * sim.columns
+    elapsed, share = read(sim.h, 0, zero), 1.0 / sim.agents
+    cost = effort = squared_error = worst = zero
+    for i in range(sim.agents):
+        c, own_effort = i * sim.lanes, zero
+        if sim.law == HELD:
+            for r in range(sim.p):
+                u = read(sim.u, r * sim.columns + c, zero)
+                own_effort = own_effort + u * u * elapsed
+        else:
+            own_effort = read(sim.y, integrals + EFFORT * sim.columns + c, zero)
+        own_error = read(sim.y, integrals + ERROR * sim.columns + c, zero)
+        own_cost = (own_error + sim.effort_weight * own_effort) * share
+        write(sim.gap, c, zero - own_cost)
+        cost, effort = cost + own_cost, effort + own_effort
+        squared_error = squared_error + read(sim.squares, c, zero)
+        worst = larger(read(sim.squares, c, zero), worst)
+    write(sim.sums, 0, cost)
+    write(sim.sums, sim.lanes, effort * share)
+    write(sim.sums, 2 * sim.lanes, squared_error)
+    write(sim.sums, 3 * sim.lanes, worst)
+
+
 @inlined
 def _finish(sim: Block, lane: int) -> None:
-    """Share out the step's cost as rewards, and see whether the episode has ended."""
-    episode, outcome, y = sim.episodes[lane], sim.outcomes[lane], sim.y
-    elapsed, share = sim.clocks[lane].t - episode.step * sim.dt, 1.0 / sim.agents
+    """Hand out the lane's rewards, and see whether its episode has ended."""
+    episode, outcome = sim.episodes[lane], sim.outcomes[lane]
+    cost, effort = read(sim.sums, lane, 0.0), read(sim.sums, sim.lanes + lane, 0.0)
+    worst = read(sim.sums, 3 * sim.lanes + lane, 0.0)
     episode.step += 1
     if sim.cycle > 1:
         episode.graph = episode.step // sim.dwell % sim.cycle
-    cost = effort = correction = squared_error = worst = 0.0
     for i in range(sim.agents):
-        c = unsigned(i * sim.lanes + lane)
-        if sim.law == HELD:
-            own_effort = square(sim.u, sim.p, c) * elapsed
-        else:
-            own_effort = y[unsigned(sim.dynamic + EFFORT), c]
-        if sim.law == SHIELD or sim.law == BUDGET:
-            correction += y[sim.dynamic + CORRECTION, c]
-        own_cost = (y[unsigned(sim.dynamic + ERROR), c] + sim.effort_weight * own_effort) * share
-        sim.rewards[unsigned(lane), i] = -own_cost
-        cost, effort = cost + own_cost, effort + own_effort
-        squared_error += sim.squares[c]
-        worst = larger(sim.squares[c], worst)
+        write(sim.rewards, lane * sim.agents + i, read(sim.gap, i * sim.lanes + lane, 0.0))
+    if sim.law == SHIELD or sim.law == BUDGET:
+        correction = 0.0
+        for i in range(sim.agents):
+            correction += sim.y[sim.dynamic + CORRECTION, i]
+        outcome.intervention = correction / (sim.agents * sim.dt)
     if worst > sim.clocks[lane].error_limit:
         outcome.status = DIVERGED
     if outcome.status == DIVERGED or outcome.status == OVERFLOWED:
         cost += _penalise(sim, lane)
     elif episode.step >= sim.steps:
         outcome.status = TIMED_OUT
-    outcome.reward, outcome.squared_error = -cost, squared_error
-    outcome.intervention = correction * share / sim.dt
+    outcome.reward, outcome.squared_error = -cost, read(sim.sums, 2 * sim.lanes + lane, 0.0)
     if sim.scoring:
-        score_step(sim, lane, effort * share)
+        score_step(sim, lane, effort)
         if lane == 0:
             record(sim)
 

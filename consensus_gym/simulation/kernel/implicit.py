@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from consensus_gym.simulation.compiler.jit import compiled, unsigned, vectorised
+from consensus_gym.simulation.compiler.jit import compiled, needs, unsigned, vectorised
 from consensus_gym.simulation.kernel.accuracy import measure_error, measure_integrals
 from consensus_gym.simulation.kernel.algebra import (
     copy,
@@ -141,6 +141,7 @@ def _solve_stage(sim: Block, stage: int) -> int:
     return _MOST_ITERATIONS
 
 
+@needs("user")
 @compiled
 def _prepare_dense(sim: Block, stage: int, renew: bool, new_step: bool) -> None:
     """Keep a user's Jacobian for as long as Newton's iteration is quick with it."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from consensus_gym.simulation.compiler.jit import compiled, inlined, unsigned
+from consensus_gym.simulation.compiler.jit import compiled, inlined, needs, unsigned
 from consensus_gym.simulation.compiler.lanes import larger
 from consensus_gym.simulation.kernel.accuracy import (
     find_round_off,
@@ -38,7 +38,8 @@ from consensus_gym.simulation.status import OVER_BUDGET, OVERFLOWED, RUNNING, ST
 # and the longest to try with the pair short of that, as the bound is seldom tight.
 _IMPLICIT_REACH, _HOPEFUL_REACH = 16.0, 5.0
 _MOST_SHORT_STEPS = 12
-_TRAPEZOID_SLACK = 10.0  # The method's own order is no higher than that rule's.
+# The pair's estimate for an integral is far above its error, and Chebyshev's order is low anyway.
+_PAIR_SLACK, _TRAPEZOID_SLACK = 5.0, 10.0
 _STEPS_PER_ESTIMATE = 8
 _SAFETY, _MOST_GROWTH, _MOST_SHRINKAGE = 0.85, 5.0, 0.1
 
@@ -115,6 +116,7 @@ def _judge_fourth_order(clock: Any) -> bool:
     return clock.error <= 1.0
 
 
+@needs("held")
 @compiled
 def _attempt_held(sim: Block) -> bool:
     """One attempt with the pair, each lane at its own step size. Its end's rates stay unknown."""
@@ -122,7 +124,7 @@ def _attempt_held(sim: Block) -> bool:
         clock.h = _even_step(sim, clock, clock.h_next) if clock.busy else 0.0
     merson_step(sim)
     measure_error(sim)
-    measure_integrals(sim, 3, 1.0)
+    measure_integrals(sim, 3, _PAIR_SLACK)
     for lane in range(sim.lanes):
         clock = sim.clocks[unsigned(lane)]
         accepted = clock.busy != 0 and _judge_fourth_order(clock)
@@ -135,6 +137,7 @@ def _attempt_held(sim: Block) -> bool:
     return False
 
 
+@needs("closed")
 @compiled
 def _attempt_closed(sim: Block) -> bool:
     """One attempt on a closed loop: with the pair, unless a stiff method is cheaper.
@@ -169,7 +172,7 @@ def _attempt_closed(sim: Block) -> bool:
         clock.short_steps = clock.short_steps + 1 if sim.unknowns and clock.h * rate > 2.0 else 0
         merson_step(sim)
         measure_error(sim)
-        measure_integrals(sim, 3, 1.0)
+        measure_integrals(sim, 3, _PAIR_SLACK)
         accepted = _judge_fourth_order(clock)
         if accepted:
             _end_explicit(sim, 0.0)
@@ -183,6 +186,7 @@ def _attempt_closed(sim: Block) -> bool:
     return accepted
 
 
+@needs("user")
 @compiled
 def _user_stiffness(sim: Block) -> float:
     """The fastest mode of a user's law, estimated anew now and then, and after a failed step."""

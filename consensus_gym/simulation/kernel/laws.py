@@ -1,7 +1,7 @@
 """The built-in laws in continuous time: from the states to w_i, and by `protocols` to u_i."""
 
 from consensus_gym.protocols import adaptive, budget, layer, shield, static
-from consensus_gym.simulation.compiler.jit import compiled, inlined, unsigned, vectorised
+from consensus_gym.simulation.compiler.jit import compiled, inlined, needs, unsigned, vectorised
 from consensus_gym.simulation.compiler.lanes import larger
 from consensus_gym.simulation.kernel.algebra import disagreement, norm, product, saturate
 from consensus_gym.simulation.kernel.block import ADAPTIVE, BUDGET, STATIC, Block
@@ -16,13 +16,14 @@ for formula in (
     inlined(formula)
 
 
+@needs("closed")
 @vectorised
 def apply_law(sim: Block, stage: int) -> None:
     """At sim.trial, put u_i = v_i + k_i w_i in sim.u, and the gains' rates in sim.k[stage]."""
     # Where the compiler knows the sizes it unrolls the sums, so tell it the commonest.
-    if sim.n == 2 and sim.p == 1 and sim.lanes == 1:  # noqa: SIM114
+    if sim.n == 2 and sim.p == 1:  # noqa: SIM114
         _apply_law(sim, stage)
-    elif sim.n == 3 and sim.p == 1 and sim.lanes == 1:
+    elif sim.n == 3 and sim.p == 1:
         _apply_law(sim, stage)
     else:
         _apply_law(sim, stage)
@@ -31,21 +32,26 @@ def apply_law(sim: Block, stage: int) -> None:
 @inlined
 def _apply_law(sim: Block, stage: int) -> None:
     _measure(sim)
-    for i in range(sim.agents):
-        w_norm, state_norm = norm(sim.w, sim.p, i), norm(sim.trial, sim.n, i)
-        if sim.law == ADAPTIVE:
-            k = _adaptive(sim, stage, i, w_norm, state_norm)
-        elif sim.law == STATIC:
-            k = _static(sim, i, w_norm, state_norm)
-        else:
-            k = _shield(sim, i, w_norm, state_norm)
-        sim.feedback[i].k = k
-        for r in range(sim.p):
-            sim.u[r, i] = sim.v[r, i] + k * sim.w[r, i]
+    if sim.law == ADAPTIVE:
+        for i in range(sim.agents):
+            _set_input(sim, i, _adaptive(sim, stage, i))
+    elif sim.law == STATIC:
+        for i in range(sim.agents):
+            _set_input(sim, i, _static(sim, i))
+    else:
+        for i in range(sim.agents):
+            _set_input(sim, i, _shield(sim, i))
     for row in range(sim.kept if sim.nodes > sim.agents else 0):
         sim.k[unsigned(stage), sim.n + row, sim.agents] = 0.0
     if sim.limited:
         saturate(sim)
+
+
+@inlined
+def _set_input(sim: Block, i: int, k: float) -> None:
+    sim.feedback[i].k = k
+    for r in range(sim.p):
+        sim.u[r, i] = sim.v[r, i] + k * sim.w[r, i]
 
 
 @inlined
@@ -59,7 +65,8 @@ def _measure(sim: Block) -> None:
 
 
 @inlined
-def _static(sim: Block, i: int, w_norm: float, state_norm: float) -> float:
+def _static(sim: Block, i: int) -> float:
+    w_norm, state_norm = norm(sim.w, sim.p, i), norm(sim.trial, sim.n, i)
     rho = uncertainty_bound(sim, i, state_norm) + sim.drift[i]
     rho += sim.g_high[i] * norm(sim.v, sim.p, i)
     sim.feedback[i].c, sim.feedback[i].R = sim.c, rho + sim.c2
@@ -67,7 +74,8 @@ def _static(sim: Block, i: int, w_norm: float, state_norm: float) -> float:
 
 
 @inlined
-def _adaptive(sim: Block, stage: int, i: int, w_norm: float, state_norm: float) -> float:
+def _adaptive(sim: Block, stage: int, i: int) -> float:
+    w_norm, state_norm = norm(sim.w, sim.p, i), norm(sim.trial, sim.n, i)
     y, out, d, e = sim.trial, sim.k[unsigned(stage)], unsigned(sim.n), unsigned(sim.n + 1)
     d_drive, e_drive = adaptive.drives(w_norm, state_norm)
     d_bar, e_bar = larger(y[d, i], 0.0), 0.0
@@ -82,7 +90,8 @@ def _adaptive(sim: Block, stage: int, i: int, w_norm: float, state_norm: float) 
 
 
 @inlined
-def _shield(sim: Block, i: int, w_norm: float, state_norm: float) -> float:
+def _shield(sim: Block, i: int) -> float:
+    w_norm, state_norm = norm(sim.w, sim.p, i), norm(sim.trial, sim.n, i)
     R = uncertainty_bound(sim, i, state_norm) + sim.drift[i] + sim.gamma
     if sim.law == BUDGET:
         R += sim.matched_upsilon[i]
@@ -98,6 +107,7 @@ def _shield(sim: Block, i: int, w_norm: float, state_norm: float) -> float:
     return shield.gain(w_norm, b / feedback.g, offered)
 
 
+@needs("closed")
 @compiled
 def budget_rates(sim: Block, stage: int) -> None:
     """Once sim.k[stage] holds x', add E_i', from what the agent's motion says acted on it."""
@@ -113,6 +123,7 @@ def budget_rates(sim: Block, stage: int) -> None:
         )
 
 
+@needs("closed")
 @compiled
 def open_budgets(sim: Block) -> None:
     """Give each agent its credit, once `observe` has put s_i and H_ii in sim.signals."""

@@ -57,7 +57,7 @@ def score_limits(sim: Block, lane: int, seconds: float) -> None:
             limited |= sim.law == HELD and size >= sim.action_limit[r]
         if limited:
             score.limited += seconds / sim.agents
-            score.last_limited = sim.clocks[lane].stop
+            score.last_limited = (sim.episodes[lane].step + 1) * sim.dt
         if shields and sim.feedback[i].k > 0.0:
             score.corrected += seconds / sim.agents
 

@@ -3,8 +3,9 @@
 import math
 from typing import Any
 
-from consensus_gym.simulation.compiler.jit import compiled, unsigned, vectorised
-from consensus_gym.simulation.compiler.lanes import all_lanes, write
+from consensus_gym.simulation.compiler.frame import lane_zero
+from consensus_gym.simulation.compiler.jit import compiled, inlined, unsigned, vectorised
+from consensus_gym.simulation.compiler.lanes import write
 from consensus_gym.simulation.kernel.algebra import clip, disagreement
 from consensus_gym.simulation.kernel.block import Block
 from consensus_gym.simulation.kernel.random import (
@@ -29,11 +30,11 @@ def observe(sim: Block) -> None:
             norms[c] = y[k, c] * y[k, c] + (norms[c] if k else 0.0)
     for c in range(sim.columns):
         norms[c] = math.sqrt(norms[c])
-    if sim.lanes == 1 or sim.graphs > 1:
+    if sim.lanes > 1 and sim.graphs > 1:
         for lane in range(sim.lanes):
             _listen(sim, lane, 0.0)
     else:
-        _listen(sim, 0, all_lanes(0.0))
+        _listen(sim, 0, lane_zero(sim))
     for c in range(sim.full * n * sim.columns):
         signals.flat[unsigned((n + 2) * sim.columns + c)] = y.flat[c]
     for lane in range(sim.lanes if sim.memory else 0):
@@ -43,7 +44,7 @@ def observe(sim: Block) -> None:
     _hand_out(sim)
 
 
-@compiled
+@inlined
 def _listen(sim: Block, lane: int, zero: Any) -> None:
     """s_i and H_ii over sound links, with x − h in sim.gap."""
     graph = sim.episodes[lane].graph
@@ -55,7 +56,7 @@ def _listen(sim: Block, lane: int, zero: Any) -> None:
             write(sim.signals, k * sim.columns + c, s)
 
 
-@compiled
+@inlined
 def _hand_out(sim: Block) -> None:
     seen, each = sim.observations.flat, sim.agents * sim.features
     for i in range(sim.agents):

@@ -13,6 +13,8 @@ def stiffness(sim: Block) -> float:
     graph, largest = unsigned(sim.episodes[0].graph), 0.0
     for i in range(sim.agents):
         c, R = sim.feedback[i].c, sim.feedback[i].R
+        if sim.law == BUDGET and sim.feedback[i].k == 0.0:
+            continue  # It is idle most of the time. Should it wake within a step, that step fails.
         if sim.law == SHIELD or sim.law == BUDGET:
             reach, width = R + sim.g_high[i] * norm(sim.v, sim.p, i), sim.kappa
             if sim.law == BUDGET:

@@ -3,8 +3,9 @@
 import math
 from typing import Any
 
+from consensus_gym.simulation.compiler.frame import lane_zero
 from consensus_gym.simulation.compiler.jit import compiled, inlined, vectorised
-from consensus_gym.simulation.compiler.lanes import all_lanes, read, width, write
+from consensus_gym.simulation.compiler.lanes import read, write
 from consensus_gym.simulation.kernel.block import Block
 from consensus_gym.simulation.kernel.dynamics import integrands, rates
 
@@ -22,7 +23,7 @@ def _advance(sim: Block, h: Any, rows: int, a: float, b: float, i: int, c: float
     """trial = y + h (a·k_0 + b·k_i + c·k_j) on the leading rows. Zero weights cost nothing."""
     size = sim.y.size
     for node in range(rows * sim.nodes):
-        at = node * width(h)
+        at = node * sim.lanes
         slope = a * read(sim.k, at, h)
         if b:
             slope = slope + b * read(sim.k, i * size + at, h)
@@ -37,16 +38,9 @@ def merson_step(sim: Block) -> None:
 
     Unlike the classical method's, this estimate also sees terms that depend only on time.
     """
-    if sim.lanes == 1:
-        _merson_step(sim, sim.clocks[0].h)
-        return
     for lane in range(sim.lanes):
         sim.h[lane] = sim.clocks[lane].h
-    _merson_step(sim, read(sim.h, 0, all_lanes(0.0)))
-
-
-@inlined
-def _merson_step(sim: Block, h: Any) -> None:
+    h = read(sim.h, 0, lane_zero(sim))
     rows, size, k = sim.dynamic, sim.y.size, sim.k
     _advance(sim, h, rows, 1 / 3, 0.0, 0, 0.0, 0)
     rates(sim, 1 / 3, 1)
@@ -61,7 +55,7 @@ def _merson_step(sim: Block, h: Any) -> None:
     integrands(sim, 3)
     _advance(sim, h, sim.rows, 1 / 6, 2 / 3, 2, 1 / 6, 3)
     for node in range(sim.rows * sim.nodes):
-        at = node * width(h)
+        at = node * sim.lanes
         early = 2.0 * read(k, at, h) - 9.0 * read(k, size + at, h)
         late = 8.0 * read(k, 2 * size + at, h) - read(k, 3 * size + at, h)
         write(sim.gap, at, h * (early + late) * (1 / 30))

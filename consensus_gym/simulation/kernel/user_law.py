@@ -3,7 +3,7 @@
 import math
 
 from consensus_gym.simulation.compiler.frame import call_address
-from consensus_gym.simulation.compiler.jit import compiled, inlined, unsigned
+from consensus_gym.simulation.compiler.jit import compiled, inlined, needs, unsigned
 from consensus_gym.simulation.kernel.algebra import clip, saturate
 from consensus_gym.simulation.kernel.block import Block, Matrix
 from consensus_gym.simulation.kernel.sensing import receive
@@ -95,6 +95,7 @@ def _own_entries(sim: Block) -> range:
     return range(unsigned(z_row(sim, 0) * sim.columns), unsigned(sim.dynamic * sim.columns))
 
 
+@needs("user")
 @compiled
 def apply_user_law(sim: Block, stage: int) -> None:
     """At sim.trial, put the input in sim.u, and z' and q' in sim.k[stage]."""
@@ -109,6 +110,7 @@ def apply_user_law(sim: Block, stage: int) -> None:
         saturate(sim)
 
 
+@needs("user")
 @compiled
 def sample_user_law(sim: Block) -> None:
     """Put in sim.v the action to hold, and in sim.held_rates z' and q'."""
@@ -124,6 +126,7 @@ def sample_user_law(sim: Block) -> None:
             sim.v[0, 0] = math.nan  # No step can be taken, which is reported.
 
 
+@needs("user")
 @compiled
 def advance_user_states(sim: Block) -> None:
     """One Euler step of a held law's z and q."""
