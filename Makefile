@@ -2,8 +2,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 RAY_VENV ?= .venv-ray
+GYMNAX_VENV ?= .venv-gymnax
 
-.PHONY: demo test test-ray lint
+.PHONY: demo test test-ray test-gymnax lint
 
 # The paper's Example 1: a table of the protocols against the target, and a figure.
 demo: .venv/base.stamp
@@ -23,6 +24,9 @@ test: .venv/dev.stamp
 test-ray: $(RAY_VENV)/ray.stamp
 	unshare --net --map-root-user sh -c \
 		'ip link set lo up && OMP_NUM_THREADS=1 exec $(RAY_VENV)/bin/python -m pytest tests/ray'
+
+test-gymnax: $(GYMNAX_VENV)/gymnax.stamp
+	$(GYMNAX_VENV)/bin/python -m pytest tests/gymnax
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .
@@ -46,4 +50,10 @@ $(RAY_VENV)/ray.stamp: pyproject.toml
 	$(PYTHON) -m venv --clear $(RAY_VENV)
 	$(RAY_VENV)/bin/python -m pip install --quiet torch==2.13.0
 	$(RAY_VENV)/bin/python -m pip install --quiet --editable ".[ray]" pytest
+	@touch $@
+
+# So does gymnax.
+$(GYMNAX_VENV)/gymnax.stamp: pyproject.toml
+	$(PYTHON) -m venv --clear $(GYMNAX_VENV)
+	$(GYMNAX_VENV)/bin/python -m pip install --quiet --editable ".[gymnax]" pytest
 	@touch $@

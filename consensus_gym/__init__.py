@@ -13,9 +13,11 @@ import pettingzoo
 if TYPE_CHECKING:
     from consensus_gym.certificates.certificate import Certificate, certify
     from consensus_gym.certificates.kappa import kappa_for
-    from consensus_gym.envs.batch import Transition
+    from consensus_gym.certificates.period import dt_for
     from consensus_gym.envs.extras import sb3_vec_env
+    from consensus_gym.envs.fields import observation_fields
     from consensus_gym.envs.multi import parallel_env
+    from consensus_gym.envs.transition import Transition
     from consensus_gym.envs.turns import aec_env
     from consensus_gym.errors import (
         DesignError,
@@ -26,6 +28,7 @@ if TYPE_CHECKING:
         UsageError,
     )
     from consensus_gym.evaluation.evaluate import evaluate
+    from consensus_gym.evaluation.policy_result import PolicyResult
     from consensus_gym.evaluation.results import Results
     from consensus_gym.evaluation.run import Run, simulate
     from consensus_gym.pictures.comparison import plot_results
@@ -48,10 +51,13 @@ if TYPE_CHECKING:
 _MODULES = {
     "certificates.certificate": "Certificate certify",
     "certificates.kappa": "kappa_for",
-    "envs.batch": "Transition",
+    "envs.transition": "Transition",
     "envs.extras": "sb3_vec_env",
     "envs.multi": "parallel_env",
     "envs.turns": "aec_env",
+    "certificates.period": "dt_for",
+    "envs.fields": "observation_fields",
+    "evaluation.policy_result": "PolicyResult",
     "errors": "DesignError MissingExtraError ScenarioError SimulationError SlowFunctionWarning "
     "UsageError",
     "evaluation.evaluate": "evaluate",
@@ -89,6 +95,7 @@ __all__ = [
     "Links",
     "MissingExtraError",
     "Plant",
+    "PolicyResult",
     "Protocol",
     "Pulse",
     "RandomGraphs",
@@ -108,10 +115,12 @@ __all__ = [
     "UsageError",
     "aec_env",
     "certify",
+    "dt_for",
     "evaluate",
     "kappa_for",
     "load_scenario",
     "make_policy",
+    "observation_fields",
     "parallel_env",
     "plot_results",
     "plot_run",

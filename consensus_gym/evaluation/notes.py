@@ -1,5 +1,7 @@
 """What a reader of a result should know about how it was computed."""
 
+import numpy as np
+
 from consensus_gym.protocols.layer import Layer
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.scenario.model import Scenario
@@ -7,23 +9,50 @@ from consensus_gym.simulation.simulator import Simulator
 from consensus_gym.simulation.status import DIVERGED, OVERFLOWED
 from consensus_gym.synthesis.constants import constants_of
 
+_EPS = 2.0**-52
+
 
 def run_notes(simulator: Simulator, loop: ClosedLoop) -> list[str]:
-    scenario, law = simulator.scenario, loop.feedback
-    notes = simulator.notes()
+    """For a simulator whose episodes have ended."""
+    return [
+        *simulator.notes(),
+        *_of_loop(simulator, loop),
+        *_of_ends(simulator),
+        *_of_precision(simulator),
+    ]
+
+
+def _of_loop(simulator: Simulator, loop: ClosedLoop) -> list[str]:
+    scenario, notes = simulator.scenario, []
     if loop.held_protocol:
-        notes += _capped_gain(loop.policy.scenario)
-    if law is not None and law.discontinuous:
+        notes += _capped_gain(loop.parameters(scenario))
+    if loop.user_law and loop.held:
         notes.append(
-            f"The law is discontinuous, so it ran at a fixed step of {simulator.fixed_step:.2g} s "
+            "The law is held: it runs once in each dt, its input is clipped to action_limit, and "
+            "its states take one Euler step."
+        )
+    if loop.centralised and loop.observation == "full" and scenario.links.faults:
+        notes.append(
+            "This centralised policy reads every agent's exact state, so no fault of the links "
+            "reaches it."
+        )
+    if simulator.fixed_step:
+        cause = "solver.fixed_step is set" if loop.user_law else "The law is discontinuous"
+        notes.append(
+            f"{cause}, so it ran at a fixed step of {simulator.fixed_step:.2g} s "
             "without error control. Its chatter and its smallest errors depend on that step, and "
             "those can lie above an envelope that tends to zero."
         )
-    if law is not None and law.layer == Layer.NONE and scenario.leader is None:
+    if loop.feedback and loop.feedback.layer == Layer.NONE and scenario.leader is None:
         notes.append(
             "Without a leader, the sliding law leaves open how the agents move together once they "
             "agree. That motion, the effort and the cost are those of this solver's switching."
         )
+    return notes
+
+
+def _of_ends(simulator: Simulator) -> list[str]:
+    notes = []
     if (simulator.episodes["step"][simulator.status == DIVERGED] == 1).any():
         notes.append(
             "An episode was past the limit of divergence after its first step. If it began that "
@@ -38,15 +67,44 @@ def run_notes(simulator: Simulator, loop: ClosedLoop) -> list[str]:
     return notes
 
 
+def _of_precision(simulator: Simulator) -> list[str]:
+    """Far from the origin, a state's last digit can be large beside the agents' differences."""
+    scores, scenario = simulator.scores, simulator.scenario
+    digit, seconds = _EPS * scores["largest_state"], scenario.duration
+    error = np.sqrt(
+        np.maximum(scores["cost"] - scenario.effort_weight * scores["effort"], 0) / seconds
+    )
+    # In a closed loop the gain passes that digit on to the input.
+    input_noise = digit * simulator.input_per_state
+    spoilt = (1e4 * digit > error) & (error > 0)
+    spoilt |= (100 * input_noise > np.sqrt(scores["effort"] / seconds)) & (scores["effort"] > 0)
+    # Round-off near the origin is no more than anyone expects.
+    far = 1e11 * digit > np.sqrt(scores["cost"] / seconds)
+    tail = far & (100 * digit > np.sqrt(scores["tail_error"]))
+    ran = simulator.status < DIVERGED
+    if not ((spoilt | tail) & ran).any():
+        return []
+    what = (
+        "The scores, above all the effort and the tail error,"
+        if (spoilt & ran).any()
+        else "The tail error"
+    )
+    return [
+        "The states are so far from the origin that double precision cannot resolve their "
+        f"differences well. {what} may be round-off. Measure the states from a nearer origin."
+    ]
+
+
 def _capped_gain(scenario: Scenario) -> list[str]:
-    """A held protocol's gain stays under 1/(dt ‖KB‖ H_ii), which may be too little to agree."""
-    constants = constants_of(scenario)
+    """A held protocol's gain stays under 1/(dt ‖KB‖ H_ii g⁺), which may be too little to agree."""
+    constants, (g_low, g_high) = constants_of(scenario), scenario.input_gain_range
     if constants.H is None:
         return []
-    longest = constants.lam / (constants.loop_norm * constants.H.diagonal().max() or 1e-300)
-    if scenario.dt <= longest:
+    reach = scenario.dt * constants.loop_norm * constants.H.diagonal() * g_high / g_low
+    if reach.max() <= constants.lam:
         return []
     return [
         "Holding the input caps the protocol's gain below the 1/λ that the paper asks for, so it "
-        f"may agree slowly, or diverge on an unstable plant. That ends below dt = {longest:.2g} s."
+        "may agree slowly, or diverge on an unstable plant. A dt that lifts the cap need not be "
+        "safe: `dt_for`, or `certify --held --error`, finds one that is."
     ]

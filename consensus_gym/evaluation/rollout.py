@@ -37,7 +37,7 @@ def play(
     before_step: Callable[[Simulator, int], object] | None = None,
 ) -> None:
     """Run every row, already reset, to its end. `before_step` is told each step's number."""
-    actor = None if loop.policy is None else _Actor(simulator, loop)
+    actor = None if loop.policy is None else Actor(simulator, loop)
     total, done, stride = simulator.scenario.steps, 0, 1
     while done < total:
         if actor is not None:
@@ -56,7 +56,7 @@ def play(
             break
 
 
-class _Actor:
+class Actor:
     """Asks a policy for the simulator's actions, in the form that it expects."""
 
     def __init__(self, simulator: Simulator, loop: ClosedLoop) -> None:

@@ -2,19 +2,23 @@
 
 import copy
 import os
+import warnings
 from typing import Any
 
 from consensus_gym.errors import UsageError
 from consensus_gym.files import PathLike
 from consensus_gym.policies.base import AgentPolicy, ZeroPolicy
+from consensus_gym.policies.normalized import for_environment
 from consensus_gym.policies.protocol import ProtocolPolicy
 from consensus_gym.policies.resolve import IDEAL, OPEN_LOOP, load
+from consensus_gym.protocols.budget import BUDGET
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.protocols.names import PROTOCOLS, UNDERLYING
 from consensus_gym.protocols.user import Law
 from consensus_gym.scenario.file import load_scenario
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.simulation.observation import observation_spec
+from consensus_gym.synthesis.constants import constants_of
 
 _RUNS_INSIDE = (
     "{} runs inside the simulator, in continuous time or on its neighbours' states, which an "
@@ -76,7 +80,7 @@ def _fitted(loaded: Any, what: str, env: Any, agent: int | None) -> Any:
     if policy is None or isinstance(policy, Law):
         raise UsageError(_RUNS_INSIDE.format(what))
     if not isinstance(policy, AgentPolicy):
-        return policy
+        return for_environment(policy, env)
     scenario, control, observation = describe(env)
     if not hasattr(env, "reset"):
         control, observation = policy.control, policy.observation
@@ -89,6 +93,14 @@ def _fitted(loaded: Any, what: str, env: Any, agent: int | None) -> Any:
         raise UsageError(
             f"{what} reads the {'states' if policy.observation == 'full' else 'links'}. Make the "
             f"environment with observation={policy.observation!r}."
+        )
+    credit, has = getattr(policy, "credit", None), constants_of(scenario).credit
+    budgeted = hasattr(env, "reset") and ClosedLoop.of(scenario, control).guard == BUDGET
+    if budgeted and credit not in (None, has):
+        warnings.warn(
+            f"{what} was made for a credit of {credit:g}, and this environment gives {has:g}. To "
+            f"match it, use scenario.replace(protocol={{'credit': {credit:g}}}).",
+            stacklevel=3,
         )
     if isinstance(policy, ProtocolPolicy):
         return ProtocolPolicy(policy.scenario, policy.law, control, observation, agent)

@@ -12,6 +12,7 @@ from consensus_gym.scenario.model import Scenario
 from consensus_gym.simulation.observation import observation_spec
 from consensus_gym.values import Array
 
+ADVERSARY = "adversary"  # PettingZoo's extra agent, for whom a controller does not act
 State = tuple[Array, ...]
 
 
@@ -52,7 +53,9 @@ class AgentPolicy(ABC):
         `episode_start` is true.
         """
         if isinstance(observation, Mapping):
-            names = sorted(observation, key=lambda name: (len(str(name)), str(name)))
+            names = sorted(
+                observation.keys() - {ADVERSARY}, key=lambda name: (len(str(name)), str(name))
+            )
             stacked = np.array([observation[name] for name in names])
             actions, state = self.predict(stacked, state, episode_start)
             return dict(zip(names, actions, strict=True)), state

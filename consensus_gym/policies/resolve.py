@@ -2,14 +2,17 @@
 
 import os
 from dataclasses import fields, replace
+from functools import lru_cache
 from typing import Any
 
 from consensus_gym.errors import ScenarioError, UsageError
 from consensus_gym.policies.base import AgentPolicy, ZeroPolicy
 from consensus_gym.policies.controller import Controller
+from consensus_gym.policies.normalized import with_statistics
 from consensus_gym.policies.protocol import ProtocolPolicy, held_loop
 from consensus_gym.policies.saved import SavedPolicy, check_sizes
 from consensus_gym.policies.shipped import load_file, locate
+from consensus_gym.protocols.budget import BUDGET
 from consensus_gym.protocols.loop import OBSERVATIONS, ClosedLoop
 from consensus_gym.protocols.names import PROTOCOLS
 from consensus_gym.protocols.user import Law
@@ -49,7 +52,7 @@ def load(policy: Any, scenario: Scenario) -> Controller:
     ):
         source = load_file(locate(source, scenario, policy_names()), scenario)
     if not isinstance(source, Controller):
-        return replace(asked, policy=source)
+        return replace(asked, policy=with_statistics(source))
     # What the caller says comes before what the file says.
     said = {f.name: getattr(asked, f.name) for f in fields(asked)[1:]}
     return load(replace(source, **{k: v for k, v in said.items() if v is not None}), scenario)
@@ -139,7 +142,9 @@ def _named(name: str, scenario: Scenario, offered: ClosedLoop, forced: bool) -> 
 
 def _placed(loop: ClosedLoop, offered: ClosedLoop, forced: bool) -> ClosedLoop:
     """A held protocol takes a shield. On top of another protocol it would not be what it says."""
-    return replace(loop, guard=offered.guard) if forced or offered.shielded else loop
+    if offered.direct or not (forced or offered.shielded):
+        return loop
+    return replace(loop, guard=offered.guard, tuned=None)  # A guard has the task's parameters.
 
 
 def _with_agent_policy(loop: ClosedLoop, scenario: Scenario) -> ClosedLoop:
@@ -153,8 +158,15 @@ def _with_agent_policy(loop: ClosedLoop, scenario: Scenario) -> ClosedLoop:
     if isinstance(policy, SavedPolicy):
         if policy.scenario is not scenario:
             policy.check_fit(scenario)
+        if loop.guard == BUDGET and policy.credit is not None and scenario.protocol.credit is None:
+            loop = replace(loop, tuned=_with_credit(scenario, policy.credit))
         return replace(loop, centralised=not policy.metadata["shared"])
     return loop
+
+
+@lru_cache(maxsize=8)
+def _with_credit(scenario: Scenario, credit: float) -> Scenario:
+    return scenario.replace(protocol={"credit": credit})
 
 
 def _implied(

@@ -29,7 +29,7 @@ class ClosedLoop:
         shared: one call of the policy steers one agent, not the whole network.
         batched: the policy takes many observations at once.
         centralised: one policy reads several agents' observations.
-        tuned: the task with other protocol parameters, which `law` uses.
+        tuned: the task with other protocol parameters, for `law` or `guard`.
     """
 
     policy: Any = None
@@ -100,5 +100,5 @@ class ClosedLoop:
         return self.guard == other.guard or (self.shielded and (other.direct or other.shielded))
 
     def parameters(self, task: Scenario) -> Scenario:
-        """The scenario whose [protocol] the loop's certificate rests on. A guard has the task's."""
-        return self.tuned if self.tuned is not None and self.guard is None else task
+        """The scenario whose [protocol] the loop's certificate rests on."""
+        return task if self.tuned is None else self.tuned

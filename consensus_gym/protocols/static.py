@@ -27,7 +27,8 @@ def gain(
     g_low: float,
 ) -> float:
     """The k of u_i = k w_i. Under a policy, `rho` includes what its action can do, g_i⁺‖v_i‖."""
-    return law_gain(c, rho + c2, rho + gamma, w_norm, kappa, layer) / g_low
+    k = law_gain(c, rho + c2, rho + gamma, w_norm, kappa, layer)
+    return k if g_low == 1.0 else k / g_low  # A division is slow enough to be worth skipping.
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 from consensus_gym.protocols.user import Law, Part
 from consensus_gym.scenario.functions import Function
 from consensus_gym.scenario.model import Scenario
-from consensus_gym.simulation.compiler.callbacks import Callback, Probe, Wrapped
+from consensus_gym.simulation.compiler.callbacks import Callback, Probe, Wrapped, compile_plainly
 from consensus_gym.values import Array
 
 _PROBES, _MOST_PROBED_AGENTS = 64, 2000
@@ -33,11 +33,18 @@ def term_callback(scenario: Scenario, function: Function, size: int, agents: ran
     """For a function of (t), (x, t) or (x, t, i) that gives `size` numbers."""
 
     def adapt(user: Any) -> Callable[..., Any]:
-        return {
+        calls = {
             1: lambda t, x, i: user(t),
             2: lambda t, x, i: user(x, t),
             3: lambda t, x, i: user(x, t, i),
-        }[function.arity]
+        }
+        scale, growth = function.scale, function.growth
+        if scale is None or growth is None:
+            return calls[function.arity]
+        plain = compile_plainly(calls[function.arity])
+        return lambda t, x, i: (
+            growth[i] * np.sqrt(np.sum(x * x)) + scale[i] * np.asarray(plain(t, x, i))
+        )
 
     def evaluate(t: float, x: Array, i: int) -> Array:
         return function(x, t, i, size)

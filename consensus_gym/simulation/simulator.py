@@ -66,7 +66,7 @@ class Simulator:
     ) -> None:
         check_enabled()
         self.task, self.loop = task, loop
-        self.scenario = scenario = task if loop.held else loop.parameters(task)
+        self.scenario = scenario = task if loop.direct else loop.parameters(task)
         self.size = size = _count(size, "The number of environments", MOST_ENVIRONMENTS)
         if loop.law is not None and not loop.held:
             scenario.check_continuous(f"The law {loop.law.name!r}")
@@ -278,6 +278,11 @@ class Simulator:
     def fixed_step(self) -> float:
         """The solver's step where it has no error control, or 0."""
         return float(self._shared.values["fixed_step"])
+
+    @property
+    def input_per_state(self) -> Array:
+        """About how much a small change of a state now changes the input, (size,); 0 if held."""
+        return np.asarray(self._by_row("clocks")["rate"] / self._shared.values["B_norm"])
 
     def trajectory(self) -> Trajectory:
         """Row 0's episode so far, if it was recorded."""

@@ -14,7 +14,7 @@ def unstable(dt):
 @pytest.mark.parametrize(("dt", "capped"), [(0.5, True), (0.2, False)])
 def test_a_held_protocol_says_when_its_gain_is_capped(dt, capped):
     notes = " ".join(cg.evaluate(unstable(dt), "static", episodes=1)["static"].notes)
-    assert ("below dt = 0.25 s" in notes) == capped
+    assert ("need not be safe" in notes) == capped
 
 
 @pytest.mark.parametrize("preset", ["MassSpringLeader-v0", "Spacecraft-v0"])

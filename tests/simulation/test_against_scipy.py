@@ -6,19 +6,28 @@ from support.cases import random_case, replay, with_protocol
 from support.model import Model
 
 import consensus_gym as cg
+from consensus_gym.protocols.loop import ClosedLoop
+from consensus_gym.simulation.simulator import Simulator
 
 KINDS = {
     "plain": {},
     "leader": {"leader": True, "inputs": 2},
     "formation": {"offsets": True, "disturbed": True, "inputs": 2},
     "everything": {"leader": True, "offsets": True, "disturbed": True},
+    "unequal": {"leader": True, "inputs": 2, "input_gain": {"low": 0.5, "high": 2.0}},
 }
-MODES = ("direct", "residual-static", "residual-adaptive", "shielded")
+MODES = ("direct", "residual-static", "residual-adaptive", "shielded", "shielded-budget")
 
 
 def assert_close(actual, expected, share, what):
     gap = np.abs(actual - expected).max() / np.abs(expected).max()
     assert gap <= share, f"{what} is off by {gap:.2g} of its largest value"
+
+
+def drawn_gains(scenario):
+    simulator = Simulator(scenario, 1, ClosedLoop())
+    simulator.reset(0, 0, 0)
+    return simulator.drawn()["input_gain"][0]
 
 
 def compare(table, loop, *, euler=None, states=1e-3, integrals=5e-3):
@@ -28,7 +37,11 @@ def compare(table, loop, *, euler=None, states=1e-3, integrals=5e-3):
         shape = (round(table["duration"] / table["dt"]), model.N, model.p)
         actions = np.random.default_rng(0).uniform(-1.3, 1.3, shape)
         policy = cg.Controller(replay(actions), control=loop)
-    run, expected = cg.simulate(table, policy), model.run(loop, actions, euler)
+    run = cg.simulate(table, policy)
+    model.g = drawn_gains(run.scenario)
+    expected = model.run(loop, actions, euler)
+    if loop == "shielded-budget":
+        assert_close(run.budget, np.maximum(expected.d, 0.0), 2 * states, "the budget")
     assert_close(run.x, expected.x, states, "x")
     assert_close(run.squared_error, expected.squared_error, 2 * states, "the error")
     if "leader" in table:
@@ -40,7 +53,7 @@ def compare(table, loop, *, euler=None, states=1e-3, integrals=5e-3):
     assert run.u[0] == pytest.approx(expected.u[0], rel=1e-9, abs=1e-12)
     assert run.scores["cost"] == pytest.approx(expected.cost, rel=integrals)
     assert run.scores["effort"] == pytest.approx(expected.effort, rel=integrals)
-    correction = expected.intervention if loop == "shielded" else 0.0
+    correction = expected.intervention if loop.startswith("shielded") else 0.0
     assert run.scores["shield_intervention"] == pytest.approx(correction, rel=integrals)
     return run, expected
 
@@ -50,6 +63,16 @@ def compare(table, loop, *, euler=None, states=1e-3, integrals=5e-3):
 def test_protocols_and_control_modes(loop, kind):
     run, expected = compare(random_case(1, duration=0.6, **KINDS[kind]), loop)
     assert_close(run.u[:-1], expected.u, 5e-3, "u")
+
+
+@pytest.mark.parametrize("loop", ["static", "adaptive", *MODES])
+def test_each_input_saturates_at_its_own_limit(loop):
+    limits = {"input_limit": [1.5, 2.5], "action_limit": [3.0, 2.0], "input_gain": 1.3}
+    # The model's budget is not reset to zero while a saturated shield overdraws it.
+    table = with_protocol(random_case(3, inputs=2, duration=0.6, **limits), credit=50.0)
+    run, _ = compare(table, loop)
+    assert np.abs(run.u[..., 0]).max() == 1.5
+    assert np.abs(run.u[..., 1]).max() <= 2.5
 
 
 @pytest.mark.parametrize("loop", ["linear", "adaptive-bounded"])

@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import numpy as np
 from scipy.integrate import solve_ivp
 
-DEFAULTS = {"kappa": 0.5, "tau": 10.0, "epsilon": 10.0, "phi": 0.05, "psi": 0.05}
+DEFAULTS = {"kappa": 0.5, "tau": 10.0, "epsilon": 10.0, "phi": 0.05, "psi": 0.05, "credit": 4.0}
 DEFAULTS |= dict.fromkeys(("d", "e", "gamma", "upsilon", "d0", "e0"), 0.0)
 
 
@@ -70,6 +70,28 @@ class Model:
         drift = (self.h if self.leader else self.h - self.h.mean(axis=0)) @ self.A.T
         holding = drift @ np.linalg.pinv(self.B).T
         self.drift_d, self.drift_upsilon = norms(holding), norms(drift - holding @ self.B.T)
+        # The range of the input gains, and the values that the episode drew.
+        gain = table.get("input_gain", 1.0)
+        ends = (gain["low"], gain["high"]) if isinstance(gain, dict) else (gain, gain)
+        self.g_low, self.g_high = (np.broadcast_to(end, self.N) for end in ends)
+        self.g, self.limit = self.g_low, np.array(table.get("input_limit", np.inf))
+        self._open_account(drift)
+
+    def _open_account(self, drift):
+        """The constants of the shield with a budget."""
+        par, A, B = self.par, self.A, self.B
+        self.X = X = np.linalg.inv(par.P)
+        self.B_plus = np.linalg.pinv(B.T @ X @ B, rcond=1e-12) @ B.T @ X
+        self.drift, upsilon = drift, par.upsilon + self.drift_upsilon
+        self.matched_upsilon = np.linalg.norm(self.B_plus, 2) * upsilon
+        a = np.linalg.eigvals(X @ (2 * B @ B.T - A @ par.P - par.P @ A.T)).real.min()
+        W = self.lam_max * np.sum(upsilon**2) / (2 * np.linalg.eigvalsh(par.P)[0])
+        level = ((np.sqrt(W) + np.sqrt(W + a * self.N * par.kappa / 4)) / a) ** 2
+        self.r = a - np.sqrt(W / level)
+
+    def first_budgets(self):
+        s = self.H @ self.error(self.x0, np.array(self.leader["state"]) if self.leader else None)
+        return self.par.credit * np.sum(s @ self.X * s, axis=1) / (4 * np.diag(self.H))
 
     def coupling(self, a):
         return np.diag(a.sum(axis=1) + self.pins) - a
@@ -87,19 +109,25 @@ class Model:
         return own + self.drift_d
 
     def input(self, loop, w, x, t, d, e, v):
-        """u, (N, p), under a protocol or a control mode."""
+        """u, (N, p), under a protocol or a control mode. A budget takes the place of d."""
+        return np.clip(self._demand(loop, w, x, t, d, e, v), -self.limit, self.limit)
+
+    def _demand(self, loop, w, x, t, d, e, v):
         par, size = self.par, norms(w)
         if loop == "direct":
             return v
-        if loop == "shielded":
+        if loop.startswith("shielded"):
             b = par.c * size**2 + (self.rho(x, t) + par.gamma) * size - par.kappa / 4
+            if loop == "shielded-budget":
+                b = b + self.matched_upsilon * size - np.maximum(d, 0.0) / self.table["dt"]
+            b = b / np.where(b > 0, self.g_low, self.g_high)
             lack = np.maximum(b - (w * v).sum(axis=1), 0.0)
             return v + (lack / np.maximum(size**2, 1e-300))[:, None] * w
         if "adaptive" in loop:
             c, R = d, d if "bounded" in loop else d + e * norms(x)
             edge = R
         else:
-            c, R = par.c, (self.rho(x, t) + par.c2 + norms(v)) * (loop != "linear")
+            c, R = par.c, (self.rho(x, t) + par.c2 + self.g_high * norms(v)) * (loop != "linear")
             edge = R - par.c2 + par.gamma
         unit = R / np.maximum(size, 1e-300)
         if loop == "sliding":
@@ -108,7 +136,7 @@ class Model:
             robust = np.where(edge * size > par.kappa, unit, R / par.kappa)
         else:
             robust = np.where(R * size > par.kappa, unit, R**2 / par.kappa)
-        return v + (c + robust)[:, None] * w
+        return v + ((c + robust) / (1.0 if "adaptive" in loop else self.g_low))[:, None] * w
 
     def split(self, y):
         """x, x_0, d̄, ē and the three integrals, from flat states (..., size)."""
@@ -126,11 +154,16 @@ class Model:
         omega = self.total(table.get("disturbance", []), x, t, self.n)
         u0 = self.total((self.leader or {}).get("input", []), leader[None], t, self.p)[0]
         adapts = "adaptive" in loop
+        acting = (self.g[:, None] * u + f) @ self.B.T + omega
+        d_rate = adapts * par.tau * (size**2 + size - par.phi * d)
+        if loop == "shielded-budget":
+            work = np.sum(w * ((acting + self.drift) @ self.B_plus.T), axis=1)
+            d_rate = work - self.r * d - par.c * size**2 - par.gamma * size + par.kappa / 4
         return np.concatenate(
             [
-                (x @ self.A.T + (u + f) @ self.B.T + omega).ravel(),
+                (x @ self.A.T + acting).ravel(),
                 self.A @ leader + self.B @ u0,
-                adapts * par.tau * (size**2 + size - par.phi * d),
+                d_rate,
                 adapts * par.epsilon * (size * norms(x) - par.psi * e),
                 np.array([np.sum(err**2), np.sum(u**2), norms(u - v).sum()]) / self.N,
             ]
@@ -143,9 +176,11 @@ class Model:
         dwell = round(table["graph"].get("dwell", table["duration"]) / dt)
         held = np.zeros((steps, self.N, self.p))
         if actions is not None:
-            held += table["action_limit"] * np.clip(actions, -1, 1)
+            held += np.array(table["action_limit"]) * np.clip(actions, -1, 1)
         start = self.leader["state"] if self.leader else np.zeros(self.n)
         gains = [np.broadcast_to(value, self.N) for value in (par.d0, par.e0)]
+        if loop == "shielded-budget":
+            gains[0] = self.first_budgets()
         ys, us = [np.concatenate([self.x0.ravel(), start, *gains, np.zeros(3)])], []
         for k, v in enumerate(held):
             H = self.couplings[k // dwell % len(self.couplings)]

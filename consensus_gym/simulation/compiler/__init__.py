@@ -3,7 +3,7 @@
     jit         translates each function once and optimises the whole once: a shorter first start
     frame       passes all the arrays behind one pointer: a shorter call
     lanes       advances 16 episodes in vector registers: a faster batch
-    callbacks   compiles a user's function, and `integers` keeps Python's arithmetic in it
+    callbacks   compiles a user's function, and `arithmetic` keeps Python's values in it
 
 They are tested up to the release of Numba that pyproject.toml allows.
 """

@@ -202,8 +202,13 @@ def _compiled_parts(result):  # type: ignore[no-untyped-def]
     return lambda result: (result, None)
 
 
+def compile_plainly(function: Callable[..., Any]) -> Any:
+    """For our own code around a user's function."""
+    return numba.njit(function)
+
+
 def _compile(wrapped: Wrapped, interpreted: Any) -> Any:
-    from consensus_gym.simulation.compiler.integers import compile_faithfully
+    from consensus_gym.simulation.compiler.arithmetic import compile_faithfully
 
     user = wrapped.function if is_jitted(wrapped.function) else compile_faithfully(wrapped.function)
     adapted, size = numba.njit(wrapped.adapt(user)), wrapped.size

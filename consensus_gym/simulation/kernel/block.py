@@ -14,7 +14,7 @@ from consensus_gym.simulation.compiler.frame import Layout
 
 # The law that runs in continuous time. With HELD there is none, and the action is the input.
 HELD, STATIC, ADAPTIVE, SHIELD, BUDGET, USER = range(6)
-# Kinds of term. INPUT is a gain times u, and ADVERSE an adversary's move times its bound.
+# Kinds of term. INPUT is a gain times g u + f, and ADVERSE an adversary's move times its bound.
 LINEAR, SATURATION, DEADZONE, CONSTANT, SINE, PULSE, FUNCTION, INPUT, ADVERSE = range(9)
 # What a term adds to: f_i, ω_i or u_0.
 UNCERTAINTY, DISTURBANCE, LEADER_INPUT = range(3)

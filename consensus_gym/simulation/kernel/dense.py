@@ -17,7 +17,6 @@ from consensus_gym.simulation.kernel.user_law import (
     compare,
     evaluate_agent,
     q_entry,
-    z_row,
 )
 
 
@@ -55,7 +54,7 @@ def _increment(value: float) -> float:
 @inlined
 def _entry(sim: Block, k: int, node: int) -> int:
     """Where in the flat rows entry k of a node's [x, z] lies."""
-    return (k if k < sim.n else z_row(sim, k - sim.n)) * sim.columns + node
+    return (k if k < sim.n else k + sim.kept) * sim.columns + node
 
 
 @compiled
@@ -130,16 +129,16 @@ def _enter(sim: Block, i: int, r: int, column: int, slope: float) -> None:
     if r < sim.p:
         sim.input_jacobian[r * sim.agents + i, column] += slope
     else:
-        sim.jacobian[z_row(sim, r - sim.p) * sim.columns + i, column] += slope
+        sim.jacobian[_entry(sim, sim.n + r - sim.p, i), column] += slope
 
 
 @vectorised
 def factorise(sim: Block, step: float) -> None:
-    """LU factors of I − step·J, with row exchanges, in sim.newton."""
+    """LU factors of (I − step·J)ᵀ, with row exchanges. So `solve` runs along whole rows."""
     M, size = sim.newton, len(sim.newton)
-    for c in range(size * size):
-        M.flat[unsigned(c)] = -step * sim.jacobian.flat[unsigned(c)]
     for row in range(size):
+        for column in range(size):
+            M[row, column] = -step * sim.jacobian[column, row]
         M[row, row] += 1.0
     for pivot in range(size):
         best, later = pivot, range(unsigned(pivot + 1), unsigned(size))
@@ -157,23 +156,23 @@ def factorise(sim: Block, step: float) -> None:
 
 
 @needs("user")
-@compiled
+@vectorised
 def solve(sim: Block) -> None:
     """Replace the residual in sim.gap by Newton's step."""
     M, gap, size = sim.newton, sim.gap.flat, len(sim.newton)
     for row in range(size):
-        gap[row], gap[sim.pivots[row]] = gap[sim.pivots[row]], gap[row]
-    for row in range(size):
-        total = gap[row]
-        for column in range(row):
-            total -= M[row, column] * gap[column]
-        gap[row] = total
+        gap[row] = known = gap[row] * M[row, row]
+        for column in range(unsigned(row + 1), unsigned(size)):
+            gap[column] -= M[row, column] * known
     for back in range(size):
-        row = unsigned(size - 1 - back)
-        total = gap[row]
-        for column in range(unsigned(size - back), unsigned(size)):
-            total -= M[row, column] * gap[column]
-        gap[row] = total * M[row, row]
+        last = unsigned(size - 1 - back)
+        known = gap[last]
+        for earlier in range(last):
+            gap[earlier] -= M[last, earlier] * known
+    for back in range(size):
+        last = unsigned(size - 1 - back)
+        other = unsigned(sim.pivots[last])
+        gap[last], gap[other] = gap[other], gap[last]
 
 
 @needs("user")
@@ -181,7 +180,7 @@ def solve(sim: Block) -> None:
 def input_change(sim: Block) -> None:
     """Put in sim.du what Newton's step in sim.gap does to u."""
     for row in range(sim.du.size):
-        total = 0.0
-        for column in range(len(sim.newton)):
-            total += sim.input_jacobian[row, column] * sim.gap.flat[column]
-        sim.du.flat[row] = total
+        sim.du.flat[row] = 0.0
+    for column in range(len(sim.newton)):
+        for row in range(sim.du.size):
+            sim.du.flat[row] += sim.input_jacobian[row, column] * sim.gap.flat[column]

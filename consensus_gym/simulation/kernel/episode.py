@@ -133,7 +133,7 @@ def step(sim: Block) -> None:
             record(sim)
     if sim.sampled_law:
         advance_user_states(sim)
-    for lane in range(sim.lanes if sim.scoring or sim.limited else 0):
+    for lane in range(sim.lanes if sim.limited or (sim.scoring and sim.law == HELD) else 0):
         if sim.outcomes[lane].status == RUNNING:
             score_limits(sim, lane, sim.dt if sim.law == HELD else 0.0)
     if sim.flow_width:

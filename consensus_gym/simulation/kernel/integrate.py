@@ -15,7 +15,7 @@ from consensus_gym.simulation.kernel.accuracy import (
     note_sizes,
 )
 from consensus_gym.simulation.kernel.algebra import copy, norm
-from consensus_gym.simulation.kernel.block import ERROR, HELD, USER, Block
+from consensus_gym.simulation.kernel.block import BUDGET, ERROR, HELD, SHIELD, USER, Block
 from consensus_gym.simulation.kernel.dense import estimate_stiffness
 from consensus_gym.simulation.kernel.dynamics import integrands, rates, set_time
 from consensus_gym.simulation.kernel.implicit import implicit_step
@@ -229,7 +229,7 @@ def _accept_closed(sim: Block) -> None:
     score = sim.scores[0]
     for i in range(sim.agents * sim.scoring):
         score.peak_input = larger(norm(sim.u, sim.p, i), score.peak_input)
-    if sim.scoring or sim.limited:
+    if sim.limited or (sim.scoring and (sim.law == SHIELD or sim.law == BUDGET)):
         score_limits(sim, 0, sim.clocks[0].h)
 
 

@@ -83,7 +83,7 @@ def _add_other(sim: Block, index: int, total: Matrix) -> None:
             if since >= 0.0 and since % period < width:
                 total[row, c] += values[slot, c]
         elif term.kind == INPUT:
-            total[row, c] += values[slot, c] * sim.u[term.source, c]
+            total[row, c] += values[slot, c] * sim.drive[term.source, c]
         else:
             call_function(sim, term.address, int(c))
             for r in range(sim.n if term.channel == DISTURBANCE else sim.p):

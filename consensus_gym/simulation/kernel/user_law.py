@@ -11,26 +11,26 @@ from consensus_gym.simulation.kernel.sensing import receive
 
 @inlined
 def z_row(sim: Block, k: int) -> int:
-    return sim.n + sim.kept + k
+    return unsigned(sim.n + sim.kept + k)
 
 
 @inlined
 def q_entry(sim: Block, link: int, k: int) -> int:
     """Where in the flat rows a link's state k lies. Each state fills `link_rows` whole rows."""
-    return (z_row(sim, sim.z_size) + k * sim.link_rows) * sim.columns + link
+    return (sim.n + sim.kept + sim.z_size + k * sim.link_rows) * sim.columns + link
 
 
-@compiled
+@inlined
 def compare(sim: Block, y: Matrix, i: int, arc: int) -> None:
     """Put in sim.link_in the present differences [x_i − x_j, z_i − z_j] along this arc."""
-    j = sim.speakers[sim.episodes[0].graph, arc]
+    j = sim.speakers[unsigned(sim.episodes[0].graph), unsigned(arc)]
     for k in range(sim.n):
         sim.link_in[k] = (y[k, i] - y[k, j]) - (sim.offsets[k, i] - sim.offsets[k, j])
-    for k in range(sim.z_size):
+    for k in range(sim.z_size if sim.link_function else 0):
         sim.link_in[sim.n + k] = y[z_row(sim, k), i] - y[z_row(sim, k), j]
 
 
-@compiled
+@inlined
 def call_link(sim: Block, y: Matrix, arc: int, t: float, moved: int, by: float) -> None:
     """Fill sim.link_out with [message, q'], from the differences in sim.link_in.
 
@@ -47,7 +47,7 @@ def call_link(sim: Block, y: Matrix, arc: int, t: float, moved: int, by: float) 
         sim.link_out[k] = weight * (sim.link_in[k] + (by if k == moved else 0.0))
 
 
-@compiled
+@inlined
 def call_agent(sim: Block, y: Matrix, i: int, t: float, moved: int, by: float) -> None:
     """Fill sim.agent_out with [u, z'], from the sum of the messages that starts sim.agent_in."""
     for k in range(sim.n):
@@ -92,7 +92,7 @@ def evaluate_agent(sim: Block, y: Matrix, i: int, t: float, out: Matrix) -> None
 
 @inlined
 def _own_entries(sim: Block) -> range:
-    return range(unsigned(z_row(sim, 0) * sim.columns), unsigned(sim.dynamic * sim.columns))
+    return range(unsigned((sim.n + sim.kept) * sim.columns), unsigned(sim.dynamic * sim.columns))
 
 
 @needs("user")

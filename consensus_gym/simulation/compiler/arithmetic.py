@@ -1,7 +1,8 @@
 """Python's arithmetic in a user's compiled function.
 
 Numba's integers have 64 bits and stay integers, so 2**-1 is 0 and 10**19 is negative. Here such an
-operation raises instead, and the caller asks the interpreter for that value.
+operation raises instead, and the caller asks the interpreter for that value. The same pass gives
+`@` a plain loop, since a call of BLAS takes longer than a law's whole product.
 """
 
 import operator
@@ -43,9 +44,31 @@ def _checked(operation: Any) -> Callable[..., Any]:
 _CHECKED = {operation: _checked(operation) for operation in _ESTIMATES}
 
 
+def _product(M, x):  # type: ignore[no-untyped-def]
+    if M.shape[1] != len(x):
+        raise ValueError
+    out = np.empty(len(M))
+    for r in range(len(M)):
+        out[r] = _dot(M[r], x)
+    return out
+
+
+def _dot(a, b):  # type: ignore[no-untyped-def]
+    if len(a) != len(b):
+        raise ValueError
+    total = 0.0
+    for k in range(len(a)):
+        total += a[k] * b[k]
+    return total
+
+
+overload(_product)(lambda M, x: _product)
+overload(_dot)(lambda a, b: _dot)
+
+
 @register_pass(mutates_CFG=False, analysis_only=False)
-class _CheckIntegers(FunctionPass):
-    _name = "consensus_gym_check_integers"
+class _SwapOperations(FunctionPass):
+    _name = "consensus_gym_swap_operations"
 
     def __init__(self) -> None:
         super().__init__()
@@ -53,11 +76,15 @@ class _CheckIntegers(FunctionPass):
     def run_pass(self, state: Any) -> bool:
         for expression, signature in state.calltypes.items():
             if isinstance(expression, ir.Expr) and signature is not None:
-                _check(expression, [types.unliteral(kind) for kind in signature.args], state)
+                _swap(expression, [types.unliteral(kind) for kind in signature.args], state)
         return True
 
 
-def _check(expression: Any, kinds: list[Any], state: Any) -> None:
+def _swap(expression: Any, kinds: list[Any], state: Any) -> None:
+    if expression.op == "binop" and expression.fn is operator.matmul:
+        if kinds[1].ndim == 1 and all(kind.dtype == types.float64 for kind in kinds):
+            expression.fn = _dot if kinds[0].ndim == 1 else _product
+        return
     if not all(isinstance(kind, types.Integer | types.Boolean) for kind in kinds):
         return
     if expression.op == "call":
@@ -77,7 +104,7 @@ def _check(expression: Any, kinds: list[Any], state: Any) -> None:
 class _Compiler(CompilerBase):
     def define_pipelines(self) -> list[Any]:
         passes = DefaultPassBuilder.define_nopython_pipeline(self.state)
-        passes.add_pass_after(_CheckIntegers, NopythonTypeInference)
+        passes.add_pass_after(_SwapOperations, NopythonTypeInference)
         passes.finalize()
         return [passes]
 

@@ -1,0 +1,101 @@
+"""A user's function gives what it gives in Python, and a bad cache costs only time."""
+
+import os
+import subprocess
+import sys
+
+import numba
+import numpy as np
+import pytest
+
+import consensus_gym as cg
+from consensus_gym.simulation.compiler import jit
+
+pytestmark = pytest.mark.filterwarnings("ignore::consensus_gym.SlowFunctionWarning")
+AGENTS = 24
+
+
+def drift(function):
+    """Integrators x' = f at rest, whose states show the integral of f."""
+    graph = cg.Graph.generate("ring", AGENTS)
+    return cg.Scenario(
+        ([[0.0]], [[1.0]]), graph, initial=0.0, uncertainty=function, duration=4.0, dt=1.0
+    )
+
+
+@pytest.mark.parametrize(
+    ("function", "compiles"),
+    [
+        (lambda x, t, i: 3.0 * 2**-i + (-1) ** i, True),
+        (lambda x, t, i: (i * 6364136223846793005 * 7 % 1000) / 1000 + (1 << 3 * i) % 7, True),
+        (lambda x, t, i: 2 ** (2 - int(t + 1e-9)) if i == 5 else 10**i / 1e23, True),
+        (lambda x, t, i: pow(2, -i), False),
+        (lambda x, t, i: (x[0] > -1) + (x[0] > -2), False),
+    ],
+)
+def test_integers_behave_as_in_python(function, compiles):
+    run = cg.simulate(drift(function), "open-loop")
+    each = [[float(function(np.zeros(1), t + 0.5, i)) for t in range(4)] for i in range(AGENTS)]
+    assert run.x[-1, :, 0] == pytest.approx(np.sum(each, axis=1), abs=2e-3)
+    assert ("interpreter" not in " ".join(run.notes)) == compiles
+
+
+def test_a_value_outside_the_function_is_not_frozen(caplog):
+    push = np.zeros(1)
+    scenario = drift(lambda t: push[0])
+    for value in (1.0, 1.0, 2.0, 3.0, 4.0):
+        push[0] = value
+        assert cg.simulate(scenario, "open-loop").x[-1, 0, 0] == pytest.approx(4 * value)
+    assert caplog.messages.count("Compiling the function <lambda>.") == 3
+
+
+def test_an_error_is_pythons():
+    with pytest.raises(ZeroDivisionError):
+        cg.simulate(drift(lambda x, t, i: min(1 / (i - 5), 1.0)), "open-loop")
+
+
+def advance_by_one(value):
+    return value + 1
+
+
+@pytest.fixture
+def fresh(tmp_path, monkeypatch):
+    """Calls the function as a new process would, and says whether the cache served."""
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
+
+    def call():
+        advance_by_one.__qualname__ = "advance_by_one"
+        dispatcher = jit.entry_point(advance_by_one)
+        assert dispatcher(1) == 2
+        return bool(dispatcher.stats.cache_hits)
+
+    return call
+
+
+@pytest.mark.parametrize("suffix", ["nbc", "nbi"])
+@pytest.mark.parametrize("content", [b"", b"\x80\x04stale"])
+def test_a_damaged_cache_is_a_miss_and_is_mended(fresh, tmp_path, caplog, suffix, content):
+    assert (fresh(), fresh()) == (False, True)
+    (file,) = tmp_path.rglob(f"*.{suffix}")
+    file.write_bytes(content)
+    assert (fresh(), fresh()) == (False, True)
+    assert caplog.messages == [jit.COMPILING] * 2
+
+
+def test_a_full_disk_is_survived(fresh, monkeypatch):
+    def full(*arguments):
+        raise OSError(28, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr("numba.core.caching.IndexDataCacheFile._save_data", full)
+        assert not fresh()
+    assert (fresh(), fresh()) == (False, True)
+
+
+def test_a_disabled_jit_is_named():
+    command = [sys.executable, "-m", "consensus_gym", "evaluate", "MassSpring-v0"]
+    env = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    done = subprocess.run(command, env=env, capture_output=True, text=True)
+    assert done.returncode == 2
+    assert done.stderr.startswith("Error: NUMBA_DISABLE_JIT is set")
