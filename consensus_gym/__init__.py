@@ -27,12 +27,17 @@ if TYPE_CHECKING:
         SlowFunctionWarning,
         UsageError,
     )
+    from consensus_gym.evaluation.case import Case
     from consensus_gym.evaluation.evaluate import evaluate
     from consensus_gym.evaluation.policy_result import PolicyResult
     from consensus_gym.evaluation.results import Results
     from consensus_gym.evaluation.run import Run, simulate
+    from consensus_gym.evaluation.stress.margins import Margins, margins
+    from consensus_gym.evaluation.stress.result import WorstCase
+    from consensus_gym.evaluation.stress.worst import stress
     from consensus_gym.pictures.comparison import plot_results
     from consensus_gym.pictures.gif import save_gif
+    from consensus_gym.pictures.stress import plot_margins
     from consensus_gym.pictures.trajectory import plot_run
     from consensus_gym.policies.acting import make_policy
     from consensus_gym.policies.controller import Controller
@@ -58,6 +63,11 @@ _MODULES = {
     "certificates.period": "dt_for",
     "envs.fields": "observation_fields",
     "evaluation.policy_result": "PolicyResult",
+    "evaluation.stress.worst": "stress",
+    "evaluation.stress.result": "WorstCase",
+    "evaluation.stress.margins": "Margins margins",
+    "evaluation.case": "Case",
+    "pictures.stress": "plot_margins",
     "errors": "DesignError MissingExtraError ScenarioError SimulationError SlowFunctionWarning "
     "UsageError",
     "evaluation.evaluate": "evaluate",
@@ -83,6 +93,7 @@ _MODULES = {
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 
 __all__ = [
+    "Case",
     "Certificate",
     "Constant",
     "Controller",
@@ -93,6 +104,7 @@ __all__ = [
     "Leader",
     "Linear",
     "Links",
+    "Margins",
     "MissingExtraError",
     "Plant",
     "PolicyResult",
@@ -113,6 +125,7 @@ __all__ = [
     "Tuning",
     "Uniform",
     "UsageError",
+    "WorstCase",
     "aec_env",
     "certify",
     "dt_for",
@@ -120,8 +133,10 @@ __all__ = [
     "kappa_for",
     "load_scenario",
     "make_policy",
+    "margins",
     "observation_fields",
     "parallel_env",
+    "plot_margins",
     "plot_results",
     "plot_run",
     "preset_names",
@@ -129,6 +144,7 @@ __all__ = [
     "save_scenario",
     "sb3_vec_env",
     "simulate",
+    "stress",
     "train",
     "tune",
 ]

@@ -12,7 +12,18 @@ from consensus_gym.cli.common import say
 from consensus_gym.cli.notices import plain_warnings
 from consensus_gym.errors import MissingExtraError, SimulationError, UsageError
 
-COMMANDS = ("list", "certify", "simulate", "evaluate", "gif", "train", "tune", "benchmark")
+COMMANDS = (
+    "list",
+    "certify",
+    "simulate",
+    "evaluate",
+    "stress",
+    "gif",
+    "train",
+    "tune",
+    "export",
+    "benchmark",
+)
 
 
 def _print_version(asked: bool) -> None:

@@ -15,6 +15,7 @@ _EPS = 2.0**-52
 def run_notes(simulator: Simulator, loop: ClosedLoop) -> list[str]:
     """For a simulator whose episodes have ended."""
     return [
+        *simulator.task.notes,
         *simulator.notes(),
         *_of_loop(simulator, loop),
         *_of_ends(simulator),

@@ -10,6 +10,7 @@ from consensus_gym.errors import UsageError
 from consensus_gym.policies.base import AgentPolicy
 from consensus_gym.protocols.base import Feedback
 from consensus_gym.protocols.loop import ClosedLoop
+from consensus_gym.scenario.functions import Function
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.simulation.held import held_inputs, held_settings
 from consensus_gym.synthesis.constants import constants_of
@@ -46,13 +47,14 @@ class ProtocolPolicy(AgentPolicy):
                 "Use observation='full', or state d and e in its place."
             )
         self.steers_all = agent is None
+        self._rho = scenario.protocol.rho if self._own_rho else None
         self._K = np.array(constants_of(scenario).design.K)
         self._agents = np.arange(scenario.agents) if agent is None else np.array([agent])
         self._settings = held_settings(scenario, law)[self._agents]
         starts = np.array([scenario.parameter(key) for key in ("d0", "e0")])
         self._first_gains = starts.T[self._agents, : len(law.states)]
         alike = (self._settings == self._settings[0]).all() and not np.ptp(starts, axis=1).any()
-        self._alike = alike and not (self._own_rho and scenario.protocol.rho.arity == 3)
+        self._alike = alike and not (self._rho and self._rho.arity == 3)
 
     def first_memory(self, rows: int) -> Array:
         if self._own_rho:
@@ -63,8 +65,11 @@ class ProtocolPolicy(AgentPolicy):
         settings, gains = self._settings, memory
         if len(seen) % len(settings) and not self._alike:
             settings = self._for_strangers()
-        if self._own_rho:
-            settings, gains = self._with_rho(settings, seen, memory), np.zeros((len(seen), 0))
+        if self._rho is not None:
+            settings, gains = (
+                self._with_rho(self._rho, settings, seen, memory),
+                np.zeros((len(seen), 0)),
+            )
         inputs = held_inputs(seen, self._K, settings, self.law, gains)
         return np.clip(inputs / self.scenario.action_limits, -1.0, 1.0)
 
@@ -78,10 +83,12 @@ class ProtocolPolicy(AgentPolicy):
         largest = tuple(self._settings[name].max() for name in self._settings.dtype.names or ())
         return np.array([largest], dtype=self._settings.dtype)
 
-    def _with_rho(self, settings: NDArray[Any], seen: Array, steps: Array) -> NDArray[Any]:
+    def _with_rho(
+        self, rho: Function, settings: NDArray[Any], seen: Array, steps: Array
+    ) -> NDArray[Any]:
         scenario, settings = self.scenario, np.resize(settings, len(seen))
         for row, agent in enumerate(np.resize(self._agents, len(seen)).tolist()):
             x, t = self.spec.state(seen[row]), steps[row, 0] * scenario.dt
-            settings["d"][row] += scenario.protocol.rho(x, t, agent, 1)[0]
+            settings["d"][row] += rho(x, t, agent, 1)[0]
         steps += 1
         return settings

@@ -184,6 +184,7 @@ class Simulator:
 
     def _draw_graphs(self, rows: list[int]) -> None:
         scenario, moved = self.scenario, False
+        assert isinstance(scenario.graph, RandomGraphs)
         for row in rows:
             episode = [int(self.episodes[key][row]) for key in ("seed", "number")]
             seed = np.random.SeedSequence(episode[0], spawn_key=episode[1:])
