@@ -16,7 +16,7 @@ from consensus_gym.evaluation.run import Run, run_episode, simulate
 from consensus_gym.files import PathLike, atomic_path, printable
 from consensus_gym.pictures import canvas
 from consensus_gym.pictures.frame import draw_frame
-from consensus_gym.pictures.history import History, Moment, Past, spread
+from consensus_gym.pictures.history import History, Moment, Past, evenly_spaced
 from consensus_gym.policies.resolve import resolve
 from consensus_gym.scenario.file import ScenarioLike, load_scenario
 from consensus_gym.scenario.model import Scenario
@@ -97,7 +97,7 @@ def caption_of(run: Run) -> str:
 
 def _write(run: Run, path: Path, progress: Callable[[float], object]) -> None:
     past, palette = _past_of(run), _palette()
-    steps = past.steps[spread(len(past.steps), MOST_FRAMES)].tolist()
+    steps = past.steps[evenly_spaced(len(past.steps), MOST_FRAMES)].tolist()
     caption = caption_of(run)
 
     def frames() -> Iterator[Image.Image]:

@@ -13,7 +13,7 @@ from consensus_gym.evaluation.stress.trials import Outcome, Trial
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.values import Array
 
-LARGEST_MODEL = 4e6  # numbers
+LARGEST_MODEL = 1e7  # numbers
 DIRECTIONS, TURNS = 24, 30
 # Small enough that a policy seldom saturates, and far above a float32's round-off.
 PROBE = 0.5

@@ -26,7 +26,8 @@ DEFAULT_BUDGET, LEAST_DEFAULT = 2000, 128
 FIRST_ROUND, RACERS = 32, 4
 # The shares of the budget that are spent when the starts end, and when the race ends.
 STARTS_END, RACE_END = 0.15, 0.5
-RACE_STEP, FINAL_STEP = 0.4, 0.3
+# CMA-ES's first steps. Signals saturate, so small ones change too little.
+RACE_STEP, FINAL_STEP = 1.0, 0.7
 
 
 class Found(NamedTuple):

@@ -22,6 +22,7 @@ from consensus_gym.policies.resolve import policy_name, resolve
 from consensus_gym.scenario.file import ScenarioLike, load_scenario, title_of
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.simulation.simulator import Simulator
+from consensus_gym.simulation.status import OVERFLOWED
 from consensus_gym.values import as_seed, check_memory, whole_number
 
 DEFAULT_STRENGTH = 0.25
@@ -121,13 +122,22 @@ def find_worst(
     known: Sequence[Found] = (),
 ) -> WorstCase:
     """Run a search to its end or to Ctrl-C, and replay what it found."""
-    notes, interrupted = [], False
     try:
         search.run(within, strength, known)
+        worst = _replayed(search, policy, seed, interrupted=False)
     except KeyboardInterrupt:
         if not search.best:
             raise
-        interrupted = True
+        worst = _replayed(search, policy, seed, interrupted=True)
+        warnings.warn(worst.search_notes[0], RuntimeWarning, stacklevel=3)
+    if worst.exceeds_envelope:
+        warnings.warn(worst.alarm(), RuntimeWarning, stacklevel=3)
+    return worst
+
+
+def _replayed(search: Search, policy: Any, seed: int, interrupted: bool) -> WorstCase:
+    notes = []
+    if interrupted:
         notes.append(
             f"The search was interrupted after {search.played:,} of {search.budget:,} episodes. "
             "This is the worst case so far."
@@ -141,7 +151,7 @@ def find_worst(
     leaders = search.leaders(2)
     close = [found for found in leaders if found.tail_error >= 0.9 * leaders[0].tail_error]
     cases = [_written_out(search, found, policy, seed) for found in close or leaders[:1]]
-    case = max(cases, key=lambda case: case.tail_error)
+    case, _ = max(cases, key=lambda pair: (not pair[1], pair[0].tail_error))
     run = run_case(search.scenario, search.loop, search.name, case)
     if run.scores["tail_error"] != case.tail_error:
         notes.append(
@@ -150,14 +160,11 @@ def find_worst(
         )
         case = replace(case, tail_error=run.scores["tail_error"])
         run = replace(run, case=case)
-    worst = WorstCase(case, run, search.played, interrupted, tuple(notes))
-    for loud in filter(None, [worst.alarm(), interrupted and notes[0]]):
-        warnings.warn(loud, RuntimeWarning, stacklevel=3)
-    return worst
+    return WorstCase(case, run, search.played, interrupted, tuple(notes))
 
 
-def _written_out(search: Search, found: Found, policy: Any, seed: int) -> Case:
-    """Play the trial alone, and keep the signals that its feedback gave."""
+def _written_out(search: Search, found: Found, policy: Any, seed: int) -> tuple[Case, bool]:
+    """Play the trial alone, and keep the signals that its feedback gave. Also: did it overflow?"""
     scenario, loop, (_, space, trial) = search.scenario, search.loop, found
     simulator = begin(scenario, loop, space, search.seed, [trial])
     move, signals = space.mover(scenario, [trial]), {}
@@ -172,7 +179,7 @@ def _written_out(search: Search, found: Found, policy: Any, seed: int) -> Case:
             kept[step] = getattr(simulator, key)[0]
 
     play(simulator, loop, before_step=move_and_keep if signals else None)
-    return Case(
+    case = Case(
         scenario=title_of(scenario),
         fingerprint=fingerprint(scenario),
         within=space.within,
@@ -190,3 +197,4 @@ def _written_out(search: Search, found: Found, policy: Any, seed: int) -> Case:
         observation=loop.observation,
         tail_error=float(simulator.scores["tail_error"][0]),
     )
+    return case, bool(simulator.status[0] == OVERFLOWED)
