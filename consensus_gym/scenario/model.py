@@ -1,6 +1,6 @@
 """The scenario: everything that defines a task."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -22,9 +22,9 @@ from consensus_gym.scenario.draws import (
 from consensus_gym.scenario.fields import merged_changes, read_fields
 from consensus_gym.scenario.graph import Graph
 from consensus_gym.scenario.matching import Split
-from consensus_gym.scenario.notes import say_once, shape_notes, term_notes
+from consensus_gym.scenario.notes import reading_notes, say_once
 from consensus_gym.scenario.parts import PER_AGENT, Leader, Links, Protocol, Solver
-from consensus_gym.scenario.pins import pin_notes, pin_positions, position_of
+from consensus_gym.scenario.pins import pin_positions, position_of
 from consensus_gym.scenario.plant import Plant
 from consensus_gym.scenario.plants import AgentPlants
 from consensus_gym.scenario.terms import AnyTerm
@@ -265,7 +265,8 @@ class Scenario(Frozen):
     @cached_property
     def input_gain_range(self) -> Range:
         """g_i⁻ and g_i⁺, each of shape (N,), against the B of `plant`."""
-        span = self._given_gain
+        gain = 1.0 if self.input_gain is None else self.input_gain
+        span = value_range(gain, self.agents, (), "input_gain")
         if span.low.min() <= 0:
             raise ScenarioError(
                 f"input_gain reaches {span.low.min():g}, but must stay above 0: no law can steer "
@@ -273,11 +274,6 @@ class Scenario(Frozen):
             )
         check_sign(span.low, "input_gain", positive=True)
         return span if self._split is None else span.times(self._split.gains)
-
-    @property
-    def _given_gain(self) -> Range:
-        gain = 1.0 if self.input_gain is None else self.input_gain
-        return value_range(gain, self.agents, (), "input_gain")
 
     @property
     def _split(self) -> Split | None:
@@ -350,23 +346,7 @@ class Scenario(Frozen):
     @cached_property
     def notes(self) -> tuple[str, ...]:
         """How values that could mean two things were read. Each is also logged, once."""
-        return tuple(self._notes())
-
-    def _notes(self) -> Iterator[str]:
-        N, n, p = self.agents, self.plant.n, self.plant.p
-        if n == N:
-            yield from shape_notes("initial.states", self.initial, N, "state")
-            yield from shape_notes("formation.offsets", self.offsets, N, "state")
-        yield from shape_notes("action_limit", self.action_limit, N, "input")
-        yield from shape_notes("input_limit", self.input_limit, N, "input")
-        if p == N and np.ptp(self._given_gain, axis=1).any():
-            yield "input_gain is read as one number for each agent, not for each input."
-        yield from term_notes("uncertainty", self.uncertainty, N, p, n, "input")
-        yield from term_notes("disturbance", self.disturbance, N, n, n, "state")
-        if self.leader is not None:
-            yield from pin_notes(self.leader.pinned, self.graphs[0])
-            if self._split is not None:
-                yield "The followers have their own plants. The leader moves by their mean."
+        return tuple(reading_notes(self._fields(), self.graphs[0]))
 
     def __repr__(self) -> str:
         leader = " and a leader" if self.leader else ""
