@@ -1,4 +1,4 @@
-"""`consensus-gym train`: learn a policy with PPO or SAC."""
+"""`consensus-gym train`: learn a policy with PPO, with SAC or by gradients."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -14,13 +14,14 @@ def _option(metavar: str, text: str) -> Any:
 
 def command(
     scenario: common.ScenarioArgument,
-    algorithm: Annotated[str | None, _option("NAME", "ppo (the default) or sac.")] = None,
+    algorithm: Annotated[str | None, _option("NAME", "ppo (the default), sac or gradient.")] = None,
     steps: Annotated[int | None, _option("N", "How many agent steps to learn from.")] = None,
     seed: Annotated[
         int | None, _option("S", "Chooses the first weights, the noise and the episodes.")
     ] = None,
     control: Annotated[
-        str | None, _option("MODE", "direct, shielded, residual-static or residual-adaptive.")
+        str | None,
+        _option("MODE", "direct, shielded, shielded-budget, residual-static or residual-adaptive."),
     ] = None,
     observation: Annotated[str | None, _option("KIND", "local (the default) or full.")] = None,
     shared: Annotated[
@@ -32,7 +33,8 @@ def command(
         ),
     ] = None,
     warm_start: Annotated[
-        str | None, _option("NAME_OR_FILE", "First imitate this policy, such as static.")
+        str | None,
+        _option("NAME_OR_FILE", "First imitate this policy, such as static or mine.py:policy."),
     ] = None,
     recipe: Annotated[
         Path | None, _option("FILE", "A TOML file of settings. The other options come first.")
@@ -48,7 +50,7 @@ def command(
     ] = False,
     json: common.JsonOption = False,
 ) -> None:
-    """Train a policy with PPO or SAC, for `evaluate` and `gif` to run."""
+    """Train a policy with PPO, SAC or gradients, for `evaluate` and `gif` to run."""
     from consensus_gym.scenario.file import load_scenario
     from consensus_gym.training.folder import CHECKPOINT_FILE
     from consensus_gym.training.settings import read_recipe
@@ -80,16 +82,20 @@ def command(
 
 
 def _summary(record: dict[str, Any], folder: Path) -> dict[str, str]:
+    from consensus_gym.training.settings import ALGORITHMS
+
     first, last = record["curve"][0], record["curve"][-1]
     kept = next(point for point in record["curve"] if point["steps"] == record["steps"])
     start = f"imitating {record['warm_start']}" if record["warm_start"] else "untrained"
     sharing = "shared" if record["shared"] else "centralised"
     worse = ". Learning did not improve on the start" if kept["cost"] >= first["cost"] else ""
+    chosen = f"the best on {record['settings']['validation_episodes']} validation episodes"
+    if record["settings"].get("adversary") is not None:
+        chosen = "the last, as always against an adversary"
     return {
-        "Policy": f"{record['algorithm'].upper()}, {sharing}, {record['control']} control, "
+        "Policy": f"{ALGORITHMS[record['algorithm']]}, {sharing}, {record['control']} control, "
         f"{record['observation']} observation",
-        "Kept": f"the best on {record['settings']['validation_episodes']} validation episodes, "
-        f"after {kept['steps']:,} of {last['steps']:,} agent steps",
+        "Kept": f"{chosen}, after {kept['steps']:,} of {last['steps']:,} agent steps",
         "Cost at the start": f"{first['cost']:.4g} ({start})",
         "Cost when kept": f"{kept['cost']:.4g}, {kept['within_target']:.0%} within target{worse}",
         "Folder": f"{folder}, with the learning curve. Give it to `evaluate` as --policy.",

@@ -1,1 +1,9 @@
-"""The direct-control task as pure JAX functions."""
+"""The task under direct control as pure JAX functions. It needs the extra `jax`."""
+
+from consensus_gym.errors import require
+
+require("jax", "jax")
+
+from consensus_gym.jax.env import Env, State, make  # noqa: E402
+
+__all__ = ["Env", "State", "make"]

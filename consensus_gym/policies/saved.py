@@ -1,6 +1,7 @@
 """Learned policies as small arrays, which run without torch."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ from consensus_gym.values import Array
 KIND = "saved policy"
 POLICY_FILE = "policy.npz"  # in a training run's folder
 MEASURED = ("scale", "low", "high")  # the arrays of `Features`
+Layers = tuple[tuple[Array, Array], ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +33,7 @@ class Saved:
 
     metadata: dict[str, Any]
     features: Features
-    layers: tuple[tuple[Array, Array], ...]
+    layers: Layers
 
     @property
     def curve(self) -> tuple[list[int], list[float]]:
@@ -164,16 +166,19 @@ class SavedPolicy(AgentPolicy):
 
     def network(self, inputs: Array) -> Array:
         """Actions from features, a row for each agent or, if centralised, for each network."""
-        inputs = inputs.astype("f4")
-        latent = self._hidden(inputs)
-        if self.metadata["odd"]:
-            latent = (latent - self._hidden(inputs * self._mirror)) / 2
-        weights, bias = self._layers[-1]
-        output = (latent @ weights + bias).astype(np.float64)
+        mirror = self._mirror if self.metadata["odd"] else None
+        output = network_output(self._layers, inputs.astype("f4"), mirror).astype(np.float64)
         return np.tanh(output) if self.metadata["output"] == "tanh" else np.clip(output, -1.0, 1.0)
 
-    def _hidden(self, inputs: Array) -> Array:
+
+def network_output(layers: Sequence[Any], inputs: Any, mirror: Any, xp: Any = np) -> Any:
+    """The last layer's output, in NumPy or JAX, with weights (in, out). A `mirror` makes it odd."""
+
+    def latent(inputs: Any) -> Any:
         values = inputs
-        for weights, bias in self._layers[:-1]:
-            values = np.tanh(values @ weights + bias)
-        return np.concatenate([values, inputs], axis=1)
+        for weights, bias in layers[:-1]:
+            values = xp.tanh(values @ weights + bias)
+        return xp.concatenate([values, inputs], axis=1)
+
+    values = latent(inputs) if mirror is None else (latent(inputs) - latent(inputs * mirror)) / 2
+    return values @ layers[-1][0] + layers[-1][1]

@@ -1,1 +1,1 @@
-"""Training policies with stable-baselines3. Only `train` loads torch."""
+"""Training policies. torch and JAX are loaded only by the algorithm that needs them."""

@@ -5,6 +5,7 @@ from typing import Any
 
 from consensus_gym.files import write_text
 from consensus_gym.policies.saved import Saved
+from consensus_gym.training.settings import ALGORITHMS
 
 _COLUMNS = ("steps", "cost", "within_target")
 
@@ -21,7 +22,7 @@ def write_figure(saved: Saved, path: Path) -> None:
     from consensus_gym.pictures.style import BLUE, GREY, LITERAL, RED, save_figure, shorten, tidy
 
     facts: dict[str, Any] = saved.metadata
-    steps, costs = saved.curve
+    (steps, costs), algorithm = saved.curve, ALGORITHMS[facts["algorithm"]]
     figure = Figure(figsize=(6.4, 4.0), layout="constrained")
     axes = figure.subplots()
     axes.plot(steps, costs, color=BLUE, marker=".")
@@ -34,7 +35,7 @@ def write_figure(saved: Saved, path: Path) -> None:
         axes.yaxis.set_major_formatter(LogFormatter())
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     axes.set(xlabel="agent steps", ylabel="mean cost of the validation episodes")
-    axes.set_title(f"{facts['algorithm'].upper()} on {shorten(facts['scenario'], 40)}", **LITERAL)
+    axes.set_title(f"{algorithm} on {shorten(facts['scenario'], 40)}", **LITERAL)
     figure.legend(loc="outside lower center", ncols=2, frameon=False)
     tidy(axes)
     save_figure(figure, path)

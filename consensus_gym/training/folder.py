@@ -61,9 +61,9 @@ def _check_free(folder: Path, resume: bool) -> None:
 
 
 def write_checkpoint(
-    folder: Path, scenario: Scenario, settings: Settings, progress: dict[str, Any], arrays: Arrays
+    folder: Path, digest: str, settings: Settings, progress: dict[str, Any], arrays: Arrays
 ) -> None:
-    record = {"scenario": fingerprint(scenario), "settings": settings.as_json()}
+    record = {"scenario": digest, "settings": settings.as_json()}
     write_archive(folder / CHECKPOINT_FILE, KIND, record | {"progress": progress}, arrays)
 
 

@@ -24,14 +24,14 @@ def cost_to_go(scenario: Scenario) -> Array:
     (A, B), dt = sampled(scenario), scenario.dt
     n, p = B.shape
     # A free input is still a limited one.
-    weight = scenario.effort_weight or scenario.action_limit**-2
+    weights = np.full(p, scenario.effort_weight or scenario.action_limits**-2)
     try:
-        X = solve_discrete_are(A, B, dt * np.eye(n), dt * weight * np.eye(p))
+        X = solve_discrete_are(A, B, dt * np.eye(n), dt * np.diag(weights))
     except (np.linalg.LinAlgError, ValueError):  # Sampling has cost the plant its stabilisability.
         return np.zeros((n, n))
     return np.asarray(X / scenario.agents)
 
 
-def credit(rewards: Array, teamwork: float) -> Array:
+def team_rewards(rewards: Array, teamwork: float) -> Array:
     """Each agent's own reward plus `teamwork` times the others', both (networks, N)."""
     return rewards + teamwork * (rewards.sum(axis=1, keepdims=True) - rewards)

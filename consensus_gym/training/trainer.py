@@ -1,97 +1,69 @@
 """A training run in progress: its batches, validation and checkpoints."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
-import torch
 
-from consensus_gym.errors import UsageError
+from consensus_gym.errors import require
 from consensus_gym.evaluation.evaluate import evaluate
 from consensus_gym.policies.archive import Arrays
-from consensus_gym.policies.base import AgentPolicy
-from consensus_gym.policies.saved import MEASURED, Saved, SavedPolicy
+from consensus_gym.policies.saved import MEASURED, Layers, Saved, SavedPolicy
+from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.scenario.model import Scenario
-from consensus_gym.training.learners import Learner
+from consensus_gym.training.episodes import Episodes
+from consensus_gym.training.imitation import FIRST_BATCH, imitate
+from consensus_gym.training.learner import Learner
 from consensus_gym.training.settings import FIRST_TRAINING_SEED, VALIDATION_SEED, Settings
-from consensus_gym.training.start import FIRST_BATCH, imitate, measure
-from consensus_gym.training.task import Episodes, Scales, Task
-
-CRITIC_FIRST = 0.05  # the share of a run that fits the critic before the policy may move
-_PACKAGES = ("consensus-gym", "stable-baselines3", "torch")
 
 
-@contextmanager
-def seeded(seed: int, batch: int) -> Iterator[None]:
-    """Seed the global generators that stable-baselines3 draws from, and put them back after.
+def learner_for(scenario: Scenario, settings: Settings) -> Learner:
+    """A new learner. Each algorithm loads its own libraries, and needs none of the others'."""
+    if settings.algorithm == "gradient":
+        require("optax", "jax")
+        from consensus_gym.training.gradient.learner import GradientLearner
 
-    Each batch has its own seed, so a resumed run is the same as one that never stopped.
-    """
-    key = int(np.random.SeedSequence([seed, batch]).generate_state(1)[0])
-    before = np.random.get_state()  # noqa: NPY002
-    try:
-        with torch.random.fork_rng(devices=[]):
-            np.random.seed(key)  # noqa: NPY002
-            torch.default_generator.manual_seed(key)
-            yield
-    finally:
-        np.random.set_state(before)  # noqa: NPY002
+        return GradientLearner(Episodes(scenario, settings))
+    require("stable_baselines3", "train")
+    from consensus_gym.training.sb3_learner import Sb3Learner
 
-
-@contextmanager
-def one_thread() -> Iterator[None]:
-    """Networks this small gain nothing from torch's threads, and their sums would vary."""
-    before = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
+    return Sb3Learner(Episodes(scenario, settings))
 
 
 class Trainer:
     """A learner, its learning curve so far, and the best policy on that curve."""
 
     def __init__(
-        self, scenario: Scenario, settings: Settings, teacher: AgentPolicy | None = None
+        self, scenario: Scenario, settings: Settings, teacher: ClosedLoop | None = None
     ) -> None:
+        if settings.credit is not None:
+            scenario = scenario.replace(protocol={"credit": settings.credit})
         self.scenario, self.settings, self.teacher = scenario, settings, teacher
         self.batch_steps = settings.batch_steps(scenario)
         self.batches = math.ceil(settings.steps / self.batch_steps)
         self.done = 0
         self.curve: list[dict[str, Any]] = []
-        episodes = Episodes(scenario, settings)
-        with seeded(settings.seed, 0):
-            self.learner = Learner(Task(episodes, measure(episodes)))
+        self.learner = learner_for(scenario, settings)
         self._best = self.learner.layers()
 
     def start(self) -> None:
         """Warm-start if asked, and score the policy that learning begins from."""
         if self.teacher is not None:
-            with seeded(self.settings.seed, 1):
+            with self.learner.seeded(1):
                 imitate(self.learner, self.teacher)
         self._validate()
 
     def advance(self) -> bool:
         """Learn from one more batch. Returns whether a checkpoint is due."""
-        settings, batches = self.settings, self.batches
-        frozen = min(math.ceil(CRITIC_FIRST * batches), batches - 1)
-        with seeded(settings.seed, FIRST_BATCH + self.done):
-            try:
-                self.learner.learn(FIRST_BATCH + self.done, self.done / batches, self.done < frozen)
-            except ValueError as error:
-                if all(parameter.isfinite().all() for parameter in self.learner.actor):
-                    raise
-                raise UsageError(
-                    "The learner's weights overflowed. Start a run with a lower learning_rate."
-                ) from error
+        settings, batches, batch = self.settings, self.batches, FIRST_BATCH + self.done
+        idle = self.learner.idle_batches(batches)
+        with self.learner.seeded(batch):
+            self.learner.learn(batch, self.done / batches, self.done < idle)
         self.done += 1
         before, now = (k * settings.checkpoints // batches for k in (self.done - 1, self.done))
-        due = now > before and self.done > frozen
+        due = now > before and self.done > idle
         if due:
             self._validate()
         return due
@@ -108,6 +80,8 @@ class Trainer:
             self._best = layers
 
     def _chosen(self) -> dict[str, Any]:
+        if self.settings.adversary is not None:  # The least cost would be the least prepared.
+            return self.curve[-1]
         # The start is never chosen over a later point: what is called PPO was trained by PPO.
         return min(self.curve[1:] or self.curve, key=lambda point: point["cost"])
 
@@ -126,11 +100,11 @@ class Trainer:
             "finished": self.done == self.batches,
             "curve": list(self.curve),
             "settings": settings.as_json(),
-            "versions": {name: version(name) for name in _PACKAGES},
+            "versions": {name: version(name) for name in ("consensus-gym", *self.learner.packages)},
         }
         return self._saved(self._best, record)
 
-    def _saved(self, layers: Any, record: dict[str, Any]) -> Saved:
+    def _saved(self, layers: Layers, record: dict[str, Any]) -> Saved:
         scenario, settings = self.scenario, self.settings
         facts = {
             "scenario": scenario.name,
@@ -141,29 +115,26 @@ class Trainer:
             "states": scenario.plant.n,
             "inputs": scenario.plant.p,
             "dt": scenario.dt,
-            "action_limit": scenario.action_limit,
+            "action_limit": np.asarray(scenario.action_limit).tolist(),
+            "credit": settings.credit,
             "history": list(settings.history),
             "odd": settings.odd,
-            "output": "tanh" if self.learner.is_sac else "clip",
+            "output": self.learner.output,
         }
-        return Saved(facts | record, self.learner.task.scales.features, layers)
+        return Saved(facts | record, self.learner.features, layers)
 
     def state(self) -> tuple[dict[str, Any], Arrays]:
         """What a checkpoint holds."""
-        arrays, scales = self.learner.state(), self.learner.task.scales
-        arrays |= {f"features/{name}": getattr(scales.features, name) for name in MEASURED}
-        arrays |= {"error": scales.error, "state": scales.state, "return": np.array(scales.reward)}
+        arrays, features = self.learner.state(), self.learner.features
+        arrays |= {f"features/{name}": getattr(features, name) for name in MEASURED}
         for k, (weights, bias) in enumerate(self._best):
             arrays |= {f"best/weights_{k}": weights, f"best/bias_{k}": bias}
         return {"done": self.done, "curve": self.curve}, arrays
 
     def restore(self, progress: dict[str, Any], arrays: Arrays) -> None:
         self.done, self.curve = progress["done"], progress["curve"]
-        self.learner.restore(arrays)
-        task = self.learner.task
         measured: dict[str, Any] = {name: arrays[f"features/{name}"] for name in MEASURED}
-        features = replace(task.scales.features, **measured)
-        task.scales = Scales(features, arrays["error"], arrays["state"], float(arrays["return"]))
+        self.learner.restore(replace(self.learner.features, **measured), arrays)
         self._best = tuple(
             (arrays[f"best/weights_{k}"], arrays[f"best/bias_{k}"]) for k in range(len(self._best))
         )

@@ -23,7 +23,9 @@ def test_each_is_its_recipes_best_seed_and_has_its_recorded_cost(preset, name):
     scenario = cg.load_scenario(preset)
     record = cg.make_policy(name, scenario).metadata
     recipe = read_recipe(BASELINES / "learned" / preset / f"{name}.toml")
-    assert record["settings"] == settle(scenario, recipe | {"seed": record["seed"]}).as_json()
+    assert settle(scenario, record["settings"]) == settle(
+        scenario, recipe | {"seed": record["seed"]}
+    )
     assert (record["algorithm"], record["observation"]) == (name[:3], "local")
     assert record["finished"]
     assert record["steps"] > 0

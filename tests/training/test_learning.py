@@ -5,22 +5,17 @@ import pytest
 
 import consensus_gym as cg
 from consensus_gym.policies.saved import SavedPolicy, read_saved
-from consensus_gym.training.reward import cost_to_go, credit
+from consensus_gym.training.episodes import Episodes
+from consensus_gym.training.imitation import teacher_for
+from consensus_gym.training.reward import cost_to_go, team_rewards
 from consensus_gym.training.settings import VALIDATION_SEED, settle
+from consensus_gym.training.trainer import Trainer
 
 pytest.importorskip("stable_baselines3")
-from consensus_gym.training.start import teacher_for
-from consensus_gym.training.task import WORST_REWARD, Episodes
-from consensus_gym.training.trainer import Trainer, one_thread
+from consensus_gym.training.sb3_env import WORST_REWARD
 
 TASK = cg.load_scenario("MassSpring-v0").replace(duration=2.0)
 QUICK = {"steps": 720, "networks": 4, "horizon": 0.5, "checkpoints": 1, "validation_episodes": 4}
-
-
-@pytest.fixture(autouse=True)
-def _one_thread():
-    with one_thread():
-        yield
 
 
 def trainer_for(scenario=TASK, **given):
@@ -45,7 +40,7 @@ def test_the_saved_policy_acts_as_the_model_does(tmp_path, given):
         trainer.advance()
     trainer.best().write(tmp_path / "policy.npz")
     policy, state = SavedPolicy(read_saved(tmp_path), TASK), None
-    task, model = trainer.learner.task, trainer.learner.model
+    task, model = trainer.learner.env, trainer.learner.model
     inputs = task.reset()
     for _ in range(9):
         # The policy sees only what the environment shows; the model also the critic's columns.
@@ -106,7 +101,7 @@ def test_the_cost_to_go_of_an_integrator_has_its_closed_form():
     # X = dt + X − (dt X)² / (dt r + dt² X), so X² − dt X − r = 0.
     expected = (0.05 + np.sqrt(0.05**2 + 4 * line.effort_weight)) / 2
     assert cost_to_go(line)[0, 0] * 6 == pytest.approx(expected)
-    assert credit(np.array([[1.0, 2.0, 4.0]]), 0.5).tolist() == [[4.0, 4.5, 5.5]]
+    assert team_rewards(np.array([[1.0, 2.0, 4.0]]), 0.5).tolist() == [[4.0, 4.5, 5.5]]
 
 
 @pytest.mark.parametrize("preset", ["MassSpring-v0", "Platoon-v0"])
@@ -125,7 +120,7 @@ def test_shaping_changes_an_episodes_sum_only_at_its_ends(preset):
 def test_diverging_is_worse_than_any_other_future():
     plant = cg.Plant([[30.0]], [[1.0]])
     scenario = cg.Scenario(plant=plant, graph=TASK.graph, duration=2.0, dt=0.05, action_limit=0.1)
-    task = trainer_for(scenario, horizon=2.0).learner.task
+    task = trainer_for(scenario, horizon=2.0).learner.env
     task.reset()
     steps = [task.step(np.zeros((24, 1)))[:3] for _ in range(30)]
     inputs, rewards, dones = (np.array(part) for part in zip(*steps, strict=True))

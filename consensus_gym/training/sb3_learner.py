@@ -1,7 +1,9 @@
 """PPO and SAC from stable-baselines3, with an actor that `SavedPolicy` can run."""
 
 import inspect
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from itertools import pairwise
 from typing import Any
 
@@ -14,10 +16,16 @@ from torch import Tensor, nn
 
 from consensus_gym.errors import UsageError
 from consensus_gym.policies.archive import Arrays
-from consensus_gym.training.task import Task
+from consensus_gym.policies.features import Features
+from consensus_gym.policies.saved import Layers
+from consensus_gym.training.episodes import Episodes, Scales
+from consensus_gym.training.learner import FIT_RATE, FIT_SIZE, FITS, OVERFLOWED, Learner
+from consensus_gym.training.sb3_env import TrainingEnv
+from consensus_gym.training.start import measure, sample
 from consensus_gym.values import Array, check_keys
 
 CRITIC = [32, 32]
+CRITIC_FIRST = 0.05  # the share of a run that fits the critic before the policy may move
 LAST_NOISE = 1 / 3  # of `exploration`, which PPO's noise falls to over a run
 # These follow from the settings, or would change the actor or what a checkpoint must hold.
 _RESERVED = """policy env learning_rate gamma seed device n_steps policy_kwargs use_sde verbose
@@ -52,22 +60,55 @@ class Spread(nn.Linear):
         return super().forward(latent.abs())
 
 
-class Learner:
+class Sb3Learner(Learner):
     """A model, and what training needs of it that stable-baselines3 keeps in different places."""
 
-    def __init__(self, task: Task) -> None:
-        settings = task.settings
-        self.task, self.is_sac = task, settings.algorithm == "sac"
-        self.trunk = Trunk(task.mirror, settings.hidden, settings.odd)
-        actions = task.team * task.episodes.scenario.plant.p
-        self.head = nn.Linear(self.trunk.width, actions, bias=not settings.odd)
-        for parameter in self.head.parameters():
-            nn.init.zeros_(parameter)
-        self.model: Any = self._sac() if self.is_sac else self._ppo()
+    packages = ("stable-baselines3", "torch")
+
+    def __init__(self, episodes: Episodes) -> None:
+        super().__init__(episodes)
+        settings = self.settings
+        self.is_sac = settings.algorithm == "sac"
+        self.output = "tanh" if self.is_sac else "clip"
+        with self.seeded(0):
+            self.env = env = TrainingEnv(episodes, measure(episodes, sample(episodes, self.noise)))
+            self.trunk = Trunk(env.mirror, settings.hidden, settings.odd)
+            actions = env.team * episodes.scenario.plant.p
+            self.head = nn.Linear(self.trunk.width, actions, bias=not settings.odd)
+            for parameter in self.head.parameters():
+                nn.init.zeros_(parameter)
+            self.model: Any = self._sac() if self.is_sac else self._ppo()
         self.model.set_logger(Logger(None, []))
+        self.features = env.scales.features
+        weights = [*self.trunk.parameters(), *self.head.parameters()]
+        self._imitator = torch.optim.Adam(weights, fused=True)
+
+    @contextmanager
+    def seeded(self, batch: int) -> Iterator[None]:
+        """Seed the global generators that stable-baselines3 draws from, and put them back after.
+
+        Networks this small gain nothing from torch's threads, and their sums would vary.
+        """
+        key = int(np.random.SeedSequence([self.settings.seed, batch]).generate_state(1)[0])
+        before, threads = np.random.get_state(), torch.get_num_threads()  # noqa: NPY002
+        try:
+            torch.set_num_threads(1)
+            with torch.random.fork_rng(devices=[]):
+                np.random.seed(key)  # noqa: NPY002
+                torch.default_generator.manual_seed(key)
+                yield
+        finally:
+            np.random.set_state(before)  # noqa: NPY002
+            torch.set_num_threads(threads)
+
+    def idle_batches(self, batches: int) -> int:
+        return min(math.ceil(CRITIC_FIRST * batches), batches - 1)
+
+    def noise(self, shape: tuple[int, ...]) -> Any:
+        return torch.randn(shape).numpy()
 
     def _build(self, algorithm: Any, **arguments: Any) -> Any:
-        settings = self.task.settings
+        settings = self.settings
         known = [n for n in inspect.signature(algorithm).parameters if n not in _RESERVED.split()]
         check_keys(settings.sb3, "sb3", known)
         for name, value in settings.sb3.items():
@@ -75,17 +116,17 @@ class Learner:
                 raise UsageError(f"In sb3, {name} must be a number, not {value!r}.")
         arguments |= {"learning_rate": settings.learning_rate, "gamma": settings.gamma}
         try:
-            return algorithm("MlpPolicy", self.task, device="cpu", **arguments | settings.sb3)
+            return algorithm("MlpPolicy", self.env, device="cpu", **arguments | settings.sb3)
         except (AssertionError, TypeError, ValueError) as error:
             raise UsageError(f"stable-baselines3 refuses sb3 = {settings.sb3}: {error}") from error
 
     def _ppo(self) -> PPO:
-        task = self.task
-        samples = task.num_envs * task.episodes.horizon
+        env = self.env
+        samples = env.num_envs * env.episodes.horizon
         parts = max(k for k in range(1, 17) if samples % k == 0 and samples >= 2 * k)
         model: PPO = self._build(
             PPO,
-            n_steps=task.episodes.horizon,
+            n_steps=env.episodes.horizon,
             batch_size=samples // parts,
             n_epochs=2,
             gae_lambda=0.85,
@@ -102,11 +143,11 @@ class Learner:
         return model
 
     def _sac(self) -> SAC:
-        task, noise = self.task, float(np.log(self.task.settings.exploration))
+        env, noise = self.env, float(np.log(self.settings.exploration))
         model: SAC = self._build(
             SAC,
             learning_starts=0,
-            buffer_size=300_000 // task.team,
+            buffer_size=300_000 // env.team,
             batch_size=512,
             tau=0.02,
             ent_coef="auto_0.001",
@@ -128,24 +169,43 @@ class Learner:
         self.actor = list(actor.parameters())
         return model
 
-    def output(self, observations: Tensor) -> Tensor:
+    @torch.no_grad()
+    def act(self, inputs: Array) -> Any:
+        return self._output(torch.tensor(inputs)).numpy()
+
+    def fit(self, inputs: Array, wanted: Array) -> None:
+        rows, targets, optimiser = torch.tensor(inputs), torch.tensor(wanted), self._imitator
+        for fit in range(FITS):
+            optimiser.param_groups[0]["lr"] = FIT_RATE * (1 - fit / FITS)
+            chosen = torch.randint(len(rows), (FIT_SIZE,))
+            output, target = self._output(rows[chosen]), targets[chosen]
+            # An output beyond the limit is clipped, and so is right where the teacher saturates.
+            miss = torch.where((target.abs() >= 1) & (output * target > 1), 0.0, output - target)
+            miss.square().mean().backward()
+            optimiser.step()
+            optimiser.zero_grad()
+
+    def _output(self, observations: Tensor) -> Tensor:
         """The deterministic action, before PPO clips it."""
         output: Tensor = self.head(self.trunk(observations))
         return torch.tanh(output) if self.is_sac else output
 
-    def learn(self, batch: int, done: float, critic_only: bool) -> None:
-        """Learn from one episode in every network, with the share `done` of the run behind."""
-        model, task, settings = self.model, self.task, self.task.settings
+    def learn(self, batch: int, done: float, idle: bool) -> None:
+        model, env, settings = self.model, self.env, self.settings
         for parameter in self.actor:
-            parameter.requires_grad_(not critic_only)
+            parameter.requires_grad_(not idle)
         model.lr_schedule = ConstantSchedule(settings.learning_rate * (1 - done))
         if not self.is_sac:
             model.policy.log_std.fill_(np.log(settings.exploration * LAST_NOISE**done))
-        task.batch, model._last_obs = batch, None
-        model.learn(task.num_envs * task.episodes.horizon, reset_num_timesteps=False)
+        env.batch, model._last_obs = batch, None
+        try:
+            model.learn(env.num_envs * env.episodes.horizon, reset_num_timesteps=False)
+        except ValueError as error:
+            if all(parameter.isfinite().all() for parameter in self.actor):
+                raise
+            raise UsageError(OVERFLOWED) from error
 
-    def layers(self) -> tuple[tuple[Array, Array], ...]:
-        """The actor's weights and biases."""
+    def layers(self) -> Layers:
         linear: list[Any] = [*self.trunk.layers, self.head]
         biases = [torch.zeros(one.out_features) if one.bias is None else one.bias for one in linear]
         return tuple(
@@ -160,12 +220,12 @@ class Learner:
         return tensors
 
     def state(self) -> Arrays:
-        """All that the rest of the run depends on."""
-        model = self.model
+        model, scales = self.model, self.env.scales
         arrays = {name: tensor.numpy() for name, tensor in self._tensors().items()}
         for k, optimiser in enumerate(self.optimisers):
             for index, moments in optimiser.state_dict()["state"].items():
                 arrays |= {f"adam/{k}/{index}/{n}": value.numpy() for n, value in moments.items()}
+        arrays |= {"error": scales.error, "state": scales.state, "return": np.array(scales.reward)}
         arrays["timesteps"] = np.array(model.num_timesteps)
         if self.is_sac:
             buffer = model.replay_buffer
@@ -173,8 +233,10 @@ class Learner:
             arrays["replay/position"] = np.array(buffer.pos)
         return arrays
 
-    def restore(self, arrays: Arrays) -> None:
-        model = self.model
+    def restore(self, features: Features, arrays: Arrays) -> None:
+        model, self.features = self.model, features
+        sizes = arrays["error"], arrays["state"], float(arrays["return"])
+        self.env.scales = Scales(features, *sizes)
         for name, tensor in self._tensors().items():
             tensor.copy_(torch.tensor(arrays[name]))
         for k, optimiser in enumerate(self.optimisers):

@@ -1,0 +1,1 @@
+"""Learning by the gradient of whole episodes, through `consensus_gym.jax`."""

@@ -1,0 +1,121 @@
+"""The JAX environment's conventions, gradients, draws and refusals."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from scipy.sparse.csgraph import connected_components
+
+import consensus_gym as cg
+
+jax = pytest.importorskip("jax")
+from consensus_gym.jax import make  # noqa: E402
+
+KEY = jax.random.key(0)
+MASSES = cg.load_scenario("MassSpring-v0")
+
+
+def test_gradients_through_an_episode_match_finite_differences():
+    with jax.enable_x64(True):
+        env = make(cg.load_scenario("Platoon-v0").replace(duration=1.0))
+        _, first = env.reset(KEY)
+
+        def cost(values):
+            """Of a linear law's three gains, and of the time at which the leader brakes."""
+
+            def step(carry, key):
+                observation, state = carry
+                action = env.spec.disagreement(observation.reshape(5, -1)) @ values[:3]
+                observation, state, reward, _, _ = env.step_env(key, state, action)
+                return (observation, state), -reward
+
+            state = first._replace(drawn=first.drawn | {"leader.input[0].start": values[3:]})
+            carry = env.observe(state).ravel(), state
+            return jax.lax.scan(step, carry, jax.random.split(KEY, 20))[1].sum()
+
+        both, at = jax.jit(jax.value_and_grad(cost)), np.array([-0.1, -0.2, -0.05, 0.33])
+        slopes = [(both(at + h)[0] - both(at - h)[0]) / 2e-6 for h in 1e-6 * np.eye(4)]
+        assert np.abs(slopes).min() > 1e-3
+        assert np.asarray(both(at)[1]) == pytest.approx(np.array(slopes), rel=1e-5)
+
+
+def test_agents_at_rest_have_a_finite_gradient():
+    env = make(MASSES)
+    _, state = env.reset(KEY)
+    gradient = jax.jit(jax.grad(lambda x: env.observe(state._replace(x=x)).sum()))(np.zeros((6, 2)))
+    assert np.array_equal(gradient, np.zeros((6, 2)))  # The rows of a Laplacian sum to zero.
+
+
+def test_a_batch_restarts_where_it_ends_and_draws_what_the_scenario_states():
+    scenario = cg.load_scenario("MassSpringLossy-v0").replace(duration=0.1)
+    env, keys = make(scenario), jax.random.split(KEY, 500)
+    _, first = jax.vmap(env.reset)(keys)
+    springs = np.asarray(first.drawn["uncertainty[0].gain"][:, :, 0, 0])
+    assert np.quantile(springs, [0, 0.5, 1]) == pytest.approx([-5, -2.75, -0.5], abs=0.15)
+    assert first.lost.mean() == pytest.approx(0.3, abs=0.02)
+    assert first.noise.std() == pytest.approx(0.05, rel=0.03)
+    step, action = jax.vmap(env.step), np.zeros((500, 6))
+    observation, state, _, done, info = step(keys, first, action)
+    assert not done.any()
+    assert np.array_equal(observation, info["final_observation"])
+    assert not np.array_equal(state.lost, first.lost)
+    observation, state, reward, done, info = step(keys, state, action)
+    assert (done & info["truncated"] & (state.time == 0)).all()
+    assert (state.x != first.x).all()
+    assert not np.array_equal(observation, info["final_observation"])
+    assert np.asarray(reward) == pytest.approx(np.asarray(info["rewards"].sum(axis=1)))
+    action[0, 0] = np.nan
+    assert step(keys, first, action)[4]["terminated"].tolist() == [True] + 499 * [False]
+
+
+def test_fresh_graphs_are_connected_and_have_the_asked_density():
+    network = make(MASSES.replace(graph=cg.RandomGraphs(8, probability=0.4))).network
+    graphs = np.asarray(jax.jit(jax.vmap(network.draw_graph))(jax.random.split(KEY, 400)))
+    assert all(connected_components(graph)[0] == 1 for graph in graphs)
+    assert np.array_equal(graphs, graphs.transpose(0, 2, 1))
+    assert graphs.mean(axis=0) == pytest.approx(0.4 * (1 - np.eye(8)), abs=0.09)
+
+
+def test_a_fast_plant_gets_the_substeps_that_its_closed_form_needs():
+    spin = cg.Plant([[0, 40], [-40, 0]], [[0], [1]])
+    env = make(cg.Scenario(plant=spin, graph=MASSES.graph, duration=5.0))
+    state = first = env.reset(KEY)[1]
+    for _ in range(100):
+        state = env.step_env(KEY, state, np.zeros(6))[1]
+    turn = np.array([[np.cos(200), -np.sin(200)], [np.sin(200), np.cos(200)]])
+    assert np.asarray(state.x) == pytest.approx(np.asarray(first.x) @ turn, abs=3e-4)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"uncertainty": lambda t: np.sin(t)}, "Python function"),
+        ({"uncertainty": cg.Linear([[0.0, -1e5]])}, "too fast"),
+        ({"uncertainty": cg.Sine(1.0, 1e5)}, "too fast"),
+        ({"uncertainty": cg.Pulse(1.0, 1e-6, 1e-7)}, "too fast"),
+        ({"initial": cg.Uniform([1e6, 0], [1e6 + 1, 1])}, "jax_enable_x64"),
+    ],
+)
+def test_what_it_cannot_resolve_is_refused(changes, message):
+    with pytest.raises(cg.ScenarioError, match=message):
+        make(MASSES.replace(**changes))
+
+
+def test_wrong_shapes_and_names_are_refused():
+    env = make(MASSES)
+    with pytest.raises(cg.UsageError, match="Did you mean 'initial'"):
+        env.reset(KEY, drawn={"inital": np.zeros((6, 2))})
+    with pytest.raises(cg.UsageError, match=r"must have \(6,\)"):
+        env.step(KEY, env.reset(KEY)[1], np.zeros((2, 6)))
+    with pytest.raises(cg.UsageError, match="Did you mean 'links'"):
+        make(MASSES, observation="link")
+
+
+def test_it_sets_no_global_option():
+    code = """import jax
+before = dict(jax.config.values)
+from consensus_gym.jax import make
+jax.eval_shape(make("MassSpring-v0").reset, jax.random.key(0))
+assert jax.config.values == before"""
+    subprocess.run([sys.executable, "-c", code], check=True)
