@@ -53,7 +53,9 @@ def plot_results(results: Results) -> Figure:
     _draw_score(cost, rows, "cost")
     score = "tail_error" if one_target else "tail_ratio"
     tails = np.concatenate([result.episodes[score] for result in rows])
-    floor = error_floor(tails, level)
+    # The cost tells how large the errors were, even where every tail is round-off.
+    costs = np.array([result.cost.mean for result in rows]) * level / results.target
+    floor = error_floor(np.append(tails, costs), level)
     _draw_score(tail, rows, score, floor)
     cost.set_xlabel("cost")
     ratio = "" if one_target else " ÷ the episode's target"

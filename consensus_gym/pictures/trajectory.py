@@ -72,7 +72,9 @@ def _title(run: Run) -> str:
 
 
 def _draw_error(axes: Axes, run: Run) -> None:
-    floor = error_floor(run.squared_error, run.target)
+    # Agents that start in agreement differ by round-off, which is no scale for the axis.
+    round_off = (1e-13 * np.abs(run.x[0]).max()) ** 2
+    floor = error_floor(run.squared_error * (run.squared_error > round_off), run.target)
     raised = (run.squared_error < floor).any()
     label = "‖err‖²" + f", drawn no lower than {floor:.0e}" * bool(raised)
     axes.plot(run.t, np.maximum(run.squared_error, floor), color=BLUE, label=label)

@@ -84,6 +84,39 @@ def test_centralised_training(tmp_path):
     assert again["centralised"].cost == script["results"]["centralised"].cost
 
 
+def test_the_graph_network_enters_evaluate_as_a_file_and_on_another_graph(tmp_path):
+    path = tmp_path / "mine.py"
+    script = run("graph_network.py", "--steps", 1, "--episodes", 2, "--output", path)
+    trained = script["results"]["graph"]
+    assert trained.cost != script["results"]["open-loop"].cost
+    again = cg.evaluate("MassSpringLossy-v0", {"mine": f"{path}:policy"}, episodes=2)["mine"]
+    assert (again.cost, again.observation, again.centralised) == (trained.cost, "links", False)
+
+    # A spare slot, and the order of the slots, mean nothing to it.
+    env = cg.parallel_env(
+        script["scenario"].replace(graph=cg.Graph.generate("star", 5)), observation="links"
+    )
+    seen = np.array([*env.reset(seed=0)[0].values()])
+    swapped = seen.copy()
+    for field in env.fields(swapped)[-2:]:
+        field[:] = field[:, ::-1].copy()
+    act = script["policies"]["graph"].policy
+    assert (swapped != seen).any()
+    np.testing.assert_allclose(act(swapped), act(seen), atol=1e-6)
+
+
+def test_training_against_the_adversary(tmp_path):
+    cg.save_scenario(
+        cg.load_scenario("MassSpringLeader-v0").replace(duration=1.0), tmp_path / "s.toml"
+    )
+    options = "--rounds", 2, "--episodes", 2, "--output", tmp_path / "sides.pt"
+    script = run("against_adversary.py", "--scenario", tmp_path / "s.toml", *options)
+    alone, against = script["costs"]["static"]
+    assert against != alone
+    for weights in torch.load(tmp_path / "sides.pt").values():
+        assert weights["actor.2.weight"].any()
+
+
 def test_the_pettingzoo_loop(capsys):
     run("pettingzoo_loop.py", "--seed", 3, "--watch")
     expected = cg.simulate("MassSpring-v0", "adaptive", seed=3, held=True)

@@ -1,6 +1,8 @@
 import io
 import runpy
+import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import matplotlib
@@ -39,9 +41,9 @@ def test_a_certified_run_shows_everything_under_its_envelope():
     np.testing.assert_array_equal(envelope.get_ydata(), run.envelope)
     assert set(target.get_ydata()) == {run.target}
     expected = {
-        "state 1": np.column_stack([run.x[..., 0], run.leader[:, 0]]),
-        "state 2": np.column_stack([run.x[..., 1], run.leader[:, 1]]),
-        "input 1": run.u[..., 0],
+        "displacement (m)": np.column_stack([run.x[..., 0], run.leader[:, 0]]),
+        "velocity (m/s)": np.column_stack([run.x[..., 1], run.leader[:, 1]]),
+        "force (N)": run.u[..., 0],
         "adaptive gain d": run.d,
         "adaptive gain e": run.e,
     }
@@ -51,10 +53,10 @@ def test_a_certified_run_shows_everything_under_its_envelope():
 
 
 def test_a_held_run_has_steps_and_no_envelope():
-    found = panels(cg.plot_run(cg.simulate("MassSpring-v0", "static", held=True)))
+    found = panels(cg.plot_run(cg.simulate("MassSpring-v0", "adaptive", held=True)))
     lines = found["squared error; no certificate covers this run"].lines
     assert [line.get_label() for line in lines] == ["‖err‖²", "target 2.22"]
-    assert found["input 1"].lines[0].get_drawstyle() == "steps-post"
+    assert found["force (N)"].lines[0].get_drawstyle() == "steps-post"
 
 
 def test_a_large_network_is_a_band_that_holds_every_agent():
@@ -78,6 +80,7 @@ def test_a_large_plant_says_what_is_left_out():
 def test_names_stay_text_and_an_error_of_zero_can_be_drawn():
     names = [r"$\nonsense{$", "_hidden"]
     scenario = integrators(cg.Graph.from_edges([names]), name=names[0], initial=[0.0])
+    scenario = scenario.replace(state_names=[names[0]])
     results = cg.evaluate(scenario, dict.fromkeys(names, "static"), episodes=1)
     for figure in (cg.plot_run(cg.simulate(scenario)), cg.plot_results(results)):
         picture = io.StringIO()
@@ -86,6 +89,75 @@ def test_names_stay_text_and_an_error_of_zero_can_be_drawn():
         for name in names:
             assert f">{name}</text>" in picture.getvalue()
     assert figure.axes[0].get_xscale() == "linear"
+
+
+def test_a_laws_states_and_the_budgets_are_drawn():
+    run = cg.simulate(integrators(cg.Graph.generate("path", 3)), control="shielded-budget")
+    np.testing.assert_array_equal(curves(panels(cg.plot_run(run))["budget"]), run.budget)
+
+    z, q = np.random.default_rng(0).random((2, len(run.t), 4, 4))
+    links = np.array([[0, 1], [1, 0], [1, 2], [2, 1]])
+    figure = cg.plot_run(replace(run, z=z[:, :3], q=q[..., :1], links=links))
+    found = panels(figure)
+    np.testing.assert_array_equal(curves(found["law's state z3"]), z[:, :3, 2])
+    np.testing.assert_array_equal(curves(found["links' state q1"]), q[..., 0])
+    agents = [line.get_color() for line in found["state 1"].lines]
+    colours = [line.get_color() for line in found["links' state q1"].lines]
+    assert colours == [agents[i] for i in links[:, 0]]
+    assert "the first 3 of 4 states of the law" in figure.get_suptitle()
+
+
+@pytest.mark.parametrize("start", ["apart", "agreed", "agreed but for round-off"])
+def test_an_error_that_vanishes_has_no_gaps_and_a_short_axis(start):
+    scenario = integrators(cg.Graph.generate("path", 3)).replace(duration=80)
+    states = {"apart": [[0.0], [1], [3]], "agreed": [0.0]}.get(start, [[0.3], [0.1 * 3], [0.3]])
+    run = cg.simulate(scenario, "linear", states=states)
+    assert run.squared_error.min() < 1e-20
+    axes = cg.plot_run(run).axes[0]
+    assert 1e-11 < axes.get_ylim()[0] < axes.lines[0].get_ydata().min()
+    assert "drawn no lower than" in axes.lines[0].get_label()
+    tail = cg.plot_results(cg.evaluate(scenario, "linear-ideal", episodes=2)).axes[1]
+    assert tail.get_xlim()[0] > 1e-11
+
+
+def test_a_first_spike_is_cut_off_and_named():
+    run = cg.simulate(integrators([[0, 1]]))
+    u = np.sin(10 * run.t)[:, None, None] * np.ones_like(run.u)
+    u[0, 1] = -700
+    axes = panels(cg.plot_run(replace(run, u=u)))["input 1"]
+    assert axes.get_ylim() == pytest.approx((-1.5, 1.5), rel=0.05)
+    assert axes.get_title(loc="right") == "peak −700 cut off"
+
+
+def test_an_input_limit_is_drawn_and_the_envelope_starts_after_it():
+    scenario = integrators([[0, 1]], input_limit=2.0)
+    run = cg.simulate(scenario, "linear", states=[[-2.0], [2.0]])
+    error, _, force = cg.plot_run(run).axes
+    assert [line.get_ydata()[0] for line in force.lines[2:]] == [-2, 2]
+    assert force.get_title(loc="right") == "limit ±2"
+    holds = np.isfinite(error.lines[1].get_ydata())
+    assert not holds[np.abs(run.u).max(axis=(1, 2)) == 2].any()
+    assert error.lines[1].get_label() == f"guaranteed envelope, from {run.t[holds][0]:.4g} s"
+
+
+@pytest.mark.filterwarnings("ignore:The policy 'broken' failed")
+def test_centralised_and_failed_policies_are_marked():
+    scenario = integrators([[0, 1]])
+    policies = {"broken": lambda seen: [np.nan] * 2, "all": lambda seen: [0, 0], "own": "static"}
+    cost, tail = cg.plot_results(cg.evaluate(scenario, policies, episodes=2)).axes
+    names = [label.get_text() for label in cost.get_yticklabels()]
+    assert names == ["own", "all\n(centralised)", "broken"]
+    assert tail.texts[2].get_text() == "failed"
+    for name, marked in (("all", True), ("own", False)):
+        title = cg.plot_run(cg.simulate(scenario, policies[name])).get_suptitle()
+        assert ("centralised" in title) == marked
+
+
+def test_rendering_loads_neither_evaluation_nor_matplotlib():
+    code = "import sys, consensus_gym.envs.watched; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert "consensus_gym.pictures.frame" in loaded
+    assert not {"consensus_gym.evaluation", "matplotlib"} & set(loaded)
 
 
 def test_the_comparison_shows_every_episode_and_counts_the_diverged():
