@@ -2,9 +2,9 @@
 
     python scripts/against_adversary.py --strength 0.25
 
-Both sides learn by PPO from whole episodes of the PettingZoo environment. At the end the team
-and the paper's static protocol each meet the trained adversary. That is one opponent, not the
-worst case: `cg.stress` searches for that.
+Both sides learn by PPO in the PettingZoo environment. At the end the team and the paper's static
+protocol each meet the trained adversary. That is one opponent, not the worst case: `cg.stress`
+searches for that.
 """
 
 import argparse
@@ -18,17 +18,18 @@ import consensus_gym as cg
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("--scenario", default="MassSpring-v0")
 parser.add_argument("--strength", type=float, default=0.25, help="a share of the action limit")
-parser.add_argument("--rounds", type=int, default=60, help="updates of each side")
+parser.add_argument("--rounds", type=int, default=100, help="updates of each side")
 parser.add_argument("--episodes", type=int, default=8, help="episodes in a round, and to score on")
 parser.add_argument("--output", default="against_adversary.pt", help="for both sides' weights")
 args = parser.parse_args()
 torch.set_num_threads(1)  # The networks are too small to gain from more.
 torch.manual_seed(0)
 DISCOUNT, TRACE = 0.95, 0.9
+SHORT = 80  # steps in a training episode. In a long one, an untrained team only drifts apart.
 
 scenario = cg.load_scenario(args.scenario)
 envs = [
-    cg.parallel_env(scenario, control="direct", adversary=args.strength)
+    cg.parallel_env(scenario, control="direct", adversary=args.strength, max_cycles=SHORT)
     for _ in range(args.episodes)
 ]
 team = [name for name in envs[0].possible_agents if name != "adversary"]
@@ -115,6 +116,8 @@ for done in range(args.rounds):
     print(f"round {done + 1} of {args.rounds}: cost {mean_cost(played):.4g}")
 torch.save({"agents": agents.state_dict(), "adversary": adversary.state_dict()}, args.output)
 
+for env in envs:
+    env.max_cycles = scenario.steps
 static, costs = cg.make_policy("static", envs[0]), {}
 for name, steer in (("learned", agents.act), ("static", lambda seen: static.predict(seen)[0])):
     costs[name] = [

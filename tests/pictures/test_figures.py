@@ -140,11 +140,11 @@ def test_an_input_limit_is_drawn_and_the_envelope_starts_after_it():
     assert error.lines[1].get_label() == f"guaranteed envelope, from {run.t[holds][0]:.4g} s"
 
 
-@pytest.mark.filterwarnings("ignore:The policy 'broken' failed")
 def test_centralised_and_failed_policies_are_marked():
     scenario = integrators([[0, 1]])
     policies = {"broken": lambda seen: [np.nan] * 2, "all": lambda seen: [0, 0], "own": "static"}
-    cost, tail = cg.plot_results(cg.evaluate(scenario, policies, episodes=2)).axes
+    with pytest.warns(UserWarning, match="'broken' failed"):
+        cost, tail = cg.plot_results(cg.evaluate(scenario, policies, episodes=2)).axes
     names = [label.get_text() for label in cost.get_yticklabels()]
     assert names == ["own", "all\n(centralised)", "broken"]
     assert tail.texts[2].get_text() == "failed"
@@ -165,7 +165,7 @@ def test_the_comparison_shows_every_episode_and_counts_the_diverged():
     policies = {"paper": "static", "push": lambda seen: np.array([1.0, -1.0] * 3)}
     results = cg.evaluate(scenario, policies, episodes=3)
     cost, tail = cg.plot_results(results).axes
-    assert [label.get_text() for label in cost.get_yticklabels()] == ["paper", "push"]
+    assert [label.get_text() for label in cost.get_yticklabels()] == ["paper", "push\n(centralised)"]
     assert set(tail.lines[0].get_xdata()) == {results.target}
     for axes, score in ((cost, "cost"), (tail, "tail_error")):
         drawn = [(set(np.round(line.get_ydata())), list(line.get_xdata())) for line in axes.lines]
