@@ -46,9 +46,8 @@ def observation_fields(observation: Any, n: int) -> Fields:
         UsageError: No observation of an agent with n states has this length.
 
     Examples:
-        >>> from consensus_gym.envs.fields import observation_fields
         >>> seen = cg.parallel_env("MassSpring-v0", observation="links").reset(seed=0)[0]
-        >>> observation_fields(seen["agent_0"], n=2).link_weights.tolist()
+        >>> cg.observation_fields(seen["agent_0"], n=2).link_weights.tolist()
         [1.0, 1.0]
     """
     seen, n = as_array(observation), whole_number(n, "n", 1)
