@@ -41,7 +41,9 @@ def client_port():
 def cluster(loopback_only, client_port):
     """Each node has one CPU. Like a `local` Ray, neither looks for an outside address."""
     node = {"num_cpus": 1, "node_ip_address": "127.0.0.1"}
-    with _private_settings():
+    with _private_settings(), pytest.MonkeyPatch.context() as patch:
+        # Ray Client's proxy forks a server for each client, and gRPC's fork handlers can crash it.
+        patch.setenv("GRPC_ENABLE_FORK_SUPPORT", "0")
         cluster = Cluster()
         try:
             cluster.add_node(

@@ -41,8 +41,9 @@ def connected(address: str, cpus: int | None = None) -> Iterator[None]:
                     "local", num_cpus=cpus, include_dashboard=False, _node_ip_address="127.0.0.1"
                 )
             else:
-                _join(address)
+                # Even a failed connection leaves Ray in client mode, where no other can be made.
                 stack.callback(ray.shutdown)
+                _join(address)
         yield
 
 
