@@ -117,6 +117,7 @@ def is_matrix(table: Array, remedy: str) -> bool:
         return False
     if len(table) not in (2, 3) or table.tolist() == [[0, 1], [1, 0]]:
         return True  # The last is the same graph either way.
+    table = table.astype(float)
     ids = table[:, :2]
     could_be_edges = (ids >= 0).all() and (ids == np.floor(ids)).all()
     # People seldom write self-loops or edges of weight 0, so those count against a reading.

@@ -1,12 +1,12 @@
 """The edge list that every source of a graph is turned into, and its one clean-up."""
 
-from collections.abc import Iterable, Sequence, Sized
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_array, issparse
+from scipy.sparse import csr_array
 
 from consensus_gym.errors import ScenarioError, unknown
 from consensus_gym.readers.labels import (
@@ -16,6 +16,7 @@ from consensus_gym.readers.labels import (
     choose_labels,
     distinct_labels,
     in_order,
+    known_length,
     label_notes,
     order_notes,
 )
@@ -82,8 +83,7 @@ def between_labels(
 
 def from_rows(edges: Any, agents: Any, directed: bool) -> EdgeList:
     """Edges from rows [i, j] or [i, j, weight]."""
-    if isinstance(edges, Sized) and getattr(edges, "ndim", 1) and not issparse(edges):
-        check_edges(len(edges))
+    check_edges(known_length(edges))
     if hasattr(edges, "__array__"):
         edges = np.asarray(edges).tolist()
     if isinstance(edges, str | bytes | dict) or not isinstance(edges, Iterable):

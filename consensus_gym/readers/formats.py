@@ -30,8 +30,10 @@ _NOT_TABLES = {
     "Trivial Graph Format": r"\A(?:[0-9]++[ \t]++[^\W\d].*+\n)++#\n[0-9]++[ \t]++[0-9]",
     "Tulip": r"\A\s*+\(tlp\b",
 }
-_FOREIGN_TEXT = (".json", ".dot", ".gv", ".gexf", ".adjlist", ".toml", ".yaml", ".yml", ".m", ".py")
-_FOREIGN_TEXT += (".tgf", ".lgl", ".metis")
+_FOREIGN_TEXT = (
+    *(".json", ".dot", ".gv", ".gexf", ".adjlist", ".tgf", ".lgl", ".metis"),
+    *(".toml", ".yaml", ".yml", ".m", ".py"),
+)
 _FOREIGN_BINARY = (".xlsx", ".xls", ".ods", ".pkl", ".pickle", ".gpickle", ".zip")
 
 

@@ -19,7 +19,7 @@ _ENTITY = re.compile(r"&#?\w{1,10};")
 
 
 def read_gml(text: str, options: dict[str, Any]) -> EdgeList:
-    check_agents(max(text.count("node ["), 1))
+    check_agents(len(re.findall(r"node\s*+\[", text)) or 1)
     graphs = _lists(_parse(text), "graph")
     if len(graphs) != 1:
         raise ScenarioError("Expected GML with exactly one graph [ ... ]. Keep one in the file.")

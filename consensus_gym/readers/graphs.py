@@ -13,6 +13,7 @@ from consensus_gym.readers.edges import EdgeList
 from consensus_gym.readers.formats import SIGNATURES, check_binary, kind_of_text
 from consensus_gym.readers.gml import read_gml
 from consensus_gym.readers.graphml import read_graphml
+from consensus_gym.readers.long_table import check_long_table
 from consensus_gym.readers.matrices import FORMS, read_variables
 from consensus_gym.readers.matrix_cells import check_no_totals
 from consensus_gym.readers.matrix_market import read_matrix_market
@@ -26,6 +27,7 @@ _TABLE = ("encoding", "convention", "source", "target", "header", "delimiter", "
 
 
 def _read_table(content: str, options: dict[str, Any]) -> EdgeList:
+    check_long_table(content, options)
     sheet = split(content, options.get("delimiter"))
     check_no_totals(sheet.rows)
     form, declared = options.get("format"), Declaration.of(sheet.comments)

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Sized
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,14 @@ def check_agents(count: Any) -> int:
     return agents
 
 
+def known_length(values: Any) -> int:
+    """The length of a list or array, so that it can be refused before it is read; else 0."""
+    try:
+        return len(values)
+    except TypeError:
+        return 0
+
+
 def as_label(value: Any) -> Label:
     if type(value) is int:
         return value
@@ -41,8 +49,7 @@ def as_label(value: Any) -> Label:
 
 def distinct_labels(values: Iterable[Any]) -> tuple[Label, ...]:
     """Read labels that differ even as text, because 3 and "3" name the same agent."""
-    if isinstance(values, Sized) and getattr(values, "ndim", 1):
-        check_agents(len(values))
+    check_agents(known_length(values) or 1)
     labels = tuple(map(as_label, values))
     check_agents(len(labels))
     if len(set(map(str, labels))) < len(labels):

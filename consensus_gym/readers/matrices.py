@@ -54,7 +54,7 @@ def read_variables(variables: dict[str, Any], options: dict[str, Any]) -> EdgeLi
     array, form = variables[found[0]], options.get("format")
     listed = not issparse(array) and array.ndim == 2 and array.shape[1] in (2, 3)
     if form not in (*FORMS, "edges") and listed and array.dtype.kind in "iuf":
-        form = "adjacency" if is_matrix(array.astype(float), SAY_WHICH) else "edges"
+        form = "adjacency" if is_matrix(array, SAY_WHICH) else "edges"
     if form == "edges":
         if not listed:
             raise ScenarioError(f"{found[0]} has shape {array.shape}; edges need 2 or 3 columns.")

@@ -2,7 +2,8 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from consensus_gym.errors import ScenarioError
@@ -11,11 +12,12 @@ from consensus_gym.readers.delimited import words
 from consensus_gym.readers.edges import EdgeList, check_edges
 from consensus_gym.readers.labels import check_agents
 from consensus_gym.readers.network import Edge, Network
+from consensus_gym.readers.text import count_cells
 
 _LINKS = ("edges", "arcs", "edgeslist", "arcslist", "matrix")
 # A project file also holds data about the vertices, which says nothing about edges.
 _ATTACHMENTS = ("partition", "vector", "permutation", "cluster", "hierarchy")
-_HEADING = re.compile(r"\*\s*([a-z]*)\s*(?::\s*([0-9]+))?(.*)", re.IGNORECASE)
+_HEADING = re.compile(r"\n[^\S\n]*+\*[ \t]*([A-Za-z]*)[ \t]*(?::[ \t]*([0-9]+))?(.*)")
 _RELATION = re.compile(r"([0-9]+):")
 _TIMES = re.compile(r"\[[0-9*][-0-9,*]*\]?")
 
@@ -26,12 +28,19 @@ class _Section:
     name: str
     relation: str | None  # the 2 of "*Arcs :2"
     arguments: list[str]
-    rows: list[Row] = field(default_factory=list)
+    body: str
+
+    @cached_property
+    def rows(self) -> list[Row]:
+        lines = enumerate(map(str.strip, self.body.split("\n")), start=self.line)
+        return [(number, words(line)) for number, line in lines if line and line[0] not in "%#"]
 
 
 def read_pajek(text: str, options: dict[str, Any]) -> EdgeList:
     vertices, *links = _network_among(_sections(text))
     agents = check_agents(int(vertices.arguments[0]))
+    lists = "".join(section.body for section in links if section.name.endswith("list"))
+    check_edges(count_cells(lists.encode()) - lists.count("\n"))
     network = Network({str(node): {} for node in range(1, agents + 1)})
     for line, cells in vertices.rows:
         label = "".join(cells[1:2])
@@ -53,12 +62,11 @@ def read_pajek(text: str, options: dict[str, Any]) -> EdgeList:
 
 
 def _sections(text: str) -> list[_Section]:
-    sections: list[_Section] = []
-    for number, line in enumerate(map(str.strip, text.split("\n")), start=1):
-        if heading := _HEADING.match(line):
-            sections.append(_Section(number, heading[1].lower(), heading[2], words(heading[3])))
-        elif sections and line and line[0] not in "%#":
-            sections[-1].rows.append((number, words(line)))
+    above, *parts = _HEADING.split("\n" + text)
+    sections, line = [], above.count("\n") + 1
+    for name, relation, rest, body in zip(*(parts[at::4] for at in range(4)), strict=True):
+        sections.append(_Section(line, name.lower(), relation, words(rest), body))
+        line += body.count("\n") + 1
     return sections
 
 
@@ -123,8 +131,6 @@ def _vertex(cell: str, line: int, network: Network) -> str:
 
 def _links(section: _Section, network: Network) -> list[Edge]:
     listed, directed = section.name.endswith("list"), section.name.startswith("arcs")
-    if listed:
-        check_edges(sum(len(cells) - 1 for _, cells in section.rows))
     links = []
     for line, row in section.rows:
         cells = row[1:] if _RELATION.fullmatch(row[0]) else row

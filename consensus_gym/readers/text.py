@@ -35,9 +35,10 @@ _MARKS = (
 )
 # Windows-1252 for each byte that is not UTF-8, so that one stray byte spoils nothing else.
 _WINDOWS = {0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 256)}
-_SEPARATOR_OR_NOT = bytes(byte not in b" \t\r\n,;|" for byte in range(256))
+_IN_A_CELL = bytes(byte not in b" \t\r\n,;|" for byte in range(256))
 _DECLARATION = re.compile(rb"""\s*<\?xml[^>]{0,100}?encoding\s*=\s*["']([\w.-]+)""")
-_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
+_CONTROLS = [chr(code) for code in range(32) if not 9 <= code <= 13]
+_LINE_ENDS = ("\r\r\n", "\r\n", "\r", "\x85", "\u2028", "\u2029")
 _TOML_TEXT = re.compile(
     r'"""(?:[^\\]|\\.)*?(?:"{3,5}|\\?\Z)'
     r"|'''.*?(?:'{3,5}|\Z)"
@@ -126,10 +127,14 @@ def check_size(size: int, limit: float | None = None) -> None:
 
 def check_lines_and_cells(data: bytes) -> None:
     """Measure text as bytes, which takes a fraction of the time that decoding it does."""
-    check_lines(max(data.count(b"\n"), data.count(b"\r")))
+    check_lines(data.count(b"\n") or data.count(b"\r"))
     if len(data) > 2 * MAX_CELLS:
-        filled = np.frombuffer(data.translate(_SEPARATOR_OR_NOT, b"\0"), np.bool_)
-        check_cells(int(np.count_nonzero(filled[1:] > filled[:-1])))
+        check_cells(count_cells(data))
+
+
+def count_cells(data: bytes) -> int:
+    filled = np.frombuffer((b" " + data).translate(_IN_A_CELL, b"\0"), np.bool_)
+    return int(np.count_nonzero(filled[1:] > filled[:-1]))
 
 
 def check_lines(count: int) -> None:
@@ -172,9 +177,11 @@ def decode(data: bytes, encoding: str | None = None) -> tuple[str, bool]:
         # Windows code pages agree on digits and punctuation, so a wrong guess alters only names.
         text, guessed = data.decode("utf-8", "surrogateescape").translate(_WINDOWS), True
     text = text.rstrip("\x1a\x00").replace("\ufeff", "")
-    if _CONTROL.search(text):
+    if any(control in text for control in _CONTROLS):
         raise ScenarioError("This is not a text file. Save it as text in UTF-8, such as CSV.")
-    return re.sub(r"\r\r\n|\r\n?|[\x85\u2028\u2029]", "\n", text), guessed
+    for end in _LINE_ENDS:
+        text = text.replace(end, "\n") if end[0] in text else text
+    return text, guessed
 
 
 def _evident_encoding(data: bytes) -> str | None:

@@ -15,7 +15,7 @@ from consensus_gym.files import PathLike, printable
 from consensus_gym.readers import edges as graph_edges
 from consensus_gym.readers.adjacency import from_matrix, is_matrix
 from consensus_gym.readers.edges import EdgeList
-from consensus_gym.readers.labels import Label, as_label
+from consensus_gym.readers.labels import Label, as_label, known_length
 from consensus_gym.readers.text import file_in, naming
 from consensus_gym.scenario import graph_kinds
 from consensus_gym.values import check_keys
@@ -201,6 +201,7 @@ def as_graph(value: Any) -> Graph:
         return Graph.from_networkx(value)
     if issparse(value):
         return Graph(from_matrix(value))
+    graph_edges.check_edges(known_length(value))
     if hasattr(value, "__array__"):
         value = np.asarray(value)
     elif isinstance(value, Iterable) and not isinstance(value, bytes | dict):
@@ -216,7 +217,7 @@ def as_graph(value: Any) -> Graph:
         return Graph.from_edges(value)
     if table.dtype.kind in "biuf" and table.ndim == 2:
         remedy = "Say which, with Graph.from_adjacency or Graph.from_edges."
-        if table.shape[1] > 3 or is_matrix(table.astype(float), remedy):
+        if table.shape[1] > 3 or is_matrix(table, remedy):
             return Graph(from_matrix(table))
     return Graph.from_edges(value)
 
