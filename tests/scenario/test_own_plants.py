@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 from scipy.io import savemat
+from scipy.linalg import expm
 
 import consensus_gym as cg
 from consensus_gym.scenario.bounds import derive_bounds
@@ -169,3 +170,11 @@ def test_a_run_follows_each_agents_own_model(plants, certified):
 def test_plants_that_do_not_fit_give_one_message(plants, words):
     with pytest.raises(cg.ScenarioError, match=words):
         cg.Scenario(plants, RING)
+
+
+@pytest.mark.parametrize("plants", [CARTS, changed(1, "A", 0, 1, 1.3), changed(2, "B", 0, 0, 0.2)])
+def test_a_held_step_without_terms_is_each_agents_own_exponential(plants):
+    run = cg.simulate(cg.Scenario(plants, RING, initial=START, duration=0.05), "static", held=True)
+    for i, (A, B) in enumerate(plants):
+        step = expm(0.05 * np.block([[A, B], [np.zeros((1, 3))]]))[:2]
+        np.testing.assert_allclose(run.x[1, i], step @ [*START[i], *run.u[0, i]], atol=1e-6)
