@@ -114,7 +114,11 @@ class Run:
     @property
     def credit(self) -> float | None:
         """The credit θ with which the budgets began, or None without budgets."""
-        return None if self.budget is None else constants_of(self.scenario).credit
+        return (
+            None
+            if self.budget is None
+            else constants_of(self.loop.parameters(self.scenario)).credit
+        )
 
     def __repr__(self) -> str:
         return run_summary(self).text()

@@ -5,8 +5,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 from PIL import Image
+from scipy.io import loadmat
 
 import consensus_gym as cg
+from consensus_gym.cli.trajectory import save_trajectory
 
 
 def read_csv(path):
@@ -92,3 +94,60 @@ def test_a_diverged_run_is_reported_and_saved(cli):
     assert text.row("outcome") == "diverged at 2.5 s"
     data = json.loads(Path("run.json").read_text())
     assert (data["diverged"], len(data["x"])) == (True, 6)
+
+
+def test_every_format_holds_the_budgets_the_credit_and_the_names(cli):
+    cg.save_scenario(cg.load_scenario("MassSpring-v0").replace(duration=1.0), "short.toml")
+    options = "--policy mine=static --control shielded-budget -o a.json -o a.csv -o a.mat"
+    text = cli(f"simulate short.toml {options}")
+    run = cg.simulate("short.toml", cg.Controller("static", control="shielded-budget"))
+    data, rows = json.loads(Path("a.json").read_text()), read_csv("a.csv")
+    mat = loadmat("a.mat", simplify_cells=True)
+    assert (text.row("control"), text.row("credit")) == ("shielded-budget", "4")
+    assert data["budget"][0] == run.budget[0].tolist()
+    assert mat["budget"].tolist() == data["budget"]
+    assert [float(row["budget"]) for row in rows] == np.ravel(data["budget"]).tolist()
+    for key in ("credit", "time_corrected", "time_at_limit"):
+        assert float(rows[0][key]) == mat[key] == data[key]
+    assert (mat["policy"], mat["format"], mat["centralised"]) == ("mine", 2, False)
+    assert mat["scores"] == data["scores"]
+    assert rows[0]["x2_name"] == mat["state_names"][1] == data["state_names"][1] == "velocity (m/s)"
+
+
+def test_an_envelope_is_blank_while_an_input_is_at_its_limit(cli):
+    # At the limit x = ±(1 − t/2), until the law's own |u| = |x| falls to 1/2 at t = 1.
+    cg.save_scenario(cg.load_scenario("pair.toml").replace(input_limit=0.5), "limited.toml")
+    text = cli("simulate limited.toml -o a.json -o a.csv -o a.mat")
+    envelope = json.loads(Path("a.json").read_text())["envelope"]
+    assert (envelope[:2], envelope[-1] > 0) == ([None, None], True)
+    assert read_csv("a.csv")[0]["envelope"] == ""
+    assert np.isnan(loadmat("a.mat")["envelope"][0, 0])
+    assert text.row("at a limit").endswith("of the time")
+
+
+def test_an_input_far_above_the_action_limit_is_pointed_out(cli):
+    cg.save_scenario(cg.load_scenario("pair.toml").replace(action_limit=0.1), "small.toml")
+    assert cli("simulate small.toml").row("peak input") == "1.00, which is 10 times action_limit"
+    assert cli("simulate pair.toml").row("peak input") == "1.00"
+
+
+def test_a_laws_states_are_saved_and_names_stay_text(cli):
+    def agent(m, x, z, t):
+        return -0.5 * m, np.ones(1)
+
+    def link(dx, dz, q, weight, t):
+        return dx, 2 * np.ones(1)
+
+    graph = cg.Graph.from_edges([("a\rb", "c\x1b[2J")])
+    law = cg.Law(agent, states=1, link=link, link_states=1)
+    run = cg.simulate(cg.load_scenario("pair.toml").replace(graph=graph, name="x\x1b[2J<b>"), law)
+    for name in ("a.csv", "a.json", "a.mat"):
+        save_trajectory(run, Path(name))
+    last = read_csv("a.csv")[-4:]
+    assert [row["role"] for row in last] == ["agent", "agent", "link", "link"]
+    assert [float(row["z1"] or row["q1"]) for row in last] == pytest.approx([4, 4, 8, 8])
+    assert (last[2]["agent"], last[2]["hears"]) == (r"a\rb", r"c\x1b[2J")
+    assert json.loads(Path("a.json").read_text())["links"] == [[0, 1], [1, 0]]
+    assert loadmat("a.mat")["q"].shape == (9, 2, 1)
+    assert "\x1b" not in repr(run)
+    assert "&lt;b&gt;" in run._repr_html_()
