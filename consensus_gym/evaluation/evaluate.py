@@ -169,6 +169,7 @@ def _result(scenario: Scenario, loop: ClosedLoop, chunk: Chunk) -> PolicyResult:
             f"Its input peaked at {figure(peak_ratio)} times action_limit, which binds only a held "
             "action. Set input_limit to give every policy the same actuator."
         )
+    budgeted = isinstance(loop.guard, BudgetShield)
     return PolicyResult(
         loop.control,
         loop.observation,
@@ -176,7 +177,7 @@ def _result(scenario: Scenario, loop: ClosedLoop, chunk: Chunk) -> PolicyResult:
         tuple(notes),
         chunk.scores,
         centralised=loop.centralised,
-        credit=constants_of(scenario).credit if isinstance(loop.guard, BudgetShield) else None,
+        credit=constants_of(loop.parameters(scenario)).credit if budgeted else None,
         peak_ratio=peak_ratio,
         time_shares={score: chunk.evidence[score] for score in TIME_SHARES},
     )

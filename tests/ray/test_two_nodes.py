@@ -69,6 +69,13 @@ def test_a_law_from_a_file_runs_through_ray_client(cluster, client_port, tmp_pat
     assert not ray.is_initialized()
 
 
+def test_the_worst_case_is_the_serial_one(cluster):
+    serial = cg.stress(spreading.short(), "static", budget=200)
+    spread = cg.stress(spreading.short(), "static", budget=200, ray_address=cluster.address)
+    assert spread.to_dict() == serial.to_dict()
+    assert (spread.run.x == serial.run.x).all()
+
+
 def test_a_lost_node_changes_no_number(cluster, tmp_path):
     (second,) = cluster.worker_nodes
     doomed, lost = second.node_id, []
@@ -87,10 +94,11 @@ def test_a_lost_node_changes_no_number(cluster, tmp_path):
             cluster.remove_node(second, allow_graceful=False)
 
     scenario, policy = spreading.short(), {"mine": spreading.in_workers(wait_for_the_loss)}
+    serial = cg.evaluate(scenario, policy, episodes=200)
     spread = cg.evaluate(
         scenario, policy, episodes=200, ray_address="auto", progress=kill_the_second_node
     )
-    spreading.assert_identical(spread, cg.evaluate(scenario, policy, episodes=200))
+    spreading.assert_identical(spread, serial)
     assert spread.failed == {}
     assert lost[0] < 1
     assert set(os.listdir(tmp_path)) == {cluster.head_node.node_id, doomed}
