@@ -105,7 +105,7 @@ class Declaration:
 
 
 def _all_both_ways(edges: EdgeList) -> bool:
-    weights = np.ones(len(edges.sources)) if edges.weights is None else edges.weights
+    weights = np.ones(len(edges.sources)) if edges.weights is None else np.nan_to_num(edges.weights)
     # A complex number sorts by its real part first, and so holds an edge and its weight.
     forth = edges.sources * len(edges.labels) + edges.targets + 1j * weights
     back = edges.targets * len(edges.labels) + edges.sources + 1j * weights

@@ -41,6 +41,10 @@ class Graph:
             gives their order.
         directed: Whether edges have a direction.
         notes: What was done about weights, duplicate edges, self-loops and ids.
+
+    Examples:
+        >>> cg.Graph.generate("ring", 6)
+        Graph(agents=6, edges=6, directed=False)
     """
 
     adjacency: csr_array
@@ -66,10 +70,23 @@ class Graph:
         directed: bool = False,
         duplicates: str | None = None,
     ) -> "Graph":
-        """From rows [i, j] or [i, j, weight]. If `directed`, j hears i.
+        """A graph from a list of its edges.
 
-        `agents` is their number or their labels in order, and can add agents without edges.
-        A repeated edge counts once, unless `duplicates` is "sum" or "max".
+        Args:
+            edges: Rows [i, j] or [i, j, weight], where i and j are whole numbers or names.
+            agents: Their number, or their labels in order. This can add agents without edges.
+            directed: Whether [i, j] means only that j hears i.
+            duplicates: "sum" or "max" of a repeated edge's weights. By default it counts once.
+
+        Returns:
+            The graph. Its `notes` say what was merged or dropped.
+
+        Raises:
+            ScenarioError: A row is no edge, a weight is negative, or an edge has two weights.
+
+        Examples:
+            >>> cg.Graph.from_edges([["b", "c"], ["a", "b", 0.5]]).labels
+            ('a', 'b', 'c')
         """
         return cls(graph_edges.from_rows(edges, agents, directed), duplicates)
 
@@ -82,10 +99,24 @@ class Graph:
         directed: bool | None = None,
         convention: str = "networkx",
     ) -> "Graph":
-        """From a dense or sparse (N, N) matrix, directed by default if it is not symmetric.
+        """A graph from its matrix of weights, where 0 is no edge.
 
-        Entry [i, j] is an edge from row to column, as in networkx: j hears i. With
-        `convention="paper"`, i hears j, as in `Graph.adjacency`.
+        Args:
+            matrix: (N, N), dense or sparse.
+            labels: A name for each row; by default 0 to N − 1.
+            directed: By default, whether the matrix is not symmetric.
+            convention: Entry [i, j] means that j hears i in "networkx", and that i hears j in
+                "paper", as in `Graph.adjacency`.
+
+        Returns:
+            The graph, with its agents in the order of the rows.
+
+        Raises:
+            ScenarioError: The matrix is not square, or an entry is negative or not finite.
+
+        Examples:
+            >>> cg.Graph.from_adjacency([[0, 1], [0, 0]])
+            Graph(agents=2, edges=1, directed=True)
         """
         return cls(
             from_matrix(
@@ -102,10 +133,24 @@ class Graph:
         directed: bool | None = None,
         convention: str | None = None,
     ) -> "Graph":
-        """From a dense or sparse (N, N) Laplacian.
+        """A graph from its Laplacian, without normalisation and without the leader's links.
 
-        A directed one needs `convention`: L[i, j] < 0 means that j hears i in "networkx",
-        and that i hears j in "paper". The rows sum to zero in both.
+        Args:
+            matrix: (N, N), dense or sparse.
+            labels: A name for each row; by default 0 to N − 1.
+            directed: By default, whether the matrix is not symmetric.
+            convention: L[i, j] < 0 means that j hears i in "networkx", and that i hears j in
+                "paper". The rows sum to zero in both, so a directed Laplacian needs this.
+
+        Returns:
+            The graph, with its agents in the order of the rows.
+
+        Raises:
+            ScenarioError: The matrix is no Laplacian, or could be read in both directions.
+
+        Examples:
+            >>> cg.Graph.from_laplacian([[1, -1, 0], [-1, 2, -1], [0, -1, 1]])
+            Graph(agents=3, edges=2, directed=False)
         """
         return cls(
             from_matrix(
@@ -117,14 +162,46 @@ class Graph:
     def from_networkx(
         cls, graph: Any, *, weight: str | bool | None = "weight", duplicates: str | None = None
     ) -> "Graph":
-        """From any networkx graph. `weight` names the edge attribute; False ignores weights."""
+        """A graph from one of networkx.
+
+        Args:
+            graph: Of any kind. In a directed one, an edge's target hears its source.
+            weight: The edge attribute that holds the weights. False or None ignores them.
+            duplicates: "sum" or "max" of parallel edges' weights. By default they count once.
+
+        Returns:
+            The graph, with its agents sorted by label.
+
+        Raises:
+            ScenarioError: No edge has that attribute, or a weight is negative or no number.
+
+        Examples:
+            >>> import networkx as nx
+            >>> cg.Graph.from_networkx(nx.petersen_graph())
+            Graph(agents=10, edges=15, directed=False)
+        """
         return cls(graph_edges.from_networkx(graph, weight), duplicates)
 
     @classmethod
     def read(cls, path: PathLike, **options: Any) -> "Graph":
-        """From an edge list, a matrix as text, GraphML, GML, Pajek, Matrix Market, .mat or .npz.
+        """Read an edge list, a matrix as text, GraphML, GML, Pajek, Matrix Market, .mat or .npz.
 
-        docs/reference/files.md lists the options, which settle what a file leaves open.
+        Args:
+            path: The file, which may be gzipped. Its content decides the format.
+            **options: These settle what a file leaves open, such as `directed`, `header` or
+                `weight`. docs/reference/files.md lists them.
+
+        Returns:
+            The graph. Its `notes` say how the file was read where there was a choice.
+
+        Raises:
+            ScenarioError: The file is missing, damaged or too large, or has two readings.
+
+        Examples:
+            >>> from pathlib import Path
+            >>> _ = Path("links.csv").write_text("from,to\\nOslo,Bergen\\nBergen,Molde")
+            >>> cg.Graph.read("links.csv").labels
+            ('Bergen', 'Molde', 'Oslo')
         """
         from consensus_gym.readers.graphs import read_graph
 
@@ -135,10 +212,24 @@ class Graph:
 
     @classmethod
     def generate(cls, kind: str, agents: int, **options: Any) -> "Graph":
-        """A "ring", "path", "star", "grid", "complete" or "random" graph, always connected.
+        """A connected graph of a usual kind.
 
-        A ring or path takes `directed` (i + 1 hears i), and a grid `columns`. A random graph
-        takes `seed` (default 0), and each pair's `probability` or the mean `degree` (default 3).
+        Args:
+            kind: "ring", "path", "star", "grid", "complete" or "random".
+            agents: Their number.
+            **options: A ring or path takes `directed` (i + 1 hears i), and a grid `columns`.
+                A random graph takes `seed` (default 0), and each pair's `probability` or the
+                mean `degree` (default 3).
+
+        Returns:
+            The graph, with the labels 0 to N − 1.
+
+        Raises:
+            ScenarioError: The kind or an option is unknown, or the graph is too large.
+
+        Examples:
+            >>> cg.Graph.generate("grid", 6, columns=3)
+            Graph(agents=6, edges=7, directed=False)
         """
         return cls(graph_kinds.generate(kind, agents, options))
 
@@ -153,11 +244,33 @@ class Graph:
         return int(self.adjacency.nnz) // (1 if self.directed else 2)
 
     def laplacian(self) -> csr_array:
-        """The paper's (N, N) Laplacian: L_ii = Σ_j a_ij and L_ij = −a_ij."""
+        """The paper's Laplacian: L_ii = Σ_j a_ij and L_ij = −a_ij.
+
+        Returns:
+            A new sparse (N, N) matrix.
+
+        Examples:
+            >>> cg.Graph.generate("path", 2).laplacian().toarray().tolist()
+            [[1.0, -1.0], [-1.0, 1.0]]
+        """
         return csr_array(diags_array(self.adjacency.sum(axis=1)) - self.adjacency)
 
     def index(self, label: Label) -> int:
-        """The position of the agent with this label. 3 and "3" are the same label."""
+        """Find an agent's position in the arrays of states and inputs.
+
+        Args:
+            label: The agent's label. 3 and "3" are the same one.
+
+        Returns:
+            Its position, from 0.
+
+        Raises:
+            ScenarioError: No agent has this label.
+
+        Examples:
+            >>> cg.Graph.from_edges([[1, 2], [2, 3]]).index(3)
+            2
+        """
         name = str(as_label(label))
         if name not in self._positions:
             raise ScenarioError(unknown("agent", label, self._positions))
