@@ -3,6 +3,8 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+from consensus_gym.values import check_flag
+
 
 @dataclass(frozen=True)
 class Controller:
@@ -20,6 +22,9 @@ class Controller:
             The default is true for a policy with an `observation_space`. Others meet one episode
             after another.
 
+    Raises:
+        UsageError: `shared` or `batched` is neither true nor false.
+
     Examples:
         >>> def damper(seen):  # one agent's observation starts with s_i
         ...     return [-0.1 * seen[0] - 0.2 * seen[1]]
@@ -34,3 +39,8 @@ class Controller:
     observation: str | None = None
     shared: bool | None = None
     batched: bool | None = None
+
+    def __post_init__(self) -> None:
+        for key in ("shared", "batched"):
+            if getattr(self, key) is not None:
+                check_flag(getattr(self, key), key)

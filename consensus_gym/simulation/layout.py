@@ -298,7 +298,7 @@ def _flow_width(shape: Shape, table: TermTable) -> int:
     """The length of [x_i, u_i, 1], if the exact step serves; see `kernel.exact`. Else 0."""
     scenario, kinds = shape.scenario, {entry[0] for entry in table.entries}
     (n, p), faults = scenario.plant.B.shape, constants_of(scenario).bounds.faults
-    linear = kinds <= {block.LINEAR, block.CONSTANT} and not (faults or table.callbacks)
+    linear = kinds <= {block.LINEAR, block.CONSTANT} and not (faults or table.callbacks or shape.law)
     if shape.code != block.HELD or not linear or scenario.solver.max_step or n > MOST_EXACT_STATES:
         return 0
     largest = np.abs(scenario.plant.A)

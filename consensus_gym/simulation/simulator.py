@@ -176,7 +176,9 @@ class Simulator:
 
     def _read_states(self, value: ArrayLike, name: str, rows: int, nodes: int) -> Array:
         array, n = finite_array(value, name), self.scenario.plant.n
-        if np.abs(array).max(initial=0.0) > self._shared.values["state_limit"]:
+        # The default limits follow the given states, as far as double precision can.
+        default = 0.0 if self.scenario.divergence_limit else 1e15 * self.scenario.scale
+        if np.abs(array).max(initial=0.0) > max(self._shared.values["state_limit"], default):
             raise UsageError(f"{name} is past the limit of divergence. Raise divergence_limit.")
         if array.shape == (rows, nodes, n) or (nodes == 1 and array.shape == (rows, n)):
             return array.reshape(rows, nodes, n)
