@@ -62,7 +62,7 @@ def advance_by_one(value):
 def fresh(tmp_path, monkeypatch):
     """Calls the function as a new process would, and says whether the cache served."""
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
-    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
 
     def call():
         advance_by_one.__qualname__ = "advance_by_one"
