@@ -8,7 +8,7 @@ from jax import Array
 from consensus_gym.errors import ScenarioError
 from consensus_gym.jax.motion import Drawn, length
 from consensus_gym.scenario.graph import Graph
-from consensus_gym.scenario.graph_kinds import _chance
+from consensus_gym.scenario.graph_kinds import link_chance
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.topology import RandomGraphs
 from consensus_gym.simulation.observation import (
@@ -42,7 +42,7 @@ class Network:
     def draw_graph(self, key: Array) -> Array:
         """An adjacency matrix: a random tree, and other edges up to the asked probability."""
         N, graphs = self.scenario.agents, self.scenario.graph
-        chance = _chance(N, graphs.probability, graphs.degree)
+        chance = link_chance(N, graphs.probability, graphs.degree)
         extra = (chance - 2 / N) / (1 - 2 / N) if N > 2 else 1.0
         keys = jax.random.split(key, 3)
         order = jax.random.permutation(keys[0], N)

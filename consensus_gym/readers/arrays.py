@@ -36,6 +36,8 @@ _LEVEL_4 = re.compile(rb"(?s).\0\0\0.{8}[\0\1]\0\0\0.\0\0\0|\0\0[\3\4].{9}\0\0\0
 def read_arrays(path: Path) -> dict[str, Any]:
     """Every variable, with a struct's fields as "name.field". What is not numeric is None."""
     data = text.read_unpacked(path)
+    if not data:
+        raise ScenarioError("The file is empty. Check that it was saved.")
     if not is_binary(data) and re.search(rb"type:", data[:20_000].replace(b"\0", b"")):
         text.check_lines_and_cells(data)
         content = text.decode(data)[0]

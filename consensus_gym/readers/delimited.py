@@ -41,7 +41,7 @@ def split(text: str, delimiter: str | None) -> Sheet:
     # Names that look the same must be the same agent.
     text = unicodedata.normalize("NFC", text.replace("\u200b", ""))
     for number, line in enumerate(text.split("\n"), start=1):
-        if not line.strip():
+        if not line.strip() or line.startswith("```"):  # The fence around a pasted block.
             continue
         if not lines and (excel := re.fullmatch(r'"?sep=(.)"?[,;\s]*', line, re.IGNORECASE)):
             delimiter = delimiter or excel[1]
@@ -81,7 +81,7 @@ def _without_matrix_syntax(lines: list[tuple[int, str]]) -> list[tuple[int, str]
                 at += row.count("\n")
             return rows
     if any(line.rstrip().endswith(";") for _, line in lines[-2:]):
-        bare = [(number, line.rstrip().removesuffix(";")) for number, line in lines]
+        bare = [(number, line.rstrip("; \t")) for number, line in lines]
         if not any(";" in line for _, line in bare):
             return bare
     return lines

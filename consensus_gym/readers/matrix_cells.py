@@ -34,7 +34,7 @@ def in_numbers(sheet: Sheet, options: dict[str, Any]) -> tuple[list[Row], str] |
             if filled := _filled(square, bool(top and left), options):
                 lines = zip(body, filled[0], strict=True)
                 return head + [(n, cells[:left] + new) for (n, cells), new in lines], filled[1]
-        if any(map(is_number, rows[titles][1])):
+        if any(is_number(cell) or cell.lower() in _TRUTHS for cell in rows[titles][1]):
             break  # Data, and so no title.
     return None
 
@@ -66,7 +66,10 @@ def _filled(
     truths = {cell: _TRUTHS[cell.lower()] for cell in cells if cell.lower() in _TRUTHS}
     blanks = dict.fromkeys(cells & _BLANKS, "0")
     others = cells - truths.keys() - blanks.keys()
-    if not (truths or blanks) or not all(map(is_number, others)) or (truths and others):
+    # Between two sets of labels, a cell that is no number is reported later, with its line.
+    if not (labelled or all(map(is_number, others))) or not (blanks or truths):
+        return None
+    if truths and others:
         return None
     if blanks:
         zeros = {cell for cell in cells if not truths.get(cell, cell).strip("0.,")} - {""}

@@ -53,7 +53,7 @@ def _random(
     agents: int, seed: int = 0, probability: float | None = None, degree: float | None = None
 ) -> Pairs:
     """A random spanning tree, and enough other edges that each pair has the asked probability."""
-    chance = _chance(agents, probability, degree)
+    chance = link_chance(agents, probability, degree)
     # NumPy keeps a bit generator's stream the same in every version, but not a distribution's.
     bits = np.random.PCG64(whole_number(seed, "seed"))
     if chance >= 1 or agents < 3:
@@ -82,7 +82,8 @@ def _uniform(bits: np.random.PCG64, count: int) -> Array:
     return (bits.random_raw(count) >> np.uint64(11)).astype(np.float64) * 2.0**-53
 
 
-def _chance(agents: int, probability: Any, degree: Any) -> float:
+def link_chance(agents: int, probability: Any, degree: Any) -> float:
+    """The probability that a random graph links a given pair."""
     if probability is None:
         mean = 3.0 if degree is None else number(degree, "degree")
         if degree is not None and mean > agents - 1:

@@ -43,6 +43,7 @@ NUMBERS = {"top": ",1,2,3,4\n", "side": ("1,", "2,", "3,", "4,")}
         "[" + table(between=" ", end="; ") + "]",
         str(np.array(RING, float)),
         str(RING),
+        f"```csv\n{table()}```\n",
         "0 1;\n1 2;\n2 3;\n3 0;\n",
     ],
 )
@@ -53,6 +54,11 @@ def test_spellings_of_a_ring(read, text):
 
 def test_small_tables_of_truth_are_no_edges(read):
     assert read("FALSE,TRUE\nTRUE,FALSE\n").labels == (0, 1)
+
+
+def test_a_row_of_truth_is_no_title(read):
+    with pytest.raises(ScenarioError):
+        read(",TRUE,FALSE,TRUE\n,FALSE,TRUE,FALSE\n,TRUE,FALSE,TRUE\n,FALSE,TRUE,FALSE\n")
 
 
 def test_half_a_matrix_needs_its_direction(read):
@@ -72,6 +78,7 @@ def test_half_a_matrix_needs_its_direction(read):
         (",a,b,c,All\na,0,1,0,1\nb,1,0,2,3\nc,0,2,0,2\nAll,1,3,2,6\n", "totals"),
         ("0,1,0,1\n1,0,2,3\n0,2,0,2\n1,3,2,6\n", "totals"),
         (",a,b,c,d\na,0,1,0,1\nb,1,0,,0\nc,0,1,0,1\nd,1,0,1,0\n", "Line 3 has an empty cell"),
+        (",a,b,c\na,,1,\nb,1,,n/a\nc,,1,\n", "Line 3 has 'n/a'"),
     ],
 )
 def test_totals_and_missing_values_are_named(read, text, cause):
