@@ -52,9 +52,6 @@ def evenly_spaced(count: int, most: int) -> NDArray[np.intp]:
     return np.linspace(0, count - 1, min(count, most)).round().astype(np.intp)
 
 
-spread = evenly_spaced
-
-
 def in_plane(nodes: Array) -> Array:
     """The first two states of (..., nodes, n). A node's position stands in for a missing second."""
     if nodes.shape[-1] == 1:

@@ -165,7 +165,10 @@ def test_the_comparison_shows_every_episode_and_counts_the_diverged():
     policies = {"paper": "static", "push": lambda seen: np.array([1.0, -1.0] * 3)}
     results = cg.evaluate(scenario, policies, episodes=3)
     cost, tail = cg.plot_results(results).axes
-    assert [label.get_text() for label in cost.get_yticklabels()] == ["paper", "push\n(centralised)"]
+    assert [label.get_text() for label in cost.get_yticklabels()] == [
+        "paper",
+        "push\n(centralised)",
+    ]
     assert set(tail.lines[0].get_xdata()) == {results.target}
     for axes, score in ((cost, "cost"), (tail, "tail_error")):
         drawn = [(set(np.round(line.get_ydata())), list(line.get_xdata())) for line in axes.lines]
