@@ -76,6 +76,7 @@ def ran(tmp_path_factory):
 @pytest.mark.parametrize("name", NAMES)
 def test_octave_follows_our_trajectory(ran, name):
     scenario, policy, theirs = ran[name]
+    scenario = scenario.replace(solver={"tolerance": 1e-9})
     ours = cg.simulate(scenario, policy, held=True, seed=3, episode=2)
     assert np.abs(ours.x[-1] - ours.x[0]).max() > 0.1
     assert theirs["t"].ravel() == pytest.approx(ours.t)
