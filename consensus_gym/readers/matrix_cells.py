@@ -101,8 +101,10 @@ def _blank_is_zero(blank: Any, zero: Any, options: dict[str, Any]) -> bool:
 def check_no_totals(rows: list[Row]) -> None:
     """Refuse a last row or column that is named like totals, and like no agent."""
     line, last = rows[-1]
-    if fold(last[0]) in _TOTALS and not any(last[0] in cells for _, cells in rows[:-1]):
-        raise ScenarioError(f"Line {line} looks like a row of totals. Remove it.")
+    if fold(last[0]) in _TOTALS:
+        names = {cell for cell in last[:2] if cell and not is_number(cell)}
+        if all(names.isdisjoint(cells) for _, cells in rows[:-1]):
+            raise ScenarioError(f"Line {line} looks like a row of totals. Remove it.")
     for at, (line, cells) in enumerate(rows[:MAX_TITLE_ROWS]):
         if fold(cells[-1]) in _TOTALS and len(cells) > 3:
             side = [row[0] for _, row in rows[at + 1 :]]

@@ -86,6 +86,10 @@ def test_totals_and_missing_values_are_named(read, text, cause):
         read(text)
 
 
+def test_an_agent_may_be_named_like_a_total(read):
+    assert read("from,to\nAisne,Oise\nSomme,Oise\n").labels == ("Aisne", "Oise", "Somme")
+
+
 def test_a_triangle_is_no_path_with_totals(read):
     assert read(",a,b,c\na,0,1,1\nb,1,0,1\nc,1,1,0\n").edges == 3
 
