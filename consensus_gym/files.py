@@ -37,6 +37,26 @@ def write_text(path: PathLike, text: str) -> None:
         draft.write_bytes(text.encode())
 
 
+@contextmanager
+def sole_writer(lock_file: Path, busy: str) -> Iterator[None]:
+    """Hold a lock file, making its folder. If another process holds it, refuse with `busy`."""
+    from filelock import FileLock, Timeout
+
+    lock, folder = FileLock(lock_file, timeout=0), lock_file.parent
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except Timeout:
+        raise UsageError(f"{busy} Wait for it, or choose another output.") from None
+    except OSError as error:
+        reason = error.strerror or error
+        raise UsageError(f"Cannot write to {folder}: {reason}. Choose another output.") from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
 def printable(text: str) -> str:
     """Spell out whatever would split a row or steer a terminal: ESC becomes `\\x1b`."""
     return _UNPRINTABLE.sub(lambda found: found[0].encode("unicode_escape").decode(), text)

@@ -3,7 +3,16 @@ import io
 
 import pytest
 
-from consensus_gym.files import printable, spreadsheet_text
+from consensus_gym.errors import UsageError
+from consensus_gym.files import printable, sole_writer, spreadsheet_text
+
+
+def test_a_second_writer_is_refused_until_the_first_is_done(tmp_path):
+    lock = tmp_path / "new" / ".lock"
+    with sole_writer(lock, ""), pytest.raises(UsageError, match="Busy"), sole_writer(lock, "Busy."):
+        pass
+    with sole_writer(lock, "Busy."):
+        assert lock.exists()
 
 
 @pytest.mark.parametrize(
