@@ -112,8 +112,8 @@ e = c.episode;
 x = X(1:end - 1, :);
 f = total(e.uncertainty, x, time, size(U, 2));
 omega = total(e.disturbance, x, time, size(x, 2));
-if isfield(e, 'extra_A'), omega = omega + each(e.extra_A, x) + each(e.extra_B, U); end
 drive = [e.input_gain .* U + f; total(e.leader_input, X(end, :), time, size(U, 2))];
+if isfield(e, 'extra_A'), omega = omega + each(e.extra_A, x) + each(e.extra_B, drive(1:end - 1, :)); end
 dX = X * c.A' + drive * c.B' + [omega; 0 * X(end, :)];
 dy = dX(:);
 end

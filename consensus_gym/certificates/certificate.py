@@ -150,7 +150,7 @@ class Certificate:
         else:
             own = per_agent(finite_array(own, "own"), len(x), (len(self._law.states),), "own")
         V = float(np.sum((H @ err) * (err @ self.X))) / 2
-        # A budget that a clipped input overdrew fades at the certificate's rate, so it counts as 0.
+        # The laws read a negative gain or budget as zero.
         return V + self._law.level(scenario, self._constants, np.maximum(own, 0.0))
 
     def to_dict(self) -> dict[str, Any]:

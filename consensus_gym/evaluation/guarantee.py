@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from consensus_gym.certificates.certificate import Certificate
 from consensus_gym.certificates.covering import certificate_for
@@ -105,7 +107,7 @@ def _broken_condition(task: Scenario, certificate: Certificate, scores: dict[str
     return ""
 
 
-def _among(episodes: Array) -> str:
+def _among(episodes: NDArray[Any]) -> str:
     return f" in {np.count_nonzero(episodes)} of {len(episodes)} episodes" * (len(episodes) > 1)
 
 

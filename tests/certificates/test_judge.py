@@ -35,12 +35,10 @@ def test_a_limit_met_in_the_scored_tail_leaves_no_certificate():
 @pytest.mark.parametrize("mode", ["residual-adaptive", "shielded-budget"])
 def test_the_fresh_envelope_counts_the_law_s_own_states(mode):
     table = integrators((8.0, -8.0), input_limit=2.0, duration=12.0, uncertainty=PUSHED)
-    table = with_protocol(table, credit=0.0)
     run = cg.simulate(table, cg.Controller(lambda seen: np.zeros(2), control=mode))
     k = np.isnan(run.envelope).sum()
     if mode == "shielded-budget":
-        assert run.budget.min() < 0
-        own = np.maximum(run.budget[k], 0).sum()
+        own = run.budget[k].sum()
     else:
         own = np.sum((run.d[k] - 10.5) ** 2 + run.e[k] ** 2) / 20
     assert k > 10

@@ -7,10 +7,12 @@ import pytest
 from scipy.integrate import solve_ivp
 from support.cases import random_case, with_protocol
 from support.model import norms, term_value
+from support.policies import made_up
 
 import consensus_gym as cg
 from consensus_gym.export.controller import describe
 from consensus_gym.export.writers import write_json
+from consensus_gym.policies.saved import SavedPolicy
 
 TABLE = random_case(2, inputs=2, leader=True, disturbed=True, offsets=True, duration=0.4)
 TABLE = with_protocol(TABLE, d0=0.5, e0=0.2, credit=0.02, c2=2.0)
@@ -121,3 +123,9 @@ def test_faulty_links_leave_the_controller_without_an_episode():
     data = describe(cg.load_scenario("MassSpringLossy-v0"), "ppo")
     assert (data["held"]["kind"], "episode" in data) == ("network", False)
     assert "faulty links" in data["notes"][-1]
+
+
+def test_a_policy_s_own_credit_is_the_one_exported():
+    task = TASK.replace(protocol={"credit": None})
+    policy = SavedPolicy(made_up(task, control="shielded-budget", credit=9.0), task)
+    assert describe(task, policy)["continuous"]["credit"] == 9.0
