@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from consensus_gym.errors import UsageError
 from consensus_gym.evaluation.run import Run
+from consensus_gym.export.writers import write_mat
 from consensus_gym.files import atomic_path, spreadsheet_text
 from consensus_gym.scenario.file import title_of
 
@@ -53,42 +53,20 @@ def save_trajectory(run: Run, path: Path) -> None:
     """Write CSV or MATLAB's format if the name says so, else JSON."""
     suffix, arrays = path.suffix.lower(), {name: getattr(run, name) for name in _ARRAYS}
     data = summary(run) | {"agents": run.graph.labels} | arrays
-    with atomic_path(path) as draft:
-        if suffix == ".mat":
-            _write_mat(data, draft)
-            return
-        # Both write a row at a time, since networks can be large.
-        with draft.open("w", encoding="utf-8", newline="") as file:
-            if suffix == ".csv":
-                csv.writer(file).writerows(_rows(run))
-            else:
-                json.dump(data, file, allow_nan=False, default=_nested_lists)
+    if suffix == ".mat":
+        write_mat(data, path)
+        return
+    # Both write a row at a time, since networks can be large.
+    with atomic_path(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
+        if suffix == ".csv":
+            csv.writer(file).writerows(_rows(run))
+        else:
+            json.dump(data, file, allow_nan=False, default=_nested_lists)
 
 
 def _nested_lists(array: Any) -> Any:
     """One level of an array. JSON has no NaN, which an envelope holds where it says nothing."""
     return list(array) if array.ndim > 1 else [v if v == v else None for v in array.tolist()]
-
-
-def _write_mat(data: dict[str, Any], path: Path) -> None:
-    from scipy.io import matlab
-
-    try:
-        with path.open("wb") as file:
-            matlab.savemat(file, _for_matlab(data), oned_as="column")
-    except (matlab.MatWriteError, OverflowError):
-        raise UsageError("The run is too large for a .mat file. Save it as .csv.") from None
-
-
-def _for_matlab(value: Any) -> Any:
-    """A list becomes a cell array, None becomes [], and a whole number becomes a double."""
-    if isinstance(value, dict):
-        return {key: _for_matlab(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return np.array([_for_matlab(item) for item in value], dtype=object)
-    if type(value) is int:
-        return float(value) if abs(value) <= 2**53 else str(value)
-    return np.zeros((0, 0)) if value is None else value
 
 
 def _rows(run: Run) -> Iterator[list[Any]]:

@@ -183,6 +183,6 @@ def default_budget(scenario: Scenario, loop: ClosedLoop, evaluations: float) -> 
     N, T = scenario.agents, scenario.steps
     calls = 0 if loop.policy is None else N if loop.shared or loop.batched else 1
     # Rough microseconds: the solver, the policy, and a step's share of the interpreter.
-    solver = 0.07 * evaluations * N * scenario.plant.n
+    solver = 0.11 * evaluations * N * scenario.plant.n
     cost = solver + T * (calls * (2 if loop.batched else 15) + 200 / chunk_size(scenario, loop))
-    return int(np.clip(20e6 / cost, LEAST_DEFAULT, DEFAULT_BUDGET))
+    return int(np.clip(18e6 / cost, LEAST_DEFAULT, DEFAULT_BUDGET))

@@ -17,6 +17,8 @@ from consensus_gym.simulation.status import DIVERGED, IDLE, OVERFLOWED, RUNNING
 from consensus_gym.synthesis.constants import constants_of
 from consensus_gym.values import Array
 
+# Evaluations of the dynamics in a step of dt; and the factor over the median of a batch.
+ORDINARY_WORK, FAR_MORE = 200, 8
 BeforeStep = Callable[[Simulator, int], object]
 
 
@@ -97,9 +99,8 @@ def play_trials(
     def before_step(_: Simulator, step: int) -> None:
         if traced and step:
             trace()
-        if runaway < math.inf:
-            status = simulator.status
-            status[(status == RUNNING) & (simulator.scores["largest_state"] > runaway)] = IDLE
+        if not loop.direct:
+            _give_up(simulator, runaway)
         if move is not None:
             move(simulator, step)
 
@@ -122,6 +123,15 @@ def play_trials(
     diverged, work = simulator.status == DIVERGED, simulator.scores["evaluations"]
     rows = zip(tails.tolist(), diverged.tolist(), work.tolist(), paths, strict=True)
     return [Outcome(*row) for row in rows]
+
+
+def _give_up(simulator: Simulator, runaway: float) -> None:
+    """Stop the trials that have run away, or cost far more to solve than the others."""
+    scores, status = simulator.scores, simulator.status
+    lost, work = scores["largest_state"] > runaway, scores["evaluations"]
+    if work.max() > (ordinary := ORDINARY_WORK * simulator.scenario.steps):
+        lost |= work > max(ordinary, FAR_MORE * np.median(work))
+    status[lost & (status == RUNNING)] = IDLE
 
 
 def _runaway(scenario: Scenario, loop: ClosedLoop, space: Space) -> float:

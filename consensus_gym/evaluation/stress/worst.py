@@ -58,7 +58,7 @@ def stress(
         strength: F over the smallest action limit; or None, for the scenario's bounds alone.
         within: "bounds" for that adversary; or "ranges" for the worst episode that the scenario
             itself can draw, which has no strength.
-        budget: the most episodes to play. The default is 2,000, or fewer if they are costly.
+        budget: the most episodes to play. The default is up to 2,000; fewer if they are costly.
             The search ends sooner if one diverges.
         seed: of the search, and of the lost messages, noise and random graphs that it meets.
         control: the control mode of a policy that brings none, as in `evaluate`.
@@ -145,7 +145,7 @@ def _replayed(search: Search, policy: Any, seed: int, interrupted: bool) -> Wors
     if search.unresolved:
         notes.append(
             f"{search.unresolved:,} of the episodes are left out: the agents ran away together, "
-            "or the solver could not resolve them. A cap on the strength avoids most of that."
+            "or the loop became too stiff to solve. A lower strength avoids most of that."
         )
     # Alone, a trial meets other round-off than in its batch, and an unstable loop amplifies that.
     leaders = search.leaders(2)
