@@ -14,8 +14,8 @@ KAPPA, TAU, EPSILON, PHI, PSI = 0.5, 10.0, 10.0, 0.05, 0.05
 def agent(m, x, z, t):
     """The states are the two gains. Plain numbers compile to faster code than small arrays."""
     d, e = z
-    w = K[0] * m[0] + K[1] * m[1]
-    size = np.sqrt(x[0] ** 2 + x[1] ** 2)
+    w = K @ m
+    size = np.sqrt(x @ x)
     R = d + e * size
     u = d * w + R**2 * w / max(R * abs(w), KAPPA)
     return u, (TAU * (w**2 + abs(w) - PHI * d), EPSILON * (abs(w) * size - PSI * e))

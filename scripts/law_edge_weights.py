@@ -8,14 +8,14 @@ import numpy as np
 
 import consensus_gym as cg
 
-K = np.array([[-0.6693, -2.4595]])  # the gain of the paper's Example 1
+K = np.array([-0.6693, -2.4595])  # the gain of the paper's Example 1
 SPEED = 0.5
 
 
 def link(dx, dz, q, weight, t):
     """The message along one link, and the rate of its weight q."""
     w = K @ dx
-    return weight * q[0] * w, SPEED * w[0] ** 2
+    return weight * q[0] * w, SPEED * w**2
 
 
 def agent(m, x, z, t):

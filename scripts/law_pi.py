@@ -8,13 +8,13 @@ import numpy as np
 
 import consensus_gym as cg
 
-K = np.array([[-0.6693, -2.4595]])  # the gain of the paper's Example 1
+K = np.array([-0.6693, -2.4595])  # the gain of the paper's Example 1
 
 
 def agent(m, x, z, t):
     """m is s_i, the sum of the differences from the neighbours, and z the integral term."""
     w = K @ m
-    return 3 * w + z, 2 * w
+    return 3 * w + z[0], 2 * w
 
 
 law = cg.Law(agent, states=1)

@@ -71,4 +71,5 @@ def _policies() -> Table:
     for name, law in PROTOCOLS.items():
         table.add_row(name, f"{law.source}; held for dt")
     table.add_row("PROTOCOL-ideal", "Any of these protocols in continuous time, as in the paper")
+    table.add_row("NAME=FILE.py:OBJECT", "A law or a policy of your own. This runs the file")
     return table

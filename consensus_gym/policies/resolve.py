@@ -72,7 +72,7 @@ def resolve(
     if isinstance(policy, str):
         return _named(policy, scenario, offered, forced)
     if isinstance(policy, Law):
-        policy.parts(scenario)
+        _try_once(policy, scenario)
         # Messages that are lost or late are sent once a step, so there the law is held.
         held = forced or control is not None or bool(scenario.links.faults)
         return ClosedLoop(law=policy, held=held, guard=offered.guard if held else None)
@@ -162,6 +162,12 @@ def _with_agent_policy(loop: ClosedLoop, scenario: Scenario) -> ClosedLoop:
             loop = replace(loop, tuned=_with_credit(scenario, policy.credit))
         return replace(loop, centralised=not policy.metadata["shared"])
     return loop
+
+
+@lru_cache(maxsize=8)
+def _try_once(law: Law, scenario: Scenario) -> None:
+    """A mistake in a law shows here, before any policy has run."""
+    law.parts(scenario)
 
 
 @lru_cache(maxsize=8)

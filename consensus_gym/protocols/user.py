@@ -146,19 +146,22 @@ def _check_arguments(role: str, function: Any) -> None:
 
 def _trial(role: str, function: Any, arguments: tuple[Any, ...], states: int) -> Array:
     """Call a function twice, so that a mistake shows now. Returns its first result."""
-    pairs = zip(_ARGUMENTS[role], arguments, strict=True)
-    where = ", ".join(f"{name} = {np.round(value, 4).tolist()!s:.60}" for name, value in pairs)
+
+    def where() -> str:
+        pairs = zip(_ARGUMENTS[role], arguments, strict=True)
+        return ", ".join(f"{name} = {np.round(value, 4).tolist()!s:.60}" for name, value in pairs)
+
     values = []
     for _ in range(2):
         try:
             with np.errstate(all="ignore"):
                 result = function(*(np.array(a) if np.ndim(a) else a for a in arguments))
         except Exception as error:
-            raise UsageError(f"The law's {role} function raised {error!r} at {where}.") from error
+            raise UsageError(f"The law's {role} function raised {error!r} at {where()}.") from error
         values.append(_results(role, result, states))
     once, again = map(np.concatenate, values)
     if not np.isfinite(once).all():
-        raise UsageError(f"The law's {role} function returned NaN or infinity at {where}.")
+        raise UsageError(f"The law's {role} function returned NaN or infinity at {where()}.")
     if not np.array_equal(once, again):
         raise UsageError(
             f"The law's {role} function gave two values for the same arguments, which no solver "

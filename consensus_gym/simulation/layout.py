@@ -64,16 +64,27 @@ class SharedFields:
         return scratch
 
 
+_MOST_KNOWN = 32  # for one scenario, on which a user may try laws without end
 _KNOWN: WeakKeyDictionary[Scenario, dict[Any, SharedFields]] = WeakKeyDictionary()
 
 
 def shared_fields(shape: Shape) -> SharedFields:
     """Work them out, once if they are asked for often."""
-    if shape.law or shape.adversary:
+    if shape.adversary is not None:  # It holds its scenario, which would then never be freed.
         return SharedFields(shape)
     known = _KNOWN.setdefault(shape.scenario, {})
-    key = (shape.feedback, shape.spec, shape.lanes, shape.scoring, shape.record)
+    key = (
+        shape.feedback,
+        shape.law,
+        shape.held,
+        shape.spec,
+        shape.lanes,
+        shape.scoring,
+        shape.record,
+    )
     if key not in known:
+        if len(known) == _MOST_KNOWN:
+            del known[next(iter(known))]
         known[key] = SharedFields(shape)
     return known[key]
 
@@ -298,7 +309,9 @@ def _flow_width(shape: Shape, table: TermTable) -> int:
     """The length of [x_i, u_i, 1], if the exact step serves; see `kernel.exact`. Else 0."""
     scenario, kinds = shape.scenario, {entry[0] for entry in table.entries}
     (n, p), faults = scenario.plant.B.shape, constants_of(scenario).bounds.faults
-    linear = kinds <= {block.LINEAR, block.CONSTANT} and not (faults or table.callbacks or shape.law)
+    linear = kinds <= {block.LINEAR, block.CONSTANT} and not (
+        faults or table.callbacks or shape.law
+    )
     if shape.code != block.HELD or not linear or scenario.solver.max_step or n > MOST_EXACT_STATES:
         return 0
     largest = np.abs(scenario.plant.A)

@@ -9,17 +9,25 @@ import os
 
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
+import controllers
+import pure
 import rows
 
-NAMES = ("single", "pettingzoo", "vector", "simulate", "ppo", "threads", "startup", "large")
+MEASUREMENTS = {
+    function.__name__: function
+    for function in (
+        *(rows.single, rows.pettingzoo, rows.vector, pure.jax_front, rows.simulate),
+        *(controllers.shields, controllers.laws, rows.ppo, rows.threads, rows.startup, rows.large),
+    )
+}
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-parser.add_argument("--only", nargs="*", choices=NAMES, default=NAMES)
+parser.add_argument("--only", nargs="*", choices=MEASUREMENTS, default=MEASUREMENTS)
 parser.add_argument("--graph", help="also certify and simulate Example 1 on this graph file")
 arguments = parser.parse_args()
 
 cores = os.sched_getaffinity(0)
-measurements = [getattr(rows, name)() for name in arguments.only]
+measurements = [MEASUREMENTS[name]() for name in arguments.only]
 if arguments.graph:
     measurements.append(rows.own_graph(arguments.graph))
 

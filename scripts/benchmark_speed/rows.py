@@ -11,7 +11,7 @@ from operator import call
 import gymnasium as gym
 import numpy as np
 import peers
-from timing import Row, in_new_process, race, rate
+from timing import Row, duration, in_new_process, race, rate
 
 import consensus_gym as cg
 
@@ -139,7 +139,7 @@ def _simulate(work, examples):
     runs = [partial(_solve_all, *pair) for pair in zip(solvers, batches, strict=True)]
     times = [t / len(b) for t, b in zip(race(*runs, rounds=2, warm=True), batches, strict=True)]
     texts = [
-        f"{float(f'{seconds * 1e3:.3g}'):,g} ms, error {error:.1e}"
+        f"{duration(seconds)}, error {error:.1e}"
         for seconds, error in zip(times, errors, strict=True)
     ]
     work += "" if tolerance == cg.Solver().tolerance else f", tolerance {tolerance:.2g}"

@@ -40,3 +40,7 @@ def in_new_process(code, **environment):
 def rate(steps, seconds):
     value = steps / seconds
     return f"{value / 1e6:.2f} M/s" if value >= 1e6 else f"{float(f'{value:.3g}'):,.0f}/s"
+
+
+def duration(seconds):
+    return f"{float(f'{seconds * 1e3:.3g}'):,g} ms"

@@ -1,4 +1,4 @@
-"""The shield with a budget keeps its promise against policies and adversaries that try to break it."""
+"""The shield with a budget keeps its promise against those who try to break it."""
 
 import numpy as np
 import pytest

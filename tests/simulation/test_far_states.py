@@ -36,6 +36,7 @@ def test_the_adaptive_loop_is_resolved_far_from_the_origin():
 INTEGRATORS = ([[0.0, 1.0], [0.0, 0.0]], [0.0, 1.0])
 RING = cg.Graph.generate("ring", 6)
 START = np.random.default_rng(0).uniform(-1, 1, (6, 2))
+POSITION = np.array([1.0, 0.0])
 SCORES = ("cost", "effort", "peak_input", "tail_error")
 FAR = "cannot resolve their differences"
 
@@ -61,14 +62,18 @@ def test_a_thin_layer_is_resolved_at_a_billion(control):
     scenario = cg.Scenario(
         INTEGRATORS, RING, uncertainty=wave, protocol={"kappa": 1e-3}, duration=5
     )
-    near, far = (cg.simulate(scenario, control=control, states=START + [c, 0]) for c in (0, 1e9))
+    near, far = (
+        cg.simulate(scenario, control=control, states=START + c * POSITION) for c in (0, 1e9)
+    )
     same_scores(far, near, 2e-3)
     assert FAR not in " ".join(near.notes)
 
 
 @pytest.mark.parametrize("held", [True, False])
 def test_what_doubles_cannot_resolve_is_said(held):
-    scenario = cg.Scenario(INTEGRATORS, RING, uncertainty=cg.Sine(1.0), initial=START + [1e14, 0])
+    scenario = cg.Scenario(
+        INTEGRATORS, RING, uncertainty=cg.Sine(1.0), initial=START + 1e14 * POSITION
+    )
     assert FAR in " ".join(cg.simulate(scenario, held=held).notes)
 
 

@@ -8,6 +8,8 @@ from support.cases import integrators, random_case, replay, with_protocol
 from support.model import Model
 
 import consensus_gym as cg
+from consensus_gym.protocols.loop import ClosedLoop
+from consensus_gym.simulation.simulator import Simulator
 
 
 def test_the_linear_protocol_follows_the_matrix_exponential():
@@ -180,3 +182,33 @@ def test_the_adaptive_protocol_follows_a_far_leader_although_it_reads_the_state(
     run = cg.simulate(far_away(100.0) | {"duration": 2.0}, "adaptive")
     assert run.squared_error[-1] < 0.5 * run.squared_error[0]
     assert (run.squared_error <= run.envelope).all()
+
+
+@pytest.mark.parametrize("episodes", [1, 9])
+def test_linear_agents_take_the_exact_step(episodes):
+    table = random_case(
+        2, inputs=2, leader=True, offsets=True, dt=0.02, duration=0.4, input_gain=0.8
+    )
+    push = {"kind": "constant", "amplitude": [0.3, -0.5]}
+    table["uncertainty"] = [table["uncertainty"][0], push]
+    table["disturbance"] = [{"kind": "constant", "amplitude": [0.1, 0.0, -0.2]}]
+    table["leader"]["input"] = [push | {"amplitude": [0.1, 0.2]}]
+    table = with_protocol(table, d=0.6, upsilon=0.3)
+    scenario, model = cg.load_scenario(table), Model(table)
+    simulator = Simulator(scenario, episodes, ClosedLoop(), scoring=True)
+    simulator.reset(np.arange(episodes), 0, 0)
+    actions = np.random.default_rng(0).uniform(-1, 1, (20, 4, 2))
+    x = model.x0
+    for action in actions:
+        simulator.actions[:] = action
+        simulator.step()
+        # Each agent's own exponential, with the input and the constants as a fourth state.
+        forcing = (0.8 * 3.0 * action + push["amplitude"]) @ model.B.T + [0.1, 0.0, -0.2]
+        M = np.zeros((4, 4, 4))
+        M[:, :3, :3], M[:, :3, 3] = model.A + model.B @ table["uncertainty"][0]["gain"], forcing
+        x = np.einsum("ijk,ik->ij", expm(0.02 * M), np.column_stack([x, np.ones(4)]))[:, :3]
+    assert simulator.scores["evaluations"][-1] == 20
+    np.testing.assert_allclose(simulator.states[-1], x, atol=1e-13)
+    assert simulator.scores["cost"][-1] == pytest.approx(
+        model.run("direct", actions).cost, rel=1e-5
+    )

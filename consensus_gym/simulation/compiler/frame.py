@@ -72,6 +72,7 @@ class Layout:
 
     def point(self, table: NDArray[np.int64], arrays: Mapping[str, NDArray[Any]]) -> None:
         """Let table[..., r, :] see entry r of each of these owned arrays."""
+        arrays = {name: array for name, array in arrays.items() if array.size}
         positions = [self.fields[name].position for name in arrays]
         starts = [array.ctypes.data for array in arrays.values()]
         strides = [array.strides[0] for array in arrays.values()]

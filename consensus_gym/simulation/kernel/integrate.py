@@ -40,7 +40,7 @@ _IMPLICIT_REACH, _HOPEFUL_REACH = 16.0, 5.0
 _MOST_SHORT_STEPS = 12
 # The pair's estimate for an integral is far above its error, and Chebyshev's order is low anyway.
 _PAIR_SLACK, _TRAPEZOID_SLACK = 5.0, 10.0
-_STEPS_PER_ESTIMATE = 8
+_STEPS_PER_ESTIMATE = 16
 _SAFETY, _MOST_GROWTH, _MOST_SHRINKAGE = 0.85, 5.0, 0.1
 
 
@@ -174,7 +174,7 @@ def _attempt_closed(sim: Block) -> bool:
         measure_error(sim)
         measure_integrals(sim, 3, _PAIR_SLACK)
         accepted = _judge_fourth_order(clock)
-        if accepted:
+        if accepted and not _ends_unseen(sim):
             _end_explicit(sim, 0.0)
     if accepted:
         _accept_closed(sim)
@@ -197,6 +197,13 @@ def _user_stiffness(sim: Block) -> float:
     iterations = 8 if clock.rate_age < 0 else 2
     clock.rate_age, clock.work = 0, clock.work + iterations
     return estimate_stiffness(sim, iterations)
+
+
+@inlined
+def _ends_unseen(sim: Block) -> bool:
+    """Whether this step ends a dt, and nothing reads the rates there before the next one does."""
+    clock, more = sim.clocks[0], sim.episodes[0].step + 1 < sim.steps
+    return sim.unknowns > 0 and sim.scoring != 0 and more and clock.h >= clock.stop - clock.t
 
 
 @compiled
