@@ -43,7 +43,8 @@ def test_the_fresh_envelope_counts_the_law_s_own_states(mode):
         own = np.sum((run.d[k] - 10.5) ** 2 + run.e[k] ** 2) / 20
     assert k > 10
     assert run.envelope[k] == pytest.approx(run.squared_error[k] + own)
-    assert (run.squared_error[k:] <= run.envelope[k:] * (1 + 1e-9)).all()
+    # The budget meets its envelope exactly here, so the solver's tolerance shows.
+    assert (run.squared_error[k:] <= run.envelope[k:] * (1 + 1e-6)).all()
 
 
 def test_agents_that_overflow_in_agreement_are_not_certified():
