@@ -23,8 +23,8 @@ def substeps_for(scenario: Scenario) -> int:
             kinked |= term.kind in ("saturation", "deadzone")
             if "frequency" in ranges:
                 needs.append(ranges["frequency"].largest.max() / _SMOOTH)
-            if "period" in ranges:
-                needs.append(1 / ranges["period"].low.min())
+            if "period" in ranges:  # The cost is least accurate in a substep with an edge.
+                needs.append(2 / min(ranges["period"].low.min(), scenario.dt))
     # A mode of this rate gathers the error rate·duration·(rate·h)⁴/120.
     gathered = (rate * scenario.duration / (120 * ERROR)) ** 0.25
     needs.append(rate * max(gathered, 1 / (_KINKED if kinked else _SMOOTH)))

@@ -97,8 +97,11 @@ class Env:
         """
         scenario = self.scenario
         value_key, graph_key, fault_key = jax.random.split(key, 3)
-        lows, unravel = ravel_pytree({name: span.low for name, span in scenario.ranges.items()})
-        highs, _ = ravel_pytree({name: span.high for name, span in scenario.ranges.items()})
+        # Copies, since JAX remembers the precision in which it first met an array.
+        (lows, unravel), (highs, _) = (
+            ravel_pytree({name: np.array(span[end]) for name, span in scenario.ranges.items()})
+            for end in (0, 1)
+        )
         values = unravel(lows + (highs - lows) * jax.random.uniform(value_key, lows.shape))
         if self.network.random:
             values["adjacency"] = self.network.draw_graph(graph_key)

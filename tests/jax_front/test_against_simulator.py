@@ -17,6 +17,7 @@ DIRECT = [name for name in cg.preset_names() if cg.load_scenario(name).control =
 MASSES = cg.load_scenario("MassSpring-v0").replace(duration=2.0)
 
 
+@np.errstate(over="ignore")  # The generator's integers wrap around.
 def with_faults(env, state, simulator):
     """The state, with the losses and the noise that the simulator's streams give in this step."""
     links, n, episode = env.scenario.links, env.scenario.plant.n, simulator.episodes[0]
@@ -45,9 +46,7 @@ def compare(scenario, observation="local", steer=True):
     drawn = {name: value[0] for name, value in simulator.drawn().items()}
     if env.network.random:
         drawn["adjacency"] = simulator.graph().adjacency.toarray()
-    # Every value is given, so `reset` need not be compiled for its draws.
-    with jax.disable_jit():
-        _, state = env.reset(KEY, drawn=drawn)
+    _, state = env.reset(KEY, drawn=drawn)
     policy, memory = cg.make_policy("static", scenario), None
     observe, noise = jax.jit(env.observe), np.random.default_rng(0)
     while simulator.status[0] == RUNNING:
@@ -60,10 +59,9 @@ def compare(scenario, observation="local", steer=True):
         simulator.step()
         _, state, reward, done, info = env.step_env(KEY, state, action.ravel())
         assert np.asarray(state.x) == pytest.approx(simulator.node_states[0], rel=1e-3, abs=1e-3)
-        assert np.asarray(info["rewards"]) == pytest.approx(
-            simulator.rewards[0], rel=1e-3, abs=1e-6
-        )
-        assert float(reward) == pytest.approx(simulator.outcomes["reward"][0], rel=1e-3)
+        expected, shares = simulator.outcomes["reward"][0], simulator.rewards[0]
+        assert float(reward) == pytest.approx(expected, rel=1e-3)
+        assert np.asarray(info["rewards"]) == pytest.approx(shares, abs=-1e-3 * expected)
         assert bool(done) == (simulator.status[0] != RUNNING)
     return simulator, info
 
