@@ -32,10 +32,10 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
         "exploration": 0.15,
     },
     "gradient": {
-        "steps": 20_000_000,
+        "steps": 10_000_000,
         "learning_rate": 1e-2,
         "history": (1, 2, 6),
-        "exploration": 0.03,
+        "exploration": 0.2,
     },
 }
 # Settings that only some algorithms read.

@@ -9,6 +9,8 @@ import consensus_gym as cg
 from consensus_gym.cli import main
 from consensus_gym.policies.saved import read_saved
 from consensus_gym.training import curve, folder
+from consensus_gym.training.fingerprint import fingerprint
+from consensus_gym.training.settings import settle
 
 torch = pytest.importorskip("torch")
 pytest.importorskip("stable_baselines3")
@@ -104,6 +106,15 @@ def test_nothing_is_overwritten(tmp_path):
         ({"sb3": {"n_epoch": 3}}, "Did you mean 'n_epochs'"),
         ({"sb3": {"batch_size": 1}}, "stable-baselines3 refuses"),
         ({"sb3": {"n_epochs": "two"}}, "n_epochs"),
+        ({"observation": "links"}, "cannot read 'links'"),
+        ({"networks": 10**9}, "above the limit of 100,000"),
+        ({"hidden": [10**6]}, "above the limit of 1,024"),
+        ({"history": [1] * 9}, "above the limit of 8"),
+        ({"credit": 4}, "credit needs control='shielded-budget'"),
+        ({"adversary": 0.25}, "choose the algorithm 'gradient'"),
+        ({"algorithm": "gradient", "shared": False}, "choose the algorithm 'ppo'"),
+        ({"algorithm": "gradient", "control": "residual-static"}, "do not pass through"),
+        ({"algorithm": "gradient", "correction_weight": 1}, "needs a shield"),
         ({"recipe": "absent.toml"}, "absent.toml"),
     ],
 )
@@ -142,3 +153,59 @@ def test_the_command_trains_what_evaluate_then_runs(tmp_path, capsys):
     scored = json.loads(run("evaluate", "task.toml", "--policy", "run", *validation))
     assert scored["policies"]["run"]["cost"]["mean"] == pytest.approx(record["validation_cost"])
     assert f"{record['validation_cost']:.4g}" in run("train", "task.toml", "-o", "run", "--resume")
+
+
+def _with_function(size=1.0, **changes):
+    return TASK.replace(**{"uncertainty": lambda x, t: -size * x[0]} | changes)
+
+
+def test_a_run_with_a_function_resumes_only_on_its_own_scenario(tmp_path):
+    settings = settle(TASK, QUICK)
+    folder.write_checkpoint(tmp_path, fingerprint(_with_function()), settings, {}, {})
+    renamed = _with_function(name="other", state_names=["y", "v"])
+    assert folder.read_checkpoint(tmp_path, renamed, {})[0] == settings
+    for changed in (
+        _with_function(graph=cg.Graph.generate("path", 6)),
+        _with_function(effort_weight=1.0),
+        _with_function(plant=([[0, 1], [0, -1]], [[0], [0.4]])),
+        _with_function(size=2.0),
+        _with_function(uncertainty=lambda x, t: -x[0] if x[0] < 50 else 0.0),
+    ):
+        with pytest.raises(cg.UsageError, match="another scenario"):
+            folder.read_checkpoint(tmp_path, changed, {})
+
+
+def test_a_function_is_known_by_its_values_where_its_code_is_the_same():
+    one, same, other = (
+        fingerprint(_with_function(uncertainty=lambda t, table={"size": size}: table["size"] * t))  # noqa: B006
+        for size in (1.0, 1.0, 2.0)
+    )
+    assert one == same != other
+
+
+def test_a_policy_carries_its_credit_and_each_inputs_limit():
+    plant = cg.Plant([[0, 1], [0, 0]], np.eye(2))
+    unequal = {"action_limit": [2.0, 5.0], "input_gain": cg.Uniform(0.5, 1.5), "duration": 0.25}
+    task = cg.Scenario(plant, TASK.graph, effort_weight=0.0, **unequal)
+    policy = cg.train(task, "run", control="shielded-budget", credit=0.01, **QUICK)
+    assert (policy.credit, policy.metadata["action_limit"]) == (0.01, [2.0, 5.0])
+    validation = {"episodes": 2, "seed": policy.metadata["validation_seed"]}
+    own, rich = (
+        cg.evaluate(scenario, "run", **validation)["run"].cost.mean
+        for scenario in (task, task.replace(protocol={"credit": 16.0}))
+    )
+    assert own == pytest.approx(policy.metadata["validation_cost"])
+    assert rich != pytest.approx(own, rel=0.01)
+    with pytest.warns(UserWarning, match="action_limit = 2, 5, and this scenario has 5,"):
+        cg.make_policy("run", task.replace(action_limit=5.0))
+
+
+def test_the_warm_start_imitates_a_function_in_a_python_file(tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "def damp(seen):\n    return -0.05 * seen.reshape(6, 4)[:, :2].sum(axis=1)\n"
+    )
+    policy = cg.train(TASK, "run", warm_start="mine.py:damp", **QUICK | {"networks": 16})
+    validation = {"episodes": 2, "seed": policy.metadata["validation_seed"]}
+    results = cg.evaluate(TASK, {"mine": "mine.py:damp", "none": "open-loop"}, **validation)
+    mine, none = (results[name].cost.mean for name in ("mine", "none"))
+    assert policy.metadata["warm_start_cost"] == pytest.approx(mine, abs=0.1 * abs(none - mine))

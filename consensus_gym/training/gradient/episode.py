@@ -60,7 +60,8 @@ class Episode:
 
     def _act(self, state: State, terms: Terms, v: Array, budgets: Any) -> tuple[Array, Any, Array]:
         """The states, the budgets and the cost after one step with the policy's input v."""
-        scenario, shield, substeps = self.scenario, self.shield, self.env.substeps
+        scenario, shield = self.scenario, self.shield
+        substeps = (self.env.substeps + 1) // 2  # A direction needs less accuracy than a score.
         t, gains = state.time * scenario.dt, state.drawn["input_gain"]
         if shield is None:
             x, costs = hold(scenario, terms, state.x, v, gains, t, scenario.dt / substeps, substeps)

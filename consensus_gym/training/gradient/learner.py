@@ -25,6 +25,7 @@ from consensus_gym.training.start import Sample, measure, sample
 from consensus_gym.values import Array
 
 WARM_UP = 0.03  # the share of a run over which the learning rate rises
+RETREAT = 0.8  # what is left of the output after a batch whose gradient overflowed
 MOST_STRETCH = 30.0  # of a direction in which the features hardly vary
 INPUT_SIZE, OUTPUT_SIZE = 1 / 3, 0.3  # so that the network starts nearly linear, and gentle
 _ADAM = optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam(b2=0.99))
@@ -146,12 +147,13 @@ class GradientLearner(Learner):
             return jnp.log(total + 1e-30)
 
         gradient, ascent = jax.grad(loss, (0, 1))(weights, signals)
-        # An unstable loop can overflow the gradient. That batch then teaches nothing.
-        finite = jnp.isfinite(optax.global_norm(gradient))
+        # A loop that chatters overflows the gradient. Then all that is known is to lower its gain.
+        finite = jnp.isfinite(optax.tree.norm(gradient))
         gradient = jax.tree.map(lambda part: jnp.where(finite, part, 0.0), gradient)
         direction, moments = _ADAM.update(gradient, moments)
         weights = jax.tree.map(lambda part, change: part - rate * change, weights, direction)
-        sound = jnp.isfinite(optax.global_norm(weights))
+        weights[-1] = tuple(jnp.where(finite, part, RETREAT * part) for part in weights[-1])
+        sound = jnp.isfinite(optax.tree.norm(weights))
         return weights, moments, jax.tree.map(climbed, signals, ascent), sound
 
     def layers(self) -> Layers:
