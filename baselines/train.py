@@ -3,6 +3,7 @@
     python baselines/train.py                         # all of them
     python baselines/train.py MassSpring-v0/ppo       # one, with each of its seeds
 
+Run it from the repository's root, from which a recipe names its warm start's file.
 Each seed's policy goes to baselines/results, and the best on the validation episodes into the
 package. The runs stay in --runs, so that the same command continues after an interruption.
 """
@@ -16,10 +17,14 @@ from consensus_gym.policies.shipped import PRETRAINED
 
 HERE = Path(__file__).parent
 RECIPES = sorted(f"{path.parent.name}/{path.stem}" for path in HERE.glob("learned/*/*.toml"))
+UNSHIPPED = ("MassSpring-v0/gradient-adversary",)  # These stay in baselines/results.
 
 
-def seeds_for(preset):
-    return (1, 2, 3) if preset == "MassSpring-v0" else (1,)
+def seeds_for(recipe):
+    several = recipe.startswith("MassSpring-v0") and recipe not in UNSHIPPED
+    return (
+        (1, 2, 3) if several or recipe in ("Platoon-v0/gradient", "Platoon-v0/certified") else (1,)
+    )
 
 
 def train(recipe, seed, runs):
@@ -52,9 +57,10 @@ def main():
         parser.error(f"no recipe {unknown.pop()}; choose from {', '.join(RECIPES)}")
     try:
         for recipe in options.recipes:
-            for seed in options.seed or seeds_for(recipe.split("/")[0]):
+            for seed in options.seed or seeds_for(recipe):
                 train(recipe, seed, options.runs)
-            ship(recipe)
+            if recipe not in UNSHIPPED:
+                ship(recipe)
     except cg.UsageError as error:
         parser.error(str(error))
 
