@@ -1,106 +1,131 @@
-"""Running the benchmark. The leaderboard is plain data, from which every page is drawn."""
+"""Running the benchmark: a board for each task, on which its rows are compared."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from consensus_gym.benchmark.clairvoyant import CLAIRVOYANT, clairvoyant
-from consensus_gym.benchmark.entries import TUNED, Entry, entries_of, seed_files
-from consensus_gym.benchmark.sampled import is_linear
-from consensus_gym.benchmark.tasks import Task, tasks_of
+from consensus_gym.benchmark.clairvoyant import FLOORS, Floors, has_floors
+from consensus_gym.benchmark.entries import Entry, entries_of, seed_files
+from consensus_gym.benchmark.rows import FAILURES, Conditions, floor_row, policy_row, reason
+from consensus_gym.benchmark.stored import FORMAT, PROTOCOL, TUNED, Data, add_ranks, cost_of
+from consensus_gym.benchmark.tasks import BenchmarkTask, tasks_of
 from consensus_gym.errors import SimulationError, UsageError, unknown
-from consensus_gym.evaluation.evaluate import evaluate
-from consensus_gym.evaluation.intervals import Estimate
-from consensus_gym.evaluation.results import Results
+from consensus_gym.evaluation.evaluate import check_episodes, evaluate
+from consensus_gym.evaluation.intervals import Estimate, mean_interval
 from consensus_gym.evaluation.rollout import Progress
-from consensus_gym.evaluation.run import simulate
+from consensus_gym.evaluation.stress.worst import DEFAULT_STRENGTH, check_request
+from consensus_gym.evaluation.workers.pool import check_workers
+from consensus_gym.policies.resolve import OPEN_LOOP
 from consensus_gym.scenario.file import preset_names
-from consensus_gym.values import Array, as_seed, whole_number
+from consensus_gym.values import as_seed, whole_number
 
-FORMAT = 1
-# The recursion is cubic in the number of agents.
-MOST_CLAIRVOYANT_AGENTS = 10
-Data = dict[str, Any]
+# Gives the row of a task with a name, and is handed the function that measures it.
+RowSource = Callable[[BenchmarkTask, str, Callable[[], Data]], Data]
 
 
-def run_benchmark(
-    presets: Sequence[str] = (),
-    policies: Sequence[str] = (),
-    *,
-    episodes: int = 100,
-    seed: int = 0,
-    runs: Path | None = None,
-    progress: Progress | None = None,
-) -> Data:
-    """The leaderboard of `presets`, all by default. docs/reference/benchmark.md has its keys."""
-    known = preset_names()
-    for name in presets:
-        if name not in known:
-            remedy = "For a scenario of your own, use `consensus-gym evaluate`."
-            raise UsageError(f"{unknown('preset', name, known)} {remedy}")
-    chosen = list(dict.fromkeys(presets)) or sorted(known, key=lambda n: "MassSpring" not in n)
-    as_seed(seed)
-    tasks = tasks_of(chosen, whole_number(episodes, "episodes", 1))
-    if runs is not None and not any(seed_files(runs, name) for name in chosen):
-        raise UsageError(f"{runs} holds no PRESET/NAME-seedK.npz for these presets. Check it.")
-    fields = [entries_of(task, policies, runs) for task in tasks]
-    for name in policies:
-        if all(name in misfits for _, misfits in fields):
-            raise UsageError(f"The policy {name!r} runs on none of the tasks. {fields[0][1][name]}")
-    boards = []
-    for task, (entries, misfits) in zip(tasks, fields, strict=True):
-        boards.append(_board(task, entries, misfits, seed))
-        if progress is not None:
-            progress(len(boards) / len(tasks))
-    return {"format": FORMAT, "version": version("consensus-gym"), "seed": seed, "boards": boards}
+class Benchmark:
+    """A checked request for a leaderboard. docs/reference/benchmark.md has its options and keys.
 
+    Every mistake in the request is refused here, before anything runs.
+    """
 
-def _board(task: Task, entries: list[Entry], misfits: dict[str, str], seed: int) -> Data:
-    scenario, found, absent = task.scenario, {}, dict(misfits)
-    for name, kind, loop in entries:
-        try:
-            found[name] = evaluate(scenario, {name: loop}, episodes=task.episodes, seed=seed)[name]
-        except (SimulationError, UsageError) as error:
-            # One policy's failure must not cost the whole run. A baseline's would bend the table.
-            if kind == "protocol":
-                raise
-            absent[name] = str(error)
-    if is_linear(scenario) and scenario.agents <= MOST_CLAIRVOYANT_AGENTS:
-        found[CLAIRVOYANT] = clairvoyant(scenario, seed, task.episodes)
-    results = Results.of(scenario, seed, found)
-    protocols = [entry.name for entry in entries if entry.kind == "protocol"]
-    best = min(protocols, key=lambda name: results[name].cost.mean)
-    rows = {name: _row(results, name, best) for name in results}
-    for entry in entries:
-        if entry.name in rows:
-            rows[entry.name] |= {"kind": entry.kind, "training": entry.training}
-            if results[entry.name].certified and entry.kind != "training seed" and not task.change:
-                rows[entry.name]["trace"] = _trace(task, entry, seed)
-    return {
-        "preset": scenario.name,
-        "change": task.change,
-        "description": scenario.description,
-        "episodes": task.episodes,
-        "target": results.target,
-        "notes": list(results.notes),
-        "best_protocol": best,
-        "policies": rows,
-        "not_run": absent,
-    }
+    def __init__(
+        self,
+        presets: Sequence[str] = (),
+        policies: Mapping[str, Any] | None = None,
+        *,
+        episodes: int = 100,
+        seed: int = 0,
+        control: str | None = None,
+        budget: int | None = None,
+        strength: float = DEFAULT_STRENGTH,
+        unseen: bool = True,
+        runs: Path | None = None,
+        workers: int | None = None,
+    ) -> None:
+        chosen, episodes, own = _chosen(presets), check_episodes(episodes), policies or {}
+        as_seed(seed)
+        budget = 2 * episodes if budget is None else whole_number(budget, "budget", 0)
+        self.conditions = Conditions(seed, budget, strength, check_workers(workers))
+        self.control, self.tasks = control, tasks_of(chosen, episodes, unseen)
+        check_request(self.tasks[0].scenario, "bounds", strength)
+        if control is not None:
+            _check_control(self.tasks, control)
+        if runs is not None and not any(seed_files(runs, name) for name in chosen):
+            raise UsageError(f"{runs} holds no PRESET/NAME-seedK.npz for these presets. Check it.")
+        self._fields = [entries_of(task, own, runs, control) for task in self.tasks]
+        for name in own:
+            if all(name in misfits for _, misfits in self._fields):
+                why = self._fields[0][1][name]
+                raise UsageError(f"The policy {name!r} runs on none of the tasks. {why}")
 
+    def run(
+        self,
+        progress: Progress = lambda share: None,
+        source: RowSource = lambda task, name, measure: measure(),
+    ) -> Data:
+        """The leaderboard. `source` may give a row that it has kept, in place of measuring it."""
+        boards = []
+        for task, (entries, misfits) in zip(self.tasks, self._fields, strict=True):
+            rows, absent, work = {}, dict(misfits), dict(self._work(task, entries))
+            for done, (name, measure) in enumerate(work.items(), 1):
+                try:
+                    rows[name] = source(task, name, measure)
+                except FAILURES as error:
+                    absent[name] = reason(error)
+                progress((len(boards) + done / len(work)) / len(self.tasks))
+            order = [*(entry.name for entry in entries), *FLOORS]
+            lost = [e.name for e in entries if e.kind == PROTOCOL and e.name in absent]
+            rows = {name: rows[name] for name in order if name in rows}
+            boards.append(self._board(task, rows, absent, lost))
+        made = {"format": FORMAT, "version": version("consensus-gym")}
+        return made | {"seed": self.conditions.seed, "control": self.control, "boards": boards}
 
-def _row(results: Results, name: str, best: str) -> Data:
-    result = results[name]
-    row = {"kind": "floor", "training": None, "trace": None} | result.to_dict()
-    row["episodes"] = {key: _rounded(result.episodes[key], 7) for key in ("cost", "tail_error")}
-    row["cost_ratio"] = result.cost.mean / results[best].cost.mean
-    for key, other in (("against_best_protocol", best), ("against_tuned", TUNED)):
-        comparable = other in results and other != name
-        row[key] = compare(results.difference(name, other)) if comparable else None
-    return row
+    def _work(
+        self, task: BenchmarkTask, entries: list[Entry]
+    ) -> Iterator[tuple[str, Callable[[], Data]]]:
+        for entry in entries:
+            yield entry.name, partial(policy_row, task, entry, self.conditions)
+        if has_floors(task.scenario):
+            floors = Floors(task.scenario, self.conditions.seed, task.episodes)
+            # The limited floor solves the other on its way.
+            for name in reversed(FLOORS):
+                yield name, partial(lambda name: floor_row(floors.result(name)), name)
+
+    def _board(
+        self, task: BenchmarkTask, rows: dict[str, Data], absent: dict[str, str], lost: list[str]
+    ) -> Data:
+        protocols = [name for name, row in rows.items() if row["kind"] == PROTOCOL]
+        if not protocols:
+            raise SimulationError(f"No protocol ran on {task.scenario.name}. {absent[lost[0]]}")
+        best = min(protocols, key=lambda name: cost_of(rows[name]))
+        for name, row in rows.items():
+            row["cost_ratio"] = cost_of(row) / cost_of(rows[best])
+            for key, other in (("against_best_protocol", best), ("against_tuned", TUNED)):
+                comparable = other in rows and other != name
+                row[key] = compare(_difference(row, rows[other])) if comparable else None
+        add_ranks(rows)
+        # The target and the notes are the episodes' own, so the cheapest policy finds them.
+        setting = evaluate(
+            task.scenario, OPEN_LOOP, episodes=task.episodes, seed=self.conditions.seed
+        )
+        doubts = [f"{name} failed, and might have been the best protocol." for name in lost]
+        return {
+            "preset": task.scenario.name,
+            "change": task.change,
+            "description": task.scenario.description,
+            "episodes": task.episodes,
+            "search": self.conditions.search(task),
+            "target": setting.target,
+            "notes": [*doubts, *setting.notes],
+            "best_protocol": best,
+            "policies": rows,
+            "not_run": absent,
+        }
 
 
 def compare(difference: Estimate) -> Data:
@@ -112,14 +137,26 @@ def compare(difference: Estimate) -> Data:
     return {**difference._asdict(), "verdict": verdict}
 
 
-def _trace(task: Task, entry: Entry, seed: int) -> Data | None:
-    """The first episode's error under its envelope."""
-    run = simulate(task.scenario, entry.loop, seed=seed)
-    if run.envelope is None:
-        return None
-    curves = {"t": run.t, "squared_error": run.squared_error, "envelope": run.envelope}
-    return {key: _rounded(values, 5) for key, values in curves.items()}
+def _difference(first: Data, second: Data) -> Estimate:
+    return mean_interval(np.subtract(first["episodes"]["cost"], second["episodes"]["cost"]))
 
 
-def _rounded(values: Array, digits: int) -> list[float]:
-    return [float(f"{value:.{digits}g}") for value in np.asarray(values).tolist()]
+def _chosen(presets: Sequence[str]) -> list[str]:
+    known = preset_names()
+    for name in presets:
+        if name not in known:
+            remedy = "For a scenario of your own, use `consensus-gym evaluate`."
+            raise UsageError(f"{unknown('preset', name, known)} {remedy}")
+    return list(dict.fromkeys(presets)) or sorted(known, key=lambda n: "MassSpring" not in n)
+
+
+def _check_control(tasks: list[BenchmarkTask], control: str) -> None:
+    """Refuse a mode that no task allows."""
+    refusals = []
+    for task in tasks:
+        try:
+            task.scenario.check_control(control)
+        except UsageError as error:
+            refusals.append(error)
+    if len(refusals) == len(tasks):
+        raise refusals[0]

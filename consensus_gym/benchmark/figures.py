@@ -1,13 +1,15 @@
-"""A preset's figure: cost against tail error, error under its bounds, and learning curves."""
+"""A preset's figure: cost against worst case, error under its bounds, and learning curves."""
 
 from typing import Any
 
+import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from consensus_gym.benchmark.text import SEED, Data, seed_groups
+from consensus_gym.benchmark.cells import label
+from consensus_gym.benchmark.stored import FLOOR, NO_INPUT, PROTOCOL, SEED, Data, seed_groups
 from consensus_gym.pictures.style import RED, legend_below, shorten, tidy
 
 _TAB = colormaps["tab10"]
@@ -22,7 +24,11 @@ _STYLES = {
     "ppo": (_TAB(4), "^"),
     "sac": (_TAB(5), "v"),
     "ppo-shielded": (_TAB(6), "P"),
-    "clairvoyant": ("black", "*"),
+    "ppo+budget": ("indigo", "h"),
+    "gradient": ("navy", ">"),
+    "certified": ("darkgoldenrod", "p"),
+    "clairvoyant": ("grey", "|"),
+    "clairvoyant-limited": ("black", "|"),
 }
 # Beyond this multiple of the best protocol's cost, a baseline would squeeze the rest together.
 FARTHEST = 5.0
@@ -47,12 +53,12 @@ def board_figure(board: Data) -> Figure:
     looks: list[Any] = [styles[name] for name in shown]
     marks = [Line2D([], [], color=look[0], marker=look[1]) for look in looks]
     target = Line2D([], [], color=RED, linestyle=":")
-    legend_below(figure, [*marks, target], [*map(shorten, shown), "target"])
+    legend_below(figure, [*marks, target], [*(label(shorten(n), rows[n]) for n in shown), "target"])
     return figure
 
 
 def _near(row: Data) -> bool:
-    baseline = row["kind"] in ("open loop", "protocol")
+    baseline = row["kind"] in (NO_INPUT, PROTOCOL)
     return not row["diverged"] and (row["cost_ratio"] <= FARTHEST or not baseline)
 
 
@@ -61,26 +67,32 @@ def _title(axes: Axes, title: str, detail: str) -> None:
 
 
 def _draw_costs(axes: Axes, board: Data, rows: dict[str, Data], styles: dict[str, Any]) -> None:
+    searched, left_out = board["search"] is not None, 0
     for name, row in rows.items():
-        if not _near(row):
+        (colour, marker), cost, worst = styles[name], row["cost"], row["worst_case"]
+        if row["kind"] == FLOOR:
+            axes.axvline(cost["mean"], color=colour, linewidth=0.8)
             continue
-        (colour, marker), cost, tail = styles[name], row["cost"], row["tail_error"]
-        axes.plot(cost["mean"], tail["mean"], marker, color=colour, markersize=8, zorder=3)
+        if not _near(row) or (searched and (worst is None or worst["diverged"])):
+            left_out += 1
+            continue
+        error = worst["tail_error"] if searched else row["tail_error"]["mean"]
+        axes.plot(cost["mean"], error, marker, color=colour, markersize=8, zorder=3)
         if cost["low"] is not None:
-            axes.hlines(tail["mean"], cost["low"], cost["high"], color=colour, linewidth=1)
-            axes.vlines(cost["mean"], tail["low"], tail["high"], color=colour, linewidth=1)
+            axes.hlines(error, cost["low"], cost["high"], color=colour, linewidth=1)
     axes.axhline(board["target"], color=RED, linestyle=":")
-    axes.set(yscale="log", xlabel="cost", ylabel="tail error")
-    far = sum(not _near(row) for row in rows.values())
-    left = f"; {far} far costlier not shown" if far else ""
-    _title(axes, "Cost against tail error", f"95% intervals{left}")
+    score = "worst tail error found" if searched else "tail error"
+    axes.set(yscale="log", xlabel="cost", ylabel=score)
+    absent = f"; {left_out} off the chart" if left_out else ""
+    _title(axes, f"Cost against {score}", f"95% intervals of the cost{absent}")
 
 
 def _draw_bounds(axes: Axes, board: Data, rows: dict[str, Data], styles: dict[str, Any]) -> None:
     for name, row in rows.items():
         if trace := row["trace"]:
             axes.plot(trace["t"], trace["squared_error"], color=styles[name][0], linewidth=1.2)
-            axes.plot(trace["t"], trace["envelope"], "--", color=styles[name][0], linewidth=1.2)
+            envelope = np.array(trace["envelope"], dtype=float)
+            axes.plot(trace["t"], envelope, "--", color=styles[name][0], linewidth=1.2)
     axes.axhline(board["target"], color=RED, linestyle=":")
     axes.set_yscale("log", nonpositive="mask")
     axes.set(xlabel="time (s)", ylabel="‖err‖²")

@@ -3,49 +3,86 @@
 import base64
 import io
 import json
+import math
+from html import escape
+from importlib.resources import files
 from pathlib import Path
 
-from markdown_it import MarkdownIt
-
+from consensus_gym.benchmark.blocks import Block, Cell, Heading, Notes, Paragraph, Picture, Table
 from consensus_gym.benchmark.figures import board_figure
-from consensus_gym.benchmark.text import Data, markdown
-from consensus_gym.files import write_text
+from consensus_gym.benchmark.outline import document
+from consensus_gym.benchmark.stored import Data
+from consensus_gym.benchmark.text import markdown
+from consensus_gym.files import printable, write_text
 
-_HEAD = """<!doctype html>
-<html lang="en">
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<title>consensus-gym leaderboard</title>
-<style>
-body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff;
-       max-width: 1280px; margin: 2em auto; padding: 0 1em; }
-h2 { margin-top: 2em; border-bottom: 1px solid #ccc; }
-table { display: block; overflow-x: auto; border-collapse: collapse; font-size: 13px;
-        font-variant-numeric: tabular-nums; }
-th, td { padding: 0.3em 0.7em; text-align: left; border-bottom: 1px solid #e4e4e4; }
-th { background: #f3f5f8; }
-td:first-child { font-weight: 600; }
-td strong { color: #b3261e; }
-ul { font-size: 13px; color: #555; }
-img { max-width: 100%; }
-</style>
-"""
+
+def write_pages(leaderboard: Data, data: Path, text: Path, page: Path) -> None:
+    """The data goes first, since the others can be drawn from it."""
+    write_data(leaderboard, data)
+    write_text(text, markdown(document(leaderboard)))
+    write_text(page, html(leaderboard))
+
+
+def write_data(leaderboard: Data, path: Path) -> None:
+    write_text(path, json.dumps(leaderboard, allow_nan=False) + "\n")
+
+
+def html(leaderboard: Data) -> str:
+    template = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
+    return template.replace("<!-- content -->", "\n".join(map(_drawn, document(leaderboard))))
+
+
+def _drawn(block: Block) -> str:
+    match block:
+        case Heading(level, text, ""):
+            return f"<h{level}>{_text(text)}</h{level}>"
+        case Heading(level, text, anchor):
+            back = '<a class="back" href="#">summary</a>'
+            return f'<h{level} id="{escape(anchor)}">{_text(text)} {back}</h{level}>'
+        case Paragraph(text, alarm):
+            return f'<p class="alarm">{_text(text)}</p>' if alarm else f"<p>{_text(text)}</p>"
+        case Notes(title, lines):
+            items = "".join(f"<li>{_text(line)}</li>" for line in lines)
+            return f"<details><summary>{_text(title)}</summary><ul>{items}</ul></details>"
+        case Picture(board):
+            return _picture(board)
+    return _table(block)
+
+
+def _table(table: Table) -> str:
+    sides = ["number" if table.numeric(k) else "word" for k in range(len(table.headings))]
+    head = "".join(
+        f'<th scope="col" class="{side}"><button>{_text(heading)}</button></th>'
+        for heading, side in zip(table.headings, sides, strict=True)
+    )
+    bodies = ""
+    for label, rows in table.groups.items():
+        if label:
+            span = f'<th colspan="{len(sides)}"><span>{_text(label)}</span></th>'
+            bodies += f'<tbody class="label"><tr>{span}</tr></tbody>'
+        lines = ("".join(map(_cell, row, sides)) for row in rows)
+        bodies += f"<tbody>{''.join(f'<tr>{line}</tr>' for line in lines)}</tbody>"
+    return (
+        f'<p class="caption"><b>{_text(table.title)}.</b> {_text(table.caption)}</p>'
+        f'<div class="wide"><table><thead><tr>{head}</tr></thead>{bodies}</table></div>'
+    )
+
+
+def _cell(cell: Cell, side: str) -> str:
+    text = _text(cell.text)
+    text = f'<a href="#{escape(cell.link)}">{text}</a>' if cell.link else text
+    value = "Infinity" if cell.value == math.inf else cell.value
+    key = "" if value is None else f' data-value="{value}"'
+    return f'<td class="{side} {cell.tone}"{key}>{text}</td>'
 
 
 def _picture(board: Data) -> str:
     image = io.BytesIO()
     board_figure(board).savefig(image, format="png", dpi=100)
-    data = base64.b64encode(image.getvalue()).decode()
-    return f"![The figures of {board['preset']}](data:image/png;base64,{data})"
+    source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
+    about = f"The figures of {_text(board['preset'])}"
+    return f'<div class="wide"><img alt="{about}" src="{source}"></div>'
 
 
-def html(leaderboard: Data) -> str:
-    renderer = MarkdownIt("commonmark", {"html": False}).enable("table")
-    return f"{_HEAD}{renderer.render(markdown(leaderboard, _picture))}</html>\n"
-
-
-def write_pages(leaderboard: Data, data: Path, text: Path, page: Path) -> None:
-    """The data goes first, since the others can be drawn from it."""
-    write_text(data, json.dumps(leaderboard, allow_nan=False) + "\n")
-    write_text(text, markdown(leaderboard))
-    write_text(page, html(leaderboard))
+def _text(text: str) -> str:
+    return escape(printable(text))

@@ -8,7 +8,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import expm
+from scipy.linalg import block_diag, expm
 
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.terms import Constant, Linear, Pulse, Sine
@@ -54,14 +54,15 @@ class Episode:
         self.scenario, self._pulses = scenario, list[_Pulse]()
         N, A, B = scenario.agents, scenario.plant.A, scenario.plant.B
         (n, p), nodes = B.shape, N + (scenario.leader is not None)
+        dA, dB = scenario.unmatched or (np.zeros((N, n, n)), np.zeros((N, n, p)))
+        entrances = {
+            "uncertainty": B + dB,
+            "disturbance": np.broadcast_to(np.eye(n), (N, n, n)),
+            "leader.input": B[None],
+        }
         # Each term of each node: its kind, its node, where it enters, and the values drawn.
         entries = [
-            (
-                term,
-                N if name == "leader.input" else i,
-                np.eye(n) if name == "disturbance" else B,
-                own,
-            )
+            (term, N if name == "leader.input" else i, entrances[name][i], own)
             for name, channel in scenario.channels.items()
             for k, (term, ranges) in enumerate(channel.terms)
             for i, own in enumerate(
@@ -77,7 +78,8 @@ class Episode:
         self.start[:states] = np.append(drawn["initial"], drawn.get("leader.state", []))
         self._M = M = np.zeros((size, size))
         M[:states, :states] = np.kron(np.eye(nodes), A)
-        M[: N * n, one + 1 :] = np.kron(np.diag(drawn["input_gain"]), B)
+        M[: N * n, : N * n] += block_diag(*dA)
+        M[: N * n, one + 1 :] = block_diag(*(B + dB) * np.reshape(drawn["input_gain"], (N, 1, 1)))
         k = states
         for term, node, entrance, (values, *timing) in entries:
             rows, push = slice(node * n, (node + 1) * n), np.zeros(size)

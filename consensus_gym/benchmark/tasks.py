@@ -12,26 +12,29 @@ from consensus_gym.scenario.topology import RandomGraphs
 HOME = "MassSpring-v0"
 
 
-class Task(NamedTuple):
-    """`change` says how `scenario` differs from its preset, and is empty if it does not."""
+class BenchmarkTask(NamedTuple):
+    """What one board of the leaderboard scores its policies on.
+
+    `change` says how `scenario` differs from its preset, and is empty if it does not.
+    """
 
     scenario: Scenario
     episodes: int
     change: str = ""
 
 
-def tasks_of(presets: list[str], episodes: int) -> list[Task]:
-    tasks = [Task(load_scenario(name), episodes) for name in presets]
-    return tasks + (_unseen(episodes) if HOME in presets else [])
+def tasks_of(presets: list[str], episodes: int, unseen: bool = True) -> list[BenchmarkTask]:
+    tasks = [BenchmarkTask(load_scenario(name), episodes) for name in presets]
+    return tasks + (_unseen(episodes) if unseen and HOME in presets else [])
 
 
-def _unseen(episodes: int) -> list[Task]:
+def _unseen(episodes: int) -> list[BenchmarkTask]:
     home = load_scenario(HOME)
 
-    def task(change: str, fewer: int = 1, **changes: Any) -> Task:
+    def task(change: str, fewer: int = 1, **changes: Any) -> BenchmarkTask:
         # The name stays, and with it the shipped policies.
         count = max(episodes // fewer, min(episodes, 2))
-        return Task(home.replace(**changes), count, change)
+        return BenchmarkTask(home.replace(**changes), count, change)
 
     # Every controller keeps the bounds that it was made for, so no certificate holds.
     believed = {"d": 0.0, "e": 5.0}

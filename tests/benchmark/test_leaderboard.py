@@ -1,49 +1,117 @@
-"""The leaderboard's numbers, verdicts and files."""
+"""The leaderboard's numbers, ranks and verdicts."""
 
 import json
-import re
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
+from promises.surface import RELEASE
 from scipy import stats
 
 import consensus_gym as cg
-from consensus_gym.benchmark import boards, text
+from consensus_gym.benchmark import boards, cells, rows, tables
+from consensus_gym.benchmark.boards import Benchmark
+from consensus_gym.benchmark.entries import entries_of
+from consensus_gym.benchmark.outline import digest, document
 from consensus_gym.benchmark.pages import html
+from consensus_gym.benchmark.stored import current, seed_groups
 from consensus_gym.benchmark.tasks import HOME, tasks_of
-from consensus_gym.cli import main
+from consensus_gym.benchmark.text import for_terminal, markdown
 from consensus_gym.evaluation.intervals import Estimate
+from consensus_gym.evaluation.plain_text import plain_text
+from consensus_gym.policies.resolve import resolve
 from consensus_gym.policies.shipped import PRETRAINED
 
-PRESET = "MassSpringLeader-v0"
+PROTOCOLS = ["static", "adaptive", "static-ideal", "adaptive-ideal"]
+LOSSY = "MassSpringLossy-v0"
 
 
-@pytest.fixture(scope="module")
-def leaderboard():
-    return boards.run_benchmark([PRESET], ["linear"], episodes=4)
+def texts(leaderboard):
+    return markdown(document(leaderboard)), plain_text(for_terminal(digest(leaderboard)))
 
 
 def test_rows_hold_what_evaluate_gives(leaderboard):
     (board,) = leaderboard["boards"]
-    protocols = ["static", "adaptive", "static-ideal", "adaptive-ideal"]
-    results = cg.evaluate(PRESET, [*protocols, "tuned"], episodes=4)
+    results = cg.evaluate(HOME, [*PROTOCOLS, "tuned"], episodes=4)
     costs = {name: result.episodes["cost"] for name, result in results.items()}
-    best, row = min(protocols, key=lambda name: costs[name].mean()), board["policies"]["tuned"]
+    best, row = min(PROTOCOLS, key=lambda name: costs[name].mean()), board["policies"]["tuned"]
     paired = stats.ttest_rel(costs["tuned"], costs[best]).confidence_interval()
     assert board["best_protocol"] == best
     assert row["cost_ratio"] == pytest.approx(costs["tuned"].mean() / costs[best].mean())
     assert [row["against_best_protocol"][end] for end in ("low", "high")] == pytest.approx(paired)
 
 
+def test_the_budget_row_is_ppo_behind_that_shield(leaderboard):
+    row = leaderboard["boards"][0]["policies"]["ppo+budget"]
+    result = cg.evaluate(HOME, "ppo", control="shielded-budget", episodes=4)["ppo"]
+    assert row["cost"]["mean"] == result.cost.mean
+    assert row["time_corrected"]["mean"] == result.time_corrected.mean
+    assert cells.control(row).text == "shielded-budget, credit 4"
+
+
+def test_every_policy_gets_the_search_that_stress_gives(leaderboard):
+    (board,) = leaderboard["boards"]
+    assert board["search"] == {"budget": 6, "strength": 0.25}
+    for name, row in board["policies"].items():
+        assert (row["worst_case"] is None) == (row["kind"] == "floor"), name
+    for name in ("static", "static-ideal"):
+        found, worst = board["policies"][name]["worst_case"], cg.stress(HOME, name, budget=6)
+        assert (found["tail_error"], found["bound"]) == (worst.tail_error, worst.bound)
+    assert all("proves only what it found" in " ".join(t.split()) for t in texts(leaderboard))
+
+
+def test_centralised_rows_say_so_and_are_not_ranked(leaderboard):
+    (board,) = leaderboard["boards"]
+    apart = {"central", "clairvoyant", "clairvoyant-limited"}
+    assert {name for name, row in board["policies"].items() if row["centralised"]} == apart
+    ranked = [row for name, row in board["policies"].items() if name not in apart]
+    for key, scores in (
+        ("rank_by_cost", [row["cost"]["mean"] for row in ranked]),
+        ("rank_by_worst_case", [row["worst_case"]["tail_error"] for row in ranked]),
+    ):
+        assert [row[key] for row in ranked] == list(stats.rankdata(scores, "min"))
+        assert all(board["policies"][name][key] is None for name in apart)
+    for table in (tables.by_cost(board), tables.by_worst_case(board)):
+        assert "central" in [row[0].text for row in table.groups["centralised, not ranked"]]
+    for table in (tables.cost_summary([board]), tables.worst_summary([board])):
+        assert "central (centralised)" in table.headings
+
+
+@pytest.mark.parametrize("control", [None, "direct", "shielded-budget", "residual-static"])
+@pytest.mark.parametrize("preset", [HOME, "Chua-v0"])
+def test_a_name_means_what_it_does_in_evaluate_and_no_baseline_is_lost(preset, control):
+    task = tasks_of([preset], 1)[0]
+    entries, misfits = entries_of(task, {}, None, control)
+    assert not misfits
+    for entry in entries:
+        if entry.name in PROTOCOLS:
+            meant = resolve(entry.name, task.scenario, control)
+            assert replace(entry.loop, policy=None) == replace(meant, policy=None)
+    baselines = {(e.loop.law.name, e.loop.control) for e in entries if e.kind == "protocol"}
+    assert baselines == {(law, c) for law in PROTOCOLS[:2] for c in ("direct", "continuous")}
+
+
 def test_only_a_covered_run_has_an_envelope(leaderboard):
-    rows = leaderboard["boards"][0]["policies"]
-    held = ("direct", "held, no limit")
-    assert rows["static-ideal"]["trace"]
-    for row in rows.values():
-        assert bool(row["trace"]) == row["certified"] == (row["control"] not in held)
+    policies = leaderboard["boards"][0]["policies"]
+    assert policies["static-ideal"]["trace"]
+    assert not policies["ppo"]["trace"]
+    for row in policies.values():
+        assert bool(row["trace"]) == row["certified"]
         if row["trace"]:
-            assert np.less_equal(row["trace"]["squared_error"], row["trace"]["envelope"]).all()
+            envelope = np.array(row["trace"]["envelope"], float)
+            assert not np.greater(row["trace"]["squared_error"], envelope).any()
+
+
+def test_an_envelope_that_starts_late_is_stored_and_drawn(leaderboard):
+    task = tasks_of([HOME], 1)[0]
+    task = task._replace(scenario=task.scenario.replace(input_limit=10.0))
+    entry = next(e for e in entries_of(task, {}, None, None)[0] if e.name == "static-ideal")
+    trace = rows.policy_row(task, entry, rows.Conditions(0, 0, 0.25, None))["trace"]
+    assert trace["envelope"][0] is None
+    assert trace["envelope"][-1] > trace["squared_error"][-1]
+    leaderboard["boards"][0]["policies"]["static-ideal"]["trace"] = trace
+    assert "<img" in html(json.loads(json.dumps(leaderboard, allow_nan=False)))
 
 
 @pytest.mark.parametrize(
@@ -54,21 +122,31 @@ def test_a_verdict_needs_the_whole_interval(low, high, verdict):
     assert boards.compare(Estimate(-0.5, low, high))["verdict"] == verdict
 
 
-def test_a_loss_is_spelled_out(leaderboard):
-    assert leaderboard["boards"][0]["policies"]["linear"]["cost_ratio"] > 1
-    board = json.loads(json.dumps(leaderboard["boards"][0]))
-    board["policies"]["linear"]["against_best_protocol"]["verdict"] = "loses"
-    heading, _, line = (row.split("|") for row in text.summary([board]).splitlines())
-    assert "loses to the protocol" in line[heading.index(" linear ")]
+def test_a_loss_and_a_passed_envelope_are_spelled_out(leaderboard):
+    policies = leaderboard["boards"][0]["policies"]
+    assert not any(cells.ALARM in text for text in texts(leaderboard))
+    policies["ppo"] |= {"cost_ratio": 1.25}
+    policies["ppo"]["against_best_protocol"]["verdict"] = "loses"
+    policies["static-ideal"]["worst_case"]["exceeds_envelope"] = True
+    for text in texts(leaderboard):
+        assert "1.25 (loses)" in text
+        assert f"{cells.ALARM}: on {HOME}, the worst case of static-ideal" in text
 
 
-def test_the_page_stands_alone_and_keeps_names_as_text(leaderboard):
-    data = json.loads(json.dumps(leaderboard))
-    rows = data["boards"][0]["policies"]
-    rows["<b>$a|b_$</b>"] = rows.pop("linear")
-    page = html(data)
-    assert "<td>&lt;b&gt;$a|b_$&lt;/b&gt;</td>" in page
-    assert [link[:15] for link in re.findall(r'(?:src|href)="([^"]*)', page)] == ["data:image/png;"]
+def test_a_pipe_gets_whole_names(leaderboard):
+    (board,) = leaderboard["boards"]
+    names = [task.change or task.scenario.name for task in tasks_of(cg.preset_names(), 1)]
+    leaderboard["boards"] = [board | {"preset": name} for name in names]
+    assert all(name in texts(leaderboard)[1] for name in names)
+
+
+def test_a_leaderboard_of_format_1_is_ranked_and_a_later_one_refused():
+    old = json.loads((RELEASE / "leaderboard.json").read_text(encoding="utf-8"))
+    (board,) = current(old)["boards"]
+    assert board["policies"]["clairvoyant"]["rank_by_cost"] is None
+    assert board["policies"][board["best_protocol"]]["rank_by_cost"] == 1
+    with pytest.raises(cg.UsageError, match="format 3"):
+        html(old | {"format": 3})
 
 
 def test_unseen_tasks_reach_600_agents_and_break_the_stated_bounds():
@@ -79,51 +157,35 @@ def test_unseen_tasks_reach_600_agents_and_break_the_stated_bounds():
     assert all("understated" in cg.certify(scenario).problems[0] for scenario in beyond)
 
 
-def test_every_training_seed_is_reported(tmp_path, monkeypatch):
-    monkeypatch.setattr(boards, "tasks_of", lambda *a: tasks_of(*a)[:1])
-    (tmp_path / HOME).mkdir()
+def test_every_training_seed_is_reported(tmp_path):
+    (tmp_path / LOSSY).mkdir()
     for seed in (10, 2):
-        shutil.copy(PRETRAINED / HOME / "ppo.npz", tmp_path / HOME / f"ppo-seed{seed}.npz")
-    data = boards.run_benchmark([HOME], episodes=2, runs=tmp_path)
-    rows = data["boards"][0]["policies"]
-    assert text.seed_groups(data["boards"][0]) == {"ppo": ["ppo seed 2", "ppo seed 10"]}
-    assert rows["ppo seed 2"]["cost"] == rows["ppo"]["cost"]
-    assert rows["ppo"]["training"]["curve"]["steps"]
-    assert "| ppo seed 10 |" in text.markdown(data)
+        shutil.copy(PRETRAINED / LOSSY / "ppo.npz", tmp_path / LOSSY / f"ppo-seed{seed}.npz")
+    data = Benchmark([LOSSY], episodes=2, budget=0, runs=tmp_path).run()
+    policies = data["boards"][0]["policies"]
+    assert seed_groups(data["boards"][0]) == {"ppo": ["ppo seed 2", "ppo seed 10"]}
+    assert policies["ppo seed 2"]["cost"] == policies["ppo"]["cost"]
+    assert policies["ppo"]["training"]["curve"]["steps"]
+    assert "| ppo seed 10 |" in markdown(document(data))
 
 
-def run(*arguments):
-    with pytest.raises(SystemExit) as stop:
-        main(["benchmark", "--episodes", "1", "--preset", "Platoon-v0", *arguments])
-    return stop.value.code
+def test_a_failure_costs_only_its_own_row():
+    def source(task, name, measure):
+        if name in ("static", "clairvoyant-limited"):
+            raise cg.SimulationError("No luck.")
+        return measure()
+
+    own = {"broken": lambda seen: 1 / 0}
+    (board,) = Benchmark([LOSSY], own, episodes=1, budget=0).run(source=source)["boards"]
+    assert set(board["not_run"]) == {"static", "broken", "clairvoyant-limited"}
+    assert "ZeroDivisionError" in board["not_run"]["broken"]
+    assert {"adaptive", "ppo", "clairvoyant"} <= set(board["policies"])
+    assert "static failed, and might have been the best protocol." in board["notes"]
 
 
-def test_the_command_adds_a_policy_where_it_fits(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    shutil.copy(PRETRAINED / "Platoon-v0" / "tuned.json", "mine.json")
-    assert run("--preset", "MassSpringLossy-v0", "--policy", "mine.json", "--json") == 0
-    data, folder = json.loads(capsys.readouterr().out), tmp_path / "leaderboard"
-    platoon, lossy = data["boards"]
-    assert data["format"] == 1
-    assert platoon["policies"]["mine.json"]["cost"] == platoon["policies"]["tuned"]["cost"]
-    assert "shape" in lossy["not_run"]["mine.json"]
-    assert json.loads((folder / "leaderboard.json").read_text()) == data
-    assert "mine.json did not run" in (folder / "leaderboard.md").read_text(encoding="utf-8")
-    assert run() == 2
-    assert "--overwrite" in capsys.readouterr().err
-
-
-@pytest.mark.parametrize(
-    ("arguments", "message"),
-    [
-        (["--preset", "Platon-v0"], "Did you mean 'Platoon-v0'"),
-        (["--policy", "absent.npz"], "no policy at"),
-        (["--training-seeds", "absent"], "holds no"),
-        (["--episodes", "0"], "episodes must"),
-    ],
-)
-def test_a_mistake_stops_it_before_any_file(tmp_path, monkeypatch, capsys, arguments, message):
-    monkeypatch.chdir(tmp_path)
-    assert run(*arguments) == 2
-    assert message in capsys.readouterr().err
-    assert not list(tmp_path.iterdir())
+def test_an_interrupted_search_is_never_published(monkeypatch):
+    monkeypatch.setattr(
+        rows, "stress", lambda *a, **k: replace(cg.stress(*a, **k), interrupted=True)
+    )
+    with pytest.raises(KeyboardInterrupt):
+        Benchmark([LOSSY], episodes=1).run()

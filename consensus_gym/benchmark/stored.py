@@ -1,0 +1,79 @@
+"""The leaderboard as plain data, from which every table is drawn: its format and its ranks."""
+
+import copy
+import math
+from collections.abc import Callable
+from typing import Any
+
+from consensus_gym.errors import UsageError
+
+FORMAT = 2
+Data = dict[str, Any]
+
+# The kinds of row. The baseline is the cheapest PROTOCOL.
+NO_INPUT, PROTOCOL, SHIELDED_PROTOCOL = "open loop", "protocol", "shielded protocol"
+TUNED, LEARNED, SEED, YOURS, FLOOR = "tuned", "learned", "training seed", "yours", "floor"
+
+
+def cost_of(row: Data) -> float:
+    return row["cost"]["mean"]
+
+
+def worst_of(row: Data) -> float:
+    """The worst tail error found. A diverged case has only a penalty, so all of those tie."""
+    return math.inf if row["worst_case"]["diverged"] else row["worst_case"]["tail_error"]
+
+
+def add_ranks(rows: dict[str, Data]) -> None:
+    """Rank the policies that are known to be distributed. Equal scores share a rank."""
+    ranked = [row for row in rows.values() if row["centralised"] is False and row["kind"] != SEED]
+
+    def rank(key: str, rivals: list[Data], score: Callable[[Data], float]) -> None:
+        for row in rows.values():
+            row[key] = None
+        for row in rivals:
+            row[key] = 1 + sum(score(other) < score(row) for other in rivals)
+
+    rank("rank_by_cost", ranked, cost_of)
+    rank("rank_by_worst_case", [row for row in ranked if row["worst_case"]], worst_of)
+
+
+def current(leaderboard: Data) -> Data:
+    """A leaderboard of any format so far, with today's keys. What it did not record is None."""
+    found = leaderboard.get("format")
+    if found == FORMAT:
+        return leaderboard
+    if found != 1:
+        raise UsageError(
+            f"This leaderboard has format {found!r:.20}, and this release reads up to {FORMAT}. "
+            "Upgrade consensus-gym."
+        )
+    leaderboard = copy.deepcopy(leaderboard) | {"format": FORMAT, "control": None}
+    for board in leaderboard["boards"]:
+        board["search"] = None
+        for row in board["policies"].values():
+            row |= dict.fromkeys(("worst_case", "credit", "time_at_limit", "time_corrected"))
+            row["centralised"] = _was_centralised(row)
+        add_ranks(board["policies"])
+    return leaderboard
+
+
+def _was_centralised(row: Data) -> bool | None:
+    if row["training"]:
+        return not row["training"]["shared"]
+    return None if row["kind"] == YOURS else row["kind"] == FLOOR
+
+
+def split(leaderboard: Data) -> tuple[list[Data], list[Data]]:
+    """The boards of the presets, and those of the unseen tasks."""
+    boards = leaderboard["boards"]
+    return [b for b in boards if not b["change"]], [b for b in boards if b["change"]]
+
+
+def seed_groups(board: Data) -> dict[str, list[str]]:
+    """The names of each learner's training seeds."""
+    groups: dict[str, list[str]] = {}
+    for name, row in board["policies"].items():
+        if row["kind"] == SEED:
+            groups.setdefault(name.rsplit(" seed ", 1)[0], []).append(name)
+    return groups

@@ -1,0 +1,103 @@
+"""The leaderboard's page, as text and in headless Chromium."""
+
+import json
+import os
+import re
+import shutil
+from pathlib import Path
+
+import pytest
+
+from consensus_gym.benchmark import pages
+from consensus_gym.benchmark.stored import current
+
+PUBLISHED = Path(__file__).parents[2] / "baselines" / "results" / "leaderboard.json"
+DESKTOP, PHONE = (1280, 800), (390, 844)
+
+
+def test_the_page_stands_alone_and_keeps_names_as_text(leaderboard):
+    rows = leaderboard["boards"][0]["policies"]
+    rows["<b>$a|b_$</b>"] = rows.pop("linear")
+    page = pages.html(leaderboard)
+    assert ">&lt;b&gt;$a|b_$&lt;/b&gt;</td>" in page
+    links = re.findall(r'(?:src|href)="([^"#][^"]*)', page)
+    assert [link[:15] for link in links] == ["data:image/png;"]
+
+
+@pytest.fixture(scope="module")
+def published():
+    return current(json.loads(PUBLISHED.read_text(encoding="utf-8")))
+
+
+@pytest.fixture(scope="module")
+def browser(published, tmp_path_factory):
+    webdriver = pytest.importorskip("selenium.webdriver", reason="needs selenium")
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
+    if not (chromium and (driver := shutil.which("chromedriver"))):
+        pytest.skip("needs chromium and chromedriver on the PATH")
+    page = tmp_path_factory.mktemp("page") / "leaderboard.html"
+    page.write_text(pages.html(published), encoding="utf-8")
+    options = webdriver.ChromeOptions()
+    options.binary_location = chromium
+    unwanted = ("gpu", "quic", "background-networking", "component-update", "sync")
+    flags = ["--headless", "--no-first-run", *(f"--disable-{part}" for part in unwanted)]
+    # Chromium will not start as root with its sandbox.
+    for flag in flags + ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0):
+        options.add_argument(flag)
+    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as chrome:
+        chrome.get(page.as_uri())
+        yield chrome
+
+
+def resize(browser, size):
+    screen = {"width": size[0], "height": size[1], "deviceScaleFactor": 1, "mobile": size == PHONE}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
+    browser.execute_script("scrollTo(0, 0)")
+
+
+def top_and_bottom(browser, element):
+    script = "const box = arguments[0].getBoundingClientRect(); return [box.top, box.bottom]"
+    return browser.execute_script(script, element)
+
+
+def test_both_summaries_fit_a_screen(browser):
+    resize(browser, DESKTOP)
+    for frame in browser.find_elements("css selector", ".wide")[:2]:
+        assert top_and_bottom(browser, frame)[1] <= DESKTOP[1]
+        assert frame.get_property("scrollWidth") == frame.get_property("clientWidth")
+
+
+def test_each_task_has_a_link(browser, published):
+    resize(browser, DESKTOP)
+    for board in published["boards"]:
+        name = board["change"] or board["preset"]
+        browser.find_element("link text", name).click()
+        heading = browser.find_element("css selector", "h2:target")
+        assert heading.text.lower().startswith(name.lower())
+        assert -1 <= top_and_bottom(browser, heading)[0] < DESKTOP[1]
+
+
+@pytest.mark.parametrize("size", [DESKTOP, PHONE])
+def test_no_number_wraps_and_the_page_is_no_wider_than_the_screen(browser, size):
+    resize(browser, size)
+    assert browser.execute_script("return document.documentElement.scrollWidth") <= size[0]
+    lines = browser.execute_script("""
+        return [...document.querySelectorAll("td.number")].map((cell) => {
+            const text = document.createRange();
+            text.selectNodeContents(cell);
+            return text.getClientRects().length;
+        })""")
+    assert max(lines) == 1
+
+
+def test_a_column_sorts_by_value_and_centralised_rows_stay_apart(browser, published):
+    resize(browser, DESKTOP)
+    board = published["boards"][0]
+    table = browser.find_element("xpath", f"//h2[@id='{board['preset']}']/following::table")
+    rows = {name: row for name, row in board["policies"].items() if row["rank_by_cost"]}
+    for descending in (False, True):
+        table.find_element("xpath", ".//button[.='tail error']").click()
+        names = [cell.text for cell in table.find_elements("css selector", "td:first-child")]
+        errors = [rows[name]["tail_error"]["mean"] for name in names[: len(rows)]]
+        assert errors == sorted(errors, reverse=descending)
+        assert "clairvoyant" in names[len(rows) :]
