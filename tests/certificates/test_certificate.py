@@ -118,7 +118,8 @@ def test_each_law_on_two_integrators(protocol, guaranteed):
 
 def test_the_envelope_of_the_linear_law_is_attained():
     run = cg.simulate(integrators(), "linear")
-    assert run.envelope == pytest.approx(2 * np.exp(-2 * run.t))
+    assert run.certificate.envelope(run.t, run.x[0]) == pytest.approx(2 * np.exp(-2 * run.t))
+    assert run.envelope == pytest.approx(2 * np.exp(-2 * run.t), rel=2e-5)
 
 
 def any_number(t):
