@@ -6,9 +6,10 @@ GYMNAX_VENV ?= .venv-gymnax
 
 .PHONY: demo test test-ray test-gymnax lint
 
-# The paper's Example 1: a table of the protocols against the target, and a figure.
+# The paper's Example 1: every policy ranked by cost and by worst case, and a page with figures.
 demo: .venv/base.stamp
-	$(BIN)/consensus-gym evaluate MassSpring-v0 --figure out/comparison.png
+	$(BIN)/consensus-gym benchmark --preset MassSpring-v0 --no-unseen \
+		--episodes 30 --budget 64 --output out --overwrite
 
 # One process for each core, so one thread for each process.
 test: export OMP_NUM_THREADS = 1
