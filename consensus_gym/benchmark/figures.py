@@ -100,10 +100,11 @@ def _draw_bounds(axes: Axes, board: Data, rows: dict[str, Data], styles: dict[st
 
 
 def _draw_curves(axes: Axes, board: Data, rows: dict[str, Data], styles: dict[str, Any]) -> None:
-    groups, costs = seed_groups(board), []
+    groups, costs, drawn = seed_groups(board), [], []
     for name, row in rows.items():
-        if not row["training"]:
+        if not row["training"] or row["training"] in drawn:  # One policy may have several rows.
             continue
+        drawn.append(row["training"])
         seeds = [board["policies"][seed]["training"] for seed in groups.get(name, [])]
         for training in (*seeds, row["training"]):
             steps, cost = (training["curve"][key] for key in ("steps", "validation_cost"))

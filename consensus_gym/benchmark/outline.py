@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from consensus_gym.benchmark import tables
 from consensus_gym.benchmark.blocks import Block, Heading, Notes, Paragraph, Picture, Table
 from consensus_gym.benchmark.cells import ALARM
-from consensus_gym.benchmark.stored import SEED, Data, current, seed_groups, split
+from consensus_gym.benchmark.stored import SEED, Data, current, further_seeds, split
 from consensus_gym.evaluation.table import figure
 
 READING = [
@@ -102,8 +102,7 @@ def _section(board: Data) -> Iterator[Block]:
         yield tables.by_worst_case(board)
     if not board["change"]:
         yield Picture(board)
-    # A learner's only seed is the shipped policy over again.
-    if seeds := [name for group in seed_groups(board).values() if len(group) > 1 for name in group]:
+    if seeds := [name for group in further_seeds(board).values() for name in group]:
         yield tables.training_seeds(board, seeds)
     if notes := _notes(board):
         yield Notes("Notes", notes)

@@ -77,3 +77,9 @@ def seed_groups(board: Data) -> dict[str, list[str]]:
         if row["kind"] == SEED:
             groups.setdefault(name.rsplit(" seed ", 1)[0], []).append(name)
     return groups
+
+
+def further_seeds(board: Data) -> dict[str, list[str]]:
+    """The same, without a learner whose only seed is the shipped policy over again."""
+    groups = seed_groups(board).items()
+    return {key: names for key, names in groups if len(names) > 1 or key not in board["policies"]}

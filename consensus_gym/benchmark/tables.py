@@ -27,15 +27,15 @@ _COSTS: Columns = {
     "rank": lambda row: cells.rank(row["rank_by_cost"]),
     "cost": lambda row: cells.mean(row["cost"]),
     "ratio": cells.ratio,
-    "Δ best protocol": lambda row: cells.difference(row, "against_best_protocol"),
-    "Δ tuned": lambda row: cells.difference(row, "against_tuned"),
-    "tail error": lambda row: cells.mean(row["tail_error"]),
     "within target": cells.within,
     "guarantee": cells.guarantee,
     "control": cells.control,
-    "sees": lambda row: Cell(row["observation"]),
     "at limit": lambda row: cells.time_share(row["time_at_limit"]),
     "corrected": lambda row: cells.time_share(row["time_corrected"]),
+    "sees": lambda row: Cell(row["observation"]),
+    "Δ best protocol": lambda row: cells.difference(row, "against_best_protocol"),
+    "Δ tuned": lambda row: cells.difference(row, "against_tuned"),
+    "tail error": lambda row: cells.mean(row["tail_error"]),
 }
 
 
@@ -132,14 +132,14 @@ def cost_summary(boards: list[Data]) -> Table:
             return cells.ratio(row) if floor else cells.marked_ratio(row, board["target"])
 
         best = board["best_protocol"]
-        start = [_link(board), Cell(best), cells.number(cost_of(board["policies"][best]))]
-        return start + _line(board, names, cell)
+        baseline = [Cell(best), cells.number(cost_of(board["policies"][best]))]
+        return [_link(board), *_line(board, names, cell), *baseline]
 
     caption = (
         f"Cost over the best protocol's; unless marked, a policy beats it. {GUARANTEED} The "
         f"target is guaranteed. {OFF_TARGET} Some episodes miss it."
     )
-    headings = ["task", "best protocol", "its cost", *names.values()]
+    headings = ["task", *names.values(), "best protocol", "its cost"]
     return Table("By cost", headings, {"": list(map(line, boards))}, caption).without()
 
 
@@ -150,10 +150,10 @@ def worst_summary(boards: list[Data]) -> Table:
     def line(board: Data) -> list[Cell]:
         rows = {name: row for name, row in _searched(board).items() if row["kind"] == PROTOCOL}
         best = [(Cell(name), cells.worst(row)) for name, row in _in_order(rows, worst_of).items()]
-        start = [_link(board), cells.number(board["target"]), *(best or [(BLANK, BLANK)])[0]]
-        return start + _line(board, names, cells.worst)
+        found = [*_line(board, names, cells.worst), *(best[0] if best else (BLANK, BLANK))]
+        return [_link(board), cells.number(board["target"]), *found]
 
-    headings = ["task", "target", "safest protocol", "its worst", *names.values()]
+    headings = ["task", "target", *names.values(), "safest protocol", "its worst"]
     caption = f"The largest tail error found, in bold if it is beyond the target. {ONLY_FOUND}"
     return Table("By worst case", headings, {"": list(map(line, boards))}, caption).without()
 
