@@ -4,12 +4,18 @@ BIN := .venv/bin
 RAY_VENV ?= .venv-ray
 GYMNAX_VENV ?= .venv-gymnax
 
-.PHONY: demo test test-ray test-gymnax lint
+.PHONY: demo docs test test-ray test-gymnax lint
 
 # The paper's Example 1: every policy ranked by cost and by worst case, and a page with figures.
 demo: .venv/base.stamp
 	$(BIN)/consensus-gym benchmark --preset MassSpring-v0 --no-unseen \
 		--episodes 30 --budget 64 --output out --overwrite
+
+# The manual, in out/site. Any warning fails the build.
+docs: .venv/docs.stamp
+	rm -rf out/site
+	$(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet --doctree-dir out/doctrees docs out/site
+	@echo "Open out/site/index.html"
 
 # One process for each core, so one thread for each process.
 test: export OMP_NUM_THREADS = 1
@@ -40,6 +46,10 @@ $(BIN)/pip:
 
 .venv/base.stamp: pyproject.toml | $(BIN)/pip
 	$(BIN)/python -m pip install --quiet --editable .
+	@touch $@
+
+.venv/docs.stamp: pyproject.toml | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet --editable ".[docs]"
 	@touch $@
 
 .venv/dev.stamp: pyproject.toml | $(BIN)/pip
