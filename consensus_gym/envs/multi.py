@@ -27,7 +27,20 @@ class ConsensusParallelEnv(Front, ParallelEnv[str, Observation, NDArray[Any]]):
     """`ConsensusEnv`, agent by agent: each has its own observation, action and reward.
 
     The agents are "agent_0", "agent_1", ... in the order of the graph's labels. The leader is
-    not one of them. `parallel_env` makes one, and describes the arguments.
+    not one of them. `parallel_env` makes one.
+
+    Args:
+        scenario, control, observation, reward, render_mode, max_cycles, adversary: as for
+            `parallel_env`.
+
+    Raises:
+        UsageError: An option is unknown or has a bad value, or the scenario cannot be used.
+
+    Examples:
+        >>> env = cg.parallel_env("Platoon-v0")
+        >>> observations, infos = env.reset(seed=0)
+        >>> env.agents[0], observations["agent_0"].shape
+        ('agent_0', (5,))
     """
 
     def __init__(
@@ -166,6 +179,9 @@ class ConsensusParallelEnv(Front, ParallelEnv[str, Observation, NDArray[Any]]):
             uncertainty: α, shape (N, p), or one number for all its entries.
             disturbance: σ, (N, n).
             leader_input: μ, (p,).
+
+        Returns:
+            What to give `step` as the action of "adversary".
 
         Raises:
             UsageError: A signal has another shape, or there is no adversary.

@@ -313,7 +313,17 @@ class Scenario(Frozen):
     def consensus_error(self, states: Any, leader: Any = None) -> Any:
         """err_i: x_i − h_i less the leader's state or, without a leader, less their mean.
 
-        `states` is (..., N, n) and `leader` (..., n), in NumPy or JAX.
+        Args:
+            states: the x_i, shape (..., N, n), in NumPy or JAX.
+            leader: x_0, shape (..., n), if the scenario has a leader.
+
+        Returns:
+            The errors, in the shape of `states`.
+
+        Examples:
+            >>> states = np.arange(12.0).reshape(6, 2)
+            >>> cg.load_scenario("MassSpring-v0").consensus_error(states)[0].tolist()
+            [-5.0, -5.0]
         """
         shifted = states - self.formation
         if self.leader is None:
