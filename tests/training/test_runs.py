@@ -177,7 +177,7 @@ def test_a_run_with_a_function_resumes_only_on_its_own_scenario(tmp_path):
 
 def test_a_function_is_known_by_its_values_where_its_code_is_the_same():
     one, same, other = (
-        fingerprint(_with_function(uncertainty=lambda t, table={"size": size}: table["size"] * t))  # noqa: B006
+        fingerprint(_with_function(uncertainty=lambda t, table={"size": size}: table["size"] * t))
         for size in (1.0, 1.0, 2.0)
     )
     assert one == same != other
