@@ -15,18 +15,19 @@ from consensus_gym.benchmark.pages import write_pages
 from consensus_gym.training.folder import CHECKPOINT_FILE
 
 
-def assert_holds(today, stored, where="", **closeness):
+def assert_holds(today, stored, where=""):
     """Every stored value is in today's data, which may have more keys."""
     if isinstance(stored, dict):
         for key, value in stored.items():
             assert key in today, f"{where}.{key}"
-            assert_holds(today[key], value, f"{where}.{key}", **closeness)
+            assert_holds(today[key], value, f"{where}.{key}")
     elif isinstance(stored, list):
         assert len(today) == len(stored), where
         for new, old in zip(today, stored, strict=True):
-            assert_holds(new, old, where, **closeness)
+            assert_holds(new, old, where)
     elif isinstance(stored, float):
-        assert today == pytest.approx(stored, **({"rel": 1e-12} | closeness)), where
+        # Intervals are computed again, and SciPy 1.13 has Student's t to ten digits.
+        assert today == pytest.approx(stored, rel=1e-9), where
     else:
         assert today == stored, where
 
