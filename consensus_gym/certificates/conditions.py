@@ -54,8 +54,9 @@ def _held_faults(scenario: Scenario, constants: Constants, law: Feedback) -> lis
         faults.append("A held input's certificate needs the numbers d and e in place of rho.")
     elif constants.bounds.e.any() and scenario.protocol.state_bound is None:
         faults.append(
-            "The uncertainty grows with the state and a held gain is finite, so no bound holds "
-            "for all states. To certify those up to some ‖x_i‖, state protocol.state_bound."
+            "The uncertainty grows with the state, and an input that is held for dt has a finite "
+            "gain, so no bound holds for all states. To certify those up to some ‖x_i‖, state "
+            "protocol.state_bound."
         )
     if constants.H is None:
         faults.append(

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from consensus_gym.protocols.adaptive import Adaptive
 from consensus_gym.protocols.base import Feedback
 from consensus_gym.protocols.budget import BudgetShield
@@ -16,6 +18,7 @@ from consensus_gym.simulation.adversary import Adversary
 from consensus_gym.simulation.compiler.lanes import LANES
 from consensus_gym.simulation.kernel import block, entry
 from consensus_gym.simulation.observation import ObservationSpec, links_of
+from consensus_gym.values import Array
 
 # The branch of `kernel.laws` that runs each kind of law.
 _CODES: dict[type, int] = {
@@ -53,6 +56,11 @@ class Shape:
     @property
     def nodes(self) -> int:
         return self.scenario.agents + (self.scenario.leader is not None)
+
+    @property
+    def offsets(self) -> Array:
+        """h_i in columns, shape (n, nodes). The leader's is zero."""
+        return np.pad(self.scenario.formation.T, ((0, 0), (0, self.nodes - self.scenario.agents)))
 
     @property
     def kept(self) -> tuple[str, ...]:

@@ -1,0 +1,119 @@
+"""The fields of `kernel.block.Block` that choose the method, and say when a run has diverged."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from consensus_gym.certificates.certificate import certify
+from consensus_gym.protocols import budget
+from consensus_gym.simulation.kernel import block
+from consensus_gym.simulation.law_fields import (
+    first_gains,
+)
+from consensus_gym.simulation.shape import Shape
+from consensus_gym.simulation.tables import TermTable
+from consensus_gym.synthesis.constants import constants_of
+
+_LEAKS = (("tau", "phi"), ("epsilon", "psi"))
+# The implicit method factorises a dense matrix of this size; past it, Chebyshev's is cheaper.
+MOST_UNKNOWNS = 48
+MOST_EXACT_STATES = 8  # The exact step keeps 3n² numbers for each agent.
+MOST_DENSE_UNKNOWNS = 160  # the same for a user's law, which counts every state
+
+
+def divergence_fields(shape: Shape) -> dict[str, Any]:
+    scenario, law = shape.scenario, shape.feedback
+    limit = scenario.divergence_limit or 1e3 * scenario.scale
+    values = {
+        "error_limit": limit**2,
+        # Beyond this, round-off in the states would pass for an error between them.
+        "state_limit": max(1e9 * scenario.scale, 1e3 * limit),
+        "scale": math.inf if scenario.divergence_limit else scenario.scale,
+    }
+    guaranteed = certify(scenario, law.name).guaranteed if law else None
+    if law is None or guaranteed is None or scenario.divergence_limit:
+        return values
+    # The default limit must not end a run that stays under its envelope.
+    constants = constants_of(scenario)
+    level = law.level(scenario, constants, first_gains(shape))
+    growth = (1 + constants.credit) * constants.lam_max / (2 * constants.design.p_min)
+    return values | {
+        "envelope_limit": 2 * (guaranteed + constants.S * level),
+        "envelope_growth": 2 * constants.S * growth,
+    }
+
+
+def solver_fields(shape: Shape, table: TermTable) -> dict[str, Any]:
+    scenario, constants = shape.scenario, constants_of(shape.scenario)
+    solver, A, B, K = scenario.solver, scenario.plant.A, scenario.plant.B, constants.design.K
+    frequency, step, user = table.top_frequency, fixed_step(shape), shape.code == block.USER
+    size = shape.nodes * scenario.plant.n + max(g.adjacency.nnz for g in scenario.graphs)
+    rates = [np.abs(np.linalg.eigvals(A)).max() + np.linalg.norm(B) * constants.bounds.e.max()]
+    if shape.code == block.ADAPTIVE:
+        rates += [
+            np.max(scenario.parameter(a) * scenario.parameter(b))
+            for a, b in _LEAKS[: len(shape.kept)]
+        ]
+    if shape.code == block.BUDGET:
+        rates.append(budget.spending_rate(scenario) + constants.design.a)
+    unknowns = shape.dynamic * shape.nodes if user else scenario.agents * scenario.plant.p
+    if (
+        shape.code == block.HELD
+        or step
+        or unknowns > (MOST_DENSE_UNKNOWNS if user else MOST_UNKNOWNS)
+    ):
+        unknowns = 0
+    closed = shape.code != block.HELD and constants.loop_norm > 0
+    return {
+        "tolerance": solver.tolerance,
+        # Steps that skip whole waves could sample them all at the same phase.
+        "max_step": min(solver.max_step or math.inf, 1 / frequency if frequency else math.inf),
+        "fixed_step": step,
+        "flow_width": _flow_width(shape, table),
+        "unknowns": unknowns,
+        "dense": unknowns * user,
+        "dense_inputs": scenario.agents * scenario.plant.p,
+        "probed_rows": shape.dynamic * user,
+        "budget": solver.budget or min(max(2 * 10**9 // size, 100_000), 2_000_000),
+        "loop_norm": constants.loop_norm,
+        "base_rate": max(*rates, 1e-9),
+        "B_norm": np.linalg.norm(B) or 1.0,
+        "least_input": 1e-3 * scenario.action_limits.min(),
+        "coupling": np.abs(B) @ np.abs(K) / constants.loop_norm if closed else np.zeros(A.shape),
+    }
+
+
+def _flow_width(shape: Shape, table: TermTable) -> int:
+    """The length of [x_i, u_i, 1], if the exact step serves; see `kernel.exact`. Else 0."""
+    scenario, kinds = shape.scenario, {entry[0] for entry in table.entries}
+    (n, p), faults = scenario.plant.B.shape, constants_of(scenario).bounds.faults
+    linear = kinds <= {block.LINEAR, block.CONSTANT} and not (
+        faults or table.callbacks or shape.law
+    )
+    if shape.code != block.HELD or not linear or scenario.solver.max_step or n > MOST_EXACT_STATES:
+        return 0
+    largest = np.abs(scenario.plant.A)
+    for kind, channel, row, source, slot, *_ in table.entries:
+        into = np.eye(n)[row] if channel == block.DISTURBANCE else np.abs(scenario.plant.B[:, row])
+        size = np.abs([table.low[slot], table.high[slot]]).max()
+        largest[:, source] += into * size * (kind == block.LINEAR)
+    # Lobatto's rule is off by this share of what an input adds to the error in one step.
+    reach = float(np.linalg.norm(largest, 2)) * scenario.dt
+    within = reach <= 0.5 and 2e-6 * (2 * reach) ** 4 <= scenario.solver.tolerance
+    return (n + p + (block.CONSTANT in kinds)) * within
+
+
+def fixed_step(shape: Shape) -> float:
+    """For a discontinuous law, a step in which its switching moves a state little. Else 0."""
+    scenario = shape.scenario
+    if shape.code == block.USER:  # Only its author knows whether it jumps.
+        return scenario.solver.fixed_step or 0.0
+    if shape.feedback is None or not shape.feedback.discontinuous:
+        return 0.0
+    if scenario.solver.fixed_step is not None:
+        return scenario.solver.fixed_step
+    bounds = constants_of(scenario).bounds
+    R = float(np.max(bounds.d + bounds.e * scenario.scale)) + bounds.gamma
+    speed = R * float(np.linalg.norm(scenario.plant.B)) / scenario.scale
+    return 1 / max(100 / scenario.dt, 2000 * speed)
