@@ -150,6 +150,12 @@ class Env:
     def step_env(self, key: Array, state: State, action: ArrayLike) -> Transition:
         """`step` without the restart, and so faster. Stop, or mask the rest, once it is done.
 
+        Args:
+            key, state, action: as for `step`.
+
+        Returns:
+            What `step` does, but for "final_observation".
+
         Examples:
             >>> import jax
             >>> from consensus_gym.jax import make
@@ -204,7 +210,10 @@ class Env:
         return (1e3 * jnp.maximum(self.scenario.scale, jnp.abs(jnp.concatenate(starts)).max())) ** 2
 
     def to_gymnax(self) -> Any:
-        """This task as a `gymnax.environments.environment.Environment`. It needs gymnax.
+        """This task for gymnax's wrappers and learners. It needs the extra `gymnax`.
+
+        Returns:
+            A gymnax `Environment`.
 
         Examples:
             >>> from consensus_gym.jax import make
@@ -217,7 +226,10 @@ class Env:
         return GymnaxEnv(self)
 
     def to_jaxmarl(self) -> Any:
-        """This task as a JaxMARL `MultiAgentEnv`, in which each agent acts. It needs JaxMARL.
+        """This task for JaxMARL's wrappers and learners. It needs the extra `gymnax`.
+
+        Returns:
+            A JaxMARL `MultiAgentEnv`, in which each agent acts on its own observation.
 
         Examples:
             >>> from consensus_gym.jax import make

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from consensus_gym.errors import UsageError
+from consensus_gym.files import sole_writer
 from consensus_gym.policies.archive import Arrays, damaged, read_archive, write_archive
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.training.fingerprint import fingerprint, outline
@@ -26,25 +27,14 @@ def default_folder(scenario: Scenario, settings: Settings) -> Path:
 @contextmanager
 def claim(folder: Path, resume: bool) -> Iterator[None]:
     """Hold the folder for this process, unless that would overwrite someone's work."""
-    from filelock import FileLock, Timeout
-
-    lock = FileLock(folder / ".lock", timeout=0)
     try:
         _check_free(folder, resume)
-        folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except Timeout:
-        raise UsageError(
-            f"Another process is training in {folder}. Wait for it, or choose another output."
-        ) from None
     except OSError as error:
         reason = error.strerror or error
         raise UsageError(f"Cannot write to {folder}: {reason}. Choose another output.") from None
-    try:
+    with sole_writer(folder / ".lock", f"Another process is training in {folder}."):
         _check_free(folder, resume)  # Another run may have come and gone.
         yield
-    finally:
-        lock.release()
 
 
 def _check_free(folder: Path, resume: bool) -> None:
