@@ -154,7 +154,10 @@ class Certificate:
         return V + self._law.level(scenario, self._constants, np.maximum(own, 0.0))
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain data, fit for JSON: the attributes, and every other parameter of the law.
+        """The certificate as plain data, fit for JSON.
+
+        Returns:
+            The attributes, and every other parameter of the law.
 
         Examples:
             >>> cg.certify("MassSpring-v0", "adaptive").to_dict()["tau"]
