@@ -86,6 +86,9 @@ class Case:
 
         Raises:
             UsageError: The file cannot be written.
+
+        Examples:
+            >>> cg.stress("MassSpring-v0", "static", budget=2).case.save("case.json")
         """
         head = {"kind": KIND, "format": FORMAT, "version": version("consensus-gym")}
         text = json.dumps(head | vars(self), allow_nan=False, default=np.ndarray.tolist)
@@ -103,6 +106,11 @@ class Case:
 
         Raises:
             ScenarioError: The file is no case, is damaged, or is from a later release.
+
+        Examples:
+            >>> cg.stress("MassSpring-v0", "static", budget=2).save("case.json")
+            >>> cg.Case.load("case.json").strength
+            0.25
         """
         with naming(path):
             text = decode(read_bytes(Path(path), math.inf))[0]

@@ -1,5 +1,7 @@
 """The worst error found against the adversary's strength, for several policies."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
@@ -61,7 +63,9 @@ def plot_margins(margins: Margins) -> Figure:
     return figure
 
 
-def _draw_policy(axes: Axes, cases: tuple[WorstCase, ...], level: float, style: dict) -> Line2D:  # type: ignore[type-arg]
+def _draw_policy(
+    axes: Axes, cases: tuple[WorstCase, ...], level: float, style: dict[str, Any]
+) -> Line2D:
     lived = [worst for worst in cases if not worst.run.diverged]
     so_far = [max(lived[: k + 1], key=lambda w: w.tail_error / w.target) for k in range(len(lived))]
     strengths = [worst.strength for worst in lived]
@@ -72,7 +76,8 @@ def _draw_policy(axes: Axes, cases: tuple[WorstCase, ...], level: float, style: 
     # A diverged run's tail error is a penalty, so it is marked at the top edge.
     ended = [worst.strength for worst in cases if worst.run.diverged]
     edge = {"transform": axes.get_xaxis_transform(), "clip_on": False, "color": style["color"]}
-    axes.plot(ended, np.ones(len(ended)), "x", markersize=8, **edge)
+    if ended:  # An empty line that is not clipped would upset the layout.
+        axes.plot(ended, np.ones(len(ended)), "x", markersize=8, **edge)
     return line
 
 

@@ -236,7 +236,7 @@ def test_the_margin_is_where_the_closed_form_meets_the_target():
     strengths, errors = axes.lines[0].get_data()
     np.testing.assert_allclose(errors, 2 * np.minimum(10 * np.array(strengths), 3) ** 2, rtol=1e-3)
     assert np.isnan(axes.lines[1].get_ydata()).all()
-    assert axes.lines[4].get_ydata()[0] == pytest.approx(found.cases["paper"][0].bound)
+    assert axes.lines[3].get_ydata()[0] == pytest.approx(found.cases["paper"][0].bound)
 
 
 def test_a_policy_that_fails_with_no_uncertainty_has_a_margin_of_zero():

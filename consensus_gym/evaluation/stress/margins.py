@@ -62,6 +62,9 @@ class Margins(Mapping[str, float | None]):
     def to_dict(self) -> dict[str, Any]:
         """The margins and each search's result as plain data, fit for JSON.
 
+        Returns:
+            Under "policies", each one's "margin" and "searches".
+
         Examples:
             >>> found = cg.margins("MassSpring-v0", "static", strengths=[0.01], budget=4)
             >>> found.to_dict()["policies"]["static"]["margin"] is None

@@ -17,8 +17,6 @@ from consensus_gym.scenario.topology import RandomGraphs
 from consensus_gym.values import Array
 
 ONLY_FOUND = "A search proves only what it found: a worse case may exist."
-# Round-off, where a run starts on its envelope.
-_SLACK = 1 + 1e-9
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -101,7 +99,9 @@ class WorstCase:
             if certificate is not None and not outside_assumptions(self.case, run.loop):
                 leader = None if run.leader is None else run.leader[0]
                 envelope = certificate.envelope(run.t, run.x[0], leader)
-        return envelope is not None and bool((run.squared_error > _SLACK * envelope).any())
+        # Some envelopes are met exactly, and the solver's own error must not pass for a bug.
+        slack = 1 + max(100 * run.scenario.solver.tolerance, 1e-7)
+        return envelope is not None and bool((run.squared_error > slack * envelope).any())
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -109,7 +109,10 @@ class WorstCase:
         return (*filter(None, [self.alarm()]), *self.search_notes, *self.run.notes, ONLY_FOUND)
 
     def alarm(self) -> str:
-        """The warning for a run that passes its envelope, or "".
+        """Word the warning for a run that passes its envelope.
+
+        Returns:
+            The warning, or "" if the run does not.
 
         Examples:
             >>> cg.stress("MassSpring-v0", "static-ideal", budget=4).alarm()
@@ -143,6 +146,9 @@ class WorstCase:
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain data, fit for JSON. The signals are left to `save`.
+
+        Returns:
+            What was searched, the tail error with its target and bound, and the notes.
 
         Examples:
             >>> cg.stress("MassSpring-v0", "static", budget=4).to_dict()["episodes"]
