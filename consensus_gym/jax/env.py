@@ -1,7 +1,7 @@
 """The task under direct control, as pure functions."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from consensus_gym.errors import UsageError, require, unknown
+from consensus_gym.errors import UsageError, unknown
 from consensus_gym.jax.accuracy import substeps_for
 from consensus_gym.jax.motion import Drawn, hold, own_terms, squared_errors
 from consensus_gym.jax.network import Network
@@ -97,11 +97,8 @@ class Env:
         """
         scenario = self.scenario
         value_key, graph_key, fault_key = jax.random.split(key, 3)
-        # Copies, since JAX remembers the precision in which it first met an array.
-        (lows, unravel), (highs, _) = (
-            ravel_pytree({name: np.array(span[end]) for name, span in scenario.ranges.items()})
-            for end in (0, 1)
-        )
+        lows, unravel = ravel_pytree({name: span.low for name, span in scenario.ranges.items()})
+        highs, _ = ravel_pytree({name: span.high for name, span in scenario.ranges.items()})
         values = unravel(lows + (highs - lows) * jax.random.uniform(value_key, lows.shape))
         if self.network.random:
             values["adjacency"] = self.network.draw_graph(graph_key)
@@ -208,38 +205,6 @@ class Env:
             return min(self.scenario.divergence_limit, _largest(state)) ** 2
         starts = [state.drawn[name] for name in ("initial", "leader.state") if name in state.drawn]
         return (1e3 * jnp.maximum(self.scenario.scale, jnp.abs(jnp.concatenate(starts)).max())) ** 2
-
-    def to_gymnax(self) -> Any:
-        """This task for gymnax's wrappers and learners. It needs the extra `gymnax`.
-
-        Returns:
-            A gymnax `Environment`.
-
-        Examples:
-            >>> from consensus_gym.jax import make
-            >>> make("MassSpring-v0").to_gymnax().num_actions  # doctest: +SKIP
-            6
-        """
-        require("gymnax", "gymnax")
-        from consensus_gym.jax.gymnax import GymnaxEnv
-
-        return GymnaxEnv(self)
-
-    def to_jaxmarl(self) -> Any:
-        """This task for JaxMARL's wrappers and learners. It needs the extra `gymnax`.
-
-        Returns:
-            A JaxMARL `MultiAgentEnv`, in which each agent acts on its own observation.
-
-        Examples:
-            >>> from consensus_gym.jax import make
-            >>> make("MassSpring-v0").to_jaxmarl().num_agents  # doctest: +SKIP
-            6
-        """
-        require("jaxmarl", "gymnax")
-        from consensus_gym.jax.jaxmarl import JaxMarlEnv
-
-        return JaxMarlEnv(self)
 
 
 def _largest(state: State) -> float:

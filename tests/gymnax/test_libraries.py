@@ -10,7 +10,7 @@ from jaxmarl.environments.multi_agent_env import MultiAgentEnv
 from jaxmarl.wrappers import baselines
 
 import consensus_gym as cg
-from consensus_gym.jax import make
+from consensus_gym.jax import make, to_gymnax, to_jaxmarl
 
 KEY, STEPS = jax.random.key(0), 4
 ENV = make(cg.load_scenario("MassSpringLeader-v0").replace(duration=STEPS * 0.05))
@@ -27,7 +27,7 @@ def rewards_from(state):
 
 
 def test_gymnax_logs_the_episodes_return_and_restarts():
-    plain = ENV.to_gymnax()
+    plain = to_gymnax(ENV)
     assert isinstance(plain, Environment)
     env, params = LogWrapper(FlattenObservationWrapper(plain)), plain.default_params
     observation, state = env.reset(KEY, params)
@@ -42,7 +42,7 @@ def test_gymnax_logs_the_episodes_return_and_restarts():
 
 
 def test_our_step_is_gymnaxs_five_value_step():
-    theirs, state = LegacyStepAPIWrapper(ENV.to_gymnax()), ENV.reset(KEY)[1]
+    theirs, state = LegacyStepAPIWrapper(to_gymnax(ENV)), ENV.reset(KEY)[1]
     for _ in range(STEPS + 1):
         ours, expected = ENV.step(KEY, state, ACTION), theirs.step(KEY, state, ACTION)
         for one, other in zip(*map(jax.tree.leaves, (ours[:4], expected[:4])), strict=True):
@@ -57,12 +57,12 @@ def test_gymnax_passes_gradients_when_asked():
         return jax.grad(lambda action: env.step(KEY, state, action)[1].x[0, 1])(np.zeros(6))[0]
 
     # 20 N on 2.5 kg for 0.05 s.
-    assert slope(ENV.to_gymnax().with_transition_gradients()) == pytest.approx(0.4, rel=1e-3)
-    assert slope(ENV.to_gymnax()) == 0
+    assert slope(to_gymnax(ENV).with_transition_gradients()) == pytest.approx(0.4, rel=1e-3)
+    assert slope(to_gymnax(ENV)) == 0
 
 
 def test_jaxmarl_logs_each_agents_return_in_a_batch():
-    plain = ENV.to_jaxmarl()
+    plain = to_jaxmarl(ENV)
     assert isinstance(plain, MultiAgentEnv)
     env, keys = baselines.LogWrapper(plain), jax.random.split(KEY, 3)
     observations, state = jax.vmap(env.reset)(keys)

@@ -1,5 +1,6 @@
 """The JAX environment's conventions, gradients, draws and refusals."""
 
+import json
 import subprocess
 import sys
 
@@ -16,28 +17,40 @@ KEY = jax.random.key(0)
 MASSES = cg.load_scenario("MassSpring-v0")
 
 
+_SLOPES = """
+import json, jax, numpy as np, consensus_gym as cg
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_disable_most_optimizations", True)
+from consensus_gym.jax import make
+
+KEY = jax.random.key(0)
+env = make(cg.load_scenario("Platoon-v0").replace(duration=1.0))
+_, first = env.reset(KEY)
+
+def cost(values):
+    # Of a linear law's three gains, and of the time at which the leader brakes.
+
+    def step(carry, key):
+        observation, state = carry
+        action = env.spec.disagreement(observation.reshape(5, -1)) @ values[:3]
+        observation, state, reward, _, _ = env.step_env(key, state, action)
+        return (observation, state), -reward
+
+    state = first._replace(drawn=first.drawn | {"leader.input[0].start": values[3:]})
+    carry = env.observe(state).ravel(), state
+    return jax.lax.scan(step, carry, jax.random.split(KEY, 20))[1].sum()
+
+both, at = jax.jit(jax.value_and_grad(cost)), np.array([-0.1, -0.2, -0.05, 0.33])
+slopes = [(both(at + h)[0] - both(at - h)[0]) / 2e-6 for h in 1e-6 * np.eye(4)]
+print(json.dumps([np.array(slopes).tolist(), both(at)[1].tolist()]))
+"""
+
+
 def test_gradients_through_an_episode_match_finite_differences():
-    with jax.enable_x64(True):
-        env = make(cg.load_scenario("Platoon-v0").replace(duration=1.0))
-        _, first = env.reset(KEY)
-
-        def cost(values):
-            """Of a linear law's three gains, and of the time at which the leader brakes."""
-
-            def step(carry, key):
-                observation, state = carry
-                action = env.spec.disagreement(observation.reshape(5, -1)) @ values[:3]
-                observation, state, reward, _, _ = env.step_env(key, state, action)
-                return (observation, state), -reward
-
-            state = first._replace(drawn=first.drawn | {"leader.input[0].start": values[3:]})
-            carry = env.observe(state).ravel(), state
-            return jax.lax.scan(step, carry, jax.random.split(KEY, 20))[1].sum()
-
-        both, at = jax.jit(jax.value_and_grad(cost)), np.array([-0.1, -0.2, -0.05, 0.33])
-        slopes = [(both(at + h)[0] - both(at - h)[0]) / 2e-6 for h in 1e-6 * np.eye(4)]
-        assert np.abs(slopes).min() > 1e-3
-        assert np.asarray(both(at)[1]) == pytest.approx(np.array(slopes), rel=1e-5)
+    # JAX cannot change its precision once it has met an array, so this needs a new process.
+    slopes, gradient = json.loads(subprocess.check_output([sys.executable, "-c", _SLOPES]))
+    assert np.abs(slopes).min() > 1e-3
+    assert gradient == pytest.approx(slopes, rel=1e-5)
 
 
 def test_agents_at_rest_have_a_finite_gradient():

@@ -1,0 +1,52 @@
+"""The task in the classes of other JAX libraries, which are loaded only when asked for."""
+
+from typing import Any
+
+from consensus_gym.errors import require
+from consensus_gym.jax.env import Env
+
+
+def to_gymnax(env: Env) -> Any:
+    """The task for gymnax's wrappers and learners.
+
+    Args:
+        env: from `make`.
+
+    Returns:
+        A gymnax `Environment`.
+
+    Raises:
+        MissingExtraError: The extra `gymnax` is not installed.
+
+    Examples:
+        >>> from consensus_gym.jax import make, to_gymnax
+        >>> to_gymnax(make("MassSpring-v0")).num_actions  # doctest: +SKIP
+        6
+    """
+    require("gymnax", "gymnax")
+    from consensus_gym.jax.gymnax import GymnaxEnv
+
+    return GymnaxEnv(env)
+
+
+def to_jaxmarl(env: Env) -> Any:
+    """The task for JaxMARL's wrappers and learners.
+
+    Args:
+        env: from `make`.
+
+    Returns:
+        A JaxMARL `MultiAgentEnv`, in which each agent acts on its own observation.
+
+    Raises:
+        MissingExtraError: The extra `gymnax` is not installed.
+
+    Examples:
+        >>> from consensus_gym.jax import make, to_jaxmarl
+        >>> to_jaxmarl(make("MassSpring-v0")).num_agents  # doctest: +SKIP
+        6
+    """
+    require("jaxmarl", "gymnax")
+    from consensus_gym.jax.jaxmarl import JaxMarlEnv
+
+    return JaxMarlEnv(env)
