@@ -6,6 +6,7 @@ from consensus_gym.errors import UsageError
 from consensus_gym.evaluation.rollout import Actor
 from consensus_gym.policies.base import AgentPolicy
 from consensus_gym.policies.resolve import resolve
+from consensus_gym.policies.saved import SavedPolicy
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.training.learner import Learner
@@ -48,6 +49,8 @@ def teacher_for(scenario: Scenario, settings: Settings) -> ClosedLoop | None:
 
 def imitate(learner: Learner, teacher: ClosedLoop) -> None:
     """Fit the policy to the teacher: first on the teacher's episodes, then on its own (DAgger)."""
+    if isinstance(teacher.policy, SavedPolicy) and learner.adopt(teacher.policy.saved):
+        return
     pairs: list[tuple[Array, Array]] = []
     for lesson in range(LESSONS):
         pairs += _lesson(learner, teacher, lesson)

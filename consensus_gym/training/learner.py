@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 from consensus_gym.policies.archive import Arrays
 from consensus_gym.policies.features import Features
-from consensus_gym.policies.saved import Layers
+from consensus_gym.policies.saved import Layers, Saved
 from consensus_gym.training.episodes import Episodes
 from consensus_gym.values import Array
 
@@ -40,6 +40,10 @@ class Learner(ABC):
     def idle_batches(self, batches: int) -> int:
         """How many of a run's first batches leave the policy as it is."""
         return 0
+
+    def adopt(self, saved: Saved) -> bool:
+        """Start as an exact copy of a saved policy, if it can. Returns whether it did."""
+        return False
 
     @abstractmethod
     def noise(self, shape: tuple[int, ...]) -> Any:

@@ -13,7 +13,9 @@ from consensus_gym.policies.saved import read_saved
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.simulation.adversary import Adversary
 from consensus_gym.simulation.simulator import Simulator
-from consensus_gym.training.settings import settle
+from consensus_gym.training.imitation import teacher_for
+from consensus_gym.training.settings import VALIDATION_SEED, settle
+from consensus_gym.training.trainer import Trainer
 
 jax = pytest.importorskip("jax")
 pytest.importorskip("optax")
@@ -53,7 +55,7 @@ def in_both(scenario, signals=None, **given):
 
 @pytest.mark.parametrize("control", ["shielded", "shielded-budget"])
 def test_the_stand_in_shield_tends_to_the_real_one(monkeypatch, control):
-    monkeypatch.setattr(shield, "LEAST_SUBSTEPS", 200)
+    monkeypatch.setattr(shield, "LEAST_SUBSTEPS", 1000)
     scenario = LEADER.replace(input_gain=cg.Uniform(0.8, 1.3), protocol={"credit": 1.0})
     loss, simulator = in_both(scenario, control=control)
     assert simulator.scores["intervention"][0] > 0.5
@@ -77,7 +79,6 @@ def test_the_adversary_climbs_and_stays_in_its_ball():
 
 _RUNS = """
 import sys
-sys.modules.update(torch=None, stable_baselines3=None)
 import consensus_gym as cg
 
 def stop(share):
@@ -93,6 +94,7 @@ try:
 except KeyboardInterrupt:
     cg.train(pair, "parts", resume=True)
 cg.train(pair, "whole", **settings)
+assert not {"torch", "stable_baselines3"} & set(sys.modules)
 """
 
 
@@ -107,3 +109,12 @@ def test_without_torch_it_finds_the_optimum_and_resumes_bit_for_bit(tmp_path):
         X = h + X - (h**2 / 2 + h * X) ** 2 / (h**3 / 3 + 0.01 * h + h**2 * X)
     run = cg.simulate(tmp_path / "pair.toml", tmp_path / "whole")
     assert run.cost == pytest.approx(X * run.squared_error[0] / 2, rel=0.02)
+
+
+def test_a_warm_start_of_the_same_shape_is_copied_exactly():
+    given = {"algorithm": "gradient", "warm_start": "ppo", "history": [1, 6], "networks": 2}
+    settings = settle(LEADER, given | {"validation_episodes": 1})
+    trainer = Trainer(LEADER, settings, teacher_for(LEADER, settings))
+    trainer.start()
+    taught = cg.evaluate(LEADER, "ppo", episodes=1, seed=VALIDATION_SEED)["ppo"]
+    assert trainer.curve[0]["cost"] == pytest.approx(taught.cost.mean, rel=1e-5)

@@ -16,7 +16,7 @@ from consensus_gym.errors import UsageError
 from consensus_gym.jax import Env
 from consensus_gym.policies.archive import Arrays
 from consensus_gym.policies.features import Features
-from consensus_gym.policies.saved import Layers, network_output
+from consensus_gym.policies.saved import Layers, Saved, network_output
 from consensus_gym.training.episodes import Episodes
 from consensus_gym.training.gradient.episode import Episode
 from consensus_gym.training.gradient.opponent import climbed
@@ -62,14 +62,14 @@ class GradientLearner(Learner):
         settings, scenario = self.settings, episodes.scenario
         self.episode = Episode(Env(scenario, settings.observation), settings, episodes.loop)
         with self.seeded(0):
-            played = sample(episodes, self.noise)
+            self._played = played = sample(episodes, self.noise)
             self.features = measure(episodes, played).features
             self._whitening = whitening(self.features, played)
             self._weights = self._first_weights(scenario.plant.p)
             opponent = self.episode.opponent
             self._signals = opponent and opponent.first_signals(settings.networks, self._random)
         self._moments = _ADAM.init(self._weights)
-        # These compile at their first call, by when `restore` has settled the features.
+        # These compile at their first call, by when `adopt` or `restore` has settled the features.
         self._descend, self._fit = jax.jit(self._descended), jax.jit(self._fitted)
 
     def _first_weights(self, actions: int) -> Any:
@@ -80,6 +80,24 @@ class GradientLearner(Learner):
         ]
         layers.append((np.zeros((sizes[-1] + sizes[0], actions)), np.zeros(actions)))
         return jax.tree.map(jnp.asarray, layers)
+
+    def adopt(self, saved: Saved) -> bool:
+        settings, facts = self.settings, saved.metadata
+        form = saved.features.history, tuple(len(bias) for _, bias in saved.layers[:-1])
+        same = all(facts[key] == getattr(settings, key) for key in ("shared", "odd", "observation"))
+        if (
+            not same
+            or facts["output"] != self.output
+            or form != (settings.history, settings.hidden)
+        ):
+            return False
+        self.features, self._whitening = saved.features, whitening(saved.features, self._played)
+        (first, first_bias), *middle, (last, bias) = ((w.T, b) for w, b in saved.layers)
+        undo, hidden = np.linalg.inv(self._whitening), settings.hidden[-1]
+        last = np.concatenate([last[:hidden], undo @ last[hidden:]]) / OUTPUT_SIZE
+        layers = [(undo @ first, first_bias), *middle, (last, bias)]
+        self._weights = jax.tree.map(jnp.asarray, layers)
+        return True
 
     @contextmanager
     def seeded(self, batch: int) -> Iterator[None]:
