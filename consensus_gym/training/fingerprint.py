@@ -12,6 +12,8 @@ from consensus_gym.scenario.file import to_table
 from consensus_gym.scenario.functions import Function
 from consensus_gym.scenario.graph import Graph
 from consensus_gym.scenario.model import Scenario
+from consensus_gym.scenario.plant import Plant
+from consensus_gym.scenario.plants import plant_to_table
 
 _LABELS = ("name", "description", "state_names", "input_names")
 _PROBES = 512
@@ -69,6 +71,8 @@ def _content(value: Any, within: tuple[Any, ...] = ()) -> Any:
         links = value.adjacency.tocoo()
         arcs = sorted(zip(*_content((links.row, links.col, links.data)), strict=True))
         return [list(map(str, value.labels)), arcs]
+    if isinstance(value, Plant):
+        return _content(plant_to_table(value))
     if isinstance(value, Frozen):
         return [type(value).__name__, _content(value._fields(), within)]
     if isinstance(value, dict):

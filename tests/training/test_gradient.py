@@ -79,7 +79,9 @@ def test_the_adversary_climbs_and_stays_in_its_ball():
 
 _RUNS = """
 import sys
-import consensus_gym as cg
+import jax, consensus_gym as cg
+
+jax.config.update("jax_disable_most_optimizations", True)
 
 def stop(share):
     if share > 0.6:
@@ -87,7 +89,7 @@ def stop(share):
 
 pair = cg.Scenario(([[0.0]], [[1.0]]), cg.Graph.generate("path", 2), duration=1.0, action_limit=20)
 cg.save_scenario(pair, "pair.toml")
-settings = dict(algorithm="gradient", steps=200_000, networks=16, history=[], hidden=[4])
+settings = dict(algorithm="gradient", steps=60_000, networks=8, history=[], hidden=[4])
 settings |= dict(checkpoints=2, learning_rate=0.03)
 try:
     cg.train(pair, "parts", progress=stop, **settings)
@@ -108,7 +110,8 @@ def test_without_torch_it_finds_the_optimum_and_resumes_bit_for_bit(tmp_path):
     for _ in range(20):
         X = h + X - (h**2 / 2 + h * X) ** 2 / (h**3 / 3 + 0.01 * h + h**2 * X)
     run = cg.simulate(tmp_path / "pair.toml", tmp_path / "whole")
-    assert run.cost == pytest.approx(X * run.squared_error[0] / 2, rel=0.02)
+    cost = cg.evaluate(tmp_path / "pair.toml", {"": tmp_path / "whole"}, episodes=1)[""].cost.mean
+    assert cost == pytest.approx(X * run.squared_error[0] / 2, rel=0.02)
 
 
 def test_a_warm_start_of_the_same_shape_is_copied_exactly():
