@@ -165,12 +165,14 @@ class GradientLearner(Learner):
             return jnp.log(total + 1e-30)
 
         gradient, ascent = jax.grad(loss, (0, 1))(weights, signals)
-        # A loop that chatters overflows the gradient. Then all that is known is to lower its gain.
         finite = jnp.isfinite(optax.tree.norm(gradient))
         gradient = jax.tree.map(lambda part: jnp.where(finite, part, 0.0), gradient)
         direction, moments = _ADAM.update(gradient, moments)
         weights = jax.tree.map(lambda part, change: part - rate * change, weights, direction)
-        weights[-1] = tuple(jnp.where(finite, part, RETREAT * part) for part in weights[-1])
+        # An overflow shows that the loop chatters, and the cure is a lower gain. Behind a shield
+        # it may be only the stand-in that does.
+        if self.episode.shield is None:
+            weights[-1] = tuple(jnp.where(finite, part, RETREAT * part) for part in weights[-1])
         sound = jnp.isfinite(optax.tree.norm(weights))
         return weights, moments, jax.tree.map(climbed, signals, ascent), sound
 
