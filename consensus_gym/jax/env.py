@@ -162,7 +162,7 @@ class Env:
         """
         scenario, dt = self.scenario, self.scenario.dt
         action = _shaped(action, (self.action_size,), "The action").reshape(scenario.agents, -1)
-        u, gains = scenario.action_limits * jnp.clip(action, -1.0, 1.0), state.drawn["input_gain"]
+        u, gains = jnp.clip(action, -1.0, 1.0) * scenario.action_limits, state.drawn["input_gain"]
         terms, h = own_terms(scenario, state.drawn), dt / self.substeps
         x, costs = hold(scenario, terms, state.x, u, gains, state.time * dt, h, self.substeps)
 

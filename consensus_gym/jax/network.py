@@ -42,6 +42,7 @@ class Network:
     def draw_graph(self, key: Array) -> Array:
         """An adjacency matrix: a random tree, and other edges up to the asked probability."""
         N, graphs = self.scenario.agents, self.scenario.graph
+        assert isinstance(graphs, RandomGraphs)
         chance = link_chance(N, graphs.probability, graphs.degree)
         extra = (chance - 2 / N) / (1 - 2 / N) if N > 2 else 1.0
         keys = jax.random.split(key, 3)

@@ -44,7 +44,7 @@ class Episode:
             terms = own_terms(scenario, state.drawn)
             if self.opponent is not None and signals is not None:
                 terms = self.opponent.terms(signals, state.time)
-            x, budgets, cost = self._act(state, terms, scenario.action_limits * action, budgets)
+            x, budgets, cost = self._act(state, terms, action * scenario.action_limits, budgets)
             if signals is not None:
                 late = 2 * state.time >= self.horizon
                 cost = late * scenario.dt * squared_errors(scenario, x).mean()

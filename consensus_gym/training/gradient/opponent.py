@@ -5,6 +5,7 @@ constant and as square waves, and climb the same gradient that the policy descen
 """
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -56,7 +57,7 @@ class Opponent:
         bounds = self.bounds
 
         def term(name: str, x: Array, at: Moment) -> Array:
-            sizes = {
+            sizes: dict[str, Any] = {
                 "uncertainty": jnp.minimum(bounds.own_d + bounds.e * length(x), self.cap),
                 "disturbance": bounds.own_upsilon,
                 "leader.input": np.array([bounds.gamma]),
