@@ -16,6 +16,10 @@ BASELINES = Path(__file__).parents[2] / "baselines"
 MAIN = "MassSpring-v0"
 LEARNED = [(preset, "ppo") for preset in cg.preset_names()]
 LEARNED += [(MAIN, "sac"), (MAIN, "ppo-shielded")]
+DIRECT = [preset for preset in cg.preset_names() if preset != "Chua-v0"]
+WITH_THEOREM = [p for p in cg.preset_names() if "Lossy" not in p and "Switching" not in p]
+LEARNED += [(preset, "gradient") for preset in DIRECT]
+LEARNED += [(preset, "certified") for preset in WITH_THEOREM]
 
 
 @pytest.mark.parametrize(("preset", "name"), LEARNED)
@@ -26,11 +30,14 @@ def test_each_is_its_recipes_best_seed_and_has_its_recorded_cost(preset, name):
     assert settle(scenario, record["settings"]) == settle(
         scenario, recipe | {"seed": record["seed"]}
     )
-    assert (record["algorithm"], record["observation"]) == (name[:3], "local")
+    reads_state = (preset, name) == ("Chua-v0", "certified")
+    assert record["observation"] == ("full" if reads_state else "local")
+    assert name == "certified" or name.startswith(record["algorithm"])
     assert record["finished"]
     assert record["steps"] > 0
     seeds = [read_saved(path) for path in BASELINES.glob(f"results/{preset}/{name}-seed*.npz")]
-    assert len({saved.metadata["seed"] for saved in seeds}) >= (3 if preset == MAIN else 1)
+    several = preset == MAIN or (preset == "Platoon-v0" and name != "ppo")
+    assert len({saved.metadata["seed"] for saved in seeds}) >= (3 if several else 1)
     assert record == min((s.metadata for s in seeds), key=lambda one: one["validation_cost"])
     # This fails when a preset, the simulator or the features change under a policy.
     episodes, seed = record["settings"]["validation_episodes"], record["validation_seed"]
@@ -48,9 +55,33 @@ def test_learning_beats_the_protocols_on_the_main_task():
     assert cg.evaluate(MAIN, "ppo-shielded", episodes=1)["ppo-shielded"].certified
 
 
+@pytest.mark.parametrize("preset", DIRECT)
+def test_gradient_is_no_worse_than_ppo(preset):
+    results = cg.evaluate(preset, ["ppo", "gradient"], episodes=32)
+    assert results["gradient"].cost.mean <= results["ppo"].cost.mean
+
+
+@pytest.mark.parametrize("preset", WITH_THEOREM)
+def test_certified_guarantees_the_target_and_beats_the_protocol(preset):
+    results = cg.evaluate(preset, ["static-ideal", "certified"], episodes=8)
+    ours, theirs = results["certified"], results["static-ideal"]
+    assert ours.certified
+    assert ours.within_target == 1
+    assert ours.bounds["guaranteed"] == pytest.approx(results.target)
+    assert ours.cost.mean < theirs.cost.mean
+    assert cg.make_policy("certified", preset).credit <= 16
+
+
 def test_names_follow_the_scenarios_name_to_another_graph():
     star = cg.load_scenario(MAIN).replace(graph=cg.Graph.generate("star", 12))
-    assert shipped_policies(star) == ["tuned", "ppo", "sac", "ppo-shielded"]
+    assert shipped_policies(star) == [
+        "tuned",
+        "ppo",
+        "sac",
+        "ppo-shielded",
+        "gradient",
+        "certified",
+    ]
     run = cg.simulate(star, "ppo")
     assert run.squared_error[-1] < 0.01 * run.squared_error[0]
     with pytest.raises(cg.UsageError, match=r"'sac' is shipped for.*only for: MassSpring-v0"):
@@ -74,7 +105,8 @@ def test_tuned_acts_in_an_environment_as_in_evaluate():
         cg.make_policy("tuned", "Chua-v0")
 
 
-def test_they_are_small_and_need_no_torch():
+def test_they_are_small_and_need_neither_torch_nor_jax():
     assert np.sum([path.stat().st_size for path in PRETRAINED.glob("*/*")]) < 500_000
-    code = f"import sys, consensus_gym as cg; cg.make_policy('ppo', '{MAIN}').predict([1, 1, 1, 2])"
-    subprocess.run([sys.executable, "-c", f"{code}; sys.exit('torch' in sys.modules)"], check=True)
+    code = f"import sys, consensus_gym as cg; cg.make_policy('gradient', '{MAIN}').predict([1] * 4)"
+    code += "; sys.exit('torch' in sys.modules or 'jax' in sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -82,6 +82,7 @@ import sys
 import jax, consensus_gym as cg
 
 jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_compilation_cache_dir", "compiled")  # The three runs share one program.
 
 def stop(share):
     if share > 0.6:
