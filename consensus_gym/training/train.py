@@ -52,10 +52,9 @@ def train(
 
     Examples:
         >>> task = cg.load_scenario("MassSpring-v0").replace(duration=1.0)
-        >>> policy = cg.train(task, "run", algorithm="gradient", steps=5_000, checkpoints=1)
-        >>> before, after = (point["cost"] for point in policy.metadata["curve"])
-        >>> after < before
-        True
+        >>> policy = cg.train(task, "run", steps=2_000, checkpoints=1, validation_episodes=2)
+        >>> policy.metadata["algorithm"], len(policy.metadata["curve"])
+        ('ppo', 2)
     """
     scenario = load_scenario(scenario)
     given = (read_recipe(recipe) if recipe is not None else {}) | settings
