@@ -19,7 +19,7 @@ exclude_patterns = ["_site", "presets/_*.md"]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 4
 highlight_language = "text"
-smartquotes = False  # "local" in a docstring is a string to type.
+smartquotes_action = "D"  # Dashes only: "local" in a docstring is a string to type.
 
 default_role = "literal"
 add_module_names = False
