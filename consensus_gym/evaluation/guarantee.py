@@ -49,7 +49,9 @@ def judge(
             f"at t = {scores['last_at_limit'].max():.4g} s. The certificate holds from then on, "
             "and says nothing before."
         )
-    if floor := _resolution(task, certificate, _spread(task), scores["largest_state"].max()):
+    floor = _resolution(task, certificate, _spread(task), scores["largest_state"].max())
+    # A law that jumps chatters far above that, and has a note of its own.
+    if floor and not (loop.feedback and loop.feedback.discontinuous):
         notes.append(
             f"The bound tends to less than the solver resolves. A ‖err‖² below about "
             f"{floor**2:.1g} may be its tolerance and round-off. A run's envelope allows for it."
@@ -74,7 +76,7 @@ def run_envelope(
     envelope[first:] = certificate.envelope(times, trace.x[first], leader, own=own)
     error, state = math.sqrt(trace.squared_error.max()), np.linalg.norm(trace.x, axis=-1).max()
     if floor := _resolution(task, certificate, error, state):
-        return np.asarray((np.sqrt(envelope) + floor) ** 2)
+        envelope[first + 1 :] = (np.sqrt(envelope[first + 1 :]) + floor) ** 2
     return envelope
 
 

@@ -86,8 +86,9 @@ def load_tuned(path: PathLike, scenario: Scenario) -> ClosedLoop:
         constants_of(parameters.apply(scenario))
     except DesignError:
         raise UsageError(
-            "This tuned protocol was made for another plant, and its gain has no guarantee on "
-            "this one. Tune it for yours with `consensus-gym tune`, or cg.tune in Python."
+            "This tuned protocol was made for another plant, or its file has changed: its gain "
+            "does not meet this plant's LMI. Tune it for yours with `consensus-gym tune`, or "
+            "cg.tune in Python."
         ) from None
     return parameters.loop(scenario)
 

@@ -29,13 +29,18 @@ def test_given_states_replace_only_what_they_name():
 
 
 @pytest.mark.parametrize("control", ["direct", "residual-static", "residual-adaptive"])
-def test_held_means_held_in_every_mode_and_has_no_certificate(control):
+def test_held_means_held_in_every_mode(control):
     for law in ("static", "adaptive"):
         assert cg.simulate(integrators(control=control), law).control == "continuous"
         run = cg.simulate(integrators(control=control), law, held=True)
         assert run.x[1:] == pytest.approx(run.x[:-1] + 0.1 * run.u[:-1])
-        assert (run.control, run.certificate, run.envelope) == ("direct", None, None)
-        assert "held for dt" in run.notes[0]
+        assert (run.control, run.certified) == ("direct", law == "static")
+        if law == "static":
+            held = cg.certify(run.scenario, law, held=True)
+            assert run.certificate.rate == held.rate != cg.certify(run.scenario, law).rate
+        else:
+            assert run.envelope is None
+            assert "held for dt" in run.notes[0]
 
 
 def test_open_loop_is_zero_input_in_every_mode():
