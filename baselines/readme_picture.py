@@ -11,7 +11,7 @@ ROOT = Path(__file__).resolve().parents[1]
 PRESET = "MassSpring-v0"
 # The leaderboard's rows, in words for someone who has not met their names.
 ROWS = {
-    "static-ideal": "The paper's protocol",
+    "static-ideal": "The protocol, in continuous time",
     "static": "The protocol, sampled",
     "tuned": "The protocol, sampled and tuned",
     "gradient": "Learned",
@@ -33,7 +33,7 @@ def draw(board: dict) -> Figure:
 
     worst = [row["worst_case"]["tail_error"] for row in rows]
     bars = right.barh(list(ROWS.values()), worst, 0.6, color=colours)
-    right.bar_label(bars, fmt="%.3g", padding=3)
+    right.bar_label(bars, fmt="%.3g", padding=3, bbox={"color": "white", "pad": 1})
     right.axvline(board["target"], color=RED, linestyle="--", linewidth=1.2)
     right.set(xlabel="squared error that remains", xlim=(0, 1.15 * max(worst)))
     right.set_title("The worst case found", loc="left")
