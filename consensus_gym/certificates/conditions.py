@@ -8,7 +8,7 @@ from consensus_gym.scenario.topology import Switching
 from consensus_gym.synthesis.constants import Constants
 
 HELD_LAWS = (STATIC, LINEAR)
-HELD = "No theorem covers this held input: only static and linear have a certificate when held."
+HELD = "No theorem covers this input: when held for dt, only static and linear have one."
 # The search's time grows with about the fourth power of the number of states.
 MOST_HELD_STATES = 20
 
