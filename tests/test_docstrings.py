@@ -86,11 +86,12 @@ def test_gaps_are_found():
 def test_the_examples_run(module, tmp_path, monkeypatch):
     given = {"cg": cg, "np": np, "gym": gym}
     found = doctest.DocTestFinder().find(import_module(module), globs=given)
-    runner, report = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS), []
+    runner, report = doctest.DocTestRunner(verbose=False, optionflags=doctest.ELLIPSIS), []
     for test in found:
         (tmp_path / test.name).mkdir()
         monkeypatch.chdir(tmp_path / test.name)
         runner.run(test, out=report.append)
     assert not report, "".join(report)
+    # None is out of doctest's sight. Only those that need `make test-gymnax` may be skipped.
     source = inspect.getsource(import_module(module))
-    assert runner.tries == len(re.findall(r"^ *>>> ", source, re.MULTILINE))
+    assert runner.tries == len(re.findall(r"^ *>>> (?!.*to_(gymnax|jaxmarl).*SKIP)", source, re.M))
