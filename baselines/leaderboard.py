@@ -33,7 +33,7 @@ RESULTS = ROOT / "baselines" / "results"
 DATA, ROWS = RESULTS / "leaderboard.json", ROOT / "runs" / "leaderboard"
 PRESETS = sorted(cg.preset_names(), key=lambda name: "MassSpring" not in name)
 # The episodes of each policy's search. An episode of Chua-v0 is stiff, and so costly.
-BUDGETS = dict.fromkeys(PRESETS, 400) | {"MassSpring-v0": 1000, "Chua-v0": 100}
+BUDGETS = dict.fromkeys(PRESETS, 200) | {"MassSpring-v0": 1000, "Chua-v0": 100}
 
 
 def kept_row(benchmark, resume, task, name, measure):

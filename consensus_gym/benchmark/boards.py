@@ -69,7 +69,7 @@ class Benchmark:
         source: RowSource = lambda task, name, measure: measure(),
     ) -> Data:
         """The leaderboard. `source` may give a row that it has kept, in place of measuring it."""
-        boards = []
+        boards: list[Data] = []
         for task, (entries, misfits) in zip(self.tasks, self._fields, strict=True):
             rows, absent, work = {}, dict(misfits), dict(self._work(task, entries))
             for done, (name, measure) in enumerate(work.items(), 1):

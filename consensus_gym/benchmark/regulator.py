@@ -1,6 +1,7 @@
 """The cheapest held inputs of one linear episode: without a limit, and within one."""
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
 
@@ -11,6 +12,7 @@ from consensus_gym.values import Array
 # An input counts as within its limit up to this factor.
 _SLACK = 1 + 1e-7
 _MOST_ROUNDS = 500
+_Indices = NDArray[np.intp]
 
 
 class Regulator:
@@ -74,7 +76,7 @@ class Regulator:
             inputs = self.inputs(w)
         raise SimulationError("The quadratic program of the limited inputs did not converge.")
 
-    def _slopes(self, when: Array, which: Array) -> Array:
+    def _slopes(self, when: _Indices, which: _Indices) -> Array:
         """The gradient in w of input `which` at step `when`, up to the last of these steps."""
         slopes = np.zeros((len(when), when[-1] + 1, self._R.shape[1]))
         adjoint = np.zeros((len(when), len(self._start)))

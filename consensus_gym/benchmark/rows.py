@@ -38,16 +38,13 @@ class Conditions:
 
 def policy_row(task: BenchmarkTask, entry: Entry, conditions: Conditions) -> Data:
     """All that is known of a policy before it is compared with the others."""
-    policy, common = (
-        {entry.name: entry.loop},
-        {"seed": conditions.seed, "workers": conditions.workers},
-    )
-    result = evaluate(task.scenario, policy, episodes=task.episodes, **common)[entry.name]
-    row = _scored(result) | {"kind": entry.kind, "training": entry.training}
+    policy, seed, workers = {entry.name: entry.loop}, conditions.seed, conditions.workers
+    results = evaluate(task.scenario, policy, episodes=task.episodes, seed=seed, workers=workers)
+    row = _scored(results[entry.name]) | {"kind": entry.kind, "training": entry.training}
     if entry.kind == SEED:
         return row
-    if result.certified and not task.change:
-        row["trace"] = _trace(task, entry, conditions.seed)
+    if row["certified"] and not task.change:
+        row["trace"] = _trace(task, entry, seed)
     if conditions.search(task):
         try:
             row["worst_case"] = _worst_case(task, entry, conditions)

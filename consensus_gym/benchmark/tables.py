@@ -22,6 +22,7 @@ from consensus_gym.evaluation.stress.result import ONLY_FOUND
 
 Columns = dict[str, Callable[[Data], Cell]]
 _GROUPS = {False: "", True: "centralised, not ranked", None: "perhaps centralised, not ranked"}
+_CAUTION = f"{ONLY_FOUND} Short searches flatter learned policies most."
 
 _COSTS: Columns = {
     "rank": lambda row: cells.rank(row["rank_by_cost"]),
@@ -91,7 +92,7 @@ def by_worst_case(board: Data) -> Table:
     search = board["search"]
     caption = (
         f"The largest tail error found in {search['budget']:,} episodes for each policy, against "
-        f"an adversary of strength {search['strength']:g}. {ONLY_FOUND}"
+        f"an adversary of strength {search['strength']:g}. {_CAUTION}"
     )
     return _ranking("By worst case", rows, columns, caption)
 
@@ -137,7 +138,7 @@ def cost_summary(boards: list[Data]) -> Table:
 
     caption = (
         f"Cost over the best protocol's; unless marked, a policy beats it. {GUARANTEED} The "
-        f"target is guaranteed. {OFF_TARGET} Some episodes miss it."
+        f"target is guaranteed in the limit. {OFF_TARGET} Some episodes miss it."
     )
     headings = ["task", *names.values(), "best protocol", "its cost"]
     return Table("By cost", headings, {"": list(map(line, boards))}, caption).without()
@@ -154,7 +155,7 @@ def worst_summary(boards: list[Data]) -> Table:
         return [_link(board), cells.number(board["target"]), *found]
 
     headings = ["task", "target", *names.values(), "safest protocol", "its worst"]
-    caption = f"The largest tail error found, in bold if it is beyond the target. {ONLY_FOUND}"
+    caption = f"The largest tail error found, in bold if it is beyond the target. {_CAUTION}"
     return Table("By worst case", headings, {"": list(map(line, boards))}, caption).without()
 
 
