@@ -22,8 +22,10 @@ test: export OMP_NUM_THREADS = 1
 test: export OPENBLAS_NUM_THREADS = 1
 test: export MKL_NUM_THREADS = 1
 test: .venv/dev.stamp
-	@# A first episode compiles the simulator into the cache that the test processes share.
-	$(BIN)/consensus-gym simulate MassSpring-v0 > /dev/null
+	@# First episodes compile the simulator's four builds into the cache that the test processes share.
+	$(BIN)/consensus-gym evaluate MassSpring-v0 --episodes 8 > /dev/null & \
+	$(BIN)/consensus-gym evaluate MassSpring-v0 --episodes 1 \
+		--policy static --policy scripts/law_pi.py:law > /dev/null; wait
 	$(BIN)/python -m pytest -n auto --dist worksteal $(PYTEST_ARGS)
 
 # Ray looks for outside addresses as it starts, so it gets a network with only loopback.

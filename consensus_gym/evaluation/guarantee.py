@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from consensus_gym.certificates.certificate import Certificate
 from consensus_gym.certificates.covering import certificate_for
 from consensus_gym.protocols.loop import ClosedLoop
+from consensus_gym.scenario.extent import initial_spans
 from consensus_gym.scenario.graph import Graph
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.simulation.trajectory import Trajectory
@@ -115,9 +116,7 @@ def _among(episodes: NDArray[Any]) -> str:
 
 def _spread(task: Scenario) -> float:
     """About the largest ‖err‖ that an episode of the task can start with."""
-    ends = [end - task.formation for end in task.initial_range]
-    ends += task.leader_range if task.leader else []
-    return float(np.linalg.norm(np.ptp(np.vstack(ends), axis=0))) * math.sqrt(task.agents)
+    return float(np.linalg.norm(initial_spans(task))) * math.sqrt(task.agents)
 
 
 def _resolution(task: Scenario, certificate: Certificate, error: float, state: float) -> float:

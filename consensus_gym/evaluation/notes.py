@@ -4,6 +4,7 @@ import numpy as np
 
 from consensus_gym.protocols.layer import Layer
 from consensus_gym.protocols.loop import ClosedLoop
+from consensus_gym.scenario.extent import own_scale
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.simulation.simulator import Simulator
 from consensus_gym.simulation.status import DIVERGED, OVERFLOWED
@@ -58,6 +59,14 @@ def _of_ends(simulator: Simulator) -> list[str]:
         notes.append(
             "An episode was past the limit of divergence after its first step. If it began that "
             "far from agreement, raise the scenario's divergence_limit."
+        )
+    scenario, near = simulator.scenario, own_scale(simulator.scenario)
+    by_origin = near < scenario.scale and scenario.divergence_limit is None
+    if by_origin and (simulator.scores["tail_error"] > (1e3 * near) ** 2).any():
+        notes.append(
+            "The default limit of divergence grows with the agents' distance from the origin. "
+            "Nearer to it, an error this large would have ended the episode sooner, at another "
+            "cost. State the scenario's divergence_limit to make the scores independent of that."
         )
     if (simulator.status == OVERFLOWED).any():
         notes.append(

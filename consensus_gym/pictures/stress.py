@@ -68,15 +68,15 @@ def _draw_policy(
 ) -> Line2D:
     lived = [worst for worst in cases if not worst.run.diverged]
     so_far = [max(lived[: k + 1], key=lambda w: w.tail_error / w.target) for k in range(len(lived))]
-    strengths = [worst.strength for worst in lived]
+    strengths = np.array([worst.strength for worst in lived], dtype=float)
     errors = [level * worst.tail_error / worst.target for worst in so_far]
     bounds = [level * (worst.bound or np.nan) / worst.target for worst in so_far]
     (line,) = axes.plot(strengths, errors, markersize=5, **style)
     axes.plot(strengths, bounds, color=style["color"], linestyle=":", marker="_")
     # A diverged run's tail error is a penalty, so it is marked at the top edge.
-    ended = [worst.strength for worst in cases if worst.run.diverged]
+    ended = np.array([worst.strength for worst in cases if worst.run.diverged], dtype=float)
     edge = {"transform": axes.get_xaxis_transform(), "clip_on": False, "color": style["color"]}
-    if ended:  # An empty line that is not clipped would upset the layout.
+    if ended.size:  # An empty line that is not clipped would upset the layout.
         axes.plot(ended, np.ones(len(ended)), "x", markersize=8, **edge)
     return line
 

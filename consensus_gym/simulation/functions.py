@@ -49,9 +49,11 @@ def term_callback(scenario: Scenario, function: Function, size: int, agents: ran
     def evaluate(t: float, x: Array, i: int) -> Array:
         return function(x, t, i, size)
 
-    n, name = scenario.plant.n, function.name
+    n, name, time = scenario.plant.n, function.name, min(function.arity - 1, 1)
     probes = _probes(scenario, n, agents)
-    return Callback(Wrapped(name, function.function, evaluate, adapt, n, (size, 0), False, probes))
+    return Callback(
+        Wrapped(name, function.function, evaluate, adapt, n, time, (size, 0), False, probes)
+    )
 
 
 _COMPILED: WeakKeyDictionary[Law, dict[Any, Callback]] = WeakKeyDictionary()
@@ -69,10 +71,10 @@ def law_callback(scenario: Scenario, law: Law, part: Part) -> Callback:
             return lambda t, given, i: user(given[:a], given[a:b], given[b:c], given[c], t)
         return lambda t, given, i: user(given[:a], given[a:b], given[b:c], t)
 
-    size = c + (part.role == "link")
+    size, time = (c + 1, 4) if part.role == "link" else (c, 3)
     probes = _probes(scenario, size, range(1))
     wrapped = Wrapped(
-        part.name, part.function, adapt(part), adapt, size, part.results, True, probes
+        part.name, part.function, adapt(part), adapt, size, time, part.results, True, probes
     )
     known[key] = Callback(wrapped)
     return known[key]

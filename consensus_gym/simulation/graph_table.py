@@ -7,7 +7,9 @@ import numpy as np
 
 from consensus_gym.scenario.graph import Graph
 from consensus_gym.scenario.model import Scenario
+from consensus_gym.simulation.layout import MOST_BYTES
 from consensus_gym.simulation.observation import links_of
+from consensus_gym.values import check_memory
 
 
 class GraphTable:
@@ -20,6 +22,8 @@ class GraphTable:
         self.scenario, self.named, N = scenario, named, scenario.agents
         self.pins = np.array(scenario.pins, dtype=np.intp)
         arcs = max(graph.adjacency.nnz for graph in graphs) + len(self.pins)
+        size = len(graphs) * (arcs * (12 + 8 * named) + 12 * N)
+        check_memory(size, MOST_BYTES, "Each environment keeps its own graph: use fewer of them.")
         self.starts = np.zeros((len(graphs), N + 1), dtype=np.uint32)
         self.degrees = np.zeros((len(graphs), N))
         self.by_arc = {

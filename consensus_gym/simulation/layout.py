@@ -29,10 +29,13 @@ class SharedFields:
     """The fields that every block shares and none changes, and the shapes of the others."""
 
     def __init__(self, shape: Shape) -> None:
+        # The solver's scratch alone holds ten copies of the state.
+        check_memory(80 * shape.rows * shape.nodes, MOST_BYTES, "Use fewer agents or states.")
         self.table = table = term_table(shape.scenario, shape.adversary)
         own, callbacks = user_law_fields(shape)
         self.callbacks = [*table.callbacks, *callbacks]
         self.values = _task(shape) | law_fields(shape, table) | budget_fields(shape) | own
+        self.values["cut_steps"] = any(callback.reads_time for callback in self.callbacks)
         self.values |= _terms(shape, table) | solver_fields(shape, table) | divergence_fields(shape)
         self.row = block.LAYOUT.pack(self.values)
         self._shapes, fields = block.LAYOUT.owned("block", self.values), block.LAYOUT.fields
@@ -41,15 +44,15 @@ class SharedFields:
         self._scratch_fields = [fields[name].position for name in scratch]
         self._scratch_starts = np.cumsum([0, *(-(-size // _LINE) * _LINE for size in sizes)])
 
-    def allocate(self, blocks: int) -> dict[str, NDArray[Any]]:
+    def allocate(self, blocks: int, threads: int) -> dict[str, NDArray[Any]]:
         """The arrays that belong to a block, with a first axis of blocks."""
         shapes, fields = self._shapes, block.LAYOUT.fields
         size = sum(math.prod(shapes[name]) * fields[name].dtype.itemsize for name in shapes)
-        size = blocks * (size + self.row.nbytes) + int(self._scratch_starts[-1])
+        size = blocks * size + threads * (blocks * self.row.nbytes + int(self._scratch_starts[-1]))
         check_memory(
             size,
             MOST_BYTES,
-            "Use fewer environments, fewer steps or a shorter delay; `evaluate` keeps no "
+            "Use fewer environments, threads or steps, or a shorter delay; `evaluate` keeps no "
             "trajectories.",
         )
         zeros: Any = np.zeros if self.values["lanes"] == 1 else _aligned_zeros
@@ -75,6 +78,7 @@ def shared_fields(shape: Shape) -> SharedFields:
         shape.feedback,
         shape.law,
         shape.held,
+        shape.held_protocol,
         shape.spec,
         shape.lanes,
         shape.scoring,

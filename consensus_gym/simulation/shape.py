@@ -31,12 +31,16 @@ _CODES: dict[type, int] = {
 
 @dataclass(frozen=True)
 class Shape:
-    """`feedback` runs in continuous time, and so does a user's `law` unless it is `held`."""
+    """`feedback` runs in continuous time, and so does a user's `law` unless it is `held`.
+
+    `held_protocol` is the one whose held input comes from outside, if its certificate may apply.
+    """
 
     scenario: Scenario
     feedback: Feedback | None
     law: Law | None
     held: bool
+    held_protocol: Feedback | None
     spec: ObservationSpec
     adversary: Adversary | None
     episodes: int

@@ -71,11 +71,12 @@ class Simulator:
         if loop.law is not None and not loop.held:
             scenario.check_continuous(f"The law {loop.law.name!r}")
         self.spec = observation_spec(scenario, loop.observation)
-        laws = loop.feedback, loop.user_law, loop.held
+        # A tuner tries thousands of parameters, and cannot wait for each one's held certificate.
+        laws = loop.feedback, loop.user_law, loop.held, None if loop.tuned else loop.held_protocol
         self.shape = Shape(scenario, *laws, self.spec, adversary, size, scoring or record, record)
         self.threads = min(_count(threads, "threads", MOST_THREADS), self.shape.blocks)
         self._shared = layout.shared_fields(self.shape)
-        self.arrays = self._shared.allocate(self.shape.blocks)
+        self.arrays = self._shared.allocate(self.shape.blocks, self.threads)
         self.fresh_graphs = isinstance(scenario.graph, RandomGraphs)
         self._graphs = list(scenario.graphs) * (size if self.fresh_graphs else 1)
         named = bool(self.spec.slots or self.shape.q_size)
@@ -203,6 +204,9 @@ class Simulator:
             report = self._advance(self._address, self._blocks, steps, 0, 0)
         else:
             report = self._advance_in_threads(steps)
+        if self._shared.callbacks and report != entry.SOME_FAILED:
+            # Only the watch on a stated bound can have failed, and it notes that as a breach.
+            self._raise_errors(ignoring=Exception)
         if report == entry.NAN_ACTION:
             raise UsageError(reports.nan_action(self.actions, self.status))
         if report == entry.SOME_FAILED:
@@ -235,11 +239,17 @@ class Simulator:
         message = reports.failure(self.shape, self.status[row], t, self.states[row], names)
         # The batch is part-way through a step, so no row of it can go on.
         self.status[:] = IDLE
-        for callback in callbacks:
-            error, callback.error = callback.error, None
-            if error is not None:
-                raise error
+        self._raise_errors(ignoring=())
         raise SimulationError(message)
+
+    def _raise_errors(self, ignoring: type[BaseException] | tuple[()]) -> None:
+        """Raise what a user's function raised. No later run may find it still there."""
+        errors = [callback.error for callback in self._shared.callbacks]
+        for callback in self._shared.callbacks:
+            callback.error = None
+        for error in errors:
+            if error is not None and not isinstance(error, ignoring):
+                raise error
 
     def _nodes(self, name: str) -> Array:
         """A view (blocks, lanes, nodes, rows) of an array that is laid out in columns."""

@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 
 from consensus_gym.certificates.certificate import certify
+from consensus_gym.certificates.covering import certificate_for
 from consensus_gym.protocols import budget
+from consensus_gym.protocols.loop import ClosedLoop
+from consensus_gym.scenario.extent import own_scale
 from consensus_gym.simulation.kernel import block
 from consensus_gym.simulation.law_fields import (
     first_gains,
@@ -31,10 +34,18 @@ def divergence_fields(shape: Shape) -> dict[str, Any]:
         "state_limit": max(1e9 * scenario.scale, 1e3 * limit),
         "scale": math.inf if scenario.divergence_limit else scenario.scale,
     }
-    guaranteed = certify(scenario, law.name).guaranteed if law else None
-    if law is None or guaranteed is None or scenario.divergence_limit:
+    if scenario.divergence_limit:
         return values
     # The default limit must not end a run that stays under its envelope.
+    if shape.held_protocol is not None:
+        held, _ = certificate_for(scenario, ClosedLoop(law=shape.held_protocol))
+        if held is None or held.guaranteed is None or held.X is None:
+            return values
+        growth = float(np.linalg.cond(held.X)) * held.lam_max / held.lam
+        return values | {"envelope_limit": 2 * held.guaranteed, "envelope_growth": 2 * growth}
+    guaranteed = certify(scenario, law.name).guaranteed if law else None
+    if law is None or guaranteed is None:
+        return values
     constants = constants_of(scenario)
     level = law.level(scenario, constants, first_gains(shape))
     growth = (1 + constants.credit) * constants.lam_max / (2 * constants.design.p_min)
@@ -115,5 +126,5 @@ def fixed_step(shape: Shape) -> float:
         return scenario.solver.fixed_step
     bounds = constants_of(scenario).bounds
     R = float(np.max(bounds.d + bounds.e * scenario.scale)) + bounds.gamma
-    speed = R * float(np.linalg.norm(scenario.plant.B)) / scenario.scale
+    speed = R * float(np.linalg.norm(scenario.plant.B)) / own_scale(scenario)
     return 1 / max(100 / scenario.dt, 2000 * speed)

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from types import ModuleType
 
 import numba
 import numpy as np
@@ -47,6 +48,36 @@ def test_a_value_outside_the_function_is_not_frozen(caplog):
         push[0] = value
         assert cg.simulate(scenario, "open-loop").x[-1, 0, 0] == pytest.approx(4 * value)
     assert caplog.messages.count("Compiling the function <lambda>.") == 3
+
+
+def test_nor_is_a_default_or_a_modules_value():
+    default, package = np.ones(1), ModuleType("package")
+    package.settings = ModuleType("settings")
+    package.settings.push = 0.0
+    scenario = drift(lambda t, own=default: own[0] + package.settings.push)
+    for default[0], package.settings.push in ((1.0, 0.0), (5.0, 0.0), (5.0, 2.0)):
+        expected = 4 * (default[0] + package.settings.push)
+        assert cg.simulate(scenario, "open-loop").x[-1, 0, 0] == pytest.approx(expected)
+
+
+def test_a_wave_in_step_with_the_stages_is_seen():
+    # Six periods in each dt: at 0, 1/3, 1/2 and 1 of it, this is always 1.
+    run = cg.simulate(drift(lambda t: np.cos(12 * np.pi * t)), "open-loop")
+    assert np.abs(run.x).max() < 1e-6
+
+
+def test_an_error_in_one_run_does_not_reach_the_next():
+    limits = {"x": 1.5}
+
+    def rho(x, t):
+        if x[0] > limits["x"]:
+            raise ValueError("too far")
+        return 1.0
+
+    pushed = drift(cg.Constant(np.r_[1.0, np.zeros(AGENTS - 1)])).replace(protocol={"rho": rho})
+    first = cg.simulate(pushed, "static")
+    assert cg.simulate(pushed, "open-loop").x.max() > 1.5
+    assert cg.simulate(pushed, "static").scores == first.scores
 
 
 def test_an_error_is_pythons():

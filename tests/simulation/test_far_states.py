@@ -125,3 +125,18 @@ def test_a_run_under_its_envelope_never_counts_as_diverged():
     assert run.certified
     assert not run.diverged
     assert (run.squared_error <= run.envelope).all()
+
+
+def test_nor_does_a_held_one():
+    push = cg.Constant([1e5, 1e5, 1e5, -1e5, -1e5, -1e5])
+    run = cg.simulate(cg.Scenario(INTEGRATORS, RING, uncertainty=push, action_limit=1e9), held=True)
+    assert run.squared_error.max() > 1e9
+    assert (run.certified, run.diverged) == (True, False)
+
+
+def test_a_limit_of_divergence_that_the_origin_moved_is_pointed_out():
+    unstable = cg.Scenario(([[0.0, 1.0], [0.0, 0.5]], [0.0, 1.0]), RING)
+    starts = (START, START + 1e3 * POSITION)
+    near, far = (cg.simulate(unstable.replace(initial=x), "open-loop") for x in starts)
+    assert (near.diverged, far.diverged) == (True, False)
+    assert ["from the origin" in " ".join(run.notes) for run in (near, far)] == [False, True]

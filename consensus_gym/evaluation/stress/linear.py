@@ -71,6 +71,9 @@ class LinearModel:
         return signals[best], start[best]
 
     def _trial(self, signals: Array, start: Array) -> Trial:
-        moves, places = np.zeros((self.scenario.steps, *self.acting.shape)), 0.0 * self.free
+        moves, places = (
+            np.zeros((self.scenario.steps, *self.acting.shape)),
+            np.zeros(self.free.shape),
+        )
         moves[:, self.acting], places[self.free] = signals, start
         return Trial(np.zeros(len(self.attacks.steps)), "linear", self.episode, moves, places)

@@ -129,7 +129,7 @@ class Search:
         # It moves from the leader in units of `space.steps`. It needs two coordinates or more.
         origin = np.zeros(max(len(space.steps), 2))
         runs: list[tuple[Trial, Any]] = [
-            (found.trial, cma_strategy(origin, step, self.random.integers(2**63), **options))
+            (found.trial, cma_strategy(origin, step, int(self.random.integers(2**63)), **options))
             for found in leaders
         ]
         while self.played + (until < 1) * population * len(runs) < until * self.budget:

@@ -4,11 +4,12 @@ Every one has the form void f(double t, double *arguments, int64 agent, double *
 """
 
 import ctypes
+import dis
 import logging
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from types import CodeType, ModuleType
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numba
@@ -37,6 +38,7 @@ class Wrapped:
         evaluate: (t, arguments, agent) → the checked results, in Python.
         adapt: makes that same call of a compiled `function`, without the checks.
         size: the number of arguments.
+        time_argument: the position of t among `function`'s own arguments.
         results: the lengths of the result's two parts; a single result has a second of 0.
         paired: a result that is a pair holds those two parts.
         probes: the calls on which the compiled function must agree with Python.
@@ -47,6 +49,7 @@ class Wrapped:
     evaluate: Callable[[float, Array, int], Array]
     adapt: Callable[[Any], Callable[..., Any]]
     size: int
+    time_argument: int
     results: tuple[int, int]
     paired: bool
     probes: Callable[[], Iterable[Probe]]
@@ -57,6 +60,7 @@ class Callback:
 
     Attributes:
         address: of a word that holds the address of the C function.
+        reads_time: whether the function may depend on t.
         note: why the function is slow, or "".
         error: what an interpreted call raised, until someone reports it.
     """
@@ -66,6 +70,7 @@ class Callback:
         self.error: BaseException | None = None
         self._interpreted, self._word = self._interpret(), np.zeros(1, dtype=np.uint64)
         self.address: int = self._word.ctypes.data
+        self.reads_time = _reads(wrapped.function, wrapped.time_argument)
         self._compiled: list[Any] = []
         self._outside: list[Any] | None = None
         self.refresh()
@@ -137,12 +142,24 @@ def _outside(function: Any) -> Iterator[Any]:
     names = sorted(_names(function.__code__))
     values = [function.__globals__.get(name) for name in names]
     values += [cell.cell_contents for cell in function.__closure__ or ()]
-    modules = [vars(value) for value in values if isinstance(value, ModuleType)]
-    for value in (
-        *values,
-        *(module[name] for module in modules for name in names if name in module),
-    ):
+    values += [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
+    modules = set()
+    for value in values:  # It grows by what the function may read from each module.
         yield _snapshot(value)
+        if isinstance(value, ModuleType) and value not in modules:
+            modules.add(value)
+            values += [vars(value)[name] for name in names if name in vars(value)]
+
+
+def _reads(function: Any, position: int) -> bool:
+    """Whether a function uses this argument. If its code cannot be seen, it may."""
+    function = function.py_func if is_jitted(function) else function
+    if not isinstance(function, FunctionType) or position >= function.__code__.co_argcount:
+        return True
+    name = function.__code__.co_varnames[position]
+    used = [step.argval for step in dis.get_instructions(function)]
+    # Newer Pythons load two variables in one instruction.
+    return any(name in (value if isinstance(value, tuple) else (value,)) for value in used)
 
 
 def _names(code: CodeType) -> set[str]:

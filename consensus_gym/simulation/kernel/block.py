@@ -147,6 +147,7 @@ class Block:
     slots: int
     terms: Annotated[Items, TERM, "term_count"]
     watched: Annotated[Items, np.bool_, "3"]  # by channel: check its stated bound
+    cut_steps: int  # whether a user's function reads the time
     timed: int  # whether anything reads `time`
     low: Annotated[Reals, "slots nodes"]
     high: Annotated[Reals, "slots nodes"]

@@ -23,6 +23,8 @@ from consensus_gym.simulation.kernel.block import (
 )
 from consensus_gym.simulation.status import RUNNING
 
+_GOLDEN_SHARE = (math.sqrt(5) - 1) / 2
+
 
 @inlined
 def add_terms(sim: Block, first: int, last: int, total: Matrix) -> None:
@@ -140,6 +142,10 @@ def uncertainty_bound(sim: Block, i: int, state_norm: float) -> float:
 def next_edge(sim: Block, lane: int, t: float, stop: float) -> float:
     """The first time after t at which a pulse begins or ends, or `stop` if that is sooner."""
     after = t * (1.0 + 1e-15)
+    # Stages at simple fractions of dt could meet a user's wave at one phase only, and miss it.
+    cut = stop - _GOLDEN_SHARE * sim.dt
+    if sim.cut_steps and after < cut:
+        stop = cut
     for term in sim.terms:
         if term.kind != PULSE:
             continue
