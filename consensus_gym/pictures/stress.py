@@ -83,7 +83,7 @@ def _draw_policy(
 
 def _label(name: str, margins: Margins) -> str:
     margin, run = margins[name], margins.cases[name][0].run
-    found = "no case beyond the target" if margin is None else f"margin {margin:.3g}"
+    found = "no case beyond the target" if margin is None else f"margin ≤ {margin:.3g}"
     return f"{shorten(name, 28)}{' (centralised)' * run.centralised}: {found}"
 
 
