@@ -9,7 +9,7 @@ GYMNAX_VENV ?= .venv-gymnax
 # The paper's Example 1: every policy ranked by cost and by worst case, and a page with figures.
 demo: .venv/base.stamp
 	$(BIN)/consensus-gym benchmark --preset MassSpring-v0 --no-unseen \
-		--episodes 30 --budget 64 --output out --overwrite
+		--episodes 20 --budget 24 --output out --overwrite
 
 # The manual, in out/site. Any warning fails the build.
 docs: .venv/docs.stamp

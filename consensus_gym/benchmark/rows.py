@@ -40,7 +40,8 @@ def policy_row(task: BenchmarkTask, entry: Entry, conditions: Conditions) -> Dat
     """All that is known of a policy before it is compared with the others."""
     policy, seed, workers = {entry.name: entry.loop}, conditions.seed, conditions.workers
     results = evaluate(task.scenario, policy, episodes=task.episodes, seed=seed, workers=workers)
-    row = _scored(results[entry.name]) | {"kind": entry.kind, "training": entry.training}
+    row = _scored(results[entry.name])
+    row |= {"kind": entry.kind, "training": entry.training}
     if entry.kind == SEED:
         return row
     if row["certified"] and not task.change:
