@@ -81,6 +81,10 @@ def _of_precision(simulator: Simulator) -> list[str]:
     """Far from the origin, a state's last digit can be large beside the agents' differences."""
     scores, scenario = simulator.scores, simulator.scenario
     digit, seconds = _EPS * scores["largest_state"], scenario.duration
+    # Round-off near the origin is no more than anyone expects.
+    far = 1e11 * digit > np.sqrt(scores["cost"] / seconds)
+    if not far.any():
+        return []
     error = np.sqrt(
         np.maximum(scores["cost"] - scenario.effort_weight * scores["effort"], 0) / seconds
     )
@@ -88,10 +92,8 @@ def _of_precision(simulator: Simulator) -> list[str]:
     input_noise = digit * simulator.input_per_state
     spoilt = (1e4 * digit > error) & (error > 0)
     spoilt |= (100 * input_noise > np.sqrt(scores["effort"] / seconds)) & (scores["effort"] > 0)
-    # Round-off near the origin is no more than anyone expects.
-    far = 1e11 * digit > np.sqrt(scores["cost"] / seconds)
-    tail = far & (100 * digit > np.sqrt(scores["tail_error"]))
-    ran = simulator.status < DIVERGED
+    tail = 100 * digit > np.sqrt(scores["tail_error"])
+    ran = far & (simulator.status < DIVERGED)
     if not ((spoilt | tail) & ran).any():
         return []
     what = (

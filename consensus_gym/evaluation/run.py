@@ -1,7 +1,7 @@
 """One episode with its whole trajectory."""
 
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ from consensus_gym.scenario.file import ScenarioLike, load_scenario
 from consensus_gym.scenario.graph import Graph
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.simulation.simulator import Simulator
+from consensus_gym.simulation.trajectory import Trajectory
 from consensus_gym.synthesis.constants import constants_of
 from consensus_gym.values import Array, as_seed, check_flag
 
@@ -58,8 +59,7 @@ class Run:
         z: a `Law`'s own states, (T + 1, N, states), or None.
         q: its links' states, (T + 1, links, link_states), or None.
         links: with `q`, its links as pairs (i, j) in which i hears j. The leader is j = N.
-        envelope: the certificate's bound on `squared_error`, (T + 1,), or None. It is NaN up to
-            the last time that an input was at its limit, since no theorem covers that part.
+        last_at_limit: the end of the last step with an input at its limit, or 0.
         time_corrected: the share of the agents' time in which a shield changed the input.
         time_at_limit: the share of the agents' time in which an input was at its limit.
         case: the case that was replayed, or None.
@@ -96,10 +96,22 @@ class Run:
     z: Array | None = None
     q: Array | None = None
     links: NDArray[np.intp] | None = None
-    envelope: Array | None = None
+    last_at_limit: float = 0.0
     time_corrected: float = 0.0
     time_at_limit: float = 0.0
     case: Case | None = None
+
+    @cached_property
+    def envelope(self) -> Array | None:
+        """The certificate's bound on `squared_error`, (T + 1,), or None.
+
+        It is NaN before `last_at_limit`, since no theorem covers that part.
+        """
+        states = {"d": self.d, "e": self.e, "budget": self.budget}
+        own = {name: values for name, values in states.items() if values is not None}
+        arrays = self.t, self.x, self.leader, self.u, self.squared_error
+        trace = Trajectory(*arrays, own, self.z, self.q, self.links)
+        return run_envelope(self.scenario, self.certificate, trace, self.last_at_limit)
 
     @property
     def centralised(self) -> bool:
@@ -251,7 +263,7 @@ def finished_run(
         z=trace.z,
         q=trace.q,
         links=trace.links,
-        envelope=run_envelope(task, certificate, trace, float(evidence["last_at_limit"][0])),
+        last_at_limit=float(evidence["last_at_limit"][0]),
         time_corrected=float(evidence["time_corrected"][0]),
         time_at_limit=float(evidence["time_at_limit"][0]),
         case=case,

@@ -58,8 +58,10 @@ _INPUTS: Columns = {
     "chatter": lambda r: with_interval(r.chatter),
 }
 _LIMITS: Columns = {
-    "highest peak": lambda r: "?" if r.peak_ratio is None else f"{figure(r.peak_ratio)} × limit",
-    "time at limit": lambda r: _time(r.time_at_limit),
+    "highest peak": lambda r: (
+        "?" if r.peak_ratio is None else f"{figure(r.peak_ratio)} × action limit"
+    ),
+    "time at a limit": lambda r: _time(r.time_at_limit),
 }
 _SHIELD: Columns = {
     "time corrected": lambda r: _time(r.time_corrected),

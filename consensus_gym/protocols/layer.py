@@ -27,7 +27,7 @@ def law_gain(c: float, R: float, switch: float, w_norm: float, kappa: float, lay
     The printed layer switches on `switch`·‖w‖, where `switch` is R with γ in place of c_2.
     """
     if layer == Layer.CONTINUOUS:
-        return c + R * R / (R * w_norm if R * w_norm > kappa else kappa)
+        return c + R * R / max(R * w_norm, kappa)
     if layer == Layer.PRINTED:
         return c + R / (w_norm if switch * w_norm > kappa else kappa)
     if layer == Layer.NONE and w_norm > 0.0:

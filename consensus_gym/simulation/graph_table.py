@@ -1,6 +1,7 @@
 """A scenario's graphs as the tables that the kernel reads."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -70,3 +71,9 @@ class GraphTable:
             "starts": self.starts,
             "degrees": self.degrees,
         } | self.by_arc
+
+
+@lru_cache(maxsize=8)
+def fixed_graphs(scenario: Scenario, named: bool) -> GraphTable:
+    """The table of graphs that no episode replaces, which simulators can therefore share."""
+    return GraphTable(scenario, scenario.graphs, named)

@@ -17,7 +17,7 @@ from consensus_gym.scenario.topology import RandomGraphs
 from consensus_gym.simulation import layout, reports
 from consensus_gym.simulation.adversary import Adversary
 from consensus_gym.simulation.compiler.jit import check_enabled, source_digest
-from consensus_gym.simulation.graph_table import GraphTable
+from consensus_gym.simulation.graph_table import GraphTable, fixed_graphs
 from consensus_gym.simulation.kernel import block, entry
 from consensus_gym.simulation.observation import neighbours_of, observation_spec
 from consensus_gym.simulation.shape import Shape
@@ -80,7 +80,10 @@ class Simulator:
         self.fresh_graphs = isinstance(scenario.graph, RandomGraphs)
         self._graphs = list(scenario.graphs) * (size if self.fresh_graphs else 1)
         named = bool(self.spec.slots or self.shape.q_size)
-        self._graph_table = GraphTable(scenario, self._graphs, named)
+        if self.fresh_graphs:
+            self._graph_table = GraphTable(scenario, self._graphs, named)
+        else:
+            self._graph_table = fixed_graphs(scenario, named)
         self._bind()
         self.targets[:] = constants_of(scenario).target
         if self.fresh_graphs:

@@ -42,7 +42,7 @@ def test_the_shares_of_time_the_peak_and_the_credit(results):
     assert (direct.peak_ratio, ideal.peak_ratio) == pytest.approx((1, 4))
     assert [result.credit for result in results.values()] == [None, None, None, 3.0]
     table = " ".join(str(results).split())
-    for words in ("1.00 × limit 50% 0%", "4.00 × limit", "peaked at 4.00 times", "credit 3"):
+    for words in ("1.00 × action limit 50% 0%", "4.00 × action limit", "peaked at 4.00 times", "credit 3"):
         assert words in table
 
 
@@ -73,7 +73,7 @@ def test_what_format_1_lacks_stays_unknown(tmp_path):
         assert {getattr(result, key) for key in keys} == {None}
         assert {row[key] for key in keys} == {""}
     assert "not recorded whether this is centralised" in str(results)
-    assert "time at limit" not in str(results)
+    assert "time at a limit" not in str(results)
 
 
 def test_a_file_above_the_limit_of_other_files_opens(results, tmp_path, monkeypatch):

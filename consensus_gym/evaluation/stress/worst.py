@@ -142,6 +142,12 @@ def _replayed(search: Search, policy: Any, seed: int, interrupted: bool) -> Wors
             f"The search was interrupted after {search.played:,} of {search.budget:,} episodes. "
             "This is the worst case so far."
         )
+    scenario, strength = search.scenario, search.leaders(1)[0].space.strength or 0.0
+    if strength * scenario.action_limits.min() > scenario.input_limits.min():
+        notes.append(
+            "The strength is a share of action_limit, and here its cap on f_i is above "
+            "input_limit. No policy can hold against a force that large: lower the strength."
+        )
     if search.unresolved:
         notes.append(
             f"{search.unresolved:,} of the episodes are left out: the agents ran away together, "

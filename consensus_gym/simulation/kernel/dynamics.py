@@ -102,7 +102,7 @@ def _add_row(total: Any, M: Matrix, row: int, x: Matrix, column: int) -> Any:
     return total
 
 
-@compiled
+@vectorised
 def integrands(sim: Block, stage: int) -> None:
     """After `rates`: ‖err_i‖², ‖u_i‖² and ‖u_i − v_i‖, as far as y has rows for them."""
     out = sim.k[unsigned(stage)]

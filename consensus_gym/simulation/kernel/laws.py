@@ -1,6 +1,7 @@
 """The built-in laws in continuous time: from the states to w_i, and by `protocols` to u_i."""
 
 from consensus_gym.protocols import adaptive, budget, layer, shield, static
+from consensus_gym.protocols.layer import Layer
 from consensus_gym.simulation.compiler.jit import compiled, inlined, needs, unsigned, vectorised
 from consensus_gym.simulation.compiler.lanes import larger
 from consensus_gym.simulation.kernel.algebra import disagreement, norm, product, saturate
@@ -32,9 +33,13 @@ def apply_law(sim: Block, stage: int) -> None:
 @inlined
 def _apply_law(sim: Block, stage: int) -> None:
     _measure(sim)
+    # Likewise the usual static law, whose loop then has no call in it.
     if sim.law == ADAPTIVE:
         for i in range(sim.agents):
             _set_input(sim, i, _adaptive(sim, stage, i))
+    elif sim.law == STATIC and sim.rho == 0 and sim.layer == Layer.CONTINUOUS:  # noqa: SIM114
+        for i in range(sim.agents):
+            _set_input(sim, i, _static(sim, i))
     elif sim.law == STATIC:
         for i in range(sim.agents):
             _set_input(sim, i, _static(sim, i))

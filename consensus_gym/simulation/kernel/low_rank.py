@@ -17,6 +17,14 @@ def newton_step(sim: Block, step: float, renew: bool) -> bool:
 
     Returns whether the step is small beside w and the layer.
     """
+    # Where the compiler knows the size it drops the loops over inputs, so tell it the commonest.
+    if sim.p == 1:
+        return _newton_step(sim, step, renew)
+    return _newton_step(sim, step, renew)
+
+
+@inlined
+def _newton_step(sim: Block, step: float, renew: bool) -> bool:
     _eliminate_states(sim, step)
     if renew:
         for i in range(sim.agents):
@@ -24,9 +32,14 @@ def newton_step(sim: Block, step: float, renew: bool) -> bool:
         _factorise(sim, step)
     _newton_direction(sim)
     if _avoid_overshoot(sim, step):
-        _factorise(sim, step)
-        _newton_direction(sim)
+        _solve_again(sim, step)
     return _move(sim, step)
+
+
+@compiled
+def _solve_again(sim: Block, step: float) -> None:
+    _factorise(sim, step)
+    _newton_direction(sim)
 
 
 @compiled
@@ -37,7 +50,7 @@ def damp_error(sim: Block, step: float) -> None:
     _move(sim, step)
 
 
-@compiled
+@inlined
 def _factorise(sim: Block, step: float) -> None:
     """LU factors of I − hγ (H ⊗ KB) G. It is close to an M-matrix, and needs no pivoting."""
     M, p, graph = sim.newton, sim.p, unsigned(sim.episodes[0].graph)
@@ -65,7 +78,7 @@ def _factorise(sim: Block, step: float) -> None:
                     M[row, column] -= factor * M[pivot, column]
 
 
-@compiled
+@inlined
 def _eliminate_states(sim: Block, step: float) -> None:
     """Start sim.du with what the law's rows of sim.gap do to u, and pass that on to x's rows."""
     d_row, e_row = unsigned(sim.n), unsigned(sim.n + sim.kept - 1)
@@ -86,7 +99,7 @@ def _push(sim: Block, i: int, r: int, step: float, du: float) -> None:
         sim.gap[k, i] += step * input_gain(sim, i) * sim.B[k, r] * du
 
 
-@compiled
+@inlined
 def _newton_direction(sim: Block) -> None:
     """Put in sim.dw the change of w that goes with the residual in sim.gap."""
     M, dw, size = sim.newton, sim.dw.flat, len(sim.newton)
@@ -108,7 +121,7 @@ def _newton_direction(sim: Block) -> None:
         dw[row] = total * M[row, row]
 
 
-@compiled
+@inlined
 def _avoid_overshoot(sim: Block, step: float) -> bool:
     """Outside the layer u is flat, so Newton can leap across it. Take the secant there."""
     found = False
@@ -122,7 +135,7 @@ def _avoid_overshoot(sim: Block, step: float) -> bool:
     return found
 
 
-@compiled
+@inlined
 def _move(sim: Block, step: float) -> bool:
     """Add to sim.gap what δw does. Returns whether δw is small beside w and the layer."""
     settled = True

@@ -1,7 +1,7 @@
 """The derivatives of the built-in laws, after `apply_law`. Only the solvers read them."""
 
 from consensus_gym.protocols.layer import law_gain
-from consensus_gym.simulation.compiler.jit import compiled, unsigned
+from consensus_gym.simulation.compiler.jit import compiled, inlined, unsigned
 from consensus_gym.simulation.compiler.lanes import larger
 from consensus_gym.simulation.kernel.algebra import input_gain, norm
 from consensus_gym.simulation.kernel.block import ADAPTIVE, BUDGET, SHIELD, STATIC, Block
@@ -28,7 +28,7 @@ def stiffness(sim: Block) -> float:
     return sim.loop_norm * largest + sim.base_rate
 
 
-@compiled
+@inlined
 def linearise_states(sim: Block, i: int) -> None:
     """How k_i depends on the law's own states, and their rates on w_i along w_i."""
     feedback, w_norm = sim.feedback[i], larger(norm(sim.w, sim.p, i), 1e-100)
@@ -52,7 +52,7 @@ def linearise_states(sim: Block, i: int) -> None:
     feedback.e_w = sim.epsilon[i] * state_norm / w_norm
 
 
-@compiled
+@inlined
 def linearise(sim: Block, i: int, step: float, secant: bool) -> None:
     """Put du_i/dw_i = k I + w ∇kᵀ in sim.slopes[i], with what the law's states add within `step`.
 

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from consensus_gym.simulation.compiler.frame import lane_zero
-from consensus_gym.simulation.compiler.jit import compiled, inlined, vectorised
+from consensus_gym.simulation.compiler.jit import inlined, unsigned, vectorised
 from consensus_gym.simulation.compiler.lanes import read, write
 from consensus_gym.simulation.kernel.block import Block
 from consensus_gym.simulation.kernel.dynamics import integrands, rates
@@ -118,22 +118,23 @@ def chebyshev_step(sim: Block, stages: int) -> float:
     return middle
 
 
-@compiled
+@vectorised
 def complete_integrals(sim: Block, middle: float) -> None:
     """The integrals of a Chebyshev step by the trapezoidal rule, and in sim.gap its error.
 
     That error is what a parabola through the integrands at the fraction `middle` would add.
     """
     h = sim.clocks[0].h
-    for r in range(sim.dynamic, len(sim.y)):
+    weight = h / (6 * middle * (1.0 - middle))
+    for r in range(unsigned(sim.dynamic), unsigned(sim.rows)):
         for c in range(sim.columns):
             first, last = sim.k[0, r, c], sim.k[END, r, c]
             bulge = sim.k[MIDDLE, r, c] - first - middle * (last - first)
             sim.trial[r, c] = sim.y[r, c] + h / 2 * (first + last)
-            sim.gap[r, c] = h * bulge / (6 * middle * (1.0 - middle))
+            sim.gap[r, c] = weight * bulge
 
 
-@compiled
+@vectorised
 def chebyshev_gap(sim: Block) -> None:
     """Put in sim.gap the error that a Chebyshev step from y to `trial` makes, or would make."""
     h = sim.clocks[0].h
