@@ -8,6 +8,9 @@ GYMNAX_VENV ?= .venv-gymnax
 
 # The paper's Example 1: every policy ranked by cost and by worst case, and a page with figures.
 demo: .venv/base.stamp
+	@# A first run compiles three builds of the simulator, and two cores can share that.
+	@$(BIN)/consensus-gym simulate MassSpring-v0 > /dev/null & \
+	$(BIN)/consensus-gym evaluate MassSpring-v0 --policy static --episodes 65 > /dev/null; wait
 	$(BIN)/consensus-gym benchmark --preset MassSpring-v0 --no-unseen \
 		--episodes 20 --budget 24 --output out --overwrite
 
@@ -47,7 +50,7 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 .venv/base.stamp: pyproject.toml | $(BIN)/pip
-	$(BIN)/python -m pip install --quiet --editable .
+	$(BIN)/python -m pip install --quiet --no-compile --editable .
 	@touch $@
 
 .venv/docs.stamp: pyproject.toml | $(BIN)/pip

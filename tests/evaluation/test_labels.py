@@ -42,7 +42,12 @@ def test_the_shares_of_time_the_peak_and_the_credit(results):
     assert (direct.peak_ratio, ideal.peak_ratio) == pytest.approx((1, 4))
     assert [result.credit for result in results.values()] == [None, None, None, 3.0]
     table = " ".join(str(results).split())
-    for words in ("1.00 × action limit 50% 0%", "4.00 × action limit", "peaked at 4.00 times", "credit 3"):
+    for words in (
+        "1.00 × action limit 50% 0%",
+        "4.00 × action limit",
+        "peaked at 4.00 times",
+        "credit 3",
+    ):
         assert words in table
 
 
