@@ -24,7 +24,7 @@ from consensus_gym.benchmark.entries import PPO_WITH_BUDGET, seed_files
 from consensus_gym.benchmark.pages import html, write_data
 from consensus_gym.benchmark.stored import cost_of, current, seed_groups, split
 from consensus_gym.benchmark.text import markdown_table
-from consensus_gym.evaluation.table import figure, share
+from consensus_gym.evaluation.table import share, three_digits
 from consensus_gym.files import write_text
 from consensus_gym.policies.shipped import PRETRAINED
 
@@ -99,7 +99,7 @@ def seeds_table(boards):
         for learner, names in seed_groups(board).items():
             rows = [board["policies"][name] for name in names]
             if len(rows) > 1:
-                costs = ", ".join(figure(cost_of(row)) for row in rows)
+                costs = ", ".join(three_digits(cost_of(row)) for row in rows)
                 ratio = cells.number(sum(row["cost_ratio"] for row in rows) / len(rows))
                 least = min(row["within_target"] for row in rows)
                 words = map(Cell, (board["preset"], learner, costs))

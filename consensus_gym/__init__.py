@@ -32,9 +32,6 @@ if TYPE_CHECKING:
     from consensus_gym.evaluation.policy_result import PolicyResult
     from consensus_gym.evaluation.results import Results
     from consensus_gym.evaluation.run import Run, simulate
-    from consensus_gym.evaluation.stress.margins import Margins, margins
-    from consensus_gym.evaluation.stress.result import WorstCase
-    from consensus_gym.evaluation.stress.worst import stress
     from consensus_gym.pictures.comparison import plot_results
     from consensus_gym.pictures.gif import save_gif
     from consensus_gym.pictures.stress import plot_margins
@@ -52,6 +49,9 @@ if TYPE_CHECKING:
     from consensus_gym.scenario.topology import RandomGraphs, Switching
     from consensus_gym.training.train import train
     from consensus_gym.tuning.search import Tuning, tune
+    from consensus_gym.worst_case.margins import Margins, margins
+    from consensus_gym.worst_case.result import WorstCase
+    from consensus_gym.worst_case.worst import stress
 
 _MODULES = {
     "certificates.certificate": "Certificate certify",
@@ -63,9 +63,9 @@ _MODULES = {
     "certificates.period": "dt_for",
     "envs.fields": "observation_fields",
     "evaluation.policy_result": "PolicyResult",
-    "evaluation.stress.worst": "stress",
-    "evaluation.stress.result": "WorstCase",
-    "evaluation.stress.margins": "Margins margins",
+    "worst_case.worst": "stress",
+    "worst_case.result": "WorstCase",
+    "worst_case.margins": "Margins margins",
     "evaluation.case": "Case",
     "pictures.stress": "plot_margins",
     "errors": "DesignError MissingExtraError ScenarioError SimulationError SlowFunctionWarning "

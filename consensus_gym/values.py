@@ -1,7 +1,7 @@
 """Checks that turn what a user wrote into finite, read-only numbers."""
 
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 from consensus_gym.errors import ScenarioError, unknown
 
 Array = NDArray[np.float64]
+# Told the share of the work that is done, from 0 to 1.
+Progress = Callable[[float], object]
 LONGEST_NAME = 100
 LARGEST = 1e150  # Its square is still a double, and so is its reciprocal's.
 MOST_NUMBERS = 50_000_000  # in one value of a scenario, once it is spread over the agents

@@ -16,12 +16,11 @@ from consensus_gym.benchmark.tasks import BenchmarkTask, tasks_of
 from consensus_gym.errors import SimulationError, UsageError, unknown
 from consensus_gym.evaluation.evaluate import check_episodes, evaluate
 from consensus_gym.evaluation.intervals import Estimate, mean_interval
-from consensus_gym.evaluation.rollout import Progress
-from consensus_gym.evaluation.stress.worst import DEFAULT_STRENGTH, check_request
-from consensus_gym.evaluation.workers.pool import check_workers
 from consensus_gym.policies.resolve import OPEN_LOOP
 from consensus_gym.scenario.file import preset_names
-from consensus_gym.values import as_seed, whole_number
+from consensus_gym.values import Progress, as_seed, whole_number
+from consensus_gym.workers.pool import check_workers
+from consensus_gym.worst_case.worst import DEFAULT_STRENGTH, check_request
 
 # Gives the row of a task with a name, and is handed the function that measures it.
 RowSource = Callable[[BenchmarkTask, str, Callable[[], Data]], Data]

@@ -5,7 +5,7 @@ import math
 from consensus_gym.benchmark.blocks import Cell
 from consensus_gym.benchmark.stored import FLOOR, NO_INPUT, PROTOCOL, Data, worst_of
 from consensus_gym.evaluation.intervals import Estimate
-from consensus_gym.evaluation.table import figure, share, with_interval
+from consensus_gym.evaluation.table import share, three_digits, with_interval
 
 BLANK = Cell("")
 ALARM = "ENVELOPE PASSED"
@@ -13,7 +13,7 @@ GUARANTEED, OFF_TARGET = "✓", "†"
 
 
 def number(value: float | None) -> Cell:
-    return BLANK if value is None else Cell(figure(value), value)
+    return BLANK if value is None else Cell(three_digits(value), value)
 
 
 def mean(estimate: Data) -> Cell:
@@ -48,7 +48,7 @@ def difference(row: Data, against: str) -> Cell:
 def ratio(row: Data) -> Cell:
     """The cost over the best protocol's, with the verdict unless the policy wins."""
     word = verdict(row).replace("wins", "")
-    text = figure(row["cost_ratio"]) + (f" ({word})" if word else "")
+    text = three_digits(row["cost_ratio"]) + (f" ({word})" if word else "")
     return Cell(text, row["cost_ratio"], "bad" if word == "loses" else "")
 
 
@@ -83,7 +83,7 @@ def worst(row: Data) -> Cell:
     found = row["worst_case"]
     if found is None:
         return BLANK
-    text = "diverged" if found["diverged"] else figure(found["tail_error"])
+    text = "diverged" if found["diverged"] else three_digits(found["tail_error"])
     if found["exceeds_envelope"]:
         return Cell(f"{text} {ALARM}", worst_of(row), "alarm")
     return Cell(text, worst_of(row), "bad" if found["beyond_target"] else "")

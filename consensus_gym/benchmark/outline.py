@@ -6,7 +6,7 @@ from consensus_gym.benchmark import tables
 from consensus_gym.benchmark.blocks import Block, Heading, Notes, Paragraph, Picture, Table
 from consensus_gym.benchmark.cells import ALARM
 from consensus_gym.benchmark.stored import SEED, Data, current, further_seeds, split
-from consensus_gym.evaluation.table import figure
+from consensus_gym.evaluation.table import three_digits
 
 READING = [
     "Cost adds up the squared consensus error ‖err‖² and the effort over an episode. The tail "
@@ -88,7 +88,7 @@ def _alarms(boards: list[Data]) -> Iterator[Paragraph]:
 
 
 def _size(board: Data) -> str:
-    return f"{board['episodes']} episodes, target ‖err‖² ≤ {figure(board['target'])}."
+    return f"{board['episodes']} episodes, target ‖err‖² ≤ {three_digits(board['target'])}."
 
 
 def _section(board: Data) -> Iterator[Block]:

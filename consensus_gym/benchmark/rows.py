@@ -12,9 +12,9 @@ from consensus_gym.errors import SimulationError, UsageError
 from consensus_gym.evaluation.evaluate import evaluate
 from consensus_gym.evaluation.policy_result import PolicyResult
 from consensus_gym.evaluation.run import run_episode
-from consensus_gym.evaluation.stress.result import ONLY_FOUND
-from consensus_gym.evaluation.stress.worst import stress
 from consensus_gym.values import Array
+from consensus_gym.worst_case.result import ONLY_FOUND
+from consensus_gym.worst_case.worst import stress
 
 # What a policy, which may be anybody's code, can raise without ending the run.
 FAILURES = (Exception, SystemExit)

@@ -18,7 +18,7 @@ from consensus_gym.benchmark.stored import (
     cost_of,
     worst_of,
 )
-from consensus_gym.evaluation.stress.result import ONLY_FOUND
+from consensus_gym.worst_case.result import ONLY_FOUND
 
 Columns = dict[str, Callable[[Data], Cell]]
 _GROUPS = {False: "", True: "centralised, not ranked", None: "perhaps centralised, not ranked"}

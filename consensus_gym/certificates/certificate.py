@@ -12,14 +12,14 @@ from consensus_gym.certificates.limits import Limits, continuous_limits, held_li
 from consensus_gym.certificates.paper import Sets, paper_sets
 from consensus_gym.certificates.parameters import law_parameters
 from consensus_gym.errors import UsageError, unknown
-from consensus_gym.protocols.base import Feedback
+from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.protocols.names import GUARDS, PROTOCOLS
 from consensus_gym.scenario.draws import per_agent
 from consensus_gym.scenario.file import ScenarioLike, load_scenario
 from consensus_gym.scenario.graph import Graph, as_graph
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.topology import RandomGraphs, check_reach
-from consensus_gym.synthesis.constants import Constants, constants_of
+from consensus_gym.synthesis.constants import LoopConstants, constants_of
 from consensus_gym.values import Array, check_flag, check_sign, finite_array
 
 
@@ -87,8 +87,8 @@ class Certificate:
     step: dict[str, float]
     _S: float = field(repr=False)
     _scenario: Scenario = field(repr=False)
-    _constants: Constants = field(repr=False)
-    _law: Feedback = field(repr=False)
+    _constants: LoopConstants = field(repr=False)
+    _law: BuiltInLaw = field(repr=False)
 
     @property
     def valid(self) -> bool:
@@ -277,7 +277,7 @@ def certify(
     )
 
 
-def _on_graph(scenario: Scenario, graph: Graph) -> Constants:
+def _on_graph(scenario: Scenario, graph: Graph) -> LoopConstants:
     graph, fresh = as_graph(graph), isinstance(scenario.graph, RandomGraphs)
     if not fresh or graph.directed or graph.labels != scenario.graphs[0].labels:
         raise UsageError(

@@ -1,11 +1,11 @@
 """The assumptions that the proofs need: those that a scenario shows, and those that a run does."""
 
-from consensus_gym.protocols.base import Feedback
+from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.protocols.budget import BUDGET
 from consensus_gym.protocols.static import LINEAR, STATIC
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.topology import Switching
-from consensus_gym.synthesis.constants import Constants
+from consensus_gym.synthesis.constants import LoopConstants
 
 HELD_LAWS = (STATIC, LINEAR)
 HELD = "No theorem covers this input: when held for dt, only static and linear have one."
@@ -14,7 +14,7 @@ MOST_HELD_STATES = 20
 
 
 def failed_assumptions(
-    scenario: Scenario, constants: Constants, law: Feedback, held: bool = False
+    scenario: Scenario, constants: LoopConstants, law: BuiltInLaw, held: bool = False
 ) -> list[str]:
     """One sentence for each assumption of `law`'s theorem that the scenario does not meet."""
     faults = dict(constants.bounds.faults)
@@ -40,7 +40,7 @@ def network_faults(scenario: Scenario) -> list[str]:
     return faults
 
 
-def _held_faults(scenario: Scenario, constants: Constants, law: Feedback) -> list[str]:
+def _held_faults(scenario: Scenario, constants: LoopConstants, law: BuiltInLaw) -> list[str]:
     """A held law needs neither c ≥ 1/λ nor c_2 ≥ γ: what it lacks of them raises its bound."""
     if law.guards:
         return [
@@ -70,7 +70,7 @@ def _held_faults(scenario: Scenario, constants: Constants, law: Feedback) -> lis
     return faults
 
 
-def caveats(scenario: Scenario, constants: Constants, law: Feedback, held: bool) -> list[str]:
+def caveats(scenario: Scenario, constants: LoopConstants, law: BuiltInLaw, held: bool) -> list[str]:
     """What a valid certificate takes on trust, and how to read it."""
     notes = []
     if scenario.protocol.rho or any(channel.functions for channel in scenario.channels.values()):

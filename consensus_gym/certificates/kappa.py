@@ -6,7 +6,7 @@ from consensus_gym.certificates.conditions import failed_assumptions
 from consensus_gym.errors import DesignError
 from consensus_gym.protocols.static import STATIC
 from consensus_gym.scenario.file import ScenarioLike, load_scenario
-from consensus_gym.synthesis.constants import Constants, constants_of
+from consensus_gym.synthesis.constants import LoopConstants, constants_of
 from consensus_gym.synthesis.levels import steady_level
 from consensus_gym.values import number
 
@@ -59,7 +59,7 @@ def kappa_for(scenario: ScenarioLike, error: float) -> float:
     )
 
 
-def _largest(constants: Constants, error: float) -> float:
+def _largest(constants: LoopConstants, error: float) -> float:
     """The κ at which S·V∞ = `error`, where V∞ solves aV = 2√(VW) + Nκ/4. It may be negative."""
     level = error * (1 - 1e-12) / constants.S
     return 4 * (constants.design.a * level - 2 * math.sqrt(level * constants.W)) / constants.agents

@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from consensus_gym.protocols.base import Feedback
+from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.protocols.budget import BUDGET
 from consensus_gym.scenario.model import Scenario
-from consensus_gym.synthesis.constants import Constants, constants_of
+from consensus_gym.synthesis.constants import LoopConstants, constants_of
 from consensus_gym.synthesis.levels import steady_level
 from consensus_gym.values import Array, frozen
 
@@ -25,7 +25,7 @@ class Limits:
     problems: tuple[str, ...] = ()
 
 
-def continuous_limits(scenario: Scenario, constants: Constants, law: Feedback) -> Limits:
+def continuous_limits(scenario: Scenario, constants: LoopConstants, law: BuiltInLaw) -> Limits:
     """From V' ≤ −aV + 2√(VW) + C."""
     C, leak = law.forcing(scenario, constants), law.leak(scenario, constants)
     steady, own_rate = steady_level(constants.design.a, C, constants.W), constants.rate(C)
@@ -43,7 +43,7 @@ def budget_decay(scenario: Scenario) -> float:
     return constants.rate(BUDGET.forcing(scenario, constants))
 
 
-def held_limits(scenario: Scenario, constants: Constants, law: Feedback, dt: float) -> Limits:
+def held_limits(scenario: Scenario, constants: LoopConstants, law: BuiltInLaw, dt: float) -> Limits:
     """From the search for the best inequality of one step."""
     # The import waits, so that no other certificate loads a solver.
     from consensus_gym.certificates.held.search import prove_held

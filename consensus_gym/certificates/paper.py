@@ -3,12 +3,12 @@
 from dataclasses import dataclass, field
 
 from consensus_gym.certificates.limits import budget_decay
-from consensus_gym.protocols.base import Feedback, Leak
+from consensus_gym.protocols.base import BuiltInLaw, Leak
 from consensus_gym.protocols.budget import BUDGET
 from consensus_gym.protocols.layer import Layer
 from consensus_gym.protocols.static import ROUND_OFF
 from consensus_gym.scenario.model import Scenario
-from consensus_gym.synthesis.constants import Constants
+from consensus_gym.synthesis.constants import LoopConstants
 
 MEANING = {
     **dict.fromkeys(("D1", "D4", "D7"), "‖err‖² in the limit"),
@@ -29,7 +29,7 @@ class Sets:
         self.bounds[name], self.rates[name] = float(bound), float(rate)
 
 
-def paper_sets(scenario: Scenario, constants: Constants, law: Feedback) -> Sets:
+def paper_sets(scenario: Scenario, constants: LoopConstants, law: BuiltInLaw) -> Sets:
     """The sets that the paper states for this law and kind of scenario."""
     sets, leak = Sets(), law.leak(scenario, constants)
     if law.layer in (Layer.NONE, Layer.ABSENT) or (leak and law.layer == Layer.PRINTED):
@@ -54,7 +54,7 @@ def paper_sets(scenario: Scenario, constants: Constants, law: Feedback) -> Sets:
     return sets
 
 
-def _matched(sets: Sets, constants: Constants, leak: Leak | None, leader: bool) -> None:
+def _matched(sets: Sets, constants: LoopConstants, leak: Leak | None, leader: bool) -> None:
     """Theorems 1 and 2, or with a leader 3 and 4."""
     static, level, mean = ("D4", "D5", "D6") if leader else ("D1", "D2", "D3")
     N, kappa, lam = constants.agents, constants.kappa, constants.lam
@@ -73,7 +73,7 @@ def _matched(sets: Sets, constants: Constants, leak: Leak | None, leader: bool) 
             sets.failed[mean] = _leak_too_fast(rho, "α", alpha)
 
 
-def _non_matching(sets: Sets, constants: Constants, leak: Leak | None, eps: float) -> None:
+def _non_matching(sets: Sets, constants: LoopConstants, leak: Leak | None, eps: float) -> None:
     """Theorems 5 and 6, with Q = P and W = λ_max(L) Σ υ_i² / (2 λ_min(Q))."""
     N, kappa, lam, W, q_max = (
         constants.agents,
@@ -93,7 +93,7 @@ def _non_matching(sets: Sets, constants: Constants, leak: Leak | None, eps: floa
         sets.failed["D9"] = _leak_too_fast(rho, "ε − 1", eps - 1)
 
 
-def _why_not_theorem_5(scenario: Scenario, constants: Constants) -> str:
+def _why_not_theorem_5(scenario: Scenario, constants: LoopConstants) -> str:
     a, decay = constants.design.a, scenario.protocol.decay
     if scenario.leader is not None:
         return "The paper states Theorems 5 and 6 only without a leader."

@@ -6,13 +6,13 @@ import numpy as np
 
 from consensus_gym.certificates.limits import budget_decay
 from consensus_gym.protocols import budget
-from consensus_gym.protocols.base import Feedback
+from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.protocols.layer import Layer
 from consensus_gym.scenario.model import Scenario
-from consensus_gym.synthesis.constants import Constants
+from consensus_gym.synthesis.constants import LoopConstants
 
 
-def law_parameters(scenario: Scenario, constants: Constants, law: Feedback) -> dict[str, Any]:
+def law_parameters(scenario: Scenario, constants: LoopConstants, law: BuiltInLaw) -> dict[str, Any]:
     """What rebuilds `law`, continuous or held. docs/how-to/export.md has the formulas."""
     bounds, (g_low, g_high) = constants.bounds, scenario.input_gain_range
     values: dict[str, Any] = {

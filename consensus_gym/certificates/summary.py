@@ -8,7 +8,7 @@ import numpy as np
 from consensus_gym.certificates.conditions import network_faults
 from consensus_gym.certificates.paper import MEANING
 from consensus_gym.files import printable
-from consensus_gym.protocols.base import Feedback
+from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.scenario.file import title_of
 from consensus_gym.scenario.model import Scenario
 
@@ -43,7 +43,7 @@ class Summary(NamedTuple):
         return f"<p><b>{escape(self.title)}</b></p>{verdict}{problems}<table>{rows}</table>{notes}"
 
 
-def summarise(scenario: Scenario, law: Feedback, data: dict[str, Any]) -> Summary:
+def summarise(scenario: Scenario, law: BuiltInLaw, data: dict[str, Any]) -> Summary:
     """The summary of a certificate whose `to_dict` gives `data`."""
     if law.guards:
         title = f"any policy under the control mode {law.name}"

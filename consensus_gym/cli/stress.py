@@ -10,8 +10,8 @@ from consensus_gym.cli import common
 from consensus_gym.errors import UsageError
 
 if TYPE_CHECKING:
-    from consensus_gym.evaluation.stress.margins import Margins
-    from consensus_gym.evaluation.stress.result import WorstCase
+    from consensus_gym.worst_case.margins import Margins
+    from consensus_gym.worst_case.result import WorstCase
 
 FORMAT = 1
 PASSED_ENVELOPE, INTERRUPTED = 1, 130
@@ -71,8 +71,8 @@ def command(
     json: common.JsonOption = False,
 ) -> None:
     """Search for a policy's worst case. A search proves only what it found."""
-    from consensus_gym.evaluation.stress.margins import margins
-    from consensus_gym.evaluation.stress.worst import stress
+    from consensus_gym.worst_case.margins import margins
+    from consensus_gym.worst_case.worst import stress
 
     policies = common.named_policies(policy or ["static"])
     strengths = [_strength(text) for text in strength or []]
@@ -160,9 +160,9 @@ def _save(found: "Margins | WorstCase", cases: list["WorstCase"], path: Path | N
 
 
 def _draw(found: "Margins | WorstCase", path: Path) -> None:
-    from consensus_gym.evaluation.stress.margins import Margins
     from consensus_gym.pictures.stress import plot_margins
     from consensus_gym.pictures.style import save_figure
     from consensus_gym.pictures.trajectory import plot_run
+    from consensus_gym.worst_case.margins import Margins
 
     save_figure(plot_margins(found) if isinstance(found, Margins) else plot_run(found.run), path)

@@ -96,7 +96,7 @@ def _outcome(task: "Scenario", found: "Tuning", episodes: int) -> dict[str, Any]
 
 def _facts(outcome: dict[str, Any]) -> dict[str, str]:
     from consensus_gym.evaluation.intervals import Estimate
-    from consensus_gym.evaluation.table import figure, share, with_interval
+    from consensus_gym.evaluation.table import share, three_digits, with_interval
 
     rows = {"protocol": outcome["protocol"]}
     for side in ("before", "after"):
@@ -107,10 +107,10 @@ def _facts(outcome: dict[str, Any]) -> dict[str, str]:
         rows[f"cost {side}"] = f"{cost}, {share(within)} within target"
     paired = f"paired, on {outcome['episodes']} episodes of seed 0"
     rows["difference"] = f"{with_interval(Estimate(**outcome['difference']))} ({paired})"
-    rows["K"] = "\n".join("  ".join(map(figure, row)) for row in outcome["K"])
-    rows["kappa"] = figure(outcome["parameters"]["kappa"])
-    rows["target"] = f"‖err‖² ≤ {figure(outcome['target'])}, as before"
-    bound = f"‖err‖² ≤ {figure(outcome['guaranteed_if_ideal'])} in continuous time"
+    rows["K"] = "\n".join("  ".join(map(three_digits, row)) for row in outcome["K"])
+    rows["kappa"] = three_digits(outcome["parameters"]["kappa"])
+    rows["target"] = f"‖err‖² ≤ {three_digits(outcome['target'])}, as before"
+    bound = f"‖err‖² ≤ {three_digits(outcome['guaranteed_if_ideal'])} in continuous time"
     if not outcome["protocol"].endswith("-ideal") and outcome["certified"]:
         bound += ". Held, it has a larger bound: see `certify --held`."
     elif outcome["notes"]:

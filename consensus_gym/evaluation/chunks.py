@@ -7,11 +7,11 @@ import numpy as np
 
 from consensus_gym.errors import SimulationError
 from consensus_gym.evaluation.notes import run_notes
-from consensus_gym.evaluation.rollout import Progress, play, simulator_for
+from consensus_gym.evaluation.rollout import play, simulator_for
 from consensus_gym.evaluation.scores import episode_evidence, episode_scores
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.scenario.model import Scenario
-from consensus_gym.values import Array
+from consensus_gym.values import Array, Progress
 
 
 @dataclass(frozen=True)

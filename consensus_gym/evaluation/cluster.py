@@ -1,5 +1,5 @@
-"""A released path of `evaluation.workers.cluster`."""
+"""A released path of `workers.cluster`."""
 
-from consensus_gym.evaluation.workers.cluster import connected
+from consensus_gym.workers.cluster import connected
 
 __all__ = ["connected"]

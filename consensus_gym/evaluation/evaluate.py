@@ -12,11 +12,9 @@ from consensus_gym.evaluation.in_workers import run_in_workers
 from consensus_gym.evaluation.names import policies_by_name
 from consensus_gym.evaluation.policy_result import PolicyResult
 from consensus_gym.evaluation.results import Results
-from consensus_gym.evaluation.rollout import Progress
 from consensus_gym.evaluation.scenario_notes import instability_notes
 from consensus_gym.evaluation.scores import TIME_SHARES
-from consensus_gym.evaluation.table import figure
-from consensus_gym.evaluation.workers.pool import check_workers, is_serial, open_pool
+from consensus_gym.evaluation.table import three_digits
 from consensus_gym.files import printable
 from consensus_gym.policies.normalized import statistics_notes
 from consensus_gym.policies.resolve import default_policies, resolve
@@ -25,7 +23,8 @@ from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.scenario.file import ScenarioLike, load_scenario
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.synthesis.constants import constants_of
-from consensus_gym.values import as_seed, check_memory, whole_number
+from consensus_gym.values import Progress, as_seed, check_memory, whole_number
+from consensus_gym.workers.pool import check_workers, is_serial, open_pool
 
 MOST_EPISODES = 10_000_000
 _BYTES_PER_EPISODE, _MOST_BYTES = 128, 16e9
@@ -166,8 +165,8 @@ def _result(scenario: Scenario, loop: ClosedLoop, chunk: Chunk) -> PolicyResult:
     peak_ratio = float(chunk.scores["peak_input"].max() / np.linalg.norm(scenario.action_limits))
     if peak_ratio > _FAR_ABOVE:
         notes.append(
-            f"Its input peaked at {figure(peak_ratio)} times action_limit, which binds only a held "
-            "action. Set input_limit to give every policy the same actuator."
+            f"Its input peaked at {three_digits(peak_ratio)} times action_limit, which binds only "
+            "a held action. Set input_limit to give every policy the same actuator."
         )
     budgeted = isinstance(loop.guard, BudgetShield)
     return PolicyResult(

@@ -8,12 +8,12 @@ import numpy as np
 
 from consensus_gym.errors import UsageError
 from consensus_gym.evaluation.chunks import Chunk, Tally, chunk_ranges, run_chunks, where
-from consensus_gym.evaluation.rollout import Progress
-from consensus_gym.evaluation.workers.jobs import Job
-from consensus_gym.evaluation.workers.pool import Pool
 from consensus_gym.policies.base import AgentPolicy
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.scenario.model import Scenario
+from consensus_gym.values import Progress
+from consensus_gym.workers.jobs import Job
+from consensus_gym.workers.pool import Pool
 
 # For each policy and worker: enough for even loads and steady progress, and little overhead.
 _JOBS_PER_WORKER = 16

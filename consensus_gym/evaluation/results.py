@@ -19,7 +19,7 @@ from consensus_gym.evaluation.policy_tables import Report
 from consensus_gym.evaluation.scenario_notes import instability_notes, mean_target, target_notes
 from consensus_gym.evaluation.scores import MEANS, SHARES, TIME_SHARES
 from consensus_gym.evaluation.stored import FORMAT, read_results
-from consensus_gym.evaluation.table import figure, policy_report
+from consensus_gym.evaluation.table import policy_report, three_digits
 from consensus_gym.files import PathLike, spreadsheet_text, write_text
 from consensus_gym.scenario.file import title_of
 from consensus_gym.scenario.model import Scenario
@@ -225,7 +225,7 @@ class Results(Mapping[str, PolicyResult]):
         several = self.episodes > 1
         title = (
             f"{self.scenario}: {self.episodes} episode{'s' * several} of seed {self.seed}, "
-            f"target ‖err‖² ≤ {figure(self.target)}.{' Means ± 95% intervals.' * several}"
+            f"target ‖err‖² ≤ {three_digits(self.target)}.{' Means ± 95% intervals.' * several}"
         )
         return policy_report(title, self.policies, self.failed, self.notes)
 

@@ -15,9 +15,7 @@ from consensus_gym.scenario.model import Scenario
 from consensus_gym.simulation.adversary import Adversary
 from consensus_gym.simulation.simulator import Simulator
 from consensus_gym.simulation.status import RUNNING
-
-# Told the share of the work that is done, from 0 to 1.
-Progress = Callable[[float], object]
+from consensus_gym.values import Progress
 
 
 def simulator_for(

@@ -13,7 +13,7 @@ from consensus_gym.evaluation.case import Case, adversary_of, apply_signals, as_
 from consensus_gym.evaluation.guarantee import judge, run_envelope
 from consensus_gym.evaluation.notes import run_notes
 from consensus_gym.evaluation.replay import outside_assumptions, replay_loop, replay_notes
-from consensus_gym.evaluation.rollout import Progress, play, simulator_for
+from consensus_gym.evaluation.rollout import play, simulator_for
 from consensus_gym.evaluation.scores import episode_evidence, episode_scores
 from consensus_gym.evaluation.summary import run_summary
 from consensus_gym.files import PathLike
@@ -25,7 +25,7 @@ from consensus_gym.scenario.model import Scenario
 from consensus_gym.simulation.simulator import Simulator
 from consensus_gym.simulation.trajectory import Trajectory
 from consensus_gym.synthesis.constants import constants_of
-from consensus_gym.values import Array, as_seed, check_flag
+from consensus_gym.values import Array, Progress, as_seed, check_flag
 
 
 @dataclass(frozen=True, eq=False, repr=False)

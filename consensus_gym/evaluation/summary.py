@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from consensus_gym.evaluation.case import Case
-from consensus_gym.evaluation.table import figure, share
+from consensus_gym.evaluation.table import share, three_digits
 from consensus_gym.files import printable
 from consensus_gym.scenario.file import title_of
 
@@ -42,7 +42,7 @@ class Summary(NamedTuple):
 
 def run_summary(run: Any) -> Summary:
     """The summary of a `Run`."""
-    score = {name: figure(value) for name, value in run.scores.items()}
+    score = {name: three_digits(value) for name, value in run.scores.items()}
     rows = {
         "control": control_of(run),
         "observation": run.observation,
@@ -64,7 +64,9 @@ def run_summary(run: Any) -> Summary:
         rows["credit"] = f"{run.credit:g}"
     limit = None if run.certificate is None else run.certificate.guaranteed
     rows["certificate"] = (
-        "none" if limit is None else f"‖err‖² stays under an envelope that tends to {figure(limit)}"
+        "none"
+        if limit is None
+        else f"‖err‖² stays under an envelope that tends to {three_digits(limit)}"
     )
     which = f"episode {run.episode} of seed {run.seed}"
     if run.case is not None:

@@ -11,15 +11,15 @@ Policies = Mapping[str, PolicyResult]
 Columns = dict[str, Callable[[PolicyResult], str]]
 
 
-def figure(value: float) -> str:
+def three_digits(value: float) -> str:
     """Three significant digits, without an exponent where the number is short anyway."""
     return f"{value:.0f}" if 100 <= abs(value) < 1e5 else f"{value:#.3g}" if value else "0"
 
 
 def with_interval(estimate: Estimate) -> str:
     if estimate.high is None:
-        return figure(estimate.mean)
-    return f"{figure(estimate.mean)} ± {float(f'{estimate.high - estimate.mean:.2g}'):g}"
+        return three_digits(estimate.mean)
+    return f"{three_digits(estimate.mean)} ± {float(f'{estimate.high - estimate.mean:.2g}'):g}"
 
 
 def share(value: float) -> str:
@@ -40,14 +40,16 @@ def _control(result: PolicyResult) -> str:
 
 
 def _certificate(result: PolicyResult) -> str:
-    bounds = [f"{key.replace('_', ' ')} {figure(value)}" for key, value in result.bounds.items()]
+    bounds = [
+        f"{key.replace('_', ' ')} {three_digits(value)}" for key, value in result.bounds.items()
+    ]
     return ", ".join(bounds) or "none"
 
 
 _SCORES: Columns = {
     "cost": lambda r: with_interval(r.cost),
     "tail error": lambda r: with_interval(r.tail_error),
-    "÷ target": lambda r: figure(r.tail_ratio.mean),
+    "÷ target": lambda r: three_digits(r.tail_ratio.mean),
     "within": lambda r: share(r.within_target),
     "diverged": lambda r: share(r.diverged),
 }
@@ -59,7 +61,7 @@ _INPUTS: Columns = {
 }
 _LIMITS: Columns = {
     "highest peak": lambda r: (
-        "?" if r.peak_ratio is None else f"{figure(r.peak_ratio)} × action limit"
+        "?" if r.peak_ratio is None else f"{three_digits(r.peak_ratio)} × action limit"
     ),
     "time at a limit": lambda r: _time(r.time_at_limit),
 }

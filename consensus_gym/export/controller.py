@@ -11,7 +11,7 @@ from consensus_gym.errors import UsageError
 from consensus_gym.export.episode import episode_of, graphs_of
 from consensus_gym.policies.resolve import policy_name, resolve
 from consensus_gym.policies.saved import Saved, SavedPolicy
-from consensus_gym.protocols.base import Feedback
+from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.synthesis.constants import constants_of
@@ -59,7 +59,7 @@ def describe(
 def _held(loop: ClosedLoop, name: str) -> dict[str, Any]:
     if isinstance(loop.policy, SavedPolicy):
         return _network(loop.policy.saved)
-    if isinstance(loop.law, Feedback):
+    if isinstance(loop.law, BuiltInLaw):
         return _law(loop.policy.scenario, loop.law)
     raise UsageError(
         f"{name!r} is code, and only numbers can be exported. Name a protocol, 'tuned', or a "
@@ -67,7 +67,7 @@ def _held(loop: ClosedLoop, name: str) -> dict[str, Any]:
     )
 
 
-def _law(scenario: Scenario, law: Feedback) -> dict[str, Any]:
+def _law(scenario: Scenario, law: BuiltInLaw) -> dict[str, Any]:
     if law.reads_state(scenario):
         raise UsageError(
             "This law calls the function protocol.rho, and only numbers can be exported. State "

@@ -11,7 +11,6 @@ from PIL import Image, ImageColor
 from consensus_gym.errors import UsageError
 from consensus_gym.evaluation.case import Case
 from consensus_gym.evaluation.replay import one_policy
-from consensus_gym.evaluation.rollout import Progress
 from consensus_gym.evaluation.run import Run, run_episode, simulate
 from consensus_gym.files import PathLike, atomic_path, printable
 from consensus_gym.pictures import canvas
@@ -21,6 +20,7 @@ from consensus_gym.policies.resolve import resolve
 from consensus_gym.scenario.file import ScenarioLike, load_scenario
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.topology import Switching
+from consensus_gym.values import Progress
 
 MOST_FRAMES = 201
 _FRAME_MS, _LAST_FRAME_MS = 50, 2000

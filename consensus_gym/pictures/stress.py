@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from consensus_gym.errors import UsageError
-from consensus_gym.evaluation.stress.margins import Margins
-from consensus_gym.evaluation.stress.result import ONLY_FOUND, WorstCase
 from consensus_gym.pictures.style import GREY, LITERAL, legend_below, shorten, tidy
+from consensus_gym.worst_case.margins import Margins
+from consensus_gym.worst_case.result import ONLY_FOUND, WorstCase
 
 MARKERS = "osD^vP*"
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from consensus_gym.errors import UsageError
 from consensus_gym.policies.base import AgentPolicy
-from consensus_gym.protocols.base import Feedback
+from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.scenario.functions import Function
 from consensus_gym.scenario.model import Scenario
@@ -17,7 +17,7 @@ from consensus_gym.synthesis.constants import constants_of
 from consensus_gym.values import Array
 
 
-def held_loop(scenario: Scenario, law: Feedback) -> ClosedLoop:
+def held_loop(scenario: Scenario, law: BuiltInLaw) -> ClosedLoop:
     """The loop in which `law`'s held input is the whole input."""
     observation = "full" if law.reads_state(scenario) else "local"
     policy = ProtocolPolicy(scenario, law, "direct", observation)
@@ -34,7 +34,7 @@ class ProtocolPolicy(AgentPolicy):
     def __init__(
         self,
         scenario: Scenario,
-        law: Feedback,
+        law: BuiltInLaw,
         control: str,
         observation: str,
         agent: int | None = None,

@@ -8,7 +8,7 @@ from typing import Any
 from consensus_gym.errors import DesignError, ScenarioError, UsageError, unknown
 from consensus_gym.files import PathLike, write_text
 from consensus_gym.policies.protocol import held_loop
-from consensus_gym.protocols.base import Feedback
+from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.protocols.names import PROTOCOLS
 from consensus_gym.readers.text import decode, naming, read_bytes
@@ -40,7 +40,7 @@ class Parameters:
     values: dict[str, Any]
 
     @property
-    def law(self) -> Feedback:
+    def law(self) -> BuiltInLaw:
         return PROTOCOLS[self.protocol.removesuffix("-ideal")]
 
     @property

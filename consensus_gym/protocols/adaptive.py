@@ -14,10 +14,10 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from consensus_gym.protocols.base import Feedback, Leak
+from consensus_gym.protocols.base import BuiltInLaw, Leak
 from consensus_gym.protocols.layer import SLACK, Layer, law_gain
 from consensus_gym.scenario.model import Scenario
-from consensus_gym.synthesis.constants import Constants
+from consensus_gym.synthesis.constants import LoopConstants
 from consensus_gym.values import Array
 
 
@@ -57,12 +57,12 @@ class _Gain(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Adaptive(Feedback):
+class Adaptive(BuiltInLaw):
     """Each agent learns its own gains, and needs to know neither ρ_i nor λ."""
 
     knows_bounds: ClassVar[bool] = False
 
-    def _gains(self, scenario: Scenario, constants: Constants) -> list[_Gain]:
+    def _gains(self, scenario: Scenario, constants: LoopConstants) -> list[_Gain]:
         """For the smallest β that the theorem allows."""
         value, bounds = scenario.parameter, constants.bounds
         # A policy's action is one more matched term, which the law has to learn.
@@ -73,7 +73,7 @@ class Adaptive(Feedback):
             _Gain(bounds.e, value("e0"), value("epsilon"), value("psi")),
         ][: len(self.states)]
 
-    def faults(self, scenario: Scenario, constants: Constants) -> list[str]:
+    def faults(self, scenario: Scenario, constants: LoopConstants) -> list[str]:
         e = constants.bounds.e
         if len(self.states) == 2 or not e.any():
             return []
@@ -82,20 +82,20 @@ class Adaptive(Feedback):
             "Use the adaptive protocol."
         ]
 
-    def leak(self, scenario: Scenario, constants: Constants) -> Leak:
+    def leak(self, scenario: Scenario, constants: LoopConstants) -> Leak:
         gains, g_low = self._gains(scenario, constants), scenario.input_gain_range.low
         load = sum(float(np.sum(own.ideal**2 * own.leak / g_low)) for own in gains)
         rates = [own.speed * own.leak for own in gains]
         return Leak(load, float(np.min(rates)), float(np.max(rates)))
 
-    def forcing(self, scenario: Scenario, constants: Constants) -> float:
+    def forcing(self, scenario: Scenario, constants: LoopConstants) -> float:
         layers = float(scenario.input_gain_range.high.sum()) * constants.kappa * SLACK[self.layer]
         return layers + self.leak(scenario, constants).load / 2
 
-    def first_states(self, scenario: Scenario, constants: Constants, s: Array) -> Array:
+    def first_states(self, scenario: Scenario, constants: LoopConstants, s: Array) -> Array:
         return np.column_stack([own.start for own in self._gains(scenario, constants)])
 
-    def level(self, scenario: Scenario, constants: Constants, states: Array) -> float:
+    def level(self, scenario: Scenario, constants: LoopConstants, states: Array) -> float:
         total = 0.0
         for own, value in zip(self._gains(scenario, constants), states.T, strict=True):
             # This is convex in g, so an end of its range is the worst.

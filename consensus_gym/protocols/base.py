@@ -8,7 +8,7 @@ import numpy as np
 
 from consensus_gym.protocols.layer import Layer
 from consensus_gym.scenario.model import Scenario
-from consensus_gym.synthesis.constants import Constants
+from consensus_gym.synthesis.constants import LoopConstants
 from consensus_gym.values import Array
 
 
@@ -22,7 +22,7 @@ class Leak:
 
 
 @dataclass(frozen=True)
-class Feedback(ABC):
+class BuiltInLaw(ABC):
     """A built-in law. As a protocol it gives the whole input; as a guard it acts on a policy's.
 
     Attributes:
@@ -52,21 +52,21 @@ class Feedback(ABC):
         return own_rho and self.knows_bounds and self.layer != Layer.ABSENT
 
     @abstractmethod
-    def faults(self, scenario: Scenario, constants: Constants) -> list[str]:
+    def faults(self, scenario: Scenario, constants: LoopConstants) -> list[str]:
         """One sentence for each assumption of its own that the scenario does not meet."""
 
     @abstractmethod
-    def forcing(self, scenario: Scenario, constants: Constants) -> float:
+    def forcing(self, scenario: Scenario, constants: LoopConstants) -> float:
         """The C of V' ≤ −aV + 2√(VW) + C."""
 
-    def leak(self, scenario: Scenario, constants: Constants) -> Leak | None:
+    def leak(self, scenario: Scenario, constants: LoopConstants) -> Leak | None:
         """The leak of its states, where that limits the certificate's rate."""
         return None
 
-    def first_states(self, scenario: Scenario, constants: Constants, s: Array) -> Array:
+    def first_states(self, scenario: Scenario, constants: LoopConstants, s: Array) -> Array:
         """Its states at t = 0, (N, len(states)), where the agents measure s, (N, n)."""
         return np.zeros((scenario.agents, 0))
 
-    def level(self, scenario: Scenario, constants: Constants, states: Array) -> float:
+    def level(self, scenario: Scenario, constants: LoopConstants, states: Array) -> float:
         """The most that its `states` (N, len(states)) add to the Lyapunov function."""
         return 0.0

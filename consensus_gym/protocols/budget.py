@@ -16,7 +16,7 @@ import numpy as np
 from consensus_gym.protocols import shield
 from consensus_gym.protocols.shield import Shield
 from consensus_gym.scenario.model import Scenario
-from consensus_gym.synthesis.constants import Constants
+from consensus_gym.synthesis.constants import LoopConstants
 from consensus_gym.values import Array
 
 
@@ -58,13 +58,13 @@ def formation_drift(scenario: Scenario) -> Array:
 class BudgetShield(Shield):
     """The limit and the rate are the static protocol's; the envelope starts higher."""
 
-    def first_states(self, scenario: Scenario, constants: Constants, s: Array) -> Array:
+    def first_states(self, scenario: Scenario, constants: LoopConstants, s: Array) -> Array:
         assert constants.H is not None
         squares = np.sum(s * np.linalg.solve(constants.design.P, s.T).T, axis=1)
         pairs = zip(squares, constants.H.diagonal(), strict=True)
         return np.array([[first_budget(*pair, constants.credit)] for pair in pairs])
 
-    def level(self, scenario: Scenario, constants: Constants, states: Array) -> float:
+    def level(self, scenario: Scenario, constants: LoopConstants, states: Array) -> float:
         return float(states.sum())
 
 

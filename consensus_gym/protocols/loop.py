@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from consensus_gym.errors import UsageError, unknown
-from consensus_gym.protocols.base import Feedback
+from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.protocols.names import GUARDS, UNDERLYING
 from consensus_gym.protocols.user import Law
 from consensus_gym.scenario.model import Scenario
@@ -33,9 +33,9 @@ class ClosedLoop:
     """
 
     policy: Any = None
-    law: Feedback | Law | None = None
+    law: BuiltInLaw | Law | None = None
     held: bool = True
-    guard: Feedback | None = None
+    guard: BuiltInLaw | None = None
     observation: str = "local"
     shared: bool = True
     batched: bool = True
@@ -66,11 +66,11 @@ class ClosedLoop:
         return self.guard.name if self.guard else "direct"
 
     @property
-    def feedback(self) -> Feedback | None:
+    def feedback(self) -> BuiltInLaw | None:
         """The built-in law that runs in continuous time, whose certificate would cover the loop."""
         if self.held:
             return self.guard
-        return self.law if isinstance(self.law, Feedback) else None
+        return self.law if isinstance(self.law, BuiltInLaw) else None
 
     @property
     def user_law(self) -> Law | None:
@@ -82,16 +82,16 @@ class ClosedLoop:
         return self.held and self.guard is None
 
     @property
-    def held_protocol(self) -> Feedback | None:
+    def held_protocol(self) -> BuiltInLaw | None:
         """The built-in protocol whose held input is the whole input, if there is one."""
-        return self.law if self.direct and isinstance(self.law, Feedback) else None
+        return self.law if self.direct and isinstance(self.law, BuiltInLaw) else None
 
     @property
     def shielded(self) -> bool:
         return self.guard is not None and self.guard.shields
 
     @property
-    def residual_of(self) -> Feedback | None:
+    def residual_of(self) -> BuiltInLaw | None:
         """The protocol to which the action is added, if there is one."""
         return UNDERLYING.get(self.guard)
 

@@ -1,9 +1,9 @@
 """The built-in laws by name. A new protocol or control mode is listed here, and nowhere else."""
 
 from consensus_gym.protocols import adaptive, budget, shield, static
-from consensus_gym.protocols.base import Feedback
+from consensus_gym.protocols.base import BuiltInLaw
 
-PROTOCOLS: dict[str, Feedback] = {
+PROTOCOLS: dict[str, BuiltInLaw] = {
     law.name: law
     for law in (
         *(static.STATIC, adaptive.ADAPTIVE, static.LINEAR, static.SLIDING, adaptive.BOUNDED),
@@ -11,11 +11,11 @@ PROTOCOLS: dict[str, Feedback] = {
     )
 }
 # What each control mode puts between a policy and the actuator. "direct" puts nothing there.
-GUARDS: dict[str, Feedback] = {
+GUARDS: dict[str, BuiltInLaw] = {
     law.name: law for law in (static.RESIDUAL, adaptive.RESIDUAL, shield.SHIELD, budget.BUDGET)
 }
 # The protocol that the zero action leaves running in a residual mode.
-UNDERLYING: dict[Feedback | None, Feedback] = {
+UNDERLYING: dict[BuiltInLaw | None, BuiltInLaw] = {
     static.RESIDUAL: static.STATIC,
     adaptive.RESIDUAL: adaptive.ADAPTIVE,
 }

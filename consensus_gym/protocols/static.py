@@ -7,10 +7,10 @@ The paper has g_i = 1. Dividing by the least input gain keeps its proof for uneq
 
 from dataclasses import dataclass
 
-from consensus_gym.protocols.base import Feedback
+from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.protocols.layer import SLACK, Layer, law_gain
 from consensus_gym.scenario.model import Scenario
-from consensus_gym.synthesis.constants import Constants
+from consensus_gym.synthesis.constants import LoopConstants
 
 # λ is rounded down, which must not fail a c that is exactly 1/λ.
 ROUND_OFF = 1e-9
@@ -32,10 +32,10 @@ def gain(
 
 
 @dataclass(frozen=True)
-class Static(Feedback):
+class Static(BuiltInLaw):
     """Each agent is told a bound ρ_i on its uncertainty, and a coupling gain c ≥ 1/λ."""
 
-    def faults(self, scenario: Scenario, constants: Constants) -> list[str]:
+    def faults(self, scenario: Scenario, constants: LoopConstants) -> list[str]:
         faults, bounds = [], constants.bounds
         if constants.c * constants.lam < 1 - ROUND_OFF:
             faults.append(
@@ -58,7 +58,7 @@ class Static(Feedback):
             )
         return faults
 
-    def forcing(self, scenario: Scenario, constants: Constants) -> float:
+    def forcing(self, scenario: Scenario, constants: LoopConstants) -> float:
         return constants.agents * constants.kappa * SLACK[self.layer]
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from consensus_gym.protocols.base import Feedback
+from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.protocols.layer import Layer
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.simulation.compiler.jit import check_enabled
@@ -14,7 +14,7 @@ from consensus_gym.synthesis.constants import constants_of
 from consensus_gym.values import Array
 
 
-def held_settings(scenario: Scenario, law: Feedback) -> NDArray[Any]:
+def held_settings(scenario: Scenario, law: BuiltInLaw) -> NDArray[Any]:
     """The parameters that `law` reads, as a record for each agent. A user's ρ is not in d."""
     check_enabled()
     constants, settings = constants_of(scenario), np.zeros(scenario.agents, dtype=SETTINGS)
@@ -39,7 +39,7 @@ def held_settings(scenario: Scenario, law: Feedback) -> NDArray[Any]:
 
 
 def held_inputs(
-    seen: Array, K: Array, settings: NDArray[Any], law: Feedback, states: Array
+    seen: Array, K: Array, settings: NDArray[Any], law: BuiltInLaw, states: Array
 ) -> Array:
     """The unclipped inputs (rows, p) for observations (rows, size). It advances `states`."""
     inputs = np.empty((len(seen), len(K)))

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from consensus_gym.protocols.adaptive import Adaptive
-from consensus_gym.protocols.base import Feedback
+from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.protocols.budget import BudgetShield
 from consensus_gym.protocols.shield import Shield
 from consensus_gym.protocols.static import Static
@@ -37,10 +37,10 @@ class Shape:
     """
 
     scenario: Scenario
-    feedback: Feedback | None
+    feedback: BuiltInLaw | None
     law: Law | None
     held: bool
-    held_protocol: Feedback | None
+    held_protocol: BuiltInLaw | None
     spec: ObservationSpec
     adversary: Adversary | None
     episodes: int

@@ -15,14 +15,14 @@ from consensus_gym.scenario.topology import RandomGraphs, ideal_coupling
 from consensus_gym.synthesis.gains import Design, design_gains
 from consensus_gym.synthesis.levels import Forcing, steady_level
 from consensus_gym.synthesis.progress import reporting
-from consensus_gym.synthesis.recheck import UnverifiedError
 from consensus_gym.synthesis.spectrum import extreme_eigenvalues
+from consensus_gym.synthesis.verification import UnverifiedError
 
 DEFAULT_CREDIT = 4.0
 
 
 @dataclass(frozen=True)
-class Constants:
+class LoopConstants:
     """H, λ and λ_max are those of the ideal network: every link up, both ways.
 
     With a fresh graph in each episode, H is None and the eigenvalues hold for every connected
@@ -70,24 +70,24 @@ class Constants:
         a, W = self.design.a, self.W
         return a - (math.sqrt(W / steady_level(a, C, W)) if W else 0.0)
 
-    def on_graph(self, graph: Graph, pins: tuple[int, ...]) -> "Constants":
+    def on_graph(self, graph: Graph, pins: tuple[int, ...]) -> "LoopConstants":
         """The same gains on the graph that one episode drew."""
         H = ideal_coupling([graph], pins)
         lam, lam_max = extreme_eigenvalues(H, grounded=bool(pins))
         return replace(self, H=H, lam=lam, lam_max=lam_max)
 
 
-_CONSTANTS: WeakKeyDictionary[Scenario, Constants] = WeakKeyDictionary()
+_CONSTANTS: WeakKeyDictionary[Scenario, LoopConstants] = WeakKeyDictionary()
 
 
-def constants_of(scenario: Scenario) -> Constants:
+def constants_of(scenario: Scenario) -> LoopConstants:
     """Design the scenario's gains, once."""
     if scenario not in _CONSTANTS:
         _CONSTANTS[scenario] = _build(scenario)
     return _CONSTANTS[scenario]
 
 
-def _build(scenario: Scenario) -> Constants:
+def _build(scenario: Scenario) -> LoopConstants:
     protocol, bounds, N = scenario.protocol, derive_bounds(scenario), scenario.agents
     if isinstance(scenario.graph, RandomGraphs):
         H, (lam, lam_max) = None, _worst_spectrum(N, bool(scenario.pins))
@@ -106,7 +106,7 @@ def _build(scenario: Scenario) -> Constants:
     c2 = bounds.gamma if protocol.c2 is None else protocol.c2
     loop_norm = float(np.linalg.norm(design.K @ scenario.plant.B, 2))
     credit = DEFAULT_CREDIT if protocol.credit is None else protocol.credit
-    return Constants(
+    return LoopConstants(
         bounds, design, H, lam, lam_max, c, c2, protocol.kappa, credit, loop_norm, scenario.target
     )
 

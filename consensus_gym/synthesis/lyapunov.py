@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import matrix_balance, solve_continuous_lyapunov
 
 from consensus_gym.synthesis.progress import report
-from consensus_gym.synthesis.recheck import Design, recheck
+from consensus_gym.synthesis.verification import Design, recheck
 from consensus_gym.values import Array
 
 METHOD = "Lyapunov equation (SciPy)"

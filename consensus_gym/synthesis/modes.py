@@ -3,7 +3,7 @@
 import numpy as np
 
 from consensus_gym.synthesis.progress import report
-from consensus_gym.synthesis.recheck import UnverifiedError
+from consensus_gym.synthesis.verification import UnverifiedError
 from consensus_gym.values import Array
 
 # P's condition number grows like the inverse square of a mode's reach, so a mode that is

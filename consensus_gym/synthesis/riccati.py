@@ -13,7 +13,7 @@ from consensus_gym.synthesis.levels import Forcing
 from consensus_gym.synthesis.lyapunov import stable_design
 from consensus_gym.synthesis.modes import no_gain_error
 from consensus_gym.synthesis.progress import report
-from consensus_gym.synthesis.recheck import Design, bound, gain, inverse_root, recheck
+from consensus_gym.synthesis.verification import Design, bound, gain, inverse_root, recheck
 from consensus_gym.values import Array
 
 METHOD = "Riccati equation (SciPy)"

@@ -16,7 +16,8 @@ from consensus_gym.synthesis import lmi, riccati
 from consensus_gym.synthesis.levels import Forcing
 from consensus_gym.synthesis.lyapunov import stable_design
 from consensus_gym.synthesis.progress import report
-from consensus_gym.synthesis.recheck import (
+from consensus_gym.synthesis.sdp import solver_name
+from consensus_gym.synthesis.verification import (
     Design,
     UnverifiedError,
     bound,
@@ -24,7 +25,6 @@ from consensus_gym.synthesis.recheck import (
     inverse_root,
     recheck,
 )
-from consensus_gym.synthesis.sdp import solver_name
 from consensus_gym.values import Array
 
 MOST_STATES = 60  # beyond this a program's coefficients, n⁴/2 in a block, take gigabytes

@@ -8,14 +8,14 @@ import numpy as np
 from consensus_gym.certificates.certificate import Certificate, certify
 from consensus_gym.errors import DesignError, SimulationError, UsageError, unknown
 from consensus_gym.evaluation.optimiser import cma_strategy
-from consensus_gym.evaluation.rollout import Progress, play, simulator_for
+from consensus_gym.evaluation.rollout import play, simulator_for
 from consensus_gym.policies.resolve import resolve
 from consensus_gym.policies.tuned import TUNABLE, Parameters, check_one_target
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.scenario.file import ScenarioLike, load_scenario
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.tuning.space import Space
-from consensus_gym.values import as_seed, whole_number
+from consensus_gym.values import Progress, as_seed, whole_number
 
 FINALISTS = 4
 MOST = 10**6  # generations, and episodes in each

@@ -13,10 +13,10 @@ from support import spreading
 import consensus_gym as cg
 from consensus_gym.evaluation.chunks import run_chunk, run_chunks
 from consensus_gym.evaluation.in_workers import plan_jobs
-from consensus_gym.evaluation.workers.jobs import Job, perform
-from consensus_gym.evaluation.workers.parcel import pack
 from consensus_gym.policies.resolve import resolve
 from consensus_gym.synthesis import constants
+from consensus_gym.workers.jobs import Job, perform
+from consensus_gym.workers.parcel import pack
 
 
 def parcel_of(scenario, policy):

@@ -15,7 +15,7 @@ import ray
 from support import spreading
 
 import consensus_gym as cg
-from consensus_gym.evaluation.workers.cluster import connected
+from consensus_gym.workers.cluster import connected
 
 pytestmark = pytest.mark.usefixtures("loopback_only")
 SCRIPT = Path(__file__).parents[2] / "scripts" / "rllib_shared.py"

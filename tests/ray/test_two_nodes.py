@@ -10,7 +10,7 @@ from ray.cluster_utils import Cluster
 from support import spreading
 
 import consensus_gym as cg
-from consensus_gym.evaluation.workers.cluster import _private_settings
+from consensus_gym.workers.cluster import _private_settings
 
 LAW = """
 import consensus_gym as cg

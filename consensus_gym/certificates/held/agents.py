@@ -14,10 +14,10 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from consensus_gym.protocols.base import Feedback
+from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.protocols.layer import Layer, held_gain
 from consensus_gym.scenario.model import Scenario
-from consensus_gym.synthesis.constants import Constants
+from consensus_gym.synthesis.constants import LoopConstants
 from consensus_gym.values import Array
 
 Flags = NDArray[np.bool_]
@@ -161,7 +161,7 @@ class Agents:
             return value[best], y[best], (slope * y + shift)[best]
 
 
-def agents_of(scenario: Scenario, constants: Constants, law: Feedback, dt: float) -> Agents:
+def agents_of(scenario: Scenario, constants: LoopConstants, law: BuiltInLaw, dt: float) -> Agents:
     """The scenario's agents under `law`, held for `dt`, while ‖x_i‖ ≤ `state_bound` at samples."""
     assert constants.H is not None
     A, B, bounds = scenario.plant.A, scenario.plant.B, constants.bounds

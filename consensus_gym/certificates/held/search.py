@@ -9,9 +9,9 @@ from consensus_gym.certificates.held.agents import Agents, agents_of
 from consensus_gym.certificates.held.bound import Recursion, Solution, displacement, recursion
 from consensus_gym.certificates.held.program import Program
 from consensus_gym.certificates.held.step import Step
-from consensus_gym.protocols.base import Feedback
+from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.scenario.model import Scenario
-from consensus_gym.synthesis.constants import Constants
+from consensus_gym.synthesis.constants import LoopConstants
 from consensus_gym.values import Array, frozen
 
 GOLDEN = (math.sqrt(5) - 1) / 2
@@ -33,7 +33,7 @@ class HeldProof:
 
 
 def prove_held(
-    scenario: Scenario, constants: Constants, law: Feedback, dt: float
+    scenario: Scenario, constants: LoopConstants, law: BuiltInLaw, dt: float
 ) -> HeldProof | None:
     """The best proof found for `law` held for `dt`, or None if none is found."""
     design, plant = constants.design, scenario.plant
@@ -63,7 +63,7 @@ def prove_held(
 class _Search:
     """A golden-section search over the decay a. For each, a few programs refine their own model."""
 
-    def __init__(self, step: Step, agents: Agents, constants: Constants) -> None:
+    def __init__(self, step: Step, agents: Agents, constants: LoopConstants) -> None:
         self.step, self.constants, self.far_rows = step, constants, agents.far_rows
         self.agents = agents.few(MOST_KINDS)
         if not (agents.F_high.any() or agents.upsilon.any()):

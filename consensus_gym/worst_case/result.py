@@ -10,7 +10,7 @@ from consensus_gym.evaluation.case import Case
 from consensus_gym.evaluation.replay import outside_assumptions
 from consensus_gym.evaluation.run import Run
 from consensus_gym.evaluation.summary import Summary, control_of, outcome_of, reach_of
-from consensus_gym.evaluation.table import figure
+from consensus_gym.evaluation.table import three_digits
 from consensus_gym.files import PathLike
 from consensus_gym.scenario.file import title_of
 from consensus_gym.scenario.topology import RandomGraphs
@@ -167,14 +167,16 @@ class WorstCase:
         run, bound = self.run, self.bound
         rows = {
             "control": control_of(run),
-            "worst tail error found": figure(self.tail_error),
-            "target": figure(self.target),
+            "worst tail error found": three_digits(self.tail_error),
+            "target": three_digits(self.target),
             "outcome": outcome_of(run),
-            "certificate's bound": "none" if bound is None else figure(bound),
+            "certificate's bound": "none" if bound is None else three_digits(bound),
             "episodes searched": f"{self.episodes:,}, from seed {run.seed}",
         }
         if bound is not None and self.tail_error > 0:
-            rows["certificate's bound"] += f", {figure(bound / self.tail_error)} times the error"
+            rows["certificate's bound"] += (
+                f", {three_digits(bound / self.tail_error)} times the error"
+            )
         title = f"{title_of(run.scenario)}: {run.policy}, {reach_of(self.case)}"
         if self.strength is not None:
             title += f" (‖f_i‖ ≤ {self.strength * float(np.min(run.scenario.action_limits)):.3g})"

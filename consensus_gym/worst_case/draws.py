@@ -5,12 +5,12 @@ from itertools import count
 
 import numpy as np
 
-from consensus_gym.evaluation.stress.attacks import in_range
-from consensus_gym.evaluation.stress.trials import Trial
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.simulation.simulator import Simulator
 from consensus_gym.values import Array
+from consensus_gym.worst_case.attacks import in_range
+from consensus_gym.worst_case.trials import Trial
 
 
 class Draws:

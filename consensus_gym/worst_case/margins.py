@@ -10,15 +10,14 @@ from consensus_gym.evaluation.in_workers import repeat_trials
 from consensus_gym.evaluation.names import policies_by_name
 from consensus_gym.evaluation.plain_text import plain_text
 from consensus_gym.evaluation.policy_tables import PolicyTable, Report
-from consensus_gym.evaluation.rollout import Progress
-from consensus_gym.evaluation.stress.result import ONLY_FOUND, WorstCase
-from consensus_gym.evaluation.stress.search import Found, Search
-from consensus_gym.evaluation.stress.worst import check_request, find_worst
-from consensus_gym.evaluation.table import figure
-from consensus_gym.evaluation.workers.pool import is_serial, open_pool
+from consensus_gym.evaluation.table import three_digits
 from consensus_gym.policies.resolve import resolve
 from consensus_gym.scenario.file import ScenarioLike, load_scenario, title_of
-from consensus_gym.values import as_seed, finite_array, whole_number
+from consensus_gym.values import Progress, as_seed, finite_array, whole_number
+from consensus_gym.workers.pool import is_serial, open_pool
+from consensus_gym.worst_case.result import ONLY_FOUND, WorstCase
+from consensus_gym.worst_case.search import Found, Search
+from consensus_gym.worst_case.worst import check_request, find_worst
 
 STRENGTHS = (0.05, 0.1, 0.25, 0.5, 1.0)
 BUDGET = 400
@@ -81,10 +80,10 @@ class Margins(Mapping[str, float | None]):
         for name, cases in self.cases.items():
             margin, worst = self[name], max(cases, key=lambda worst: worst.tail_error)
             said = f"none up to {cases[-1].strength:.3g}" if margin is None else f"{margin:.3g}"
-            error = "diverged" if worst.run.diverged else figure(worst.tail_error)
-            bound = "none" if worst.bound is None else figure(worst.bound)
+            error = "diverged" if worst.run.diverged else three_digits(worst.tail_error)
+            bound = "none" if worst.bound is None else three_digits(worst.bound)
             at = f"{error} at strength {worst.strength:.3g}"
-            rows[name] = [worst.run.control, said, at, figure(worst.target), bound]
+            rows[name] = [worst.run.control, said, at, three_digits(worst.target), bound]
         every = [worst for cases in self.cases.values() for worst in cases]
         notes = [
             *dict.fromkeys(filter(None, (worst.alarm() for worst in every))),

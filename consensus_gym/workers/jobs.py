@@ -11,9 +11,9 @@ from typing import Any
 
 import cloudpickle
 
-from consensus_gym.evaluation.workers.parcel import Parcel
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.scenario.model import Scenario
+from consensus_gym.workers.parcel import Parcel
 
 
 @dataclass(frozen=True)

@@ -10,14 +10,14 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from typing import Any, NamedTuple
 
 from consensus_gym.errors import SimulationError, UsageError
-from consensus_gym.evaluation.rollout import Progress, simulator_for
-from consensus_gym.evaluation.workers.cluster import RayWorker, cluster_cpus, connected, ray_workers
-from consensus_gym.evaluation.workers.jobs import Job, Reply
-from consensus_gym.evaluation.workers.parcel import pack
-from consensus_gym.evaluation.workers.processes import LocalWorker
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.scenario.model import Scenario
-from consensus_gym.values import whole_number
+from consensus_gym.simulation.simulator import Simulator
+from consensus_gym.values import Progress, whole_number
+from consensus_gym.workers.cluster import RayWorker, cluster_cpus, connected, ray_workers
+from consensus_gym.workers.jobs import Job, Reply
+from consensus_gym.workers.parcel import pack
+from consensus_gym.workers.processes import LocalWorker
 
 MOST_WORKERS = 10_000
 # How often a job is begun before the deaths of its workers are blamed on it.
@@ -159,7 +159,7 @@ def _load_kernel(scenario: Scenario, loops: dict[str, ClosedLoop]) -> None:
     for loop in loops.values():
         # Whatever goes wrong here does so again in a worker, which reports it.
         with warnings.catch_warnings(action="ignore"), suppress(Exception):
-            simulator_for(scenario, loop, 1).reset(0, 0, 0)
+            Simulator(scenario, 1, loop, scoring=True).reset(0, 0, 0)
 
 
 def _kept_dying(job: Job, death: BaseException) -> SimulationError:

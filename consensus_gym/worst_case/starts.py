@@ -5,11 +5,11 @@ from itertools import count
 
 import numpy as np
 
-from consensus_gym.evaluation.stress.attacks import COMMON, FEATURES, OWN, RELATIVE, Attacks
-from consensus_gym.evaluation.stress.trials import Trial
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.synthesis.constants import constants_of
 from consensus_gym.values import Array
+from consensus_gym.worst_case.attacks import COMMON, FEATURES, OWN, RELATIVE, Attacks
+from consensus_gym.worst_case.trials import Trial
 
 FAMILIES = ("constant", "push", "wave", "centred")
 # An amplitude at which a signal is nearly always at its bound.

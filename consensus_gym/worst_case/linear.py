@@ -8,10 +8,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from consensus_gym.evaluation.stress.attacks import Attacks
-from consensus_gym.evaluation.stress.trials import Outcome, Trial
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.values import Array
+from consensus_gym.worst_case.attacks import Attacks
+from consensus_gym.worst_case.trials import Outcome, Trial
 
 LARGEST_MODEL = 1e7  # numbers
 DIRECTIONS, TURNS = 24, 30

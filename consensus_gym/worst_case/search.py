@@ -9,18 +9,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from consensus_gym.evaluation.optimiser import cma_strategy
-from consensus_gym.evaluation.rollout import Progress
-from consensus_gym.evaluation.stress.attacks import Attacks
-from consensus_gym.evaluation.stress.draws import Draws
-from consensus_gym.evaluation.stress.linear import LinearModel
-from consensus_gym.evaluation.stress.starts import FAMILIES, starts
-from consensus_gym.evaluation.stress.trials import Outcome, Space, Trial, chunk_size, play_trials
-from consensus_gym.evaluation.workers.jobs import Job
-from consensus_gym.evaluation.workers.pool import Pool
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.topology import RandomGraphs
 from consensus_gym.simulation.simulator import Simulator
+from consensus_gym.values import Progress
+from consensus_gym.workers.jobs import Job
+from consensus_gym.workers.pool import Pool
+from consensus_gym.worst_case.attacks import Attacks
+from consensus_gym.worst_case.draws import Draws
+from consensus_gym.worst_case.linear import LinearModel
+from consensus_gym.worst_case.starts import FAMILIES, starts
+from consensus_gym.worst_case.trials import Outcome, Space, Trial, chunk_size, play_trials
 
 DEFAULT_BUDGET, LEAST_DEFAULT = 2000, 128
 FIRST_ROUND, RACERS = 32, 4

@@ -10,7 +10,6 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from consensus_gym.evaluation.stress.trials import BeforeStep, Trial
 from consensus_gym.scenario.graph import Graph
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.topology import ideal_coupling
@@ -18,6 +17,7 @@ from consensus_gym.simulation.simulator import Simulator
 from consensus_gym.synthesis.constants import constants_of
 from consensus_gym.synthesis.spectrum import LARGEST_DENSE
 from consensus_gym.values import Array
+from consensus_gym.worst_case.trials import BeforeStep, Trial
 
 MOST_MODES = 8
 # The corners of the broken line, as shares of the episode. The tail error is decided late.

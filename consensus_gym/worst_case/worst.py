@@ -12,18 +12,18 @@ from consensus_gym.evaluation.case import WITHIN, Case, adversary_of
 from consensus_gym.evaluation.fingerprint import fingerprint
 from consensus_gym.evaluation.in_workers import repeat_trials
 from consensus_gym.evaluation.replay import built_in_name, one_policy
-from consensus_gym.evaluation.rollout import Progress, play
+from consensus_gym.evaluation.rollout import play
 from consensus_gym.evaluation.run import run_case
-from consensus_gym.evaluation.stress.result import WorstCase
-from consensus_gym.evaluation.stress.search import Found, Search
-from consensus_gym.evaluation.stress.trials import begin
-from consensus_gym.evaluation.workers.pool import is_serial, open_pool
 from consensus_gym.policies.resolve import policy_name, resolve
 from consensus_gym.scenario.file import ScenarioLike, load_scenario, title_of
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.simulation.simulator import Simulator
 from consensus_gym.simulation.status import OVERFLOWED
-from consensus_gym.values import as_seed, check_memory, whole_number
+from consensus_gym.values import Progress, as_seed, check_memory, whole_number
+from consensus_gym.workers.pool import is_serial, open_pool
+from consensus_gym.worst_case.result import WorstCase
+from consensus_gym.worst_case.search import Found, Search
+from consensus_gym.worst_case.trials import begin
 
 DEFAULT_STRENGTH = 0.25
 # The signals of one case, in bytes. A search holds a few such arrays, and a replay its trajectory.

@@ -9,8 +9,8 @@ from multiprocessing.connection import Connection
 
 from loky import BrokenProcessPool, ProcessPoolExecutor
 
-from consensus_gym.evaluation.workers.jobs import Job, Reply, perform
-from consensus_gym.evaluation.workers.parcel import Parcel
+from consensus_gym.workers.jobs import Job, Reply, perform
+from consensus_gym.workers.parcel import Parcel
 
 
 class LocalWorker:

@@ -1,0 +1,1 @@
+"""The blocks that every report is made of, and their writers."""

@@ -1,0 +1,1 @@
+"""Reading the JSON that the package stores, and checking its format's version."""
