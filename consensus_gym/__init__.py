@@ -43,7 +43,7 @@ if TYPE_CHECKING:
     from consensus_gym.scenario.file import load_scenario, preset_names, save_scenario
     from consensus_gym.scenario.graph import Graph
     from consensus_gym.scenario.model import Scenario
-    from consensus_gym.scenario.parts import Leader, Links, Protocol, Solver
+    from consensus_gym.scenario.parts import Leader, Links, Protocol, Sampled, Solver
     from consensus_gym.scenario.plant import Plant
     from consensus_gym.scenario.terms import Constant, Deadzone, Linear, Pulse, Saturation, Sine
     from consensus_gym.scenario.topology import RandomGraphs, Switching
@@ -83,7 +83,7 @@ _MODULES = {
     "scenario.file": "load_scenario preset_names save_scenario",
     "scenario.graph": "Graph",
     "scenario.model": "Scenario",
-    "scenario.parts": "Leader Links Protocol Solver",
+    "scenario.parts": "Leader Links Protocol Sampled Solver",
     "scenario.plant": "Plant",
     "scenario.terms": "Constant Deadzone Linear Pulse Saturation Sine",
     "scenario.topology": "RandomGraphs Switching",
@@ -113,6 +113,7 @@ __all__ = [
     "RandomGraphs",
     "Results",
     "Run",
+    "Sampled",
     "Saturation",
     "Scenario",
     "ScenarioError",

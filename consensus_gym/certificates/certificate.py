@@ -285,4 +285,4 @@ def _on_graph(scenario: Scenario, graph: Graph) -> LoopConstants:
             "For any other, use scenario.replace(graph=...)."
         )
     check_reach([graph], scenario.pins)
-    return constants_of(scenario).on_graph(graph, scenario.pins)
+    return constants_of(scenario).on_graph(graph, scenario.pinning)

@@ -14,7 +14,7 @@ def fingerprint(scenario: Scenario) -> dict[str, str]:
     """Digests of the agents and their world. Names, the target and a protocol's gains are free."""
     bounds, links, rho = constants_of(scenario).bounds, scenario.links, scenario.protocol.rho
     channels = scenario.channels.values()
-    parts = {
+    parts: dict[str, list[Any]] = {
         "plant": [scenario.plant.A, scenario.plant.B, *(scenario.unmatched or ())],
         "graph": [*_graph(scenario), scenario.pins, scenario.dwell_steps % scenario.steps],
         "timing": [scenario.dt, scenario.steps],
@@ -28,6 +28,11 @@ def fingerprint(scenario: Scenario) -> dict[str, str]:
         ],
         "bounds": [bounds.own_d, bounds.e, bounds.gamma, bounds.own_upsilon, rho is not None],
     }
+    # Added only where they are used, so that the cases of older releases keep their digests.
+    if links.stamped or links.keep:
+        parts["links"] += [links.stamped, links.keep]
+    if (scenario.pinning[list(scenario.pins)] != 1).any():
+        parts["graph"].append(scenario.pinning)
     return {name: _digest(values) for name, values in parts.items()}
 
 

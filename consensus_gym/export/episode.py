@@ -25,7 +25,7 @@ def _graphs(task: Scenario, graphs: Sequence[Graph]) -> dict[str, Any]:
 def _links(task: Scenario, graph: Graph) -> Array:
     """Rows [i, j, a_ij], in which i hears j. The leader is j = N."""
     links = graph.adjacency.tocoo()
-    pinned = np.reshape([(i, task.agents, 1.0) for i in task.pins], (-1, 3))
+    pinned = np.reshape([(i, task.agents, task.pinning[i]) for i in task.pins], (-1, 3))
     return np.vstack([np.column_stack([links.row, links.col, links.data]), pinned])
 
 

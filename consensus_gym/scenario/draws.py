@@ -23,6 +23,10 @@ class Frozen:
     def _fields(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
+    def _stated(self) -> dict[str, Any]:
+        """The fields that are set. A new one that is left off then changes no file or digest."""
+        return {k: v for k, v in self._fields().items() if v is not None and v is not False}
+
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self
 

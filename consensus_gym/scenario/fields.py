@@ -4,10 +4,12 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from consensus_gym.errors import ScenarioError
 from consensus_gym.scenario.draws import as_value
 from consensus_gym.scenario.graph import as_graph
-from consensus_gym.scenario.parts import Leader, Links, Protocol, Solver
+from consensus_gym.scenario.parts import Leader, Links, Protocol, Sampled, Solver
 from consensus_gym.scenario.plant import Plant
 from consensus_gym.scenario.plants import AgentPlants, as_plants
 from consensus_gym.scenario.terms import Deadzone, Linear, as_terms
@@ -17,6 +19,7 @@ from consensus_gym.values import Array, as_names, bounded_array, check_keys, che
 SECTIONS: dict[str, Any] = {
     "leader": Leader,
     "protocol": Protocol,
+    "sampled": Sampled,
     "links": Links,
     "solver": Solver,
 }
@@ -49,7 +52,8 @@ def read_fields(given: Mapping[str, Any]) -> dict[str, Any]:
         "leader": _section,
     }
     fields |= {k: read(given[k], k) for k, read in optional.items() if given[k] is not None}
-    fields |= {key: _section(given[key], key) for key in ("protocol", "links", "solver")}
+    fields |= {key: _section(given[key], key) for key in ("protocol", "sampled", "links", "solver")}
+    fields["sampled"] = _with_gain_as_matrix(fields["sampled"], plant)
     if any(isinstance(term, Linear | Deadzone) for term in fields["disturbance"]):
         raise ScenarioError(
             "A disturbance must be bounded, and linear and deadzone terms grow with the "
@@ -81,6 +85,18 @@ def _section(value: Any, key: str) -> Any:
     names = [field.name for field in dataclasses.fields(kind)]
     check_keys(value, f"[{key}]", names, required=["pinned"] if kind is Leader else [])
     return kind(**value)
+
+
+def _with_gain_as_matrix(sampled: Sampled, plant: Plant) -> Sampled:
+    gain, shape = sampled.gain, (plant.p, plant.n)
+    if gain is None or gain.shape == shape:
+        return sampled
+    if np.atleast_2d(gain).shape != shape:
+        raise ScenarioError(
+            f"sampled.gain has shape {gain.shape}, and this plant needs {shape}: a row for each "
+            "input, and a column for each state."
+        )
+    return dataclasses.replace(sampled, gain=gain.reshape(shape))
 
 
 def _for_plant(protocol: Protocol, plant: Plant) -> Protocol:

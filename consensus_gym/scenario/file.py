@@ -22,7 +22,7 @@ from consensus_gym.scenario.terms import Term
 from consensus_gym.scenario.topology import RandomGraphs, Switching, Topology
 from consensus_gym.values import check_keys, number
 
-FORMAT = 2
+FORMAT = 3
 PRESETS = Path(__file__).parent.parent / "presets"
 ScenarioLike = Scenario | PathLike | Mapping[str, Any]
 
@@ -138,7 +138,7 @@ def _fold_case(value: Any, parent: str = "") -> Any:
         return value.strip().lower()
     if not isinstance(value, Mapping):
         return value
-    if parent in _TERMS and all(map(callable, value.values())):
+    if parent == "pinned" or (parent in _TERMS and all(map(callable, value.values()))):
         return value  # Its keys are agents' labels.
     folded = {}
     for key, item in value.items():
@@ -181,15 +181,22 @@ def to_table(scenario: Scenario, *, labels: bool = True) -> dict[str, Any]:
     for section, (key, field) in _WRAPPED.items():
         if field in table:
             table[section] = {key: table.pop(field)}
-    for key in ("links", "solver"):
-        if getattr(scenario, key)._fields() == SECTIONS[key]()._fields():
-            del table[key]
     table = _plain(table)
+    for key in ("sampled", "links", "solver"):
+        if table[key] == _plain(SECTIONS[key]()):
+            del table[key]
     return {"format": _least_format(table), **table}
 
 
 def _least_format(table: dict[str, Any]) -> int:
     """The oldest format that can say all this, so that as many releases as possible read it."""
+    if (
+        "sampled" in table
+        or table["control"] == "shielded-sampled"
+        or table.get("links", {}).keys() & {"stamped", "keep"}
+        or isinstance(table.get("leader", {}).get("pinned"), dict)
+    ):
+        return 3
     newer = (
         table.keys() & {"input_gain", "input_limit", *_LABELS}
         or table["protocol"].keys() & {"credit", "state_bound"}
@@ -215,10 +222,10 @@ def _plain(value: Any) -> Any:
             "Use the built-in terms, or keep this scenario in Python."
         )
     if isinstance(value, Frozen):
-        return _plain(({"kind": value.kind} if isinstance(value, Term) else {}) | value._fields())
+        return _plain(({"kind": value.kind} if isinstance(value, Term) else {}) | value._stated())
     if isinstance(value, dict):
         empty = [k for k, v in value.items() if v is None or (isinstance(v, tuple) and not v)]
-        return {k: _plain(v) for k, v in value.items() if k not in empty}
+        return {str(k): _plain(v) for k, v in value.items() if k not in empty}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value

@@ -23,8 +23,8 @@ from consensus_gym.scenario.fields import merged_changes, read_fields
 from consensus_gym.scenario.graph import Graph
 from consensus_gym.scenario.matching import Split
 from consensus_gym.scenario.notes import reading_notes, say_once
-from consensus_gym.scenario.parts import PER_AGENT, Leader, Links, Protocol, Solver
-from consensus_gym.scenario.pins import pin_positions, position_of
+from consensus_gym.scenario.parts import PER_AGENT, Leader, Links, Protocol, Sampled, Solver
+from consensus_gym.scenario.pins import pin_weights, position_of
 from consensus_gym.scenario.plant import Plant
 from consensus_gym.scenario.plants import AgentPlants
 from consensus_gym.scenario.terms import AnyTerm
@@ -32,7 +32,9 @@ from consensus_gym.scenario.timing import in_steps
 from consensus_gym.scenario.topology import Switching, Topology, check_reach, graphs_of
 from consensus_gym.values import Array, check_sign, frozen
 
-CONTROLS = ("direct", "residual-static", "residual-adaptive", "shielded", "shielded-budget")
+# These act in continuous time, so they need sound links.
+_CONTINUOUS = ("residual-static", "residual-adaptive", "shielded", "shielded-budget")
+CONTROLS = ("direct", *_CONTINUOUS, "shielded-sampled")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,6 +53,7 @@ class Scenario(Frozen):
         disturbance: those that add up to ω_i.
         leader: a `Leader`, or a dict of its arguments. By default there is none.
         protocol: a `Protocol`, or a dict of its arguments.
+        sampled: a `Sampled`, or a dict of its arguments.
         offsets: h_i, shape (N, n). The agents then agree on x_i − h_i.
         links: a `Links`, or a dict of its arguments.
         solver: a `Solver`, or a dict of its arguments.
@@ -88,6 +91,7 @@ class Scenario(Frozen):
     disturbance: tuple[AnyTerm, ...] = ()
     leader: Leader | None = None
     protocol: Protocol = field(default_factory=Protocol)
+    sampled: Sampled = field(default_factory=Sampled)
     offsets: Array | None = None
     links: Links = field(default_factory=Links)
     solver: Solver = field(default_factory=Solver)
@@ -117,6 +121,7 @@ class Scenario(Frozen):
             disturbance: Any = (),
             leader: Leader | Mapping[str, Any] | None = None,
             protocol: Protocol | Mapping[str, Any] = ...,
+            sampled: Sampled | Mapping[str, Any] = ...,
             offsets: ArrayLike | None = None,
             links: Links | Mapping[str, Any] = ...,
             solver: Solver | Mapping[str, Any] = ...,
@@ -160,7 +165,7 @@ class Scenario(Frozen):
         """Refuse a control mode that does not exist, or makes no sense on these links."""
         if control not in CONTROLS:
             raise ScenarioError(unknown("control mode", control, CONTROLS))
-        if control != "direct":
+        if control in _CONTINUOUS:
             self.check_continuous(f"The control mode {control!r}")
 
     def check_continuous(self, what: str) -> None:
@@ -215,7 +220,12 @@ class Scenario(Frozen):
     @cached_property
     def pins(self) -> tuple[int, ...]:
         """The positions of the followers that hear the leader."""
-        return pin_positions(self.leader.pinned, self.graphs[0]) if self.leader else ()
+        return tuple(np.flatnonzero(self.pinning).tolist())
+
+    @cached_property
+    def pinning(self) -> Array:
+        """The weight with which each agent hears the leader, shape (N,); zero if it does not."""
+        return pin_weights(self.leader.pinned if self.leader else (), self.graphs[0])
 
     def position(self, label: Any, where: str) -> int:
         """The position of the agent with this label, which the key `where` gave."""

@@ -1,6 +1,6 @@
-"""The optional sections of a scenario: leader, protocol, links and solver."""
+"""The optional sections of a scenario: leader, protocols, links and solver."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +11,15 @@ from consensus_gym.errors import ScenarioError
 from consensus_gym.scenario.draws import Frozen, Value, ValueLike, as_value
 from consensus_gym.scenario.functions import SIGNATURES, Function
 from consensus_gym.scenario.terms import AnyTerm, as_terms
-from consensus_gym.values import Array, bounded_array, check_count, check_sign, number, whole_number
+from consensus_gym.values import (
+    Array,
+    bounded_array,
+    check_count,
+    check_flag,
+    check_sign,
+    number,
+    whole_number,
+)
 
 MOST_EVALUATIONS = 2**63 - 1
 
@@ -21,8 +29,9 @@ class Leader(Frozen):
     """An agent that the others must follow, and that hears nobody: x_0' = A x_0 + B u_0.
 
     Args:
-        pinned: the labels of the followers that hear the leader, with weight 1. It is no mask:
-            for the first of six agents write [0], not [1, 0, 0, 0, 0, 0].
+        pinned: the labels of the followers that hear the leader, with weight 1; or a dict from
+            labels to positive weights. A list is no mask: for the first of six agents write [0],
+            not [1, 0, 0, 0, 0, 0].
         state: x_0(0), shape (n,), or a `Uniform`.
         input: the terms that add up to u_0, which no follower knows.
 
@@ -35,7 +44,7 @@ class Leader(Frozen):
         (0, 3)
     """
 
-    pinned: tuple[int | str, ...]
+    pinned: tuple[int | str, ...] | dict[int | str, float]
     state: Value | float = 0.0
     input: tuple[AnyTerm, ...] = ()
 
@@ -46,8 +55,13 @@ class Leader(Frozen):
     def __post_init__(self) -> None:
         if isinstance(self.pinned, range):
             check_count(len(self.pinned[: 2**62]), "leader.pinned")
-        pinned = self.pinned.tolist() if isinstance(self.pinned, np.ndarray) else self.pinned
-        pinned = tuple(pinned) if isinstance(pinned, list | tuple | range | set) else (pinned,)
+        pinned: Any = self.pinned.tolist() if isinstance(self.pinned, np.ndarray) else self.pinned
+        if isinstance(pinned, Mapping):
+            pinned = {
+                k: number(v, f"The weight of {k!r} in leader.pinned") for k, v in pinned.items()
+            }
+        else:
+            pinned = tuple(pinned) if isinstance(pinned, list | tuple | range | set) else (pinned,)
         if not pinned:
             raise ScenarioError("leader.pinned is empty. Name a follower that hears the leader.")
         self._set(
@@ -179,13 +193,72 @@ def _protocol_value(key: str, value: Any) -> Any:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Links(Frozen):
-    """Faults of the messages in which agents send their state, once in each step.
+class Sampled(Frozen):
+    """The parameters of the protocol "sampled", and of the control mode "shielded-sampled".
+
+    Once in each step the protocol asks for K_s s_i − β f̂_i, where f̂_i is the force that the agent
+    felt in the last step. The shield keeps a policy's input near that.
 
     Args:
-        loss: the chance that a message is lost. Its link is then silent for that step.
+        gain: K_s, shape (p, n), applied exactly as written. By default it is designed.
+        cancel: β, from 0 to 1. By default it is designed with the gain, or 0 if that is stated.
+        force: the largest ‖f_i‖ that the certificate assumes. By default d where e = 0, and else
+            no less than what `stress` allows by default.
+        band: how far a policy's input may always stay from the protocol's, in the input's units.
+            By default 5% of the limit.
+        reserve: the impulse that a policy may spend beyond the band, in those units times seconds.
+
+    Raises:
+        ScenarioError: A value is negative, or `cancel` is above 1.
+
+    Examples:
+        >>> mine = cg.Sampled(gain=[[-10, -9]], cancel=0.8)
+        >>> cg.load_scenario("MassSpring-v0").replace(sampled=mine).sampled.cancel
+        0.8
+    """
+
+    gain: Array | None = None
+    cancel: float | None = None
+    force: float | None = None
+    band: float | None = None
+    reserve: float | None = None
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self,
+            *,
+            gain: ArrayLike | None = None,
+            cancel: float | None = None,
+            force: float | None = None,
+            band: float | None = None,
+            reserve: float | None = None,
+        ) -> None: ...
+
+    def __post_init__(self) -> None:
+        if self.gain is not None:
+            self._set(gain=bounded_array(self.gain, "sampled.gain"))
+        for key in ("cancel", "force", "band", "reserve"):
+            if getattr(self, key) is not None:
+                self._set(**{key: number(getattr(self, key), f"sampled.{key}", positive=False)})
+        if self.cancel is not None and self.cancel > 1:
+            raise ScenarioError(
+                f"sampled.cancel is the share of the force to cancel, so it must lie between 0 "
+                f"and 1, not {self.cancel:g}."
+            )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Links(Frozen):
+    """The messages in which agents send their state, once in each step, and their faults.
+
+    Args:
+        loss: the chance that a message is lost. Without `keep`, its link is silent for that step.
         delay: the age of a message in seconds, a multiple of dt.
         noise: the standard deviation of the Gaussian noise on each number in a message.
+        stamped: the receiver subtracts a message from its own state of the same age, and not
+            from its present one.
+        keep: a link whose message is lost goes on giving its last difference.
 
     Raises:
         ScenarioError: A value is negative, or `loss` is 1 or more.
@@ -199,9 +272,14 @@ class Links(Frozen):
     loss: float = 0.0
     delay: float = 0.0
     noise: float = 0.0
+    stamped: bool = False
+    keep: bool = False
 
     def __post_init__(self) -> None:
-        self._set(**{k: number(v, f"links.{k}", positive=False) for k, v in self._fields().items()})
+        for key in ("loss", "delay", "noise"):
+            self._set(**{key: number(getattr(self, key), f"links.{key}", positive=False)})
+        for key in ("stamped", "keep"):
+            self._set(**{key: check_flag(getattr(self, key), f"links.{key}")})
         if self.loss >= 1:
             raise ScenarioError(
                 f"links.loss is a chance, so it must be below 1, not {self.loss:g}."

@@ -11,7 +11,7 @@ from scipy import sparse
 from consensus_gym.errors import ScenarioError
 from consensus_gym.scenario.draws import Frozen
 from consensus_gym.scenario.graph import Graph, as_graph
-from consensus_gym.values import number, whole_number
+from consensus_gym.values import Array, number, whole_number
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,13 +116,12 @@ def union(graphs: Sequence[Graph]) -> sparse.csr_array:
     return reduce(lambda a, b: a.maximum(b), (graph.adjacency for graph in graphs))
 
 
-def ideal_coupling(graphs: Sequence[Graph], pins: Sequence[int]) -> sparse.csr_array:
+def ideal_coupling(graphs: Sequence[Graph], pinning: Array) -> sparse.csr_array:
     """H, which is L or L_1, of the network in which every link is always up, both ways."""
     adjacency = union(graphs)
     if any(graph.directed for graph in graphs):
         adjacency = adjacency.maximum(adjacency.T)
-    diagonal = adjacency.sum(axis=1)
-    diagonal[list(pins)] += 1.0
+    diagonal = adjacency.sum(axis=1) + pinning
     return sparse.csr_array(sparse.diags_array(diagonal) - adjacency)
 
 

@@ -43,7 +43,9 @@ class GraphTable:
         if len(self.pins):
             counts[self.pins] += 1
             speakers = np.insert(speakers, adjacency.indptr[self.pins + 1], N)
-            weights = np.insert(weights, adjacency.indptr[self.pins + 1], 1.0)
+            weights = np.insert(
+                weights, adjacency.indptr[self.pins + 1], self.scenario.pinning[self.pins]
+            )
         hearers, values = (
             np.repeat(np.arange(N), counts),
             {"speakers": speakers, "weights": weights},

@@ -197,7 +197,7 @@ class Simulator:
             graph = scenario.graph.draw(int(seed.generate_state(1, np.uint64)[0]))
             self._graphs[row] = graph
             moved |= self._graph_table.put(row, graph)
-            self.targets[row] = constants_of(scenario).on_graph(graph, scenario.pins).target
+            self.targets[row] = constants_of(scenario).on_graph(graph, scenario.pinning).target
         if moved:
             self._bind()
 

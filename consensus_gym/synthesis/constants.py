@@ -17,6 +17,7 @@ from consensus_gym.synthesis.levels import Forcing, steady_level
 from consensus_gym.synthesis.progress import reporting
 from consensus_gym.synthesis.spectrum import extreme_eigenvalues
 from consensus_gym.synthesis.verification import UnverifiedError
+from consensus_gym.values import Array
 
 DEFAULT_CREDIT = 4.0
 
@@ -70,10 +71,10 @@ class LoopConstants:
         a, W = self.design.a, self.W
         return a - (math.sqrt(W / steady_level(a, C, W)) if W else 0.0)
 
-    def on_graph(self, graph: Graph, pins: tuple[int, ...]) -> "LoopConstants":
+    def on_graph(self, graph: Graph, pinning: Array) -> "LoopConstants":
         """The same gains on the graph that one episode drew."""
-        H = ideal_coupling([graph], pins)
-        lam, lam_max = extreme_eigenvalues(H, grounded=bool(pins))
+        H = ideal_coupling([graph], pinning)
+        lam, lam_max = extreme_eigenvalues(H, grounded=bool(pinning.any()))
         return replace(self, H=H, lam=lam, lam_max=lam_max)
 
 
@@ -90,9 +91,9 @@ def constants_of(scenario: Scenario) -> LoopConstants:
 def _build(scenario: Scenario) -> LoopConstants:
     protocol, bounds, N = scenario.protocol, derive_bounds(scenario), scenario.agents
     if isinstance(scenario.graph, RandomGraphs):
-        H, (lam, lam_max) = None, _worst_spectrum(N, bool(scenario.pins))
+        H, (lam, lam_max) = None, _worst_spectrum(scenario.pinning)
     else:
-        H = ideal_coupling(scenario.graphs, scenario.pins)
+        H = ideal_coupling(scenario.graphs, scenario.pinning)
         lam, lam_max = extreme_eigenvalues(H, grounded=bool(scenario.pins))
     disturbance = _disturbance_load(bounds, lam_max)
     c = 1 / lam if protocol.c is None else protocol.c
@@ -132,7 +133,11 @@ def _disturbance_load(bounds: Bounds, lam_max: float) -> float:
     return lam_max * float(np.sum(bounds.upsilon**2)) / 2
 
 
-def _worst_spectrum(N: int, grounded: bool) -> tuple[float, float]:
-    """Among connected graphs with unit weights, the path has the least λ, pinned at one end."""
-    angle = math.pi / (2 * N + 1 if grounded else N)
-    return 4 * math.sin(angle / 2) ** 2, float(N + grounded)
+def _worst_spectrum(pinning: Array) -> tuple[float, float]:
+    """Among connected graphs with unit weights, the path has the least λ, pinned at one end.
+
+    Pinned with a weight a < 1, H is at least a times the one with weight 1.
+    """
+    N, weight = len(pinning), float(pinning.max())
+    angle = math.pi / (2 * N + 1 if weight else N)
+    return 4 * math.sin(angle / 2) ** 2 * min(weight or 1.0, 1.0), N + weight

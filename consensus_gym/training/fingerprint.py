@@ -23,7 +23,8 @@ def fingerprint(scenario: Scenario) -> str:
     """Equal for two scenarios that differ only in their names. Checkpoints store it."""
     functions = _functions(scenario)
     if functions:
-        fields = scenario._fields() | dict.fromkeys(_LABELS)
+        unused = () if scenario.sampled._stated() else ("sampled",)
+        fields = scenario._fields() | dict.fromkeys([*_LABELS, *unused])
         return _digest([_content(fields), [_values(scenario, *entry) for entry in functions]])
     return _digest(to_table(scenario, labels=False) | {"name": "", "description": ""})
 
@@ -74,7 +75,7 @@ def _content(value: Any, within: tuple[Any, ...] = ()) -> Any:
     if isinstance(value, Plant):
         return _content(plant_to_table(value))
     if isinstance(value, Frozen):
-        return [type(value).__name__, _content(value._fields(), within)]
+        return [type(value).__name__, _content(value._stated(), within)]
     if isinstance(value, dict):
         given = {str(k): v for k, v in value.items() if v is not None}
         return {key: _content(entry, within) for key, entry in given.items()}

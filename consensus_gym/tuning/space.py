@@ -45,7 +45,7 @@ def ideal_network(task: Scenario) -> Scenario:
         return task
     links = union(task.graphs)
     graph = Graph.from_adjacency(links.maximum(links.T))
-    leader = {"leader": {"pinned": list(task.pins)}} if task.leader else {}
+    leader = {"leader": {"pinned": {i: task.pinning[i] for i in task.pins}}} if task.leader else {}
     return task.replace(graph=graph, links=Links(), **leader)
 
 

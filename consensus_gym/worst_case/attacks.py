@@ -40,7 +40,7 @@ class Attacks:
 
     def __init__(self, scenario: Scenario, strength: float | None, graphs: Sequence[Graph]) -> None:
         N, n, p = scenario.agents, scenario.plant.n, scenario.plant.p
-        bounds, H = constants_of(scenario).bounds, ideal_coupling(graphs, scenario.pins)
+        bounds, H = constants_of(scenario).bounds, ideal_coupling(graphs, scenario.pinning)
         self.strength, self.p = strength, p
         relative = sparse.diags_array(1 / H.diagonal()) @ H
         self.relative = relative.toarray() if N <= 32 else relative

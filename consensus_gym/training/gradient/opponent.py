@@ -39,7 +39,7 @@ class Opponent:
 
     def first_signals(self, networks: int, random: np.random.Generator) -> Signals:
         scenario = self.scenario
-        modes = np.linalg.eigh(ideal_coupling(scenario.graphs, scenario.pins).toarray())[1]
+        modes = np.linalg.eigh(ideal_coupling(scenario.graphs, scenario.pinning).toarray())[1]
         slow = modes[:, not scenario.pins :][:, :_MODES]
         pattern = np.sign(random.standard_normal((networks, slow.shape[1])) @ slow.T)
         turns = random.uniform(0, PIECES / 4, (networks, 1)) * (np.arange(networks) % 2)[:, None]

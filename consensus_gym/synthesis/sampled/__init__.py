@@ -1,0 +1,1 @@
+"""The sampled protocol: its numbers, the bound on its loop, and the design of its gain."""
