@@ -69,11 +69,11 @@ class Batch(Simulator):
         self._breached_nodes = self.breaches["node"]
         self._last_limited = self.scores["last_limited"]
         self._limited = bool(np.isfinite(self.scenario.input_limits).any())
-        self._budgeted = "budget" in self.shape.kept
+        self._budgeted = "budget" in self.plan.law_states
 
     def state_space(self) -> Box[Any]:
         """The space of one row of `state`."""
-        size = self.shape.nodes * self.scenario.plant.n
+        size = self.plan.nodes * self.scenario.plant.n
         return Box(-OBSERVATION_LIMIT, OBSERVATION_LIMIT, (size,), np.float32)
 
     def state(self) -> NDArray[np.float32]:

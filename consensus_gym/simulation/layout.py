@@ -8,14 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from consensus_gym.scenario.model import Scenario
-from consensus_gym.simulation.kernel import block
-from consensus_gym.simulation.law_fields import (
-    budget_fields,
-    law_fields,
-    reads_rho,
-    user_law_fields,
-)
-from consensus_gym.simulation.shape import Shape
+from consensus_gym.simulation.kernel import block, loop_block
+from consensus_gym.simulation.law_fields import loop_fields, reads_rho
+from consensus_gym.simulation.plan import BatchPlan
 from consensus_gym.simulation.solver_fields import divergence_fields, solver_fields
 from consensus_gym.simulation.tables import TermTable, term_table
 from consensus_gym.synthesis.constants import constants_of
@@ -28,21 +23,22 @@ MOST_BYTES = 16 * 10**9
 class SharedFields:
     """The fields that every block shares and none changes, and the shapes of the others."""
 
-    def __init__(self, shape: Shape) -> None:
+    def __init__(self, plan: BatchPlan) -> None:
         # The solver's scratch alone holds ten copies of the state.
-        check_memory(80 * shape.rows * shape.nodes, MOST_BYTES, "Use fewer agents or states.")
-        self.table = table = term_table(shape.scenario, shape.adversary)
-        own, callbacks = user_law_fields(shape)
+        check_memory(80 * plan.rows * plan.nodes, MOST_BYTES, "Use fewer agents or states.")
+        self.table = table = term_table(plan.scenario, plan.adversary)
+        loop, callbacks = loop_fields(plan, table)
         self.callbacks = [*table.callbacks, *callbacks]
-        self.values = _task(shape) | law_fields(shape, table) | budget_fields(shape) | own
+        self.values = _task(plan) | loop
         self.values["cut_steps"] = any(callback.reads_time for callback in self.callbacks)
-        self.values |= _terms(shape, table) | solver_fields(shape, table) | divergence_fields(shape)
+        self.values |= _terms(plan, table) | solver_fields(plan, table) | divergence_fields(plan)
         self.row = block.LAYOUT.pack(self.values)
         self._shapes, fields = block.LAYOUT.owned("block", self.values), block.LAYOUT.fields
         scratch = block.LAYOUT.owned("thread", self.values)
         sizes = [math.prod(scratch[name]) * fields[name].dtype.itemsize for name in scratch]
         self._scratch_fields = [fields[name].position for name in scratch]
-        self._scratch_starts = np.cumsum([0, *(-(-size // _LINE) * _LINE for size in sizes)])
+        lines = [-(-size // _LINE) for size in sizes]
+        self._scratch_starts = np.cumsum([0, *lines], dtype=np.int64) * _LINE
 
     def allocate(self, blocks: int, threads: int) -> dict[str, NDArray[Any]]:
         """The arrays that belong to a block, with a first axis of blocks."""
@@ -69,66 +65,41 @@ _MOST_KNOWN = 32  # for one scenario, on which a user may try laws without end
 _KNOWN: WeakKeyDictionary[Scenario, dict[Any, SharedFields]] = WeakKeyDictionary()
 
 
-def shared_fields(shape: Shape) -> SharedFields:
+def shared_fields(plan: BatchPlan) -> SharedFields:
     """Work them out, once if they are asked for often."""
-    if shape.adversary is not None:  # It holds its scenario, which would then never be freed.
-        return SharedFields(shape)
-    known = _KNOWN.setdefault(shape.scenario, {})
-    key = (
-        shape.feedback,
-        shape.law,
-        shape.held,
-        shape.held_protocol,
-        shape.spec,
-        shape.lanes,
-        shape.scoring,
-        shape.record,
-    )
+    if plan.adversary is not None:  # It holds its scenario, which would then never be freed.
+        return SharedFields(plan)
+    known = _KNOWN.setdefault(plan.scenario, {})
+    key = plan.key
     if key not in known:
         if len(known) == _MOST_KNOWN:
             del known[next(iter(known))]
-        known[key] = SharedFields(shape)
+        known[key] = SharedFields(plan)
     return known[key]
 
 
-def _task(shape: Shape) -> dict[str, Any]:
-    scenario, (n, p) = shape.scenario, shape.scenario.plant.B.shape
-    messages = scenario.links.faults or shape.spec.slots or (shape.law and shape.held)
+def _task(plan: BatchPlan) -> dict[str, Any]:
+    scenario, (n, p) = plan.scenario, plan.scenario.plant.B.shape
     return {
         "n": n,
         "p": p,
         "agents": scenario.agents,
-        "nodes": shape.nodes,
-        "lanes": shape.lanes,
-        "columns": shape.nodes * shape.lanes,
-        "kept": len(shape.kept),
-        "dynamic": shape.dynamic,
-        "rows": shape.rows,
-        "features": shape.spec.size,
-        "full": shape.spec.kind == "full",
-        "heard_slots": shape.spec.slots,
-        "move_size": (p + n) * (shape.adversary is not None),
-        "scoring": shape.scoring,
-        "samples": (scenario.steps + 1) * shape.record,
-        "memory": (scenario.delay_steps + 1) * bool(messages),
+        "nodes": plan.nodes,
+        "lanes": plan.lanes,
+        "columns": plan.nodes * plan.lanes,
+        "move_size": (p + n) * (plan.adversary is not None),
         "A": np.ascontiguousarray(scenario.plant.A),
         "B": np.ascontiguousarray(scenario.plant.B),
-        "offsets": np.repeat(shape.offsets, shape.lanes, axis=1),
+        "offsets": np.repeat(plan.offsets, plan.lanes, axis=1),
         "dt": scenario.dt,
         "steps": scenario.steps,
-        "action_limit": scenario.action_limits,
         "input_limit": scenario.input_limits,
         "limited": np.isfinite(scenario.input_limits).any(),
-        "effort_weight": scenario.effort_weight,
-        "cycle": len(scenario.graphs),
-        "dwell": scenario.dwell_steps,
-        "loss": scenario.links.loss,
-        "noise": scenario.links.noise,
     }
 
 
-def _terms(shape: Shape, table: TermTable) -> dict[str, Any]:
-    scenario = shape.scenario
+def _terms(plan: BatchPlan, table: TermTable) -> dict[str, Any]:
+    scenario = plan.scenario
     protocol, faults = scenario.protocol, constants_of(scenario).bounds.faults
     # A stated bound needs watching where the terms' own bounds do not vouch for it.
     stated = (
@@ -137,11 +108,11 @@ def _terms(shape: Shape, table: TermTable) -> dict[str, Any]:
         (protocol.gamma is not None, "gamma"),
     )
     watched = [
-        given and (key in faults or bool(channel.functions)) and shape.adversary is None
+        given and (key in faults or bool(channel.functions)) and plan.adversary is None
         for (given, key), channel in zip(stated, scenario.channels.values(), strict=True)
     ]
     if protocol.rho is not None:  # An adversary keeps to ρ, which may lie above d + e‖x‖.
-        watched[block.UNCERTAINTY] |= reads_rho(shape) == (shape.adversary is None)
+        watched[block.UNCERTAINTY] |= reads_rho(plan) == (plan.adversary is None)
     return {
         "term_count": len(table.entries),
         "matched_terms": sum(entry[1] != block.DISTURBANCE for entry in table.entries),
@@ -149,7 +120,7 @@ def _terms(shape: Shape, table: TermTable) -> dict[str, Any]:
         "gain_slot": table.gain_slot,
         "terms": np.array(table.entries, dtype=block.TERM),
         "watched": np.array(watched),
-        "timed": table.timed or shape.code == block.USER,
+        "timed": table.timed or plan.code == loop_block.USER,
         "low": np.array(table.low),
         "high": np.array(table.high),
         "streams": np.array(table.streams, dtype=np.uint64),

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from consensus_gym.scenario.model import Scenario
-from consensus_gym.simulation.kernel import block
-from consensus_gym.simulation.shape import Shape
+from consensus_gym.simulation.kernel import block, loop_block
+from consensus_gym.simulation.plan import BatchPlan
 from consensus_gym.simulation.status import OVER_BUDGET, RUNNING
 from consensus_gym.values import Array
 
 _TOO_STIFF = {
-    block.HELD: "Lower dt, or rescale the plant",
-    block.USER: "If your law jumps, as a sign function does, smooth it or set solver.fixed_step",
+    loop_block.HELD: "Lower dt, or rescale the plant",
+    loop_block.USER: "If your law jumps, as a sign does, smooth it or set solver.fixed_step",
 }
 _HIGH_GAIN = (
     "The loop's gain is R²/κ, where R grows with d, e and the states: raise kappa, lower those "
@@ -30,12 +30,12 @@ def nan_action(actions: Array, status: Any) -> str:
     return f"The action of agent {agent}{where} is NaN, so no step was taken. Check the policy."
 
 
-def failure(shape: Shape, status: int, t: float, states: Array, functions: Sequence[str]) -> str:
+def failure(plan: BatchPlan, status: int, t: float, states: Array, functions: Sequence[str]) -> str:
     when, size = f"at t = {t:.6g} s", f"the largest state is {np.abs(states).max():.3g}"
     if status == OVER_BUDGET:
         return (
             f"The solver cannot resolve the loop {when}: it is too stiff for the budget of work "
-            f"in one step ({size}). {_TOO_STIFF.get(shape.code, _HIGH_GAIN)}; or raise "
+            f"in one step ({size}). {_TOO_STIFF.get(plan.code, _HIGH_GAIN)}; or raise "
             "solver.budget."
         )
     remedy = f"Check that these functions return finite numbers there: {', '.join(functions)}."

@@ -20,7 +20,7 @@ from consensus_gym.simulation.compiler.jit import check_enabled, source_digest
 from consensus_gym.simulation.graph_table import GraphTable, fixed_graphs
 from consensus_gym.simulation.kernel import block, entry
 from consensus_gym.simulation.observation import neighbours_of, observation_spec
-from consensus_gym.simulation.shape import Shape
+from consensus_gym.simulation.plan import BatchPlan
 from consensus_gym.simulation.status import IDLE, OVER_BUDGET, PENDING, RUNNING
 from consensus_gym.simulation.trajectory import Trajectory, unpack
 from consensus_gym.synthesis.constants import constants_of
@@ -49,7 +49,7 @@ class Simulator:
 
     # A copy needs these. The rest holds addresses or views, and is rebuilt.
     _SAVED: tuple[str, ...] = (
-        *("task", "scenario", "loop", "spec", "size", "shape", "threads", "arrays"),
+        *("task", "scenario", "loop", "spec", "size", "plan", "threads", "arrays"),
         *("fresh_graphs", "_graphs", "_graph_table"),
     )
 
@@ -73,13 +73,15 @@ class Simulator:
         self.spec = observation_spec(scenario, loop.observation)
         # A tuner tries thousands of parameters, and cannot wait for each one's held certificate.
         laws = loop.feedback, loop.user_law, loop.held, None if loop.tuned else loop.held_protocol
-        self.shape = Shape(scenario, *laws, self.spec, adversary, size, scoring or record, record)
-        self.threads = min(_count(threads, "threads", MOST_THREADS), self.shape.blocks)
-        self._shared = layout.shared_fields(self.shape)
-        self.arrays = self._shared.allocate(self.shape.blocks, self.threads)
+        self.plan = BatchPlan(
+            scenario, *laws, self.spec, adversary, size, scoring or record, record
+        )
+        self.threads = min(_count(threads, "threads", MOST_THREADS), self.plan.blocks)
+        self._shared = layout.shared_fields(self.plan)
+        self.arrays = self._shared.allocate(self.plan.blocks, self.threads)
         self.fresh_graphs = isinstance(scenario.graph, RandomGraphs)
         self._graphs = list(scenario.graphs) * (size if self.fresh_graphs else 1)
-        named = bool(self.spec.slots or self.shape.q_size)
+        named = bool(self.spec.slots or self.plan.q_size)
         if self.fresh_graphs:
             self._graph_table = GraphTable(scenario, self._graphs, named)
         else:
@@ -91,7 +93,7 @@ class Simulator:
 
     def _bind(self) -> None:
         """Point the kernel, and the views by row, at the arrays."""
-        self._blocks, self._advance = self.shape.blocks, self.shape.entry_point
+        self._blocks, self._advance = self.plan.blocks, self.plan.entry_point
         row = self._shared.row | block.LAYOUT.pack(self._graph_table.fields())
         self._tables = np.full((self.threads, self._blocks, len(row)), row)
         block.LAYOUT.point(self._tables, self.arrays)
@@ -117,7 +119,7 @@ class Simulator:
         vars(self).update(state)
         # Unpickled arrays may be read-only views of someone else's buffer.
         self.arrays = {name: np.array(array) for name, array in self.arrays.items()}
-        self._shared = layout.shared_fields(self.shape)
+        self._shared = layout.shared_fields(self.plan)
         self._bind()
 
     def reset(
@@ -164,7 +166,7 @@ class Simulator:
         for name, value in given.items():
             nodes, slots = self._shared.table.places[name]
             values[:, nodes.start : nodes.stop, slots[slots >= 0]] = value[..., slots >= 0]
-        view[np.divmod(rows, self.shape.lanes)] = values
+        view[np.divmod(rows, self.plan.lanes)] = values
         self.episodes["given"][rows] = True
 
     def drawn(self) -> dict[str, Array]:
@@ -239,7 +241,7 @@ class Simulator:
     def _raise_failure(self) -> None:
         row, callbacks = int(np.argmax(self.status >= OVER_BUDGET)), self._shared.callbacks
         t, names = self._by_row("clocks")["t"][row], [callback.name for callback in callbacks]
-        message = reports.failure(self.shape, self.status[row], t, self.states[row], names)
+        message = reports.failure(self.plan, self.status[row], t, self.states[row], names)
         # The batch is part-way through a step, so no row of it can go on.
         self.status[:] = IDLE
         self._raise_errors(ignoring=())
@@ -257,7 +259,7 @@ class Simulator:
     def _nodes(self, name: str) -> Array:
         """A view (blocks, lanes, nodes, rows) of an array that is laid out in columns."""
         array = self.arrays[name]
-        return array.reshape(*array.shape[:2], self.shape.nodes, -1).transpose(0, 3, 2, 1)
+        return array.reshape(*array.shape[:2], self.plan.nodes, -1).transpose(0, 3, 2, 1)
 
     def _by_node(self, name: str, rows: int | None = None) -> Array:
         """A copy (size, nodes, rows) of the leading rows of such an array."""
@@ -288,7 +290,7 @@ class Simulator:
     def own_states(self) -> dict[str, Array]:
         """The states of the built-in law by name, such as "budget"; each (size, N)."""
         y, n = self._by_node("y")[:, : self.scenario.agents], self.scenario.plant.n
-        return {name: y[..., n + k] for k, name in enumerate(self.shape.kept)}
+        return {name: y[..., n + k] for k, name in enumerate(self.plan.law_states)}
 
     @property
     def fixed_step(self) -> float:
@@ -306,7 +308,7 @@ class Simulator:
         t = np.arange(samples) * self.scenario.dt
         t[-1] = self.arrays["clocks"]["t"].item(0)
         y, u, error = (self.arrays[f"trace_{key}"][0, :samples] for key in ("y", "u", "error"))
-        return unpack(self.shape, self.graph(), t, y, u, error)
+        return unpack(self.plan, self.graph(), t, y, u, error)
 
     def neighbours(self, row: int = 0) -> NDArray[np.intp]:
         """Whom each slot of the observation "links" hears in this row, shape (N, slots)."""

@@ -7,26 +7,22 @@ import numpy as np
 
 from consensus_gym.certificates.certificate import certify
 from consensus_gym.certificates.covering import certificate_for
-from consensus_gym.protocols import budget
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.scenario.extent import own_scale
-from consensus_gym.simulation.kernel import block
-from consensus_gym.simulation.law_fields import (
-    first_gains,
-)
-from consensus_gym.simulation.shape import Shape
+from consensus_gym.simulation.kernel import block, loop_block
+from consensus_gym.simulation.law_fields import fastest_law_rate, first_gains
+from consensus_gym.simulation.plan import BatchPlan
 from consensus_gym.simulation.tables import TermTable
 from consensus_gym.synthesis.constants import constants_of
 
-_LEAKS = (("tau", "phi"), ("epsilon", "psi"))
 # The implicit method factorises a dense matrix of this size; past it, Chebyshev's is cheaper.
 MOST_UNKNOWNS = 48
 MOST_EXACT_STATES = 8  # The exact step keeps 3n² numbers for each agent.
-MOST_DENSE_UNKNOWNS = 160  # the same for a user's law, which counts every state
+MOST_USER_UNKNOWNS = 160  # the same for a user's law, which counts every state
 
 
-def divergence_fields(shape: Shape) -> dict[str, Any]:
-    scenario, law = shape.scenario, shape.feedback
+def divergence_fields(plan: BatchPlan) -> dict[str, Any]:
+    scenario, law = plan.scenario, plan.feedback
     limit = scenario.divergence_limit or 1e3 * scenario.scale
     values = {
         "error_limit": limit**2,
@@ -37,8 +33,8 @@ def divergence_fields(shape: Shape) -> dict[str, Any]:
     if scenario.divergence_limit:
         return values
     # The default limit must not end a run that stays under its envelope.
-    if shape.held_protocol is not None:
-        held, _ = certificate_for(scenario, ClosedLoop(law=shape.held_protocol))
+    if plan.held_protocol is not None:
+        held, _ = certificate_for(scenario, ClosedLoop(law=plan.held_protocol))
         if held is None or held.guaranteed is None or held.X is None:
             return values
         growth = float(np.linalg.cond(held.X)) * held.lam_max / held.lam
@@ -47,7 +43,7 @@ def divergence_fields(shape: Shape) -> dict[str, Any]:
     if law is None or guaranteed is None:
         return values
     constants = constants_of(scenario)
-    level = law.level(scenario, constants, first_gains(shape))
+    level = law.level(scenario, constants, first_gains(plan))
     growth = (1 + constants.credit) * constants.lam_max / (2 * constants.design.p_min)
     return values | {
         "envelope_limit": 2 * (guaranteed + constants.S * level),
@@ -55,54 +51,50 @@ def divergence_fields(shape: Shape) -> dict[str, Any]:
     }
 
 
-def solver_fields(shape: Shape, table: TermTable) -> dict[str, Any]:
-    scenario, constants = shape.scenario, constants_of(shape.scenario)
+def solver_fields(plan: BatchPlan, table: TermTable) -> dict[str, Any]:
+    scenario, constants = plan.scenario, constants_of(plan.scenario)
     solver, A, B, K = scenario.solver, scenario.plant.A, scenario.plant.B, constants.design.K
-    frequency, step, user = table.top_frequency, fixed_step(shape), shape.code == block.USER
-    size = shape.nodes * scenario.plant.n + max(g.adjacency.nnz for g in scenario.graphs)
-    rates = [np.abs(np.linalg.eigvals(A)).max() + np.linalg.norm(B) * constants.bounds.e.max()]
-    if shape.code == block.ADAPTIVE:
-        rates += [
-            np.max(scenario.parameter(a) * scenario.parameter(b))
-            for a, b in _LEAKS[: len(shape.kept)]
-        ]
-    if shape.code == block.BUDGET:
-        rates.append(budget.spending_rate(scenario) + constants.design.a)
-    unknowns = shape.dynamic * shape.nodes if user else scenario.agents * scenario.plant.p
+    frequency, step, user = table.top_frequency, fixed_step(plan), plan.code == loop_block.USER
+    size = plan.nodes * scenario.plant.n + max(g.adjacency.nnz for g in scenario.graphs)
+    own_rate = np.abs(np.linalg.eigvals(A)).max() + np.linalg.norm(B) * constants.bounds.e.max()
+    unknowns = plan.state_rows * plan.nodes if user else scenario.agents * scenario.plant.p
     if (
-        shape.code == block.HELD
+        plan.code == loop_block.HELD
         or step
-        or unknowns > (MOST_DENSE_UNKNOWNS if user else MOST_UNKNOWNS)
+        or unknowns > (MOST_USER_UNKNOWNS if user else MOST_UNKNOWNS)
     ):
         unknowns = 0
-    closed = shape.code != block.HELD and constants.loop_norm > 0
+    closed = plan.code != loop_block.HELD and constants.loop_norm > 0
     return {
         "tolerance": solver.tolerance,
         # Steps that skip whole waves could sample them all at the same phase.
         "max_step": min(solver.max_step or math.inf, 1 / frequency if frequency else math.inf),
         "fixed_step": step,
-        "flow_width": _flow_width(shape, table),
+        "flow_width": _flow_width(plan, table),
         "unknowns": unknowns,
-        "dense": unknowns * user,
-        "dense_inputs": scenario.agents * scenario.plant.p,
-        "probed_rows": shape.dynamic * user,
-        "budget": solver.budget or min(max(2 * 10**9 // size, 100_000), 2_000_000),
+        "user_unknowns": unknowns * user,
+        "all_inputs": scenario.agents * scenario.plant.p,
+        "probed_rows": plan.state_rows * user,
+        "most_work": solver.budget or min(max(2 * 10**9 // size, 100_000), 2_000_000),
         "loop_norm": constants.loop_norm,
-        "base_rate": max(*rates, 1e-9),
+        "base_rate": max(own_rate, fastest_law_rate(plan), 1e-9),
         "B_norm": np.linalg.norm(B) or 1.0,
         "least_input": 1e-3 * scenario.action_limits.min(),
         "coupling": np.abs(B) @ np.abs(K) / constants.loop_norm if closed else np.zeros(A.shape),
     }
 
 
-def _flow_width(shape: Shape, table: TermTable) -> int:
+def _flow_width(plan: BatchPlan, table: TermTable) -> int:
     """The length of [x_i, u_i, 1], if the exact step serves; see `kernel.exact`. Else 0."""
-    scenario, kinds = shape.scenario, {entry[0] for entry in table.entries}
+    scenario, kinds = plan.scenario, {entry[0] for entry in table.entries}
     (n, p), faults = scenario.plant.B.shape, constants_of(scenario).bounds.faults
-    linear = kinds <= {block.LINEAR, block.CONSTANT} and not (
-        faults or table.callbacks or shape.law
-    )
-    if shape.code != block.HELD or not linear or scenario.solver.max_step or n > MOST_EXACT_STATES:
+    linear = kinds <= {block.LINEAR, block.CONSTANT} and not (faults or table.callbacks or plan.law)
+    if (
+        plan.code != loop_block.HELD
+        or not linear
+        or scenario.solver.max_step
+        or n > MOST_EXACT_STATES
+    ):
         return 0
     largest = np.abs(scenario.plant.A)
     for kind, channel, row, source, slot, *_ in table.entries:
@@ -115,12 +107,12 @@ def _flow_width(shape: Shape, table: TermTable) -> int:
     return (n + p + (block.CONSTANT in kinds)) * within
 
 
-def fixed_step(shape: Shape) -> float:
+def fixed_step(plan: BatchPlan) -> float:
     """For a discontinuous law, a step in which its switching moves a state little. Else 0."""
-    scenario = shape.scenario
-    if shape.code == block.USER:  # Only its author knows whether it jumps.
+    scenario = plan.scenario
+    if plan.code == loop_block.USER:  # Only its author knows whether it jumps.
         return scenario.solver.fixed_step or 0.0
-    if shape.feedback is None or not shape.feedback.discontinuous:
+    if plan.feedback is None or not plan.feedback.discontinuous:
         return 0.0
     if scenario.solver.fixed_step is not None:
         return scenario.solver.fixed_step

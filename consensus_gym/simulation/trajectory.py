@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from consensus_gym.scenario.graph import Graph
 from consensus_gym.simulation.observation import links_of
-from consensus_gym.simulation.shape import Shape
+from consensus_gym.simulation.plan import BatchPlan
 from consensus_gym.values import Array
 
 
@@ -25,16 +25,16 @@ class Trajectory(NamedTuple):
     links: NDArray[np.intp] | None
 
 
-def unpack(shape: Shape, graph: Graph, t: Array, y: Array, u: Array, error: Array) -> Trajectory:
+def unpack(plan: BatchPlan, graph: Graph, t: Array, y: Array, u: Array, error: Array) -> Trajectory:
     """From the kernel's trace, in which y is (T + 1, nodes, rows)."""
-    N, n = shape.scenario.agents, shape.scenario.plant.n
-    own = {name: y[:, :N, n + k] for k, name in enumerate(shape.kept)}
+    N, n = plan.scenario.agents, plan.scenario.plant.n
+    own = {name: y[:, :N, n + k] for k, name in enumerate(plan.law_states)}
     first_z = n + len(own)
-    z = y[:, :N, first_z : first_z + shape.z_size] if shape.z_size else None
+    z = y[:, :N, first_z : first_z + plan.z_size] if plan.z_size else None
     q = links = None
-    if shape.q_size:
-        links = links_of(shape.scenario, graph)
-        by_state = y[..., first_z + shape.z_size :].swapaxes(1, 2).reshape(len(t), shape.q_size, -1)
+    if plan.q_size:
+        links = links_of(plan.scenario, graph)
+        by_state = y[..., first_z + plan.z_size :].swapaxes(1, 2).reshape(len(t), plan.q_size, -1)
         q = by_state[..., : len(links)].swapaxes(1, 2)
-    leader = y[:, N, :n] if shape.scenario.leader else None
+    leader = y[:, N, :n] if plan.scenario.leader else None
     return Trajectory(t, y[:, :N, :n], leader, u, error, own, z, q, links)

@@ -9,7 +9,7 @@ from support.model import Model
 import consensus_gym as cg
 from consensus_gym.policies.resolve import resolve
 from consensus_gym.protocols.loop import ClosedLoop
-from consensus_gym.simulation.kernel import dense, dynamics, implicit, slopes
+from consensus_gym.simulation.kernel import dynamics, implicit, slopes, user_newton
 from consensus_gym.simulation.kernel.algebra import copy
 from consensus_gym.simulation.kernel.entry import _open_user
 from consensus_gym.simulation.simulator import Simulator
@@ -31,13 +31,13 @@ def _probe(table, h, steps, k, u, w, slope, own):
     copy(k, sim.k[0])
     copy(u, sim.u)
     copy(w, sim.w)
-    if sim.dense:
-        dense.differentiate(sim, 0.0)
+    if sim.user_unknowns:
+        user_newton.differentiate(sim, 0.0)
         return
     for i in range(sim.agents):
         slopes.linearise(sim, i, 0.0, False)
         copy(slope[i], sim.slopes[i])
-        if sim.kept:
+        if sim.law_rows:
             slopes.linearise_states(sim, i)
             found = sim.feedback[i]
             own[i, 0], own[i, 1], own[i, 2], own[i, 3] = found.k_d, found.k_e, found.d_w, found.e_w
@@ -131,7 +131,7 @@ def test_a_users_jacobian():
     probe = Probe(table, LAW)
     probe()
     found = probe.simulator.arrays["jacobian"][0].copy()
-    rows, nodes = probe.simulator.shape.dynamic, probe.N + 1
+    rows, nodes = probe.simulator.plan.state_rows, probe.N + 1
     columns = [probe.change(r, c)[0][:rows].ravel() for r in range(rows) for c in range(nodes)]
     assert np.count_nonzero(found) > 100
     np.testing.assert_allclose(found, np.transpose(columns), atol=2e-5)

@@ -7,7 +7,8 @@ by name, as `sim.A` or `sim.dt`. Whoever packs a row keeps its arrays alive.
 
 from collections.abc import Mapping
 from functools import reduce
-from typing import Any, NamedTuple, get_args, get_type_hints
+from inspect import get_annotations
+from typing import Annotated, Any, NamedTuple, get_args, get_type_hints
 
 import numpy as np
 from llvmlite import ir
@@ -22,6 +23,14 @@ from consensus_gym.simulation.compiler.lanes import LANES_TYPE
 
 _WORD, _DOUBLE = ir.IntType(64), ir.DoubleType()
 _LAYOUTS: dict[str, "Layout"] = {}
+Reals = Annotated[NDArray[np.float64], np.float64]
+Indices = Annotated[NDArray[np.uint32], np.uint32]
+Items = NDArray[Any]
+
+
+def record_type(floats: str = "", integers: str = "", unsigned: str = "") -> np.dtype[Any]:
+    groups = ((floats, "f8"), (integers, "i8"), (unsigned, "u8"))
+    return np.dtype([(name, code) for names, code in groups for name in names.split()], align=True)
 
 
 class Field(NamedTuple):
@@ -34,7 +43,7 @@ class Field(NamedTuple):
 
 
 class Layout:
-    """The fields of a class: int, float, or Annotated[NDArray, dtype, axes, owner].
+    """The fields of a class and its bases: int, float, or Annotated[NDArray, dtype, axes, owner].
 
     Each axis is a number or the name of an int field. An array with an owner exists once for
     each block, or each thread.
@@ -43,6 +52,9 @@ class Layout:
     def __init__(self, schema: type) -> None:
         self.name = schema.__name__
         self.fields: dict[str, Field] = {}
+        names = [name for group in schema.__mro__ for name in get_annotations(group)]
+        if twice := {name for name in names if names.count(name) > 1}:
+            raise TypeError(f"More than one group of {self.name} declares {sorted(twice)}.")
         hints = get_type_hints(schema, include_extras=True)
         for position, (name, hint) in enumerate(hints.items()):
             _, dtype, axes, *owner = get_args(hint) or (None, "i8" if hint is int else "f8", "")
@@ -74,9 +86,10 @@ class Layout:
         """Let table[..., r, :] see entry r of each of these owned arrays."""
         arrays = {name: array for name, array in arrays.items() if array.size}
         positions = [self.fields[name].position for name in arrays]
-        starts = [array.ctypes.data for array in arrays.values()]
-        strides = [array.strides[0] for array in arrays.values()]
-        table[..., positions] = np.outer(np.arange(table.shape[-2]), strides) + starts
+        starts = np.array([array.ctypes.data for array in arrays.values()], dtype=np.int64)
+        strides = np.array([array.strides[0] for array in arrays.values()], dtype=np.int64)
+        rows = np.arange(table.shape[-2], dtype=np.int64)
+        table[..., positions] = np.outer(rows, strides) + starts
 
 
 class FrameType(types.Type):

@@ -126,7 +126,9 @@ def source_digest() -> str:
     """Changes with any edit to the code that is compiled."""
     package = Path(__file__).parents[2]
     sources = sorted(path for pattern in _SOURCES for path in package.glob(pattern))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
+    # Git on Windows may check the same files out with other line endings.
+    text = b"".join(path.read_bytes() for path in sources).replace(b"\r\n", b"\n")
+    return hashlib.sha256(text).hexdigest()[:12]
 
 
 def check_enabled() -> None:

@@ -2,7 +2,7 @@
 
     entry → episode (reset, step, score) → integrate → steppers, implicit → dynamics → terms
                     ↘ sensing (observations)                ↓                   ↘ laws, user_law
-                                                  low_rank, dense (Newton)
+                                                  low_rank, user_newton
 
 Sizes are known only at run time, so one compilation serves every scenario. The arrays put
 agents and episodes on their last axis, which lets the loops use vector instructions anyway.

@@ -13,7 +13,9 @@ from consensus_gym.simulation.kernel.algebra import (
     product,
     square,
 )
-from consensus_gym.simulation.kernel.block import (
+from consensus_gym.simulation.kernel.block import Block, Matrix
+from consensus_gym.simulation.kernel.laws import apply_law, budget_rates
+from consensus_gym.simulation.kernel.loop_block import (
     BUDGET,
     CORRECTION,
     EFFORT,
@@ -21,10 +23,7 @@ from consensus_gym.simulation.kernel.block import (
     HELD,
     SHIELD,
     USER,
-    Block,
-    Matrix,
 )
-from consensus_gym.simulation.kernel.laws import apply_law, budget_rates
 from consensus_gym.simulation.kernel.terms import add_terms
 from consensus_gym.simulation.kernel.user_law import apply_user_law
 
@@ -42,7 +41,7 @@ def set_time(sim: Block, fraction: float) -> None:
 
 @vectorised
 def rates(sim: Block, fraction: float, stage: int) -> None:
-    """Put in sim.k[stage] the rates of the dynamic rows at sim.trial, `fraction` into the step.
+    """Put in sim.k[stage] the rates of the states at sim.trial, `fraction` into the step.
 
     The leader has u = 0 and f = u_0.
     """
@@ -106,14 +105,14 @@ def _add_row(total: Any, M: Matrix, row: int, x: Matrix, column: int) -> Any:
 def integrands(sim: Block, stage: int) -> None:
     """After `rates`: ‖err_i‖², ‖u_i‖² and ‖u_i − v_i‖, as far as y has rows for them."""
     out = sim.k[unsigned(stage)]
-    consensus_error(sim, sim.trial, out[unsigned(sim.dynamic + ERROR)])
+    consensus_error(sim, sim.trial, out[unsigned(sim.state_rows + ERROR)])
     if sim.law == HELD:
         return
     for i in range(sim.nodes):
-        out[unsigned(sim.dynamic + EFFORT), i] = square(sim.u, sim.p, i)
+        out[unsigned(sim.state_rows + EFFORT), i] = square(sim.u, sim.p, i)
     for i in range(sim.nodes if sim.law == SHIELD or sim.law == BUDGET else 0):
         total = 0.0
         for r in range(sim.p):
             correction = sim.u[r, i] - sim.v[r, i]
             total += correction * correction
-        out[unsigned(sim.dynamic + CORRECTION), i] = math.sqrt(total)
+        out[unsigned(sim.state_rows + CORRECTION), i] = math.sqrt(total)

@@ -6,8 +6,9 @@ A build leaves out the parts that its loops never reach, so that it compiles soo
 from consensus_gym.simulation.compiler.frame import later_frame, opener, take_ticket
 from consensus_gym.simulation.compiler.jit import compiled, entry_point, vectorised
 from consensus_gym.simulation.compiler.lanes import LANES
-from consensus_gym.simulation.kernel.block import HELD, LAYOUT, Block
+from consensus_gym.simulation.kernel.block import LAYOUT, Block
 from consensus_gym.simulation.kernel.episode import restart, step
+from consensus_gym.simulation.kernel.loop_block import HELD
 from consensus_gym.simulation.status import OVER_BUDGET, RUNNING
 
 # What a call reports, the gravest first.
@@ -15,7 +16,7 @@ NAN_ACTION, SOME_FAILED, SOME_ENDED, ALL_RUNNING = 3, 2, 1, 0
 
 _open_held = opener(LAYOUT, "held", lanes=1, law=HELD)
 _open_lanes = opener(LAYOUT, "held", lanes=LANES, law=HELD)
-_open_closed = opener(LAYOUT, "closed", lanes=1, dense=0, flow_width=0)
+_open_closed = opener(LAYOUT, "closed", lanes=1, user_unknowns=0, flow_width=0)
 _open_user = opener(LAYOUT, "held closed user", lanes=1)
 
 

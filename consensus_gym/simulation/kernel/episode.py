@@ -7,18 +7,18 @@ from consensus_gym.simulation.compiler.jit import compiled, inlined, vectorised
 from consensus_gym.simulation.compiler.lanes import larger, read, write
 from consensus_gym.simulation.kernel.accuracy import ROUND_OFF
 from consensus_gym.simulation.kernel.algebra import clip, consensus_error, copy, saturate
-from consensus_gym.simulation.kernel.block import (
+from consensus_gym.simulation.kernel.block import Block
+from consensus_gym.simulation.kernel.exact import exact_step, find_flows
+from consensus_gym.simulation.kernel.integrate import integrate, open_step
+from consensus_gym.simulation.kernel.laws import open_budgets
+from consensus_gym.simulation.kernel.loop_block import (
     BUDGET,
     CORRECTION,
     EFFORT,
     ERROR,
     HELD,
     SHIELD,
-    Block,
 )
-from consensus_gym.simulation.kernel.exact import exact_step, find_flows
-from consensus_gym.simulation.kernel.integrate import integrate, open_step
-from consensus_gym.simulation.kernel.laws import open_budgets
 from consensus_gym.simulation.kernel.random import derive, uniform
 from consensus_gym.simulation.kernel.scoring import (
     begin_score,
@@ -114,7 +114,7 @@ def _set_scales(sim: Block, lane: int) -> None:
     if apart <= ROUND_OFF * largest:
         apart = 1e-5 * min(largest or 1.0, 1.0)
     sim.largest_errors[lane] = apart
-    for r in range(sim.dynamic):
+    for r in range(sim.state_rows):
         sim.peaks[r, lane] = 1e-3 * min(largest, apart) if r < sim.n else 0.0
     growth = larger(largest / sim.scale, 1.0)
     envelope = sim.envelope_limit + sim.envelope_growth * squared_error
@@ -167,7 +167,7 @@ def _load_actions(sim: Block) -> None:
         copy(sim.u, sim.v)
         if sim.limited:
             saturate(sim)
-    for c in range(sim.dynamic * sim.columns, sim.y.size):
+    for c in range(sim.state_rows * sim.columns, sim.y.size):
         write(sim.y, c, 0.0)
 
 
@@ -175,9 +175,9 @@ def _load_actions(sim: Block) -> None:
 def _share_cost(sim: Block) -> None:
     """Give each agent its part of the step's cost as its reward, and sum up each lane."""
     for lane in range(sim.lanes):
-        sim.h[lane] = sim.clocks[lane].t - sim.episodes[lane].step * sim.dt
-    zero, integrals = lane_zero(sim), sim.dynamic * sim.columns
-    elapsed, share = read(sim.h, 0, zero), 1.0 / sim.agents
+        sim.elapsed[lane] = sim.clocks[lane].t - sim.episodes[lane].step * sim.dt
+    zero, integrals = lane_zero(sim), sim.state_rows * sim.columns
+    elapsed, share = read(sim.elapsed, 0, zero), 1.0 / sim.agents
     cost = effort = squared_error = worst = zero
     for i in range(sim.agents):
         c, own_effort = i * sim.lanes, zero
@@ -189,7 +189,7 @@ def _share_cost(sim: Block) -> None:
             own_effort = read(sim.y, integrals + EFFORT * sim.columns + c, zero)
         own_error = read(sim.y, integrals + ERROR * sim.columns + c, zero)
         own_cost = (own_error + sim.effort_weight * own_effort) * share
-        write(sim.gap, c, zero - own_cost)
+        write(sim.costs, c, own_cost)
         cost, effort = cost + own_cost, effort + own_effort
         squared_error = squared_error + read(sim.squares, c, zero)
         worst = larger(read(sim.squares, c, zero), worst)
@@ -209,11 +209,11 @@ def _finish(sim: Block, lane: int) -> None:
     if sim.cycle > 1:
         episode.graph = episode.step // sim.dwell % sim.cycle
     for i in range(sim.agents):
-        write(sim.rewards, lane * sim.agents + i, read(sim.gap, i * sim.lanes + lane, 0.0))
+        write(sim.rewards, lane * sim.agents + i, 0.0 - read(sim.costs, i * sim.lanes + lane, 0.0))
     if sim.law == SHIELD or sim.law == BUDGET:
         correction = 0.0
         for i in range(sim.agents):
-            correction += sim.y[sim.dynamic + CORRECTION, i]
+            correction += sim.y[sim.state_rows + CORRECTION, i]
         outcome.intervention = correction / (sim.agents * sim.dt)
     if worst > sim.clocks[lane].error_limit:
         outcome.status = DIVERGED

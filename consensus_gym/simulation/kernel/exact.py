@@ -13,7 +13,8 @@ from consensus_gym.simulation.compiler.frame import lane_zero
 from consensus_gym.simulation.compiler.jit import inlined, needs, vectorised
 from consensus_gym.simulation.compiler.lanes import larger, read, write
 from consensus_gym.simulation.kernel.algebra import clear, consensus_error, input_gain
-from consensus_gym.simulation.kernel.block import DISTURBANCE, ERROR, LINEAR, Block
+from consensus_gym.simulation.kernel.block import DISTURBANCE, LINEAR, Block
+from consensus_gym.simulation.kernel.loop_block import ERROR
 from consensus_gym.simulation.status import OVERFLOWED, RUNNING
 
 _NODES = np.array([(1 - 1 / math.sqrt(5)) / 2, (1 + 1 / math.sqrt(5)) / 2, 1.0])
@@ -78,7 +79,7 @@ def exact_step(sim: Block) -> None:
 @inlined
 def _advance(sim: Block) -> None:
     zero, columns = lane_zero(sim), sim.columns
-    running, largest, integral = read(sim.h, 0, zero), zero, (sim.dynamic + ERROR) * columns
+    running, largest, integral = read(sim.h, 0, zero), zero, (sim.state_rows + ERROR) * columns
     for i in range(sim.nodes):
         c = i * sim.lanes
         write(sim.y, integral + c, (sim.dt / 12) * read(sim.squares, c, zero))

@@ -1,7 +1,7 @@
 """An implicit method for stiff loops in small networks, whose cost does not grow with the gain.
 
 It is Kennedy and Carpenter's L-stable ESDIRK pair of order 4(3). Newton's steps come from
-`low_rank` for a built-in law, and from `dense` for a user's.
+`low_rank` for a built-in law, and from `user_newton` for a user's.
 """
 
 import math
@@ -15,9 +15,14 @@ from consensus_gym.simulation.kernel.algebra import (
     saturate,
 )
 from consensus_gym.simulation.kernel.block import Block, Matrix
-from consensus_gym.simulation.kernel.dense import differentiate, factorise, input_change, solve
 from consensus_gym.simulation.kernel.dynamics import integrands, rates
 from consensus_gym.simulation.kernel.low_rank import damp_error, newton_step
+from consensus_gym.simulation.kernel.user_newton import (
+    differentiate,
+    factorise,
+    input_change,
+    solve,
+)
 
 GAMMA = 1 / 4
 TABLEAU = np.zeros((6, 6))
@@ -55,22 +60,23 @@ def implicit_step(sim: Block) -> int:
 
     Sets the clock's `error`, which is infinite if Newton's iteration fails. Returns the work.
     """
-    clock, work, dynamic = sim.clocks[0], 0, sim.dynamic * sim.columns
+    clock, work, states = sim.clocks[0], 0, sim.state_rows * sim.columns
     for stage in range(1, 6):
-        _combine(sim, sim.k[_BASE], 1.0, TABLEAU[stage], stage, 0, dynamic)
-        _combine(sim, sim.trial, 1.0, _PREDICTORS[stage], stage, 0, dynamic)
+        _combine(sim, sim.k[_BASE], 1.0, TABLEAU[stage], stage, 0, states)
+        _combine(sim, sim.trial, 1.0, _PREDICTORS[stage], stage, 0, states)
         work += _solve_stage(sim, stage)
         if clock.error == math.inf:
             return work
         integrands(sim, stage)
-    _combine(sim, sim.trial, 1.0, TABLEAU[5], 6, dynamic, sim.y.size)
-    _combine(sim, sim.gap, 0.0, _ERROR_WEIGHTS, 6, 0, sim.y.size)
+    _combine(sim, sim.trial, 1.0, TABLEAU[5], 6, states, sim.y.size)
+    _combine(sim, sim.estimate, 0.0, _ERROR_WEIGHTS, 6, states, sim.y.size)
+    _combine(sim, sim.residual, 0.0, _ERROR_WEIGHTS, 6, 0, states)
     # The stiff modes forget their errors at once, so the estimate should too.
-    if sim.dense:
+    if sim.user_unknowns:
         solve(sim)
     else:
         damp_error(sim, GAMMA * clock.h)
-    measure_error(sim)
+    measure_error(sim, sim.residual)
     # That overlooks a brief leap of u, which the integrals do not.
     measure_integrals(sim, 5, 1.0)
     clock.error *= _CAUTION
@@ -94,9 +100,14 @@ def _combine(
 @compiled
 def _solve_stage(sim: Block, stage: int) -> int:
     """Solve trial = base + hγ·rates(trial), and put those rates in sim.k[stage]."""
-    clock, size = sim.clocks[0], unsigned(sim.dynamic * sim.columns)
+    clock, size = sim.clocks[0], unsigned(sim.state_rows * sim.columns)
     step, previous, contraction = GAMMA * clock.h, math.inf, 0.0
-    base, k, trial, gap = sim.k[_BASE].flat, sim.k[stage].flat, sim.trial.flat, sim.gap.flat
+    base, k, trial, residual = (
+        sim.k[_BASE].flat,
+        sim.k[stage].flat,
+        sim.trial.flat,
+        sim.residual.flat,
+    )
     for iteration in range(_MOST_ITERATIONS):
         # The first stage starts from y itself, where the rates are known.
         free = stage == 1 and iteration == 0
@@ -105,18 +116,18 @@ def _solve_stage(sim: Block, stage: int) -> int:
         else:
             rates(sim, NODES[stage], stage)
         renew = contraction > 0.1
-        if sim.dense:
-            _prepare_dense(sim, stage, renew, free)
+        if sim.user_unknowns:
+            _prepare_user_newton(sim, stage, renew, free)
         for c in range(size):
-            gap[c] = base[c] + step * k[c] - trial[c]
-        if sim.dense:
+            residual[c] = base[c] + step * k[c] - trial[c]
+        if sim.user_unknowns:
             solve(sim)
             settled = iteration > 0
         else:
             settled = newton_step(sim, step, renew or iteration == 0)
         for c in range(size):
-            trial[c] += gap[c]
-        measure_error(sim)
+            trial[c] += residual[c]
+        measure_error(sim, sim.residual)
         contraction, previous = clock.error / previous, clock.error
         remaining = clock.error * (contraction if iteration > (stage == 1) else 0.3)
         if (
@@ -127,7 +138,7 @@ def _solve_stage(sim: Block, stage: int) -> int:
             # Rates evaluated afresh would carry the remaining error times the loop's gain.
             for c in range(size):
                 k[c] = (trial[c] - base[c]) * (1.0 / step)
-            if sim.dense:
+            if sim.user_unknowns:
                 input_change(sim)
             for r in range(sim.p):
                 for i in range(sim.agents):
@@ -143,7 +154,7 @@ def _solve_stage(sim: Block, stage: int) -> int:
 
 @needs("user")
 @compiled
-def _prepare_dense(sim: Block, stage: int, renew: bool, new_step: bool) -> None:
+def _prepare_user_newton(sim: Block, stage: int, renew: bool, new_step: bool) -> None:
     """Keep a user's Jacobian for as long as Newton's iteration is quick with it."""
     clock = sim.clocks[0]
     if renew or not 0 <= clock.jacobian_age < _OLDEST_JACOBIAN:

@@ -15,23 +15,25 @@ from consensus_gym.simulation.kernel.accuracy import (
     note_sizes,
 )
 from consensus_gym.simulation.kernel.algebra import copy, norm
-from consensus_gym.simulation.kernel.block import BUDGET, ERROR, HELD, SHIELD, USER, Block
-from consensus_gym.simulation.kernel.dense import estimate_stiffness
+from consensus_gym.simulation.kernel.block import Block
 from consensus_gym.simulation.kernel.dynamics import integrands, rates, set_time
 from consensus_gym.simulation.kernel.implicit import implicit_step
+from consensus_gym.simulation.kernel.laws import bound_states
+from consensus_gym.simulation.kernel.loop_block import ERROR, HELD, USER
 from consensus_gym.simulation.kernel.scoring import score_limits
 from consensus_gym.simulation.kernel.slopes import stiffness
 from consensus_gym.simulation.kernel.steppers import (
     END,
     MOST_STAGES,
     PAIR_REACH,
-    chebyshev_gap,
+    chebyshev_estimate,
     chebyshev_step,
     complete_integrals,
     merson_step,
     stages_for,
 )
 from consensus_gym.simulation.kernel.terms import next_edge, watch_bounds
+from consensus_gym.simulation.kernel.user_newton import estimate_stiffness
 from consensus_gym.simulation.status import OVER_BUDGET, OVERFLOWED, RUNNING, STALLED
 
 # In units of h times the bound on the fastest mode: the step at which the implicit method pays,
@@ -123,7 +125,7 @@ def _attempt_held(sim: Block) -> bool:
     for clock in sim.clocks:
         clock.h = _even_step(sim, clock, clock.h_next) if clock.busy else 0.0
     merson_step(sim)
-    measure_error(sim)
+    measure_error(sim, sim.estimate)
     measure_integrals(sim, 3, _PAIR_SLACK)
     for lane in range(sim.lanes):
         clock = sim.clocks[unsigned(lane)]
@@ -152,7 +154,7 @@ def _attempt_closed(sim: Block) -> bool:
         clock.h_next, clock.short_steps = larger(2 * _IMPLICIT_REACH / rate, clock.h_next), 0
     if sim.unknowns:
         clock.h = _even_step(sim, clock, clock.h_next)
-    elif sim.dt < longest * sim.budget / MOST_STAGES:
+    elif sim.dt < longest * sim.most_work / MOST_STAGES:
         clock.h = _even_step(sim, clock, min(sim.fixed_step or clock.h_chebyshev, longest))
     else:
         _stop(sim, 0, OVER_BUDGET)
@@ -171,7 +173,7 @@ def _attempt_closed(sim: Block) -> bool:
         work, clock.h = 5, _even_step(sim, clock, min(clock.h_next, reach / rate))
         clock.short_steps = clock.short_steps + 1 if sim.unknowns and clock.h * rate > 2.0 else 0
         merson_step(sim)
-        measure_error(sim)
+        measure_error(sim, sim.estimate)
         measure_integrals(sim, 3, _PAIR_SLACK)
         accepted = _judge_fourth_order(clock)
         if accepted and not _ends_unseen(sim):
@@ -217,8 +219,8 @@ def _end_explicit(sim: Block, middle: float) -> float:
     if sim.unknowns:
         return 0.0
     clock = sim.clocks[0]
-    chebyshev_gap(sim)
-    measure_error(sim)
+    chebyshev_estimate(sim)
+    measure_error(sim, sim.estimate)
     if middle:
         complete_integrals(sim, middle)
         measure_integrals(sim, END, _TRAPEZOID_SLACK)
@@ -230,13 +232,11 @@ def _end_explicit(sim: Block, middle: float) -> float:
 def _accept_closed(sim: Block) -> None:
     copy(sim.y, sim.trial)
     copy(sim.k[0], sim.k[END])
-    for r in range(unsigned(sim.n), unsigned(sim.n + sim.kept)):
-        for i in range(sim.agents):
-            sim.y[r, i] = larger(sim.y[r, i], 0.0)
+    bound_states(sim)
     score = sim.scores[0]
     for i in range(sim.agents * sim.scoring):
         score.peak_input = larger(norm(sim.u, sim.p, i), score.peak_input)
-    if sim.limited or (sim.scoring and (sim.law == SHIELD or sim.law == BUDGET)):
+    if sim.limited or (sim.scoring and sim.shields):
         score_limits(sim, 0, sim.clocks[0].h)
 
 
@@ -250,14 +250,14 @@ def _conclude(sim: Block, lane: int, accepted: bool, work: int) -> None:
     if accepted and clock.t < clock.stop:
         squared_error = 0.0
         for i in range(sim.agents):
-            squared_error += sim.k[0, unsigned(sim.dynamic + ERROR), i * sim.lanes + lane]
+            squared_error += sim.k[0, unsigned(sim.state_rows + ERROR), i * sim.lanes + lane]
         note_error(sim, lane, squared_error)
     largest = note_sizes(sim, lane) if accepted else 0.0
     if largest > sim.state_limit and largest * largest > 1e6 * clock.error_limit:
         _stop(sim, lane, OVERFLOWED)
     elif clock.t >= clock.stop:
         clock.busy = False
-    elif clock.work > sim.budget:
+    elif clock.work > sim.most_work:
         _stop(sim, lane, OVER_BUDGET)
     elif not accepted and clock.h < 1e-15 * clock.stop:
         _stop(sim, lane, STALLED)

@@ -5,7 +5,8 @@ from consensus_gym.protocols.layer import Layer
 from consensus_gym.simulation.compiler.jit import compiled, inlined, needs, unsigned, vectorised
 from consensus_gym.simulation.compiler.lanes import larger
 from consensus_gym.simulation.kernel.algebra import disagreement, norm, product, saturate
-from consensus_gym.simulation.kernel.block import ADAPTIVE, BUDGET, STATIC, Block
+from consensus_gym.simulation.kernel.block import Block
+from consensus_gym.simulation.kernel.loop_block import ADAPTIVE, BUDGET, STATIC
 from consensus_gym.simulation.kernel.terms import uncertainty_bound
 
 for formula in (
@@ -46,7 +47,7 @@ def _apply_law(sim: Block, stage: int) -> None:
     else:
         for i in range(sim.agents):
             _set_input(sim, i, _shield(sim, i))
-    for row in range(sim.kept if sim.nodes > sim.agents else 0):
+    for row in range(sim.law_rows if sim.nodes > sim.agents else 0):
         sim.k[unsigned(stage), sim.n + row, sim.agents] = 0.0
     if sim.limited:
         saturate(sim)
@@ -85,7 +86,7 @@ def _adaptive(sim: Block, stage: int, i: int) -> float:
     d_drive, e_drive = adaptive.drives(w_norm, state_norm)
     d_bar, e_bar = larger(y[d, i], 0.0), 0.0
     out[d, i] = adaptive.rate(y[d, i], d_drive, sim.tau[i], sim.phi[i])
-    if sim.kept == 2:
+    if sim.law_rows == 2:
         e_bar = larger(y[e, i], 0.0)
         out[e, i] = adaptive.rate(y[e, i], e_drive, sim.epsilon[i], sim.psi[i])
     feedback = sim.feedback[i]
@@ -110,6 +111,14 @@ def _shield(sim: Block, i: int) -> float:
     for r in range(sim.p):
         offered += sim.w[r, i] * sim.v[r, i]
     return shield.gain(w_norm, b / feedback.g, offered)
+
+
+@inlined
+def bound_states(sim: Block) -> None:
+    """After a step of the solver, bring the law's states in sim.y back within their bounds."""
+    for r in range(unsigned(sim.n), unsigned(sim.n + sim.law_rows)):
+        for i in range(sim.agents):
+            sim.y[r, i] = larger(sim.y[r, i], 0.0)
 
 
 @needs("closed")

@@ -13,7 +13,7 @@ from consensus_gym.simulation.kernel.slopes import linearise, linearise_states
 
 @compiled
 def newton_step(sim: Block, step: float, renew: bool) -> bool:
-    """Replace the residual in sim.gap by Newton's step, and put what it does to u in sim.du.
+    """Replace sim.residual by Newton's step, and put what it does to u in sim.du.
 
     Returns whether the step is small beside w and the layer.
     """
@@ -44,7 +44,7 @@ def _solve_again(sim: Block, step: float) -> None:
 
 @compiled
 def damp_error(sim: Block, step: float) -> None:
-    """Pass sim.gap through the last Newton matrix."""
+    """Pass sim.residual through the last Newton matrix."""
     _eliminate_states(sim, step)
     _newton_direction(sim)
     _move(sim, step)
@@ -54,20 +54,20 @@ def damp_error(sim: Block, step: float) -> None:
 def _factorise(sim: Block, step: float) -> None:
     """LU factors of I − hγ (H ⊗ KB) G. It is close to an M-matrix, and needs no pivoting."""
     M, p, graph = sim.newton, sim.p, unsigned(sim.episodes[0].graph)
-    size = len(sim.newton)
+    size, gains = len(sim.newton), sim.agent_gains
     for c in range(size * size):
         M.flat[unsigned(c)] = 0.0
     for r in range(p):
         for j in range(p):
             for i in range(sim.agents):
-                sim.Kz[0, i] = step * input_gain(sim, i) * product(sim.KB, r, sim.slopes[i], j)
+                gains[i] = step * input_gain(sim, i) * product(sim.KB, r, sim.slopes[i], j)
             for i in range(sim.agents):
                 row = unsigned(i * p + r)
-                M[row, unsigned(i * p + j)] = (r == j) - sim.degrees[graph, i] * sim.Kz[0, i]
+                M[row, unsigned(i * p + j)] = (r == j) - sim.degrees[graph, i] * gains[i]
                 for arc in range(sim.starts[graph, i], sim.starts[graph, unsigned(i + 1)]):
                     other = sim.speakers[graph, arc]
                     if other < sim.agents:
-                        M[row, unsigned(other * p + j)] = sim.weights[graph, arc] * sim.Kz[0, other]
+                        M[row, unsigned(other * p + j)] = sim.weights[graph, arc] * gains[other]
     for pivot in range(size):
         M[pivot, pivot] = inverse = 1.0 / M[pivot, pivot]
         later = range(unsigned(pivot + 1), unsigned(size))
@@ -80,13 +80,13 @@ def _factorise(sim: Block, step: float) -> None:
 
 @inlined
 def _eliminate_states(sim: Block, step: float) -> None:
-    """Start sim.du with what the law's rows of sim.gap do to u, and pass that on to x's rows."""
-    d_row, e_row = unsigned(sim.n), unsigned(sim.n + sim.kept - 1)
+    """Start sim.du with what the law's rows of sim.residual do to u, and pass it to x's rows."""
+    d_row, e_row = unsigned(sim.n), unsigned(sim.n + sim.law_rows - 1)
     clear(sim.du, sim.p)
-    for i in range(sim.agents if sim.kept else 0):
+    for i in range(sim.agents if sim.law_rows else 0):
         linearise_states(sim, i)
         feedback = sim.feedback[i]
-        change = feedback.k_d * sim.gap[d_row, i] + feedback.k_e * sim.gap[e_row, i]
+        change = feedback.k_d * sim.residual[d_row, i] + feedback.k_e * sim.residual[e_row, i]
         for r in range(sim.p):
             if not sim.limited or abs(sim.u[r, i]) < sim.input_limit[r]:
                 _push(sim, i, r, step, change * sim.w[r, i])
@@ -96,16 +96,16 @@ def _eliminate_states(sim: Block, step: float) -> None:
 def _push(sim: Block, i: int, r: int, step: float, du: float) -> None:
     sim.du[r, i] += du
     for k in range(sim.n):
-        sim.gap[k, i] += step * input_gain(sim, i) * sim.B[k, r] * du
+        sim.residual[k, i] += step * input_gain(sim, i) * sim.B[k, r] * du
 
 
 @inlined
 def _newton_direction(sim: Block) -> None:
-    """Put in sim.dw the change of w that goes with the residual in sim.gap."""
+    """Put in sim.dw the change of w that goes with sim.residual."""
     M, dw, size = sim.newton, sim.dw.flat, len(sim.newton)
     for r in range(sim.p):
         for i in range(sim.nodes):
-            sim.Kz[r, i] = product(sim.K, r, sim.gap, i)
+            sim.Kz[r, i] = product(sim.K, r, sim.residual, i)
         for i in range(sim.agents):
             sim.dw[i, r] = disagreement(sim, sim.episodes[0].graph, sim.Kz, r * sim.nodes, i, 0.0)
     for row in range(size):
@@ -137,7 +137,7 @@ def _avoid_overshoot(sim: Block, step: float) -> bool:
 
 @inlined
 def _move(sim: Block, step: float) -> bool:
-    """Add to sim.gap what δw does. Returns whether δw is small beside w and the layer."""
+    """Add to sim.residual what δw does. Returns whether δw is small beside w and the layer."""
     settled = True
     for i in range(sim.agents):
         feedback, moved, outward = sim.feedback[i], 0.0, 0.0
@@ -148,8 +148,8 @@ def _move(sim: Block, step: float) -> bool:
             moved += abs(sim.dw[i, r])
             outward += sim.w[r, i] * sim.dw[i, r]
             _push(sim, i, r, step, du)
-        for g in range(sim.kept):
-            sim.gap[unsigned(sim.n + g), i] += (
+        for g in range(sim.law_rows):
+            sim.residual[unsigned(sim.n + g), i] += (
                 step * outward * (feedback.e_w if g else feedback.d_w)
             )
         settled &= moved * feedback.R <= 0.01 * (sim.kappa + feedback.R * norm(sim.w, sim.p, i))

@@ -4,7 +4,8 @@ import math
 
 from consensus_gym.simulation.compiler.jit import compiled
 from consensus_gym.simulation.kernel.algebra import norm
-from consensus_gym.simulation.kernel.block import BUDGET, HELD, SHIELD, Block
+from consensus_gym.simulation.kernel.block import Block
+from consensus_gym.simulation.kernel.loop_block import BUDGET, HELD, SHIELD
 from consensus_gym.simulation.status import DIVERGED, OVERFLOWED, RUNNING
 
 
@@ -89,7 +90,7 @@ def record(sim: Block) -> None:
         return
     sim.trace_error[step] = sim.outcomes[0].squared_error
     for i in range(sim.nodes):
-        for r in range(sim.dynamic):
+        for r in range(sim.state_rows):
             sim.trace_y[step, i, r] = sim.y[r, i * sim.lanes]
     for i in range(sim.agents):
         for r in range(sim.p):

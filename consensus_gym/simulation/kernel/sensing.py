@@ -22,7 +22,7 @@ from consensus_gym.simulation.observation import OBSERVATION_LIMIT
 @vectorised
 def observe(sim: Block) -> None:
     """Fill every lane's observations. Those of a lane that has not moved stay as they were."""
-    n, y, signals, z = sim.n, sim.y, sim.signals, sim.gap
+    n, y, signals, z = sim.n, sim.y, sim.signals, sim.shifted
     norms = signals[unsigned(n)]
     for k in range(n):
         for c in range(sim.columns):
@@ -46,13 +46,13 @@ def observe(sim: Block) -> None:
 
 @inlined
 def _listen(sim: Block, lane: int, zero: Any) -> None:
-    """s_i and H_ii over sound links, with x − h in sim.gap."""
+    """s_i and H_ii over sound links, with x − h in sim.shifted."""
     graph = sim.episodes[lane].graph
     for i in range(sim.agents):
         c = i * sim.lanes + lane
         write(sim.signals, (sim.n + 1) * sim.columns + c, zero + sim.degrees[unsigned(graph), i])
         for k in range(sim.n):
-            s = disagreement(sim, graph, sim.gap, k * sim.columns + lane, i, zero)
+            s = disagreement(sim, graph, sim.shifted, k * sim.columns + lane, i, zero)
             write(sim.signals, k * sim.columns + c, s)
 
 
@@ -75,7 +75,7 @@ def _hear_messages(sim: Block, lane: int) -> None:
         for k in range(n):
             now[k, c] = sim.y[k, c] - sim.offsets[k, c]
         for k in range(sim.z_size):
-            now[n + k, c] = sim.y[n + sim.kept + k, c]
+            now[n + k, c] = sim.y[n + sim.law_rows + k, c]
     for i in range(sim.agents):
         own = i * sim.lanes + lane
         for k in range(n + 1, n + 2 + sim.heard_slots * (n + 1)):

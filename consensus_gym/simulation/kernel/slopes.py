@@ -4,7 +4,8 @@ from consensus_gym.protocols.layer import law_gain
 from consensus_gym.simulation.compiler.jit import compiled, inlined, unsigned
 from consensus_gym.simulation.compiler.lanes import larger
 from consensus_gym.simulation.kernel.algebra import input_gain, norm
-from consensus_gym.simulation.kernel.block import ADAPTIVE, BUDGET, SHIELD, STATIC, Block
+from consensus_gym.simulation.kernel.block import Block
+from consensus_gym.simulation.kernel.loop_block import ADAPTIVE, BUDGET, SHIELD, STATIC
 
 
 @compiled
@@ -46,7 +47,7 @@ def linearise_states(sim: Block, i: int) -> None:
         return
     inside = feedback.R * w_norm <= sim.kappa
     by_R = 2 * feedback.R / sim.kappa if inside else 1.0 / w_norm
-    state_norm = feedback.state_norm if sim.kept == 2 else 0.0
+    state_norm = feedback.state_norm if sim.law_rows == 2 else 0.0
     feedback.k_d, feedback.k_e = 1.0 + by_R, by_R * state_norm
     feedback.d_w = sim.tau[i] * (2.0 + 1.0 / w_norm)
     feedback.e_w = sim.epsilon[i] * state_norm / w_norm
@@ -68,7 +69,7 @@ def linearise(sim: Block, i: int, step: float, secant: bool) -> None:
     elif not shields and R * w_norm > sim.kappa and not secant:
         along_w = ((c / sim.g_low[i] if sim.law == STATIC else c) - k) / (w_norm * w_norm)
     feedback.saturated = along_w < 0.0
-    if sim.kept:
+    if sim.law_rows:
         along_w += step * (feedback.k_d * feedback.d_w + feedback.k_e * feedback.e_w)
     for r in range(sim.p):
         flat = sim.limited != 0 and not secant and abs(sim.u[r, i]) >= sim.input_limit[r]

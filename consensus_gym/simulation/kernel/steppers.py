@@ -34,14 +34,14 @@ def _advance(sim: Block, h: Any, rows: int, a: float, b: float, i: int, c: float
 
 @vectorised
 def merson_step(sim: Block) -> None:
-    """Merson's pair of order 4(3), with the estimate of its error in sim.gap.
+    """Merson's pair of order 4(3), with the estimate of its error in sim.estimate.
 
     Unlike the classical method's, this estimate also sees terms that depend only on time.
     """
     for lane in range(sim.lanes):
         sim.h[lane] = sim.clocks[lane].h
     h = read(sim.h, 0, lane_zero(sim))
-    rows, size, k = sim.dynamic, sim.y.size, sim.k
+    rows, size, k = sim.state_rows, sim.y.size, sim.k
     _advance(sim, h, rows, 1 / 3, 0.0, 0, 0.0, 0)
     rates(sim, 1 / 3, 1)
     _advance(sim, h, rows, 1 / 6, 1 / 6, 1, 0.0, 0)
@@ -58,7 +58,7 @@ def merson_step(sim: Block) -> None:
         at = node * sim.lanes
         early = 2.0 * read(k, at, h) - 9.0 * read(k, size + at, h)
         late = 8.0 * read(k, 2 * size + at, h) - read(k, 3 * size + at, h)
-        write(sim.gap, at, h * (early + late) * (1 / 30))
+        write(sim.estimate, at, h * (early + late) * (1 / 30))
 
 
 @inlined
@@ -94,7 +94,7 @@ def chebyshev_step(sim: Block, stages: int) -> float:
     w1 = last[1] / last[2]
 
     y, trial, start, slope = sim.y.flat, sim.trial.flat, sim.k[0].flat, sim.k[1].flat
-    step, older, size = sim.k[2].flat, sim.k[3].flat, sim.dynamic * sim.columns
+    step, older, size = sim.k[2].flat, sim.k[3].flat, sim.state_rows * sim.columns
     before, last = (1.0, 0.0, 0.0), (w0, 1.0, 0.0)
     b_before = b_last = 0.25 / (w0 * w0)
     fraction = w1 * b_last
@@ -120,25 +120,25 @@ def chebyshev_step(sim: Block, stages: int) -> float:
 
 @vectorised
 def complete_integrals(sim: Block, middle: float) -> None:
-    """The integrals of a Chebyshev step by the trapezoidal rule, and in sim.gap its error.
+    """The integrals of a Chebyshev step by the trapezoidal rule, and in sim.estimate its error.
 
     That error is what a parabola through the integrands at the fraction `middle` would add.
     """
     h = sim.clocks[0].h
     weight = h / (6 * middle * (1.0 - middle))
-    for r in range(unsigned(sim.dynamic), unsigned(sim.rows)):
+    for r in range(unsigned(sim.state_rows), unsigned(sim.rows)):
         for c in range(sim.columns):
             first, last = sim.k[0, r, c], sim.k[END, r, c]
             bulge = sim.k[MIDDLE, r, c] - first - middle * (last - first)
             sim.trial[r, c] = sim.y[r, c] + h / 2 * (first + last)
-            sim.gap[r, c] = weight * bulge
+            sim.estimate[r, c] = weight * bulge
 
 
 @vectorised
-def chebyshev_gap(sim: Block) -> None:
-    """Put in sim.gap the error that a Chebyshev step from y to `trial` makes, or would make."""
+def chebyshev_estimate(sim: Block) -> None:
+    """Put in sim.estimate the error that a Chebyshev step to `trial` makes, or would make."""
     h = sim.clocks[0].h
-    for r in range(sim.dynamic):
+    for r in range(sim.state_rows):
         for c in range(sim.columns):
             change = sim.trial[r, c] - sim.y[r, c]
-            sim.gap[r, c] = 0.4 * h * (sim.k[0, r, c] + sim.k[END, r, c]) - 0.8 * change
+            sim.estimate[r, c] = 0.4 * h * (sim.k[0, r, c] + sim.k[END, r, c]) - 0.8 * change

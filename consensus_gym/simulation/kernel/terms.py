@@ -167,9 +167,9 @@ def watch_bounds(sim: Block) -> None:
     """Note the first time that the terms, at sim.y and sim.time, exceed a stated bound."""
     copy(sim.trial, sim.y)
     clear(sim.drive, sim.p)
-    clear(sim.gap, sim.n)
+    clear(sim.disturbance, sim.n)
     add_terms(sim, 0, sim.matched_terms, sim.drive)
-    add_terms(sim, sim.matched_terms, sim.term_count, sim.gap)
+    add_terms(sim, sim.matched_terms, sim.term_count, sim.disturbance)
     for lane in range(sim.lanes):
         if sim.outcomes[lane].status != RUNNING:
             continue
@@ -181,7 +181,7 @@ def watch_bounds(sim: Block) -> None:
                 continue
             rho = uncertainty_bound(sim, i, norm(sim.y, sim.n, c))
             _compare(sim, lane, i, UNCERTAINTY, size, rho)
-            _compare(sim, lane, i, DISTURBANCE, norm(sim.gap, sim.n, c), sim.upsilon[i])
+            _compare(sim, lane, i, DISTURBANCE, norm(sim.disturbance, sim.n, c), sim.upsilon[i])
 
 
 @compiled

@@ -11,13 +11,13 @@ from consensus_gym.simulation.kernel.sensing import receive
 
 @inlined
 def z_row(sim: Block, k: int) -> int:
-    return unsigned(sim.n + sim.kept + k)
+    return unsigned(sim.n + sim.law_rows + k)
 
 
 @inlined
 def q_entry(sim: Block, link: int, k: int) -> int:
     """Where in the flat rows a link's state k lies. Each state fills `link_rows` whole rows."""
-    return (sim.n + sim.kept + sim.z_size + k * sim.link_rows) * sim.columns + link
+    return (sim.n + sim.law_rows + sim.z_size + k * sim.link_rows) * sim.columns + link
 
 
 @inlined
@@ -92,7 +92,9 @@ def evaluate_agent(sim: Block, y: Matrix, i: int, t: float, out: Matrix) -> None
 
 @inlined
 def _own_entries(sim: Block) -> range:
-    return range(unsigned((sim.n + sim.kept) * sim.columns), unsigned(sim.dynamic * sim.columns))
+    return range(
+        unsigned((sim.n + sim.law_rows) * sim.columns), unsigned(sim.state_rows * sim.columns)
+    )
 
 
 @needs("user")

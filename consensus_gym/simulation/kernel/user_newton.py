@@ -23,7 +23,7 @@ from consensus_gym.simulation.kernel.user_law import (
 @compiled
 def estimate_stiffness(sim: Block, iterations: int) -> float:
     """The fastest mode at sim.y, by the power method on differences of the rates."""
-    size, direction, rate = sim.dynamic * sim.columns, sim.direction.flat, 0.0
+    size, direction, rate = sim.state_rows * sim.columns, sim.direction.flat, 0.0
     nudge = 1e-8 * sim.largest_errors[0]
     for r in range(sim.n):
         nudge = larger(100 * sim.round_off[r], nudge)
@@ -54,7 +54,7 @@ def _increment(value: float) -> float:
 @inlined
 def _entry(sim: Block, k: int, node: int) -> int:
     """Where in the flat rows entry k of a node's [x, z] lies."""
-    return (k if k < sim.n else k + sim.kept) * sim.columns + node
+    return (k if k < sim.n else k + sim.law_rows) * sim.columns + node
 
 
 @compiled
@@ -64,7 +64,7 @@ def differentiate(sim: Block, t: float) -> None:
     clear(J, len(J))
     clear(sim.input_jacobian, len(sim.input_jacobian))
     for i in range(sim.agents):
-        evaluate_agent(sim, y, i, t, sim.gap)
+        evaluate_agent(sim, y, i, t, sim.probed_rates)
         _differentiate_agent(sim, i, t)
         graph = sim.episodes[0].graph
         for arc in range(sim.starts[graph, i], sim.starts[graph, i + 1]):
@@ -158,29 +158,29 @@ def factorise(sim: Block, step: float) -> None:
 @needs("user")
 @vectorised
 def solve(sim: Block) -> None:
-    """Replace the residual in sim.gap by Newton's step."""
-    M, gap, size = sim.newton, sim.gap.flat, len(sim.newton)
+    """Replace the residual in sim.residual by Newton's step."""
+    M, residual, size = sim.newton, sim.residual.flat, len(sim.newton)
     for row in range(size):
-        gap[row] = known = gap[row] * M[row, row]
+        residual[row] = known = residual[row] * M[row, row]
         for column in range(unsigned(row + 1), unsigned(size)):
-            gap[column] -= M[row, column] * known
+            residual[column] -= M[row, column] * known
     for back in range(size):
         last = unsigned(size - 1 - back)
-        known = gap[last]
+        known = residual[last]
         for earlier in range(last):
-            gap[earlier] -= M[last, earlier] * known
+            residual[earlier] -= M[last, earlier] * known
     for back in range(size):
         last = unsigned(size - 1 - back)
         other = unsigned(sim.pivots[last])
-        gap[last], gap[other] = gap[other], gap[last]
+        residual[last], residual[other] = residual[other], residual[last]
 
 
 @needs("user")
 @compiled
 def input_change(sim: Block) -> None:
-    """Put in sim.du what Newton's step in sim.gap does to u."""
+    """Put in sim.du what Newton's step in sim.residual does to u."""
     for row in range(sim.du.size):
         sim.du.flat[row] = 0.0
     for column in range(len(sim.newton)):
         for row in range(sim.du.size):
-            sim.du.flat[row] += sim.input_jacobian[row, column] * sim.gap.flat[column]
+            sim.du.flat[row] += sim.input_jacobian[row, column] * sim.residual.flat[column]

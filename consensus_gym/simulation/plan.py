@@ -1,7 +1,7 @@
-"""The sizes of a batch, which follow from its scenario and its closed loop."""
+"""What a batch runs, and the sizes and the build of the kernel that follow from that."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
@@ -16,21 +16,21 @@ from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.topology import RandomGraphs
 from consensus_gym.simulation.adversary import Adversary
 from consensus_gym.simulation.compiler.lanes import LANES
-from consensus_gym.simulation.kernel import block, entry
+from consensus_gym.simulation.kernel import entry, loop_block
 from consensus_gym.simulation.observation import ObservationSpec, links_of
 from consensus_gym.values import Array
 
 # The branch of `kernel.laws` that runs each kind of law.
 _CODES: dict[type, int] = {
-    Static: block.STATIC,
-    Adaptive: block.ADAPTIVE,
-    Shield: block.SHIELD,
-    BudgetShield: block.BUDGET,
+    Static: loop_block.STATIC,
+    Adaptive: loop_block.ADAPTIVE,
+    Shield: loop_block.SHIELD,
+    BudgetShield: loop_block.BUDGET,
 }
 
 
 @dataclass(frozen=True)
-class Shape:
+class BatchPlan:
     """`feedback` runs in continuous time, and so does a user's `law` unless it is `held`.
 
     `held_protocol` is the one whose held input comes from outside, if its certificate may apply.
@@ -47,11 +47,17 @@ class Shape:
     scoring: bool
     record: bool
 
+    @property
+    def key(self) -> tuple[object, ...]:
+        """Equal for two plans of one scenario whose blocks are alike."""
+        names = [field.name for field in fields(self) if field.name not in ("scenario", "episodes")]
+        return (self.lanes, *(getattr(self, name) for name in names))
+
     @cached_property
     def code(self) -> int:
         if self.feedback is not None:
             return _CODES[type(self.feedback)]
-        return block.HELD if self.held else block.USER
+        return loop_block.HELD if self.held else loop_block.USER
 
     @cached_property
     def parts(self) -> tuple[Part, Part | None] | None:
@@ -67,7 +73,7 @@ class Shape:
         return np.pad(self.scenario.formation.T, ((0, 0), (0, self.nodes - self.scenario.agents)))
 
     @property
-    def kept(self) -> tuple[str, ...]:
+    def law_states(self) -> tuple[str, ...]:
         """The names of the built-in law's states."""
         return self.feedback.states if self.feedback else ()
 
@@ -90,14 +96,14 @@ class Shape:
         return -(-links // self.nodes)
 
     @property
-    def dynamic(self) -> int:
-        own = len(self.kept) + self.z_size + self.q_size * self.link_rows
+    def state_rows(self) -> int:
+        own = len(self.law_states) + self.z_size + self.q_size * self.link_rows
         return self.scenario.plant.n + own
 
     @property
     def rows(self) -> int:
         shields = self.feedback is not None and self.feedback.shields
-        return self.dynamic + 1 + (self.code != block.HELD) + shields
+        return self.state_rows + 1 + (self.code != loop_block.HELD) + shields
 
     @cached_property
     def lanes(self) -> int:
@@ -108,7 +114,7 @@ class Shape:
             or scenario.protocol.rho
             or any(c.functions for c in scenario.channels.values())
         )
-        if self.code != block.HELD or self.nodes > 32 or calls:
+        if self.code != loop_block.HELD or self.nodes > 32 or calls:
             return 1
         return LANES if self.episodes >= 8 else 1
 
@@ -117,7 +123,7 @@ class Shape:
         """The smallest build of the kernel that can run this."""
         if self.law is not None:
             return entry.advance_user
-        if self.code != block.HELD:
+        if self.code != loop_block.HELD:
             return entry.advance_closed
         return entry.advance_held if self.lanes == 1 else entry.advance_lanes
 
