@@ -1,0 +1,164 @@
+"""The parts of a report. Every text in them is plain text, which each writer escapes."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+
+class Note(str):
+    """A note with a `brief` form, which a short report shows in its place.
+
+    It is a str everywhere else. A plain str is a note that is always shown whole.
+    """
+
+    brief: str
+
+    def __new__(cls, text: str, brief: str | None = None) -> "Note":
+        note = super().__new__(cls, text)
+        note.brief = str(text) if brief is None else brief
+        return note
+
+
+def detail(text: str) -> Note:
+    """A note that changes no number's meaning, so that a short report leaves it out."""
+    return Note(text, "")
+
+
+def prefixed(prefix: str, note: str) -> Note:
+    """`prefix + note`, in both of the note's forms."""
+    brief = getattr(note, "brief", note)
+    return Note(prefix + note, brief and prefix + brief)
+
+
+def shown(notes: Iterable[str], details: bool) -> list[str]:
+    """The notes in full or in brief, each once."""
+    forms = (note if details else getattr(note, "brief", note) for note in notes)
+    return list(dict.fromkeys(filter(None, forms)))
+
+
+@dataclass(frozen=True)
+class Cell:
+    """A cell of a table.
+
+    Attributes:
+        value: makes it a number, by which it sorts and which CSV holds.
+        tone: "", "best", "bad" or "alarm".
+        link: the anchor of a heading.
+        interval: the ends of the value's 95% interval.
+        remark: words that the number must not be read without, such as "in mean square".
+    """
+
+    text: str
+    value: float | None = None
+    tone: str = ""
+    link: str = ""
+    interval: tuple[float, float] | None = None
+    remark: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.text} {self.remark}" if self.remark else self.text
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows in groups, which are never compared. A group's label may be empty.
+
+    A row's first cell is its name, and a key of `row_notes`.
+    """
+
+    title: str
+    headings: list[str]
+    groups: dict[str, list[list[Cell]]]
+    caption: str = ""
+    notes: Sequence[str] = ()
+    row_notes: Mapping[str, Sequence[str]] = field(default_factory=dict)
+
+    @property
+    def rows(self) -> list[list[Cell]]:
+        return [row for group in self.groups.values() for row in group]
+
+    @property
+    def numeric(self) -> list[bool]:
+        """For each column, whether it holds numbers."""
+        columns = range(len(self.headings))
+        return [any(row[k].value is not None for row in self.rows) for k in columns]
+
+    @property
+    def footnotes(self) -> list[str]:
+        return [*self.notes, *by_owner(self.row_notes)]
+
+    def without(self, *headings: str) -> "Table":
+        """The table without these columns, and without those that are empty throughout."""
+        columns = [
+            k
+            for k, heading in enumerate(self.headings)
+            if heading not in headings and any(row[k].text for row in self.rows)
+        ]
+        groups = {
+            label: [[row[k] for k in columns] for row in group]
+            for label, group in self.groups.items()
+            if group
+        }
+        return replace(self, headings=[self.headings[k] for k in columns], groups=groups)
+
+    def with_best(self, *headings: str, highest: bool = False) -> "Table":
+        """The table with the least value of these columns marked, in the unlabelled group.
+
+        A column in which all tie has no best.
+        """
+        rows = [list(row) for row in self.groups.get("", [])]
+        for k in (k for k, heading in enumerate(self.headings) if heading in headings):
+            values = {value for row in rows if (value := row[k].value) is not None}
+            best = (max if highest else min)(values) if len(values) > 1 else math.nan
+            for row in rows:
+                if row[k].value == best and row[k].tone != "alarm":
+                    row[k] = replace(row[k], tone="best")
+        return replace(self, groups=self.groups | {"": rows}) if rows else self
+
+
+def by_owner(notes: Mapping[str, Iterable[str]]) -> list[str]:
+    """Each note once, after the names that have it."""
+    owners: dict[str, list[str]] = {}
+    for name, own in notes.items():
+        for note in own:
+            owners.setdefault(note, []).append(name)
+    return [f"{', '.join(names)}: {note}" for note, names in owners.items()]
+
+
+@dataclass(frozen=True)
+class Facts:
+    """Names and values in two columns. A value may have several lines."""
+
+    rows: Mapping[str, str]
+
+
+@dataclass(frozen=True)
+class Heading:
+    text: str
+    level: int = 3
+    anchor: str = ""
+
+
+@dataclass(frozen=True)
+class Paragraph:
+    text: str
+    alarm: bool = False
+
+
+@dataclass(frozen=True)
+class Notes:
+    """A list. If it has a title, a web page folds it away under that."""
+
+    lines: Sequence[str]
+    title: str = ""
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A figure that only a web page shows, so that no other writer waits for its `png`."""
+
+    about: str
+    png: Callable[[], bytes]
+
+
+Block = Heading | Paragraph | Table | Facts | Notes | Picture
