@@ -1,13 +1,18 @@
 import json
 
 import pytest
-from promises.surface import RELEASE
+from promises.surface import RELEASES
+
+
+@pytest.fixture(scope="session", params=RELEASES)
+def release(request):
+    """The folder of what a release wrote; see record.py."""
+    return RELEASES[request.param]
 
 
 @pytest.fixture(scope="session")
-def recorded():
-    """What release 24a989e wrote to a JSON file; see record.py."""
-    return lambda name: json.loads((RELEASE / f"{name}.json").read_text())
+def recorded(release):
+    return lambda name: json.loads((release / f"{name}.json").read_text("utf-8"))
 
 
 @pytest.fixture(autouse=True)

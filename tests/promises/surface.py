@@ -16,12 +16,20 @@ import consensus_gym as cg
 from consensus_gym import cli
 
 RELEASE = Path(__file__).parent / "release"
-# The release's docs and scripts import these.
+RELEASES = {"24a989e": RELEASE, "b77d631": RELEASE.with_name("second_release")}
+LATEST = RELEASES["b77d631"]
+# The releases' docs and scripts import these.
 DEEP_NAMES = (
     "design.gains.design_gains",
     "design.levels.Load",
     "design.spectrum.extreme_eigenvalues",
     "evaluation.cluster.connected",
+    "benchmark.pages.html",
+    "policies.shipped.shipped_policies",
+    "protocols.loop.ClosedLoop",
+    "simulation.observation.observation_spec",
+    "synthesis.constants.constants_of",
+    *(f"jax.{name}" for name in ("Env", "State", "make", "to_gymnax", "to_jaxmarl")),
 )
 TINY_TRAINING = {
     "steps": 480,
@@ -42,6 +50,13 @@ COMMANDS = {
     "tune": "tune SHORT --generations 1 --episodes 1 -o tuned.toml",
     "train": "train SHORT --recipe RECIPE -o trained",
     "benchmark": "benchmark --preset Platoon-v0 --episodes 2 -o .",
+    "certify held": "certify Spacecraft-v0 --held",
+    "certify budget": "certify MassSpring-v0 --protocol shielded-budget",
+    "simulate budget": "simulate SHORT --control shielded-budget -o budget.json -o budget.csv",
+    "stress": "stress SHORT --budget 24 -o case.json",
+    "margins": "stress SHORT --margin --strength 0.1 --budget 16 -o margins.json",
+    "export": "export SHORT --policy adaptive --control shielded-budget -o shield.json",
+    "export network": "export MassSpringLeader-v0 --policy gradient -o network.json",
 }
 
 
@@ -51,16 +66,40 @@ def scenario_with_function():
     )
 
 
+def scenario_of_format_2():
+    """Unequal agents behind a leader, with every key that format 2 brought."""
+    return cg.load_scenario(SHORT).replace(
+        plant=[([[0, 1], [0, -k / 10]], [0, 1 / (1 + k / 4)]) for k in range(6)],
+        leader=cg.Leader([0, 3], input=cg.Sine(0.5)),
+        input_gain=cg.Uniform(0.8, 1.2),
+        input_limit=15.0,
+        control="shielded-budget",
+        protocol={"gain_limit": 3.0, "credit": 2.0, "state_bound": 8.0},
+    )
+
+
+def case_requests():
+    """What each stored case was searched on, by its name."""
+    lossy = cg.load_scenario("MassSpringLossy-v0").replace(duration=0.5)
+    return {
+        "bounds": (SHORT, "static", {}),
+        "ranges": (lossy, "ppo", {"within": "ranges"}),
+        "leader": ("MassSpringLeader-v0", "gradient", {}),
+        "own-plants": (LATEST / "own-plants.toml", "static", {"strength": 0.02}),
+    }
+
+
 def printed_json(command):
     """Run one of COMMANDS in the current folder."""
     paths = {"SHORT": SHORT, "RECIPE": str(RELEASE / "recipe.toml")}
+    words = [paths.get(word, word) for word in COMMANDS[command].split()]
     with contextlib.redirect_stdout(io.StringIO()) as output:
         try:
-            cli.main([*(paths.get(word, word) for word in COMMANDS[command].split()), "--json"])
+            cli.main(words + ["--json"] * (words[0] != "export"))
         except SystemExit as stop:
             if stop.code:
                 raise
-    return json.loads(output.getvalue())
+    return json.loads(output.getvalue() or "{}")
 
 
 def key_paths(data, above=""):
@@ -144,6 +183,9 @@ def returned():
         "a run": cg.simulate(scenario),
         "results": results,
         "a policy's result": results["static"],
+        "a worst case": cg.stress(scenario, budget=16),
+        "some margins": cg.margins(scenario, ["static"], strengths=[0.1], budget=16),
+        "a law": cg.Law(lambda m, x, z, t: -m[:1]),
         "an estimate": results["static"].cost,
         "a protocol policy": cg.make_policy("adaptive", scenario),
         "a saved policy": cg.make_policy("ppo", "MassSpring-v0"),

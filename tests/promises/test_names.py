@@ -1,4 +1,4 @@
-"""A program written against release 24a989e keeps working."""
+"""A program written against any release keeps working."""
 
 import contextlib
 import csv
@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 from promises import surface
-from promises.surface import RELEASE
+from promises.surface import RELEASE, RELEASES
 
 import consensus_gym as cg
 from consensus_gym import cli
@@ -25,6 +25,11 @@ def test_every_name_and_attribute_remains(things, recorded):
         for name, members in recorded("attributes").items()
     }
     assert {name: members for name, members in lost.items() if members} == {}
+
+
+def test_the_values_that_the_manual_imported_remain():
+    assert import_module("consensus_gym.protocols.static").STATIC.name == "static"
+    assert import_module("consensus_gym.values").Array is not None
 
 
 def test_errors_keep_their_ancestors():
@@ -67,10 +72,11 @@ def test_a_broken_signature_is_noticed():
         assert not takes_every_call(surface.parameters(broken), old)
 
 
-def test_every_call_remains(things, recorded):
+def test_every_call_remains(things, release, recorded):
     today = surface.signatures(things)
     # None lets a saved case bring its policy. Without one it means "static", as tested below.
-    today["simulate"] = [p.replace("policy=None", "policy='static'") for p in today["simulate"]]
+    if release == RELEASE:
+        today["simulate"] = [p.replace("policy=None", "policy='static'") for p in today["simulate"]]
     broken = {
         name: (old, today.get(name))
         for name, old in recorded("signatures").items()
@@ -104,26 +110,30 @@ def test_infos_keep_their_keys(recorded):
         assert set(keys) - surface.key_paths(fronts[name][1]) == set(), name
 
 
-def test_every_flag_remains(recorded):
+def test_every_flag_remains(release, recorded):
     today = surface.flags()
     for command in ("simulate", "gif"):
         assert today[command]["--policy"]["default"] in ("None", "static")
-        today[command]["--policy"]["default"] = "static"
+        if release == RELEASE:
+            today[command]["--policy"]["default"] = "static"
     for command, flags in recorded("flags").items():
         assert {flag: today[command].get(flag) for flag in flags} == flags, command
         assert not any(today[command][new]["required"] for new in today[command].keys() - flags)
 
 
 @pytest.mark.parametrize("command", surface.COMMANDS)
-def test_commands_keep_their_json_keys_and_csv_columns(command, recorded):
-    printed = surface.printed_json(command)
-    assert set(recorded("json_keys")[command]) - surface.key_paths(printed) == set()
-    for path in Path().glob("*.json"):
-        today = surface.key_paths(json.loads(path.read_text()))
-        assert surface.key_paths(recorded(path.stem)) - today == set()
-    for path in Path().glob("*.csv"):
-        assert set(columns(RELEASE / path.name)) - set(columns(path)) == set()
+def test_commands_keep_their_json_keys_and_csv_columns(command):
+    printed = surface.key_paths(surface.printed_json(command))
+    for release in RELEASES.values():
+        keys = json.loads((release / "json_keys.json").read_text())
+        assert set(keys.get(command, ())) - printed == set()
+        for old in filter(Path.exists, (release / path.name for path in Path().iterdir())):
+            if old.suffix in (".json", ".csv"):
+                assert keys_of(old) - keys_of(Path(old.name)) == set(), old
 
 
-def columns(path):
-    return next(csv.reader(path.read_text(encoding="utf-8").splitlines()))
+def keys_of(path):
+    text = path.read_text("utf-8")
+    if path.suffix == ".csv":
+        return set(next(csv.reader(text.splitlines())))
+    return surface.key_paths(json.loads(text))

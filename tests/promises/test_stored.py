@@ -1,4 +1,4 @@
-"""Every file that release 24a989e stored opens whole, and its checkpoints resume."""
+"""Every file that a release stored opens whole, its checkpoints resume, and its cases replay."""
 
 import json
 import shutil
@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from promises import surface
-from promises.surface import RELEASE, SHORT, TINY_TRAINING
+from promises.surface import LATEST, RELEASES, SHORT, TINY_TRAINING
 
 import consensus_gym as cg
 from consensus_gym.benchmark.pages import write_pages
@@ -32,9 +32,14 @@ def assert_holds(today, stored, where=""):
         assert today == stored, where
 
 
-@pytest.mark.parametrize(
-    "path", [*sorted(RELEASE.glob("presets/*.toml")), RELEASE / "tuned.toml"], ids=lambda p: p.stem
-)
+def stored_files(pattern):
+    paths = [path for folder in RELEASES.values() for path in sorted(folder.rglob(pattern))]
+    return [
+        pytest.param(p, id=str(p.relative_to(LATEST.parent))) for p in paths if p.stem != "recipe"
+    ]
+
+
+@pytest.mark.parametrize("path", stored_files("*.toml"))
 def test_a_scenario_keeps_every_value(path):
     cg.save_scenario(cg.load_scenario(path), "again.toml")
     stored, again = (tomllib.loads(p.read_text("utf-8")) for p in (path, Path("again.toml")))
@@ -42,10 +47,10 @@ def test_a_scenario_keeps_every_value(path):
     assert_holds(again, stored)
 
 
-def test_results_keep_every_value(recorded):
+def test_results_keep_every_value(release, recorded):
     stored = recorded("results")
     del stored["format"]
-    assert_holds(cg.Results.load(RELEASE / "results.json").to_dict(), stored)
+    assert_holds(cg.Results.load(release / "results.json").to_dict(), stored)
 
 
 def test_a_trajectory_can_be_run_again(recorded):
@@ -55,17 +60,21 @@ def test_a_trajectory_can_be_run_again(recorded):
         np.testing.assert_allclose(getattr(run, key), stored[key], rtol=1e-4, atol=1e-4)
 
 
-@pytest.mark.parametrize(
-    ("name", "scenario", "policy"),
-    [
-        ("policy.npz", SHORT, RELEASE / "policy.npz"),
-        ("tuned.json", SHORT, RELEASE / "tuned.json"),
-        ("tuned.toml", RELEASE / "tuned.toml", "static"),
-    ],
-)
-def test_a_stored_policy_keeps_its_cost(name, scenario, policy, recorded):
+@pytest.mark.parametrize("name", ["policy.npz", "tuned.json", "tuned.toml"])
+def test_a_stored_policy_keeps_its_cost(name, release, recorded):
+    scenario, policy = (
+        (release / name, "static") if name == "tuned.toml" else (SHORT, release / name)
+    )
     costs = cg.evaluate(scenario, {name: policy}, episodes=2)[name].episodes["cost"]
     np.testing.assert_allclose(costs, recorded("file_costs")[name], rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", surface.case_requests())
+def test_a_case_replays(name):
+    scenario, policy, _ = surface.case_requests()[name]
+    run = cg.simulate(scenario, policy, case=LATEST / f"case-{name}.json")
+    found = json.loads((LATEST / "case_errors.json").read_text())[name]
+    assert run.scores["tail_error"] == pytest.approx(found, rel=1e-4)
 
 
 def test_a_leaderboard_can_be_drawn_again(recorded):
@@ -78,12 +87,12 @@ def test_a_leaderboard_can_be_drawn_again(recorded):
         assert name in page.read_text("utf-8")
 
 
-@pytest.mark.parametrize("kind", ["file", "preset", "function"])
-def test_an_unfinished_run_resumes(kind):
-    scenarios = {"file": SHORT, "preset": "MassSpring-v0"}
-    scenario = scenarios.get(kind) or surface.scenario_with_function()
+@pytest.mark.parametrize("path", stored_files("checkpoint-*.npz"))
+def test_an_unfinished_run_resumes(path):
+    scenarios = {"file": SHORT, "preset": "MassSpring-v0", "gradient": "MassSpringLossy-v0"}
+    scenario = scenarios.get(path.stem.split("-")[1]) or surface.scenario_with_function()
     Path("run").mkdir()
-    shutil.copy(RELEASE / f"checkpoint-{kind}.npz", Path("run", CHECKPOINT_FILE))
+    shutil.copy(path, Path("run", CHECKPOINT_FILE))
     shares = []
     curve = cg.train(scenario, "run", resume=True, progress=shares.append).metadata["curve"]
     assert min(shares) > 0.5  # It stopped halfway, and did not start again.
