@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from consensus_gym.certificates import summary
-from consensus_gym.certificates.conditions import caveats, failed_assumptions
-from consensus_gym.certificates.limits import Limits, continuous_limits, held_limits
-from consensus_gym.certificates.paper import Sets, paper_sets
+from consensus_gym.certificates import continuous, summary
+from consensus_gym.certificates.held import theorem as held_theorem
+from consensus_gym.certificates.paper import ResidualSets, paper_sets
 from consensus_gym.certificates.parameters import law_parameters
+from consensus_gym.certificates.proof import Proof, Sense, Start, Theorem
 from consensus_gym.errors import UsageError, unknown
 from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.protocols.names import GUARDS, PROTOCOLS
@@ -21,6 +21,14 @@ from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.topology import RandomGraphs, check_reach
 from consensus_gym.synthesis.constants import LoopConstants, constants_of
 from consensus_gym.values import Array, check_flag, check_sign, finite_array
+
+# A certificate is the first of these that applies.
+THEOREMS: tuple[Theorem, ...] = (continuous.prove, held_theorem.prove)
+# These act once in each step, so they are always held.
+SAMPLED = ("sampled", "shielded-sampled")
+NO_THEOREM = (
+    "No theorem covers this held input. The control mode 'shielded-sampled' certifies any policy."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,6 +55,8 @@ class Certificate:
         state_bound: the ‖x_i‖ up to which a held certificate holds, or None if it needs none.
         X: the matrix of V = ½ errᵀ(H ⊗ X)err, or None. In continuous time it is P⁻¹.
         step: for a held input, the q, alpha, eta, C, D and theta of docs/theory/held.md.
+        sense: where the bounds hold: "always"; at the "samples"; or at the samples in
+            "mean square" over lost messages and noise, which speaks of no single run.
 
     Examples:
         >>> certificate = cg.certify("MassSpring-v0")
@@ -85,7 +95,8 @@ class Certificate:
     state_bound: float | None
     X: Array | None
     step: dict[str, float]
-    _S: float = field(repr=False)
+    sense: Sense
+    _proof: Proof | None = field(repr=False)
     _scenario: Scenario = field(repr=False)
     _constants: LoopConstants = field(repr=False)
     _law: BuiltInLaw = field(repr=False)
@@ -94,6 +105,26 @@ class Certificate:
     def valid(self) -> bool:
         """Whether every assumption holds, so that there is a bound."""
         return not self.problems
+
+    @property
+    def attained(self) -> float | None:
+        """An ‖err‖² that some admissible signal really causes, where the theorem finds one."""
+        return self._proof.attained if self._proof else None
+
+    @property
+    def settled_input(self) -> Array | None:
+        """The most that a settled loop can ask of each input, (p,), where the theorem bounds it."""
+        return self._proof.settled_input if self._proof else None
+
+    @property
+    def force(self) -> float | None:
+        """The largest ‖f_i‖ that the bounds assume, where that stands in for d and e."""
+        return self._proof.force if self._proof else None
+
+    @property
+    def guaranteed_tail(self) -> float | None:
+        """The bound on ‖err‖² in an episode's last quarter, from any start in the ranges."""
+        return self._proof.from_any_start(tail_start(self._scenario)) if self._proof else None
 
     def envelope(
         self,
@@ -123,35 +154,27 @@ class Certificate:
             >>> cg.certify("MassSpring-v0").envelope([60.0], states).round(2)
             array([2.22])
         """
-        if self.guaranteed is None or self.rate is None:
+        if self._proof is None:
             raise UsageError(f"There is no envelope. {' '.join(self.problems)}")
         times = finite_array(t, "t")
         check_sign(times, "t", positive=False)
-        start = self._S * self._level(states, leader, own)
-        # Written as two positive parts, since a small start would cancel against a large limit.
-        return start * np.exp(-self.rate * times) - self.guaranteed * np.expm1(-self.rate * times)
+        return self._proof.envelope(times, self._start(states, leader, own))
 
-    def _level(self, states: ArrayLike, leader: ArrayLike | None, own: ArrayLike | None) -> float:
-        """V = ½ errᵀ (H ⊗ X) err, and what the law's own states add to it at t = 0."""
-        scenario, H = self._scenario, self._constants.H
+    def _start(self, states: ArrayLike, leader: ArrayLike | None, own: ArrayLike | None) -> Start:
+        scenario, names = self._scenario, self._law.states
         shape = (scenario.plant.n,)
-        if H is None:
-            raise UsageError("The envelope depends on the episode's graph: pass certify `graph`.")
         x = per_agent(finite_array(states, "states"), scenario.agents, shape, "states")
         if scenario.leader is not None and leader is None:
             if not np.array_equal(*scenario.leader_range):
                 raise UsageError("The leader's initial state is drawn: pass it as `leader`.")
             leader = scenario.leader_range.low
+        x_0 = named = None
         if leader is not None:
-            leader = per_agent(finite_array(leader, "leader"), 1, shape, "leader")[0]
-        err = scenario.consensus_error(x, leader)
-        if own is None:
-            own = self._law.first_states(scenario, self._constants, H @ err)
-        else:
-            own = per_agent(finite_array(own, "own"), len(x), (len(self._law.states),), "own")
-        V = float(np.sum((H @ err) * (err @ self.X))) / 2
-        # The laws read a negative gain or budget as zero.
-        return V + self._law.level(scenario, self._constants, np.maximum(own, 0.0))
+            x_0 = per_agent(finite_array(leader, "leader"), 1, shape, "leader")
+        if own is not None:
+            columns = per_agent(finite_array(own, "own"), len(x), (len(names),), "own").T
+            named = dict(zip(names, columns, strict=True))
+        return Start(x[None], x_0, np.zeros((0, len(x), scenario.plant.p)), named)
 
     def to_dict(self) -> dict[str, Any]:
         """The certificate as plain data, fit for JSON.
@@ -164,7 +187,10 @@ class Certificate:
             [10.0, 10.0, 10.0, 10.0, 10.0, 10.0]
         """
         public = {k: v for k, v in vars(self).items() if not k.startswith("_")}
+        for key in ("attained", "settled_input", "force", "guaranteed_tail"):
+            public[key] = getattr(self, key)
         rest = law_parameters(self._scenario, self._constants, self._law)
+        rest |= self._proof.numbers if self._proof else {}
         public |= {k: v for k, v in rest.items() if k not in public}
         plain = {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in public.items()}
         return {"valid": self.valid, **plain}
@@ -216,7 +242,7 @@ def certify(
         >>> round(cg.certify("Spacecraft-v0", held=True).guaranteed, 1)
         6.4
         >>> cg.certify("MassSpringSwitching-v0").problems
-        ('The graph switches, and the proofs need a fixed one.',)
+        ("The graph switches, and this law's proof needs a fixed one.",)
     """
     scenario, held = load_scenario(scenario), check_flag(held, "held")
     name = str(protocol).removesuffix("-ideal")
@@ -225,17 +251,14 @@ def certify(
         raise UsageError(unknown("protocol", protocol, PROTOCOLS | GUARDS))
     if held and name != protocol:
         raise UsageError(f"{protocol!r} runs in continuous time. To hold it, name {name!r}.")
+    held = held or name in SAMPLED
     constants = constants_of(scenario) if graph is None else _on_graph(scenario, graph)
-    problems = failed_assumptions(scenario, constants, law, held)
+    outcome = first_proof(scenario, constants, law, held)
+    proof, problems = (outcome, []) if isinstance(outcome, Proof) else (None, outcome)
+    sets = ResidualSets() if held else paper_sets(scenario, constants, law)
     if problems:
-        limits = Limits(problems=tuple(problems))
-    elif held:
-        limits = held_limits(scenario, constants, law, scenario.dt)
-    else:
-        limits = continuous_limits(scenario, constants, law)
-    sets = Sets() if held else paper_sets(scenario, constants, law)
-    if limits.problems:
-        sets = Sets(failed=dict.fromkeys([*sets.bounds, *sets.failed], limits.problems[0]))
+        sets = ResidualSets(failed=dict.fromkeys([*sets.bounds, *sets.failed], problems[0]))
+    numbers = proof.numbers if proof else {}
     design, bounds = constants.design, constants.bounds
     # Where no P fits K, the design's own is a stand-in.
     fits = "gain" not in bounds.faults
@@ -252,14 +275,14 @@ def certify(
         lam=constants.lam,
         lam_max=constants.lam_max,
         target=constants.target,
-        problems=limits.problems,
-        notes=() if limits.problems else tuple(caveats(scenario, constants, law, held)),
+        problems=tuple(problems),
+        notes=(*_limit_notes(scenario, held), *proof.notes) if proof else (),
         paper=sets.bounds,
         rates=sets.rates,
         failed=sets.failed,
-        guaranteed=limits.guaranteed,
-        guaranteed_mean=limits.mean,
-        rate=limits.rate,
+        guaranteed=proof.limit if proof else None,
+        guaranteed_mean=proof.mean if proof else None,
+        rate=proof.rate if proof else None,
         c2=constants.c2 if law.knows_bounds else None,
         d=bounds.d,
         e=bounds.e.copy(),
@@ -267,14 +290,54 @@ def certify(
         credit=constants.credit if "budget" in law.states else None,
         held=held,
         dt=scenario.dt if held else None,
-        state_bound=scenario.protocol.state_bound if held and bounds.e.any() else None,
-        X=limits.X,
-        step=limits.step,
-        _S=limits.S,
+        state_bound=proof.state_bound if proof else None,
+        X=numbers.get("X"),
+        step=numbers.get("step", {}),
+        sense=proof.sense if proof else _sense_sought(scenario, name, held),
+        _proof=proof,
         _scenario=scenario,
         _constants=constants,
         _law=law,
     )
+
+
+def first_proof(
+    scenario: Scenario, constants: LoopConstants, law: BuiltInLaw, held: bool
+) -> Proof | list[str]:
+    """The proof of the first theorem that applies, or every reason why none does."""
+    problems = []
+    for theorem in THEOREMS:
+        if isinstance(outcome := theorem(scenario, constants, law, held), Proof):
+            return outcome
+        problems += outcome
+    if law.guards and not problems:
+        return [
+            f"The control mode {law.name!r} acts in continuous time, and its certificate already "
+            "covers any held action. Leave `held` out."
+        ]
+    return problems or [NO_THEOREM]
+
+
+def tail_start(scenario: Scenario) -> float:
+    """The first sample of the last quarter, in which the tail error is scored."""
+    return -(-3 * scenario.steps // 4) * scenario.dt
+
+
+def _sense_sought(scenario: Scenario, name: str, held: bool) -> Sense:
+    if name in SAMPLED and (scenario.links.loss or scenario.links.noise):
+        return "mean square"
+    return "samples" if held else "always"
+
+
+def _limit_notes(scenario: Scenario, held: bool) -> list[str]:
+    names = " or ".join(
+        ["action_limit"] * held + ["input_limit"] * (scenario.input_limit is not None)
+    )
+    note = (
+        f"This assumes that no input meets {names}, which only a run can check. The envelope "
+        "starts afresh after the last step in which one does."
+    )
+    return [note] if names else []
 
 
 def _on_graph(scenario: Scenario, graph: Graph) -> LoopConstants:

@@ -2,8 +2,8 @@
 
 from functools import lru_cache
 
-from consensus_gym.certificates.certificate import Certificate, certify
-from consensus_gym.certificates.conditions import HELD, HELD_LAWS, network_faults
+from consensus_gym.certificates.certificate import NO_THEOREM, SAMPLED, Certificate, certify
+from consensus_gym.certificates.held.theorem import HELD_LAWS
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.scenario.graph import Graph
 from consensus_gym.scenario.model import Scenario
@@ -22,11 +22,11 @@ def certificate_for(
 
     Some of its conditions only show in a run: `evaluation.guarantee.judge` checks those.
     """
-    scenario, held = loop.parameters(task), loop.held_protocol in HELD_LAWS
-    law = loop.held_protocol if held else loop.feedback
+    scenario, law = loop.parameters(task), loop.held_protocol or loop.guard or loop.feedback
     if law is None:
-        return None, [OWN_LAW if loop.user_law else HELD, *network_faults(task)]
-    if held and scenario.plant.n > MOST_STATES_UNASKED:
+        return None, [OWN_LAW if loop.user_law and not loop.held else NO_THEOREM]
+    held = loop.direct or law.name in SAMPLED
+    if held and law in HELD_LAWS and scenario.plant.n > MOST_STATES_UNASKED:
         return None, [
             f"With over {MOST_STATES_UNASKED} states, a held input's certificate is sought only "
             "on request: certify(..., held=True)."
@@ -41,3 +41,11 @@ def certificate_for(
         # The episodes have run, and must not be lost to a numerical search.
         return None, [f"The search for the held input's certificate failed: {error!r}."]
     return (certificate, []) if certificate.valid else (None, list(certificate.problems))
+
+
+def envelope_ceiling(task: Scenario, loop: ClosedLoop) -> tuple[float, float] | None:
+    """(a, b) such that the loop's envelope never passes a + b‖err(0)‖², where that is known."""
+    # Every episode asks this, and the sampled theorem states no ceiling.
+    law = loop.held_protocol or loop.guard or loop.feedback
+    certificate = None if law is None or law.name in SAMPLED else certificate_for(task, loop)[0]
+    return certificate._proof.ceiling() if certificate and certificate._proof else None

@@ -2,7 +2,7 @@
 
 import math
 
-from consensus_gym.certificates.conditions import failed_assumptions
+from consensus_gym.certificates import continuous
 from consensus_gym.errors import DesignError
 from consensus_gym.protocols.static import STATIC
 from consensus_gym.scenario.file import ScenarioLike, load_scenario
@@ -37,7 +37,7 @@ def kappa_for(scenario: ScenarioLike, error: float) -> float:
     """
     scenario, error = load_scenario(scenario), number(error, "The error")
     constants = constants_of(scenario)
-    if problems := failed_assumptions(scenario, constants, STATIC):
+    if problems := continuous.faults(scenario, constants, STATIC):
         raise DesignError(f"No κ guarantees anything here. {' '.join(problems)}")
     kappa = _largest(constants, error)
     if kappa <= 0:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from consensus_gym.certificates.limits import budget_decay
+from consensus_gym.certificates.continuous import budget_decay
 from consensus_gym.protocols.base import BuiltInLaw, Leak
 from consensus_gym.protocols.budget import BUDGET
 from consensus_gym.protocols.layer import Layer
@@ -12,13 +12,13 @@ from consensus_gym.synthesis.constants import LoopConstants
 
 MEANING = {
     **dict.fromkeys(("D1", "D4", "D7"), "‖err‖² in the limit"),
-    **dict.fromkeys(("D2", "D5", "D8"), "the Lyapunov function in the limit"),
+    **dict.fromkeys(("D2", "D5", "D8"), "the error and the adaptive gains together, in the limit"),
     **dict.fromkeys(("D3", "D6", "D9"), "the time average of ‖err‖², not its peak"),
 }
 
 
 @dataclass
-class Sets:
+class ResidualSets:
     """Each set has either a bound and a rate, or the reason why it has none."""
 
     bounds: dict[str, float] = field(default_factory=dict)
@@ -29,9 +29,9 @@ class Sets:
         self.bounds[name], self.rates[name] = float(bound), float(rate)
 
 
-def paper_sets(scenario: Scenario, constants: LoopConstants, law: BuiltInLaw) -> Sets:
+def paper_sets(scenario: Scenario, constants: LoopConstants, law: BuiltInLaw) -> ResidualSets:
     """The sets that the paper states for this law and kind of scenario."""
-    sets, leak = Sets(), law.leak(scenario, constants)
+    sets, leak = ResidualSets(), law.leak(scenario, constants)
     if law.layer in (Layer.NONE, Layer.ABSENT) or (leak and law.layer == Layer.PRINTED):
         return sets
     disturbed = constants.W > 0 or "upsilon" in constants.bounds.faults
@@ -48,13 +48,13 @@ def paper_sets(scenario: Scenario, constants: LoopConstants, law: BuiltInLaw) ->
         reason = (
             "The paper's adaptive sets are for input gains of 1. `guaranteed` allows for yours."
         )
-        return Sets(failed=dict.fromkeys([*sets.bounds, *sets.failed], reason))
+        return ResidualSets(failed=dict.fromkeys([*sets.bounds, *sets.failed], reason))
     if law == BUDGET:
         sets.rates = {name: min(rate, budget_decay(scenario)) for name, rate in sets.rates.items()}
     return sets
 
 
-def _matched(sets: Sets, constants: LoopConstants, leak: Leak | None, leader: bool) -> None:
+def _matched(sets: ResidualSets, constants: LoopConstants, leak: Leak | None, leader: bool) -> None:
     """Theorems 1 and 2, or with a leader 3 and 4."""
     static, level, mean = ("D4", "D5", "D6") if leader else ("D1", "D2", "D3")
     N, kappa, lam = constants.agents, constants.kappa, constants.lam
@@ -73,7 +73,9 @@ def _matched(sets: Sets, constants: LoopConstants, leak: Leak | None, leader: bo
             sets.failed[mean] = _leak_too_fast(rho, "α", alpha)
 
 
-def _non_matching(sets: Sets, constants: LoopConstants, leak: Leak | None, eps: float) -> None:
+def _non_matching(
+    sets: ResidualSets, constants: LoopConstants, leak: Leak | None, eps: float
+) -> None:
     """Theorems 5 and 6, with Q = P and W = λ_max(L) Σ υ_i² / (2 λ_min(Q))."""
     N, kappa, lam, W, q_max = (
         constants.agents,

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from consensus_gym.certificates.limits import budget_decay
+from consensus_gym.certificates.continuous import budget_decay
 from consensus_gym.protocols import budget
 from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.protocols.layer import Layer

@@ -3,8 +3,8 @@
 import math
 from functools import cache
 
-from consensus_gym.certificates.conditions import HELD_LAWS, failed_assumptions
-from consensus_gym.certificates.limits import continuous_limits, held_limits
+from consensus_gym.certificates.continuous import ContinuousProof
+from consensus_gym.certificates.held.theorem import HELD_LAWS, faults, prove_at
 from consensus_gym.errors import DesignError, UsageError
 from consensus_gym.scenario.file import ScenarioLike, load_scenario
 from consensus_gym.scenario.timing import MOST_STEPS
@@ -46,19 +46,19 @@ def dt_for(scenario: ScenarioLike, error: float, protocol: str = "static") -> fl
             f"Only 'static' and 'linear' have a certificate when held, not {protocol!r}."
         )
     constants = constants_of(task)
-    if problems := failed_assumptions(task, constants, law, held=True):
+    if problems := faults(task, constants, law):
         raise DesignError(f"No sampling period guarantees anything here. {' '.join(problems)}")
 
     @cache
     def bound(steps: int) -> float:
-        found = held_limits(task, constants, law, task.duration / steps).guaranteed
-        return math.inf if found is None else found
+        found = prove_at(task, constants, law, task.duration / steps)
+        return math.inf if found is None else found.limit
 
     # `enough` steps in an episode guarantee the error, and `too_few` do not.
     too_few, enough, most = 0, task.steps, MOST_STEPS - 1
     while bound(enough) > error:
         if enough >= most:
-            ideal = continuous_limits(task, constants, law).guaranteed or 0.0
+            ideal = ContinuousProof(task, constants, law).limit
             raise DesignError(_out_of_reach(error, bound(enough), task.duration / enough, ideal))
         too_few, enough = enough, min(30 * enough, most)
     while enough > max(too_few + 1, too_few * PRECISION):

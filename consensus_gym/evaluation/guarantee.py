@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from consensus_gym.certificates.certificate import Certificate
+from consensus_gym.certificates.certificate import Certificate, tail_start
 from consensus_gym.certificates.covering import certificate_for
+from consensus_gym.certificates.proof import Start
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.scenario.extent import initial_spans
 from consensus_gym.scenario.graph import Graph
@@ -26,6 +27,7 @@ def judge(
     scores: dict[str, Array],
     breaches: Sequence[str],
     graph: Graph | None = None,
+    trace: Trajectory | None = None,
 ) -> tuple[Certificate | None, list[str]]:
     """The certificate that covers all these episodes, or None; and the notes that go with that.
 
@@ -33,6 +35,7 @@ def judge(
         scores: what `episode_scores` and `episode_evidence` give, for one episode or many.
         breaches: for each episode that exceeded a stated bound, where it did.
         graph: the graph that a single episode drew.
+        trace: a single episode's record, from which its own envelope follows.
     """
     certificate, notes = certificate_for(task, loop, graph)
     if breaches:
@@ -60,21 +63,58 @@ def judge(
     return certificate, notes
 
 
+def tail_bound(task: Scenario, certificate: Certificate, scores: dict[str, Array]) -> float | None:
+    """What the certificate from `judge` proves of the tail of each of the scenario's own episodes.
+
+    It allows for their last clip and their largest force. It is None where a clip left the law's
+    own states unknown.
+    """
+    proof, tail, last = certificate._proof, tail_start(task), scores["last_at_limit"]
+    assert proof is not None
+    force = _largest_force(scores)
+    bounds = [] if last.all() else [proof.from_any_start(tail, force)]
+    errors = scores.get("largest_error", np.full(len(last), math.inf))
+    for time in np.unique(last[last > 0]):
+        error = float(errors[last == time].max())
+        bounds.append(proof.after(max(tail - time, 0.0), error, force))
+    return max(bounds) if np.isfinite(bounds).all() else None
+
+
+def limit_met(certificate: Certificate, scores: dict[str, Array]) -> float:
+    """The certificate's limit, raised if these episodes met a larger force than it assumes."""
+    assert certificate._proof is not None
+    return certificate._proof.limit_under(_largest_force(scores))
+
+
+def checked_until(task: Scenario, certificate: Certificate) -> float | None:
+    """Up to when a run checks a certificate that needs unclipped inputs. Else None: for ever."""
+    return task.duration if certificate.held or task.input_limit is not None else None
+
+
+def _largest_force(scores: dict[str, Array]) -> float:
+    return float(np.max(scores.get("largest_force", 0.0)))
+
+
 def run_envelope(
-    task: Scenario, certificate: Certificate | None, trace: Trajectory, last_at_limit: float
+    task: Scenario,
+    certificate: Certificate | None,
+    trace: Trajectory,
+    last_at_limit: float,
+    largest_force: float = 0.0,
 ) -> Array | None:
     """The bound on a recorded episode's ‖err‖², (T + 1,), given the certificate from `judge`.
 
     It starts afresh after the last step with an input at its limit, and is NaN before that.
+    A bound in mean square gives a single run none.
     """
-    if certificate is None:
+    if certificate is None or certificate._proof is None or certificate.sense == "mean square":
         return None
     first = round(last_at_limit / task.dt)
-    leader = None if trace.leader is None else trace.leader[first]
-    own = np.column_stack([states[first] for states in trace.own.values()]) if trace.own else None
+    leader = None if trace.leader is None else trace.leader[: first + 1]
+    own = {name: states[first] for name, states in trace.own.items()}
+    start = Start(trace.x[: first + 1], leader, trace.u[:first], own, largest_force)
     envelope = np.full(len(trace.t), np.nan)
-    times = trace.t[first:] - trace.t[first]
-    envelope[first:] = certificate.envelope(times, trace.x[first], leader, own=own)
+    envelope[first:] = certificate._proof.envelope(trace.t[first:] - trace.t[first], start)
     error, state = math.sqrt(trace.squared_error.max()), np.linalg.norm(trace.x, axis=-1).max()
     if floor := _resolution(task, certificate, error, state):
         envelope[first + 1 :] = (np.sqrt(envelope[first + 1 :]) + floor) ** 2

@@ -12,13 +12,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from consensus_gym.certificates.held.agents import HALF_UNIT, Agents
-from consensus_gym.certificates.held.step import Step
+from consensus_gym.certificates.held.step import HeldStep
 from consensus_gym.values import Array
 
 
 @dataclass(frozen=True)
 class Solution:
-    """X, a, α and η for which the step's inequality has been checked. Y is X in `Step`'s terms."""
+    """X, a, α and η for which the step's inequality was checked. Y is X in the step's terms."""
 
     Y: Array
     a: float
@@ -51,7 +51,9 @@ class Recursion:
         return root * root, (slowing - math.log1p(-fall)) / self.dt
 
 
-def recursion(step: Step, agents: Agents, lam_max: float, found: Solution, C: float) -> Recursion:
+def recursion(
+    step: HeldStep, agents: Agents, lam_max: float, found: Solution, C: float
+) -> Recursion:
     """The recursion that `found` proves, where `C` bounds Σ C_i."""
     ripple, shake = step.displacements(found.Y)
     # Over all agents ‖w‖ ≤ size·√V, and rounding s moves w by at most HALF_UNIT times that.

@@ -8,17 +8,17 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
-from consensus_gym.certificates.held.step import Step
+from consensus_gym.certificates.held.step import HeldStep
 from consensus_gym.values import Array
 
 # Keeps a proposal strictly inside each condition, beyond the solver's tolerance.
 INSIDE = 1e-5
 
 
-class Program:
+class StepProgram:
     """Its unknowns are Y's entries; α, ν and η/η₀; and bounds on C and on two displacements."""
 
-    def __init__(self, step: Step, usual_decay: float, usual_eta: float) -> None:
+    def __init__(self, step: HeldStep, usual_decay: float, usual_eta: float) -> None:
         n, rows, columns = step.n, *np.tril_indices(step.n)
         self.step, self.units = step, np.array([1.0, 1.0, usual_eta])
         self.basis = np.zeros((len(rows), n, n))

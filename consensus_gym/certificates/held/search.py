@@ -1,69 +1,47 @@
 """The search for the X, q, α and η that prove the least bound for a held input."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from consensus_gym.certificates.held.agents import Agents, agents_of
 from consensus_gym.certificates.held.bound import Recursion, Solution, displacement, recursion
-from consensus_gym.certificates.held.program import Program
-from consensus_gym.certificates.held.step import Step
+from consensus_gym.certificates.held.program import StepProgram
+from consensus_gym.certificates.held.step import HeldStep
 from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.synthesis.constants import LoopConstants
-from consensus_gym.values import Array, frozen
+from consensus_gym.values import Array
 
 GOLDEN = (math.sqrt(5) - 1) / 2
 MOST_KINDS = 12
 
 
-@dataclass(frozen=True)
-class HeldProof:
-    """‖err‖² ≤ S·V at the sampling instants, where V = ½ errᵀ(H ⊗ X)err tends to `level` or less.
-
-    `numbers` has the q, α and η of the step's inequality, and the C, D and θ of the recursion.
-    """
-
-    X: Array
-    S: float
-    level: float
-    rate: float
-    numbers: dict[str, float]
-
-
-def prove_held(
+def best_recursion(
     scenario: Scenario, constants: LoopConstants, law: BuiltInLaw, dt: float
-) -> HeldProof | None:
-    """The best proof found for `law` held for `dt`, or None if none is found."""
+) -> tuple[HeldStep, Solution, Recursion] | None:
+    """The best checked solution for `law` held for `dt`, and the recursion that it proves."""
     design, plant = constants.design, scenario.plant
     # A proposal that overflows, or is not positive definite, fails its recheck.
-    with np.errstate(all="ignore"):
-        try:
-            step = Step(plant.A, plant.B, design.K, design.P, dt)
-            agents = agents_of(scenario, constants, law, dt)
-            if not np.isfinite(agents.far_rows).all() or not constants.loop_norm:
-                return None
-            found = _Search(step, agents, constants).run()
-        except np.linalg.LinAlgError:
+    try:
+        step = HeldStep(plant.A, plant.B, design.K, design.P, dt)
+        agents = agents_of(scenario, constants, law, dt)
+        if not np.isfinite(agents.far_rows).all() or not constants.loop_norm:
             return None
-        if found is None:
-            return None
-        C = agents.forcing(found.alpha, found.eta)
-        proved = recursion(step, agents, constants.lam_max, found, C)
-    level, rate = proved.settled()
-    if not rate > 0:
+        found = _Search(step, agents, constants).run()
+    except np.linalg.LinAlgError:
         return None
-    numbers = {"q": 1 - found.a * dt, "alpha": found.alpha, "eta": found.eta}
-    numbers |= {"C": proved.C, "D": proved.D, "theta": proved.theta}
-    S = 2 / (constants.lam * step.least_eigenvalue(found.Y))
-    return HeldProof(frozen(step.X(found.Y)), S, level, rate, numbers)
+    if found is None:
+        return None
+    C = agents.forcing(found.alpha, found.eta)
+    return step, found, recursion(step, agents, constants.lam_max, found, C)
 
 
 class _Search:
     """A golden-section search over the decay a. For each, a few programs refine their own model."""
 
-    def __init__(self, step: Step, agents: Agents, constants: LoopConstants) -> None:
+    def __init__(self, step: HeldStep, agents: Agents, constants: LoopConstants) -> None:
         self.step, self.constants, self.far_rows = step, constants, agents.far_rows
         self.agents = agents.few(MOST_KINDS)
         if not (agents.F_high.any() or agents.upsilon.any()):
@@ -71,7 +49,7 @@ class _Search:
             self.agents = replace(self.agents, upsilon=self.agents.upsilon + 1.0)
         self.usual_decay = min(constants.design.a, 0.5 / step.dt)
         eta = step.dt * constants.loop_norm / 2
-        self.program = Program(step, self.usual_decay, eta)
+        self.program = StepProgram(step, self.usual_decay, eta)
         self.tangents: list[Array] = []
         self.binding: set[int] = set()
         self.best: tuple[float, Solution | None] = math.inf, None

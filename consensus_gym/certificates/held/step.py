@@ -15,7 +15,7 @@ from consensus_gym.values import Array
 MARGIN = 1e-7
 
 
-class Step:
+class HeldStep:
     """The plant under the gain K, with its input held for dt. Y is X in these coordinates."""
 
     def __init__(self, A: Array, B: Array, K: Array, P: Array, dt: float) -> None:

@@ -1,0 +1,93 @@
+"""What a theorem gives. Each theorem has a file, with one function of the form `Theorem`."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from consensus_gym.protocols.base import BuiltInLaw
+from consensus_gym.scenario.model import Scenario
+from consensus_gym.synthesis.constants import LoopConstants
+from consensus_gym.values import Array
+
+Sense = Literal["always", "samples", "mean square"]
+
+
+class Start(NamedTuple):
+    """A run up to the sample k from which an envelope begins: its first, or its last clip's end."""
+
+    x: Array  # (k + 1, N, n)
+    leader: Array | None  # (k + 1, n)
+    u: Array  # (k, N, p), as applied
+    own: dict[str, Array] | None = None  # the law's states at k; None for an episode's first
+    force: float = 0.0  # the largest ‖f_i‖ that the run meets, where it was measured
+
+
+class Proof(ABC):
+    """A bound on ‖err‖². A theorem sets these attributes, or computes one when it is first read.
+
+    Attributes:
+        sense: whether the bound holds at all times, at the samples, or there in mean square.
+        limit, rate: what the envelope tends to, and how fast, in 1/s.
+        mean: a bound on the long-run average.
+        notes: what the theorem takes on trust, and how to read it.
+        force: the largest ‖f_i‖ that `limit` assumes, if a larger one only raises the bound.
+        attained: an error that some admissible signal really causes.
+        settled_input: (p,), the most that a settled loop can ask for.
+        state_bound: the ‖x_i‖ up to which the theorem holds.
+        numbers: what else a reader needs to check the proof, by name.
+    """
+
+    sense: Sense
+    limit: float
+    rate: float
+    mean: float
+    notes: tuple[str, ...] = ()
+    force: float | None = None
+    attained: float | None = None
+    settled_input: Array | None = None
+    state_bound: float | None = None
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario = scenario
+        self.numbers: dict[str, Any] = {}
+
+    @abstractmethod
+    def envelope(self, t: Array, start: Start) -> Array:
+        """The bound at the times `t` after `start`."""
+
+    @abstractmethod
+    def after(self, t: float, error: float, force: float = 0.0) -> float:
+        """The bound from `t` on, after any moment up to which ‖err‖² was at most `error`.
+
+        It is infinite if that says too little of the law's own states.
+        """
+
+    def from_any_start(self, t: float, force: float = 0.0) -> float:
+        """The bound from `t` on, for every start within the scenario's ranges."""
+        middle, reach = initial_errors(self.scenario)
+        return self.after(t, float(np.linalg.norm(middle) + np.linalg.norm(reach)) ** 2, force)
+
+    def limit_under(self, force: float) -> float:
+        """The limit for a run whose largest ‖f_i‖ is `force`."""
+        return self.limit
+
+    def ceiling(self) -> tuple[float, float] | None:
+        """(a, b) such that the envelope never passes a + b‖err(0)‖², if the theorem knows them."""
+        return None
+
+
+# Given a law and whether its input is held, a theorem returns a proof, or a sentence for each
+# assumption that fails. It returns no sentence for a loop of which it does not speak.
+Theorem = Callable[[Scenario, LoopConstants, BuiltInLaw, bool], Proof | list[str]]
+
+
+def initial_errors(scenario: Scenario) -> tuple[Array, Array]:
+    """err(0) in the middle of the scenario's ranges, and how far each entry of it can be drawn.
+
+    Without a leader the second is before the mean is taken off, which shortens no norm's bound.
+    """
+    (low, high), (leader_low, leader_high) = scenario.initial_range, scenario.leader_range
+    middle = scenario.consensus_error((low + high) / 2, (leader_low + leader_high)[0] / 2)
+    return middle, (high - low + leader_high - leader_low) / 2
