@@ -3,8 +3,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 RAY_VENV ?= .venv-ray
 GYMNAX_VENV ?= .venv-gymnax
+LOWEST_VENV ?= .venv-lowest
 
-.PHONY: demo docs test test-ray test-gymnax lint
+.PHONY: demo docs test test-lowest test-ray test-gymnax lint
 
 # The paper's Example 1: every policy ranked by cost and by worst case, and a page with figures.
 demo: .venv/base.stamp
@@ -21,11 +22,15 @@ docs: .venv/docs.stamp
 	@echo "Open out/site/index.html"
 
 # One process for each core, so one thread for each process.
-test: export OMP_NUM_THREADS = 1
-test: export OPENBLAS_NUM_THREADS = 1
-test: export MKL_NUM_THREADS = 1
+test test-lowest: export OMP_NUM_THREADS = 1
+test test-lowest: export OPENBLAS_NUM_THREADS = 1
+test test-lowest: export MKL_NUM_THREADS = 1
 test: .venv/dev.stamp
-	@# First episodes compile the simulator's four builds into the cache that the test processes share.
+# The same suite, with every dependency at the lowest version that pyproject.toml allows.
+test-lowest: BIN := $(LOWEST_VENV)/bin
+test-lowest: $(LOWEST_VENV)/lowest.stamp
+test test-lowest:
+	@# First episodes compile the simulator's builds into the cache that the test processes share.
 	$(BIN)/consensus-gym evaluate MassSpring-v0 --episodes 8 > /dev/null & \
 	$(BIN)/consensus-gym evaluate MassSpring-v0 --episodes 1 \
 		--policy static --policy scripts/law_pi.py:law > /dev/null; wait
@@ -59,6 +64,13 @@ $(BIN)/pip:
 
 .venv/dev.stamp: pyproject.toml | $(BIN)/pip
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	@touch $@
+
+$(LOWEST_VENV)/lowest.stamp: pyproject.toml .ci/lowest.py
+	$(PYTHON) -m venv --clear $(LOWEST_VENV)
+	$(PYTHON) .ci/lowest.py > $(LOWEST_VENV)/lowest.txt
+	$(LOWEST_VENV)/bin/python -m pip install --quiet \
+		--constraint $(LOWEST_VENV)/lowest.txt --editable ".[dev]"
 	@touch $@
 
 # RLlib pins gymnasium, so Ray has an environment of its own.

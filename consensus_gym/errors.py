@@ -9,66 +9,32 @@ class UsageError(ValueError):
     """A caller's mistake. The message names the cause and the remedy.
 
     The command line prints it and ends with status 2.
-
-    Examples:
-        >>> try:
-        ...     cg.make_policy("statik", "MassSpring-v0")
-        ... except cg.UsageError as error:
-        ...     print("Did you mean 'static'?" in str(error))
-        True
     """
 
 
 class ScenarioError(UsageError):
-    """A scenario, or a file that it names, cannot be used.
-
-    Examples:
-        >>> try:
-        ...     cg.Graph.read("absent.csv")
-        ... except cg.ScenarioError as error:
-        ...     print(str(error).startswith("absent.csv: Cannot read the file"))
-        True
-    """
+    """A scenario, or a file that it names, cannot be used."""
 
 
 class DesignError(ScenarioError):
-    """No verified gain exists for the request, as when the input cannot stabilise the plant.
-
-    Examples:
-        >>> issubclass(cg.DesignError, cg.ScenarioError)
-        True
-    """
+    """No verified gain exists for the request, as when the input cannot stabilise the plant."""
 
 
 class SimulationError(RuntimeError):
     """The solver cannot resolve the loop within its budget of work.
 
     The scenario's `Solver` sets that budget. An episode that diverges is a result, not this error.
-
-    Examples:
-        >>> issubclass(cg.SimulationError, cg.UsageError)
-        False
     """
 
 
 class MissingExtraError(ImportError):
-    """An optional dependency is not installed. The message gives the command that installs it.
-
-    Examples:
-        >>> issubclass(cg.MissingExtraError, ImportError)
-        True
-    """
+    """An optional dependency is not installed. The message gives the command that installs it."""
 
 
 class SlowFunctionWarning(UserWarning):
     """Numba cannot compile a user's function, so it runs in the interpreter.
 
     The numbers are the same, and take longer.
-
-    Examples:
-        >>> import warnings
-        >>> with warnings.catch_warnings(action="ignore", category=cg.SlowFunctionWarning):
-        ...     scenario = cg.load_scenario("MassSpring-v0")
     """
 
 

@@ -2,14 +2,17 @@
 
 import io
 import sys
-from collections.abc import Sequence
+import warnings
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from consensus_gym.cli.common import say
-from consensus_gym.cli.notices import plain_warnings
 from consensus_gym.errors import MissingExtraError, SimulationError, UsageError
 
 COMMANDS = (
@@ -24,6 +27,18 @@ COMMANDS = (
     "export",
     "benchmark",
 )
+
+
+class _Command(TyperCommand):
+    """Typer would keep the last value of an option that is given twice, and say nothing."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        given = self.make_parser(ctx).parse_args(args=list(args))[2]
+        for option, count in Counter(given).items():
+            if count > 1 and not (option.multiple or option.is_eager):
+                name = " or ".join([*option.opts, *option.secondary_opts])
+                raise UsageError(f"{name} is given {count} times, and is no list. Give it once.")
+        return super().parse_args(ctx, args)
 
 
 def _print_version(asked: bool) -> None:
@@ -53,8 +68,24 @@ def build_app() -> typer.Typer:
     )
     app.callback()(_options)
     for name in COMMANDS:
-        app.command(name)(import_module(f"{__name__}.{name}").command)
+        app.command(name, cls=_Command)(import_module(f"{__name__}.{name}").command)
     return app
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Show each distinct warning as one line, without its place in the source."""
+    seen: set[str] = set()
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        text = " ".join(str(message).split())
+        if text not in seen:
+            seen.add(text)
+            say(f"Warning: {text}")
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -63,7 +94,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with plain_warnings():
+        with _plain_warnings():
             build_app()(args=arguments, prog_name="consensus-gym")
     except (UsageError, MissingExtraError, SimulationError) as error:
         say(f"Error: {error}")

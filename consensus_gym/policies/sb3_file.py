@@ -1,13 +1,27 @@
-"""Loading a model that stable-baselines3 or sb3-contrib saved."""
+"""Models of stable-baselines3 and sb3-contrib: loading them, and running them as they were trained.
 
+A model must see its observations as `VecNormalize` scaled them, and its actions lie in the space
+that it declares.
+"""
+
+import inspect
 import json
+import pickle
+import re
+import sys
+import warnings
 import zipfile
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from gymnasium.spaces import Box, Space
+
 from consensus_gym.errors import MissingExtraError, UsageError, require
-from consensus_gym.policies.normalized import with_saved_statistics
+from consensus_gym.protocols.loop import OBSERVATIONS
+from consensus_gym.scenario.model import Scenario
+from consensus_gym.simulation.observation import observation_spec
 
 # A file does not name its algorithm, but each stores settings that those below it lack.
 _ALGORITHMS = (
@@ -21,7 +35,141 @@ _ALGORITHMS = (
     ("stable_baselines3", "TD3", {"policy_delay"}),
     ("stable_baselines3", "A2C", {"gae_lambda"}),
 )
+_KEYWORDS = ("state", "episode_start", "deterministic")
 _REMEDY = "Load it yourself in a Python file, and give file.py:model as the policy."
+_LACKING = (
+    "The model seems to have been trained under VecNormalize, and its statistics were not found, "
+    "so it gets raw observations and may score far worse than it should. Save them beside "
+    "NAME.zip with env.save('NAME_vecnormalize.pkl'), or give the model that environment."
+)
+
+
+class _Wrapped:
+    """A model behind a change of units. It has the model's other attributes."""
+
+    model: Any
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "model":  # Unpickling asks before there is a model.
+            raise AttributeError(name)
+        return getattr(self.model, name)
+
+
+class NormalizedModel(_Wrapped):
+    """A model behind a copy of a `VecNormalize`'s statistics. `origin` says where they were."""
+
+    def __init__(self, model: Any, normalizer: Any, origin: str) -> None:
+        # The normalizer itself goes on learning, and once loaded cannot be pickled again.
+        self.model, self.origin, self.clip = model, origin, normalizer.clip_obs
+        self.mean = normalizer.obs_rms.mean.copy()
+        self.deviation = np.sqrt(normalizer.obs_rms.var + normalizer.epsilon)
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = False,
+    ) -> Any:
+        seen = np.clip((observation - self.mean) / self.deviation, -self.clip, self.clip)
+        return self.model.predict(seen.astype(np.float32), state, episode_start, deterministic)
+
+
+class RescaledModel(_Wrapped):
+    """A model whose actions are mapped from the space that it declares onto [−1, 1]."""
+
+    def __init__(self, model: Any) -> None:
+        self.model, self.declared = model, model.action_space
+        self.action_space = Box(-1.0, 1.0, self.declared.shape, np.float32)
+        self.takes = predict_keywords(model)
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = False,
+    ) -> Any:
+        offered = dict(zip(_KEYWORDS, (state, episode_start, deterministic), strict=True))
+        result = self.model.predict(observation, **{key: offered[key] for key in self.takes})
+        action, state = result if isinstance(result, tuple) else (result, None)
+        low, high = self.declared.low, self.declared.high
+        return (2 * np.asarray(action) - low - high) / (high - low), state
+
+
+def predict_keywords(policy: Any) -> list[str]:
+    """Those of stable-baselines3's arguments that the policy's `predict` takes."""
+    if not hasattr(policy, "predict"):
+        return []
+    parameters = inspect.signature(policy.predict).parameters
+    takes_all = any(p.kind == p.VAR_KEYWORD for p in parameters.values())
+    return [key for key in _KEYWORDS if takes_all or key in parameters]
+
+
+def as_trained(policy: Any, scenario: Scenario) -> Any:
+    """Put a model behind the scaling that it was trained with. Anything else passes through."""
+    if _is_model(policy):
+        normalizer = policy.get_vec_normalize_env()
+        if normalizer is not None and normalizer.norm_obs:
+            policy = NormalizedModel(policy, normalizer, "its environment")
+        elif _lacks_statistics(policy):
+            warnings.warn(_LACKING, stacklevel=2)
+    actions = getattr(policy, "action_space", None)
+    if not (isinstance(actions, Space) and hasattr(policy, "predict")):
+        return policy
+    if not isinstance(actions, Box) or (actions.low == actions.high).any():
+        raise UsageError(
+            f"The model's actions are {actions!r:.80}, and each input needs a range of numbers. "
+            "Turn them into actions in [−1, 1] in a function of your own, and give that."
+        )
+    _check_one_frame(policy, scenario)
+    usual = (actions.low == -1).all() and (actions.high == 1).all()
+    return policy if usual or not actions.is_bounded() else RescaledModel(policy)
+
+
+def _check_one_frame(model: Any, scenario: Scenario) -> None:
+    """Several frames can be as long as another kind of observation, or as the whole network's."""
+    space = getattr(model, "observation_space", None)
+    team, rest = divmod(model.action_space.low.size, scenario.plant.p)
+    if not isinstance(space, Box) or rest:
+        return
+    # The columns that cannot be negative show the layout, unless a wrapper has widened them.
+    marks = space.low.ravel() == 0
+    frames = [np.tile(observation_spec(scenario, kind).low == 0, team) for kind in OBSERVATIONS]
+
+    def holds(frame: Any, depth: int) -> bool:
+        layouts = np.tile(frame, depth), np.repeat(frame, depth), np.zeros(depth * len(frame))
+        return any(np.array_equal(marks, layout) for layout in layouts)
+
+    depths = [
+        len(marks) // len(frame) for frame in frames if holds(frame, len(marks) // len(frame))
+    ]
+    if depths and 1 not in depths:
+        raise UsageError(
+            f"The model steers {team} agent(s) and reads {len(marks)} numbers, which are "
+            f"{depths[0]} of their observations. It seems to have been trained on stacked frames, "
+            "and is given one. Stack them in a `predict` of your own that keeps them in `state`."
+        )
+
+
+def for_environment(policy: Any, env: Any) -> Any:
+    """The model without the scaling that the environment in which it is to act does already."""
+    rescaled = isinstance(policy, RescaledModel)
+    model = policy.model if rescaled else policy
+    if isinstance(model, NormalizedModel) and getattr(env, "norm_obs", False):
+        model = model.model
+    actions = getattr(env, "single_action_space", getattr(env, "action_space", None))
+    return RescaledModel(model) if rescaled and actions != policy.declared else model
+
+
+def model_notes(policy: Any) -> list[str]:
+    """What a result should say about the scaling of a model's observations and actions."""
+    if isinstance(policy, RescaledModel):
+        note = f"Its actions are mapped onto [−1, 1] from the {policy.declared} that it declares."
+        return [*model_notes(policy.model), note]
+    if isinstance(policy, NormalizedModel):
+        return [f"Its observations are scaled by the VecNormalize of {policy.origin}."]
+    return [_LACKING] if _is_model(policy) and _lacks_statistics(policy) else []
 
 
 def is_sb3_file(path: Path) -> bool:
@@ -54,7 +202,7 @@ def load_sb3(path: Path) -> Any:
         model = algorithm.load(path, device="cpu", custom_objects={"seed": None, "buffer_size": 1})
     except Exception as error:
         raise UsageError(f"stable-baselines3 cannot load {path}: {error}. {_REMEDY}") from error
-    return with_saved_statistics(model, path)
+    return _with_saved_statistics(model, path)
 
 
 def _algorithm(path: Path, fields: set[str]) -> Any:
@@ -72,3 +220,74 @@ def _algorithm(path: Path, fields: set[str]) -> Any:
         f"{path} is not from PPO, A2C, SAC, TD3, DDPG, or one of sb3-contrib's algorithms for "
         f"continuous actions. {_REMEDY}"
     )
+
+
+def _with_saved_statistics(model: Any, path: Path) -> Any:
+    """Put a model that was loaded from `path` behind the statistics saved beside it, if any."""
+    file = None if _trained_normalized(model) is False else _statistics_file(path)
+    if file is None:
+        return model
+    try:
+        normalizer = pickle.loads(file.read_bytes())
+        shape = normalizer.observation_space.shape
+    except Exception as error:
+        raise UsageError(
+            f"Cannot load {file}, the VecNormalize statistics of {path}: {error!r}. Save it again."
+        ) from error
+    if shape != model.observation_space.shape:
+        raise UsageError(
+            f"{file} normalises observations of shape {shape}, and {path} reads "
+            f"{model.observation_space.shape}. Keep each model with its own statistics."
+        )
+    return NormalizedModel(model, normalizer, file.name) if normalizer.norm_obs else model
+
+
+def _is_model(policy: Any) -> bool:
+    sb3 = sys.modules.get("stable_baselines3.common.base_class")
+    return sb3 is not None and isinstance(policy, sb3.BaseAlgorithm)
+
+
+def _lacks_statistics(model: Any) -> bool:
+    return model.get_vec_normalize_env() is None and bool(_trained_normalized(model))
+
+
+def _trained_normalized(model: Any) -> bool | None:
+    """Tell from the last observations that a model keeps; None if it keeps none.
+
+    It keeps a raw one under VecNormalize, but an off-policy model does so anyway. Two raw ones
+    have an agent's degree in common, and a raw and a normalised one have nothing but zeros.
+    """
+    seen, raw = model._last_obs, model._last_original_obs
+    if not isinstance(seen, np.ndarray):
+        # Loading with an environment drops `seen`.
+        return True if raw is not None and hasattr(model, "rollout_buffer") else None
+    return np.shape(raw) == seen.shape and not np.any((seen == raw) & (raw != 0))
+
+
+def _statistics_file(path: Path) -> Path | None:
+    """The file that is named after the model; else the only one not named after another."""
+    stem = path.name.removesuffix(".zip")
+    # RL Zoo keeps them in a folder with the model's name.
+    inside = [file for file in (path.parent / stem).glob("*.pkl") if _holds_statistics(file)]
+    files = sorted(file for file in path.parent.iterdir() if file.is_file())
+    beside = [file for file in files if _holds_statistics(file)]
+    others = {_owner(file) for file in files if file not in beside}
+    own = [file for file in beside if _owner(file) == _owner(path)]
+    found = own or inside or [file for file in beside if _owner(file) not in others - {""}]
+    return found[0] if len(found) == 1 else None
+
+
+def _owner(file: Path) -> str:
+    """The same for `ppo_500_steps.zip` and `ppo_vecnormalize_500_steps.pkl`."""
+    name = re.sub(r"\.(zip|pkl|pickle)$|vec_?norm(alize)?|stats", "", file.name.lower())
+    return re.sub(r"[-_.]+", "_", name).strip("_")
+
+
+def _holds_statistics(file: Path) -> bool:
+    """Read only the pickle's first bytes, which name its class."""
+    try:
+        with file.open("rb") as stream:
+            start = stream.read(100)
+    except OSError:
+        return False
+    return start.startswith(pickle.PROTO) and b"vec_env.vec_normalize" in start

@@ -151,3 +151,17 @@ def test_progress_in_a_log_is_an_occasional_line_on_standard_error(cli, capsys, 
         for share in (0.1, 0.5, 0.6):
             report(share)
     assert capsys.readouterr() == ("", "Evaluating: 50%\n")
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_an_option_given_twice_is_refused_unless_it_is_a_list(cli, name):
+    for option in typer.main.get_command(build_app()).commands[name].params:
+        flags = [flag for flag in (*option.opts, *option.secondary_opts) if flag[0] == "-"]
+        if flags and not option.multiple:
+            value = "" if option.is_flag else "1"
+            assert "2 times" in cli(f"{name} {flags[0]} {value} {flags[-1]} {value}").message
+
+
+def test_a_list_keeps_every_value(cli):
+    line = "evaluate pair.toml --episodes 1 --policy static --policy open-loop --json"
+    assert list(cli(line).data["policies"]) == ["static", "open-loop"]

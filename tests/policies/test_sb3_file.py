@@ -143,3 +143,37 @@ def test_a_contrib_file_scores_as_its_model_does(name, network, options, tmp_pat
     else:
         with pytest.raises(MissingExtraError, match="pip install sb3-contrib"):
             costs(tmp_path / "model")
+
+
+@pytest.mark.parametrize(("low", "high"), [(0.0, 1.0), (-5.0, 3.0)])
+def test_a_declared_action_space_is_believed(low, high, tmp_path):
+    plain = gym.make("consensus_gym/Custom-v0", scenario=TASK)
+    env = gym.wrappers.RescaleAction(plain, np.float32(low), np.float32(high))
+    model = sb3.SAC("MlpPolicy", env, policy_kwargs={"net_arch": [4]}, buffer_size=10, seed=0)
+    model.save(tmp_path / "model")
+
+    def cost(policy, env):
+        seen, total = env.reset(seed=0)[0], 0.0
+        for _ in range(TASK.steps):
+            seen, reward, *_ = env.step(policy.predict(seen, deterministic=True)[0])
+            total -= reward
+        return pytest.approx(total, rel=1e-5)
+
+    right = cost(model, env)
+    assert right.expected != cost(model, plain)
+    for given in (model, model.policy, tmp_path / "model"):
+        result = cg.evaluate(TASK, {"it": given}, episodes=1)["it"]
+        assert result.cost.mean == right
+        assert any("mapped onto" in note for note in result.notes)
+    for acts_in in (env, plain):
+        assert right.expected == cost(cg.make_policy(tmp_path / "model", acts_in), acts_in)
+    parcel = pack(TASK, {"it": resolve(model, TASK)})["it"]
+    assert costs(pickle.loads(parcel.content)[1])[0] == right
+
+
+@pytest.mark.parametrize(("shared", "depth"), [(True, 6), (True, 2), (True, 4), (False, 3)])
+def test_stacked_frames_are_named(shared, depth):
+    env = sb3.common.vec_env.VecFrameStack(cg.sb3_vec_env(TASK, shared=shared), depth)
+    model = sb3.A2C("MlpPolicy", env, policy_kwargs={"net_arch": [4]})
+    with pytest.raises(cg.UsageError, match=f"are {depth} of their .* stacked frames"):
+        costs(model)
