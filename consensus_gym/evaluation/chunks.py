@@ -9,6 +9,7 @@ from consensus_gym.errors import SimulationError
 from consensus_gym.evaluation.notes import run_notes
 from consensus_gym.evaluation.rollout import play, simulator_for
 from consensus_gym.evaluation.scores import episode_evidence, episode_scores
+from consensus_gym.policies.saved import SavedPolicy
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.values import Array, Progress
@@ -51,12 +52,19 @@ class Tally:
         return Chunk(self.scores, self.evidence, breaches, notes)
 
 
-def chunk_ranges(scenario: Scenario, loop: ClosedLoop, numbers: range) -> Iterator[range]:
-    """The episodes that run side by side.
+def batch_size(scenario: Scenario, loop: ClosedLoop) -> int:
+    """How many episodes a policy meets side by side, and so the least that a worker is given.
 
-    A network's round-off can depend on the size of its batch, so this depends on nothing else.
+    A user's network can round differently in another batch, so this depends on nothing else.
     """
-    size = min(max(2048 // scenario.agents, 1), 64) if loop.batched else 1
+    return min(max(2048 // scenario.agents, 1), 64) if loop.batched else 1
+
+
+def chunk_ranges(scenario: Scenario, loop: ClosedLoop, numbers: range) -> Iterator[range]:
+    """The episodes that run side by side."""
+    size = batch_size(scenario, loop)
+    if isinstance(loop.policy, SavedPolicy):  # It rounds alike in any batch, and gains from more.
+        size = max(size, min(6144 // scenario.agents, 1024))
     return (numbers[first : first + size] for first in range(0, len(numbers), size))
 
 

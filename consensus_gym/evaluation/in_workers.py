@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from consensus_gym.errors import UsageError
-from consensus_gym.evaluation.chunks import Chunk, Tally, chunk_ranges, run_chunks, where
+from consensus_gym.evaluation.chunks import Chunk, Tally, batch_size, run_chunks, where
 from consensus_gym.policies.base import AgentPolicy
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.scenario.model import Scenario
@@ -49,10 +49,10 @@ def run_in_workers(
 def plan_jobs(
     scenario: Scenario, loops: dict[str, ClosedLoop], seed: int, episodes: int, workers: int
 ) -> list[tuple[Job, range]]:
-    """Each job with the episodes that it scores, which are whole chunks of the serial run."""
+    """Each job with the episodes that it scores, which are whole batches of the serial run."""
     jobs = [(trial, range(0)) for trial in repeat_trials(loops, seed)]
     for name, loop in loops.items():
-        chunk = len(next(chunk_ranges(scenario, loop, range(episodes))))
+        chunk = batch_size(scenario, loop)
         size = chunk * math.ceil(episodes / (chunk * _JOBS_PER_WORKER * workers))
         for first in range(0, episodes, size):
             numbers = range(episodes)[first : first + size]

@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from consensus_gym.simulation.observation import ObservationSpec
 from consensus_gym.values import Array
@@ -32,7 +34,7 @@ class Features:
     low: Array
     high: Array
 
-    @property
+    @cached_property
     def spec(self) -> ObservationSpec:
         """The observation that it reads. A longer one starts with the same fields."""
         return ObservationSpec("local" if len(self.scale) == self.n else "full", self.n)
@@ -46,19 +48,63 @@ class Features:
 
     def first_memory(self, rows: int) -> Array:
         """Whether the agent has heard anyone; then each span's signed columns, action and H_ii."""
-        return np.zeros((rows, 1 + len(self.history) * (len(self.scale) + self.p + 1)))
+        return np.zeros((rows, 1 + len(self.history) * (len(self.scale) + self.p + 1)), order="F")
 
     def read(self, seen: Array, memory: Array) -> Array:
         """The network's inputs (rows, len(mirror)). It takes `seen` into `memory`."""
-        inputs, memory[:] = self.after_seeing(seen, memory)
-        return np.asarray(inputs)
+        inputs = np.empty((len(self.mirror), len(seen)))
+        self.fill(inputs, seen, memory)
+        return inputs.T
+
+    def fill(self, inputs: NDArray[Any], seen: Array, memory: Array) -> None:
+        """`read`, into `inputs` (len(mirror), rows) and in their precision.
+
+        Evaluations and searches spend their time here. So it works in place, on all spans at
+        once, and the agents run along the last axis, where NumPy's loops are long.
+        """
+        spec, count, seen = self.spec, len(self.scale), np.asfortranarray(seen)
+        degree, (low, high, middle, stretch) = spec.degree(seen), self._level_ranges
+        vectors = np.empty((1 + len(self.history), count, len(seen)))  # Now, then each change.
+        heard, signed, change = degree > 0, vectors[0], vectors[1:]
+        np.divide(spec.disagreement(seen).T, degree + ~heard, out=signed[: self.n])
+        signed[self.n :] = spec.state(seen).T[: count - self.n]
+        signed /= self.scale[:, None]
+        levels = np.array([np.log1p(spec.state_norm(seen)), degree])
+        levels = (np.minimum(np.maximum(levels, low), high) - middle) * stretch
+        averages, past = self._by_span(memory.T[1:]), self._by_span(inputs[count + 2 :])
+        if not memory[:, 0].all():
+            first = heard & (memory[:, 0] == 0)
+            averages[:, :count, first], memory[first, 0] = signed[:, first], 1.0
+        np.subtract(signed, averages[:, :count], out=change)
+        length = np.sqrt(np.einsum("sir,sir->sr", vectors, vectors) + 1e-24)
+        # A single holds no more than this.
+        shortening = (np.arcsinh(np.minimum(length, 1e38), dtype=inputs.dtype) / length)[:, None]
+        inputs[:count], inputs[count : count + 2] = signed * shortening[0], levels
+        past[:, :count], past[:, count:] = change * shortening[1:], averages[:, count:]
+        change *= self._rates if heard.all() else self._rates * heard
+        averages[:, :count] += change
+        averages[:, -1:] += (levels[1] - averages[:, -1:]) * self._rates
 
     def remember(self, actions: Array, memory: Array) -> None:
         """Take the actions (rows, p) that followed `read` into `memory`."""
-        memory[:] = self.after_acting(actions, memory)
+        own = self._by_span(memory.T[1:])[:, len(self.scale) : -1]
+        own += (actions.T - own) * self._rates
+
+    @cached_property
+    def _rates(self) -> Array:
+        return 1 / np.reshape(self.history, (-1, 1, 1))
+
+    @cached_property
+    def _level_ranges(self) -> tuple[Array, ...]:
+        low, high = self.low[:, None], self.high[:, None]
+        return low, high, (low + high) / 2, 2 / np.where(high > low, high - low, 1.0)
+
+    def _by_span(self, columns: NDArray[Any]) -> NDArray[Any]:
+        """A view (spans, signed columns + p + 1, rows)."""
+        return columns.reshape(len(self.history), len(self.scale) + self.p + 1, columns.shape[1])
 
     def after_seeing(self, seen: Any, memory: Any, xp: Any = np) -> tuple[Any, Any]:
-        """`read` as a pure function of NumPy or JAX arrays: the inputs, and the new memory."""
+        """`read` as a pure function, which JAX can differentiate: the inputs and new memory."""
         signed, levels = split(self.spec, seen, xp)
         signed = signed / self.scale
         extent = self.high - self.low

@@ -3,10 +3,12 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from consensus_gym.errors import UsageError
 from consensus_gym.files import PathLike
@@ -128,9 +130,7 @@ class SavedPolicy(AgentPolicy):
         self.metadata: dict[str, Any] = facts
         self.credit: float | None = facts.get("credit")
         self._team = 1 if facts["shared"] else facts["agents"]
-        # Single precision, as in training. Its tanh is several times as fast.
-        self._mirror = np.tile(saved.features.mirror, self._team).astype("f4")
-        self._layers = [(w.T.astype("f4", order="C"), b.astype("f4")) for w, b in saved.layers]
+        self._network = Perceptron(saved, self._team)
         self.check_fit(scenario)
 
     def check_fit(self, scenario: Scenario) -> None:
@@ -158,17 +158,66 @@ class SavedPolicy(AgentPolicy):
                 f"The policy is centralised: give it the observations of all {self._team} agents "
                 "together."
             )
-        features = self.saved.features
-        inputs = features.read(seen, memory).reshape(len(seen) // self._team, -1)
-        actions = self.network(inputs).reshape(len(seen), -1)
+        features, calls = self.saved.features, len(seen) // self._team
+        inputs = self._network.blank(calls)
+        if self._team == 1:
+            features.fill(inputs[:-1, :calls], seen, memory)
+        else:
+            inputs[:-1, :calls] = features.read(seen, memory).reshape(calls, -1).T
+        actions = self._network(inputs)[:calls].reshape(len(seen), -1)
         features.remember(actions, memory)
         return actions
 
     def network(self, inputs: Array) -> Array:
         """Actions from features, a row for each agent or, if centralised, for each network."""
-        mirror = self._mirror if self.metadata["odd"] else None
-        output = network_output(self._layers, inputs.astype("f4"), mirror).astype(np.float64)
-        return np.tanh(output) if self.metadata["output"] == "tanh" else np.clip(output, -1.0, 1.0)
+        columns = self._network.blank(len(inputs))
+        columns[:-1, : len(inputs)] = inputs.T
+        return self._network(columns)[: len(inputs)]
+
+
+class Perceptron:
+    """`network_output` and its squashing, made quick in NumPy. Single precision, as in training.
+
+    Each call of the network is a column, and the columns go through BLAS in tiles of one width.
+    So a column's round-off is the same however many others there are.
+    """
+
+    TILE = 64
+
+    def __init__(self, saved: Saved, team: int) -> None:
+        self.squashes = saved.metadata["output"] == "tanh"
+        # Each bias is a last column, which meets a row of ones.
+        first, *middle, last = (np.column_stack(layer).astype("f4") for layer in saved.layers)
+        mirror = np.append(np.tile(saved.features.mirror, team), 1.0).astype("f4")
+        # An odd network is half the difference of two sides, the second with mirrored weights.
+        sides = [first, first * mirror] if saved.metadata["odd"] else [first]
+        self.hidden = [np.array(sides)[:, None], *middle]
+        self.ends = [0, *accumulate(len(weights) + 1 for weights in (first, *middle))]
+        last, self.direct = np.hsplit(last, [last.shape[1] - len(mirror)])
+        self.last = last / np.float32(len(sides))
+        if len(sides) == 2:
+            self.direct[:, :-1] *= mirror[:-1] < 0
+
+    def blank(self, calls: int) -> NDArray[np.float32]:
+        """Room for so many calls' features, (features + 1, calls or more)."""
+        inputs = np.empty((self.direct.shape[1], -(-calls // self.TILE) * self.TILE), "f4")
+        inputs[:-1, calls:], inputs[-1] = 0.0, 1.0
+        return inputs
+
+    def __call__(self, inputs: NDArray[np.float32]) -> Array:
+        """The actions, a row for each column of `inputs`."""
+        values = tiles = inputs.reshape(len(inputs), -1, self.TILE).swapaxes(0, 1)
+        # One allocation for all layers. Given several, glibc hands the pages back in each call.
+        room = np.empty((len(self.hidden[0]), self.ends[-1], len(tiles), self.TILE), "f4")
+        for weights, start, end in zip(self.hidden, self.ends, self.ends[1:], strict=False):
+            layer = room[:, start:end]
+            np.matmul(weights, values, out=layer[:, :-1].swapaxes(1, 2))
+            np.tanh(layer[:, :-1], out=layer[:, :-1])
+            layer[:, -1], values = 1.0, layer.swapaxes(1, 2)
+        sides = self.last @ values[:, :, :-1]
+        output = (sides[0] - sides[1] if len(sides) == 2 else sides[0]) + self.direct @ tiles
+        output = output.swapaxes(1, 2).reshape(inputs.shape[1], -1).astype(np.float64)
+        return np.tanh(output) if self.squashes else output.clip(-1.0, 1.0)
 
 
 def network_output(layers: Sequence[Any], inputs: Any, mirror: Any, xp: Any = np) -> Any:

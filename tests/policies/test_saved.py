@@ -11,7 +11,7 @@ import pytest
 from support.policies import made_up
 
 import consensus_gym as cg
-from consensus_gym.policies.saved import SavedPolicy, read_saved
+from consensus_gym.policies.saved import SavedPolicy, network_output, read_saved
 
 TASK = cg.load_scenario("MassSpring-v0").replace(duration=1.0)
 
@@ -37,6 +37,34 @@ def test_features_by_hand():
     agreed = np.array([[0.0, 0.0, 0.0, 3.0]])
     assert features.read(agreed, memory)[0] == pytest.approx([0, 0, -1, 1, *-z, 0.4, -0.5])
     assert features.read(agreed, memory)[0, 4:] == pytest.approx([*half, 0.4, 0.25])
+
+
+@pytest.mark.parametrize("odd", [True, False])
+@pytest.mark.parametrize("history", [(), (1, 5)])
+@pytest.mark.parametrize(("observation", "shared"), [("local", True), ("full", False)])
+def test_the_quick_policy_is_the_one_that_is_trained(odd, history, observation, shared):
+    saved = made_up(TASK, history=history, observation=observation, shared=shared, odd=odd)
+    policy, features, random = SavedPolicy(saved, TASK), saved.features, np.random.default_rng(0)
+    layers = [(weights.T, bias) for weights, bias in saved.layers]
+    mirror = np.tile(features.mirror, 1 if shared else 6) if odd else None
+    memory, pure = policy.first_memory(72), policy.first_memory(72)
+    for seen in random.uniform(0.1, 3, (6, 72, policy.features)):
+        seen[random.random(72) < 0.4, :4] *= [0, 0, 1, 0]  # These hear nobody.
+        inputs, pure = features.after_seeing(seen, pure)
+        output = network_output(layers, inputs.reshape(72 if shared else 12, -1), mirror)
+        expected = output.reshape(72, 1).clip(-1, 1)
+        pure = features.after_acting(expected, pure)
+        assert policy.act(seen, memory) == pytest.approx(expected, abs=1e-5)
+    assert memory == pytest.approx(pure, abs=1e-5)
+
+
+def test_an_episode_has_the_same_numbers_in_any_batch():
+    task, policy = TASK.replace(duration=1.0), cg.make_policy("gradient", "MassSpring-v0")
+    one, some, many = (
+        cg.evaluate(task, {"it": policy}, episodes=count)["it"].episodes["cost"].tolist()
+        for count in (1, 75, 1100)
+    )
+    assert (one, some) == (many[:1], many[:75])
 
 
 def test_an_odd_policy_mirrors_a_whole_episode():
