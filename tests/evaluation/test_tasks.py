@@ -161,7 +161,7 @@ def test_memory_does_not_grow_with_episodes_times_steps(work):
         finally:
             tracemalloc.stop()
 
-    peak(1, 4)  # Loads the kernel.
+    peak(64, 4)  # Loads the kernel.
     # One float32 for each step of even one chunk's episodes would be 100 kB.
     assert peak(64, 400) - peak(64, 4) < 50_000
     # An episode leaves its scores, and no part of its simulator.
