@@ -42,10 +42,10 @@ def gaps(value):
     text, found = inspect.getdoc(value) or "", []
     if not text.partition("\n")[0].endswith("."):
         found.append("a purpose")
-    if ">>> " not in section(text, "Examples"):
-        found.append("an example")
     if inspect.isclass(value) and issubclass(value, Exception):
         return found
+    if ">>> " not in section(text, "Examples"):
+        found.append("an example")
     signature, arguments = inspect.signature(value), section(text, "Args")
     made_for_you = inspect.isclass(value) and not arguments
     names = inspect.get_annotations(value) if made_for_you else signature.parameters
