@@ -1,26 +1,27 @@
 """A case: one episode's initial states and signals, written out so that it can be replayed."""
 
+import hashlib
 import json
-import math
 import os
 from dataclasses import dataclass, field, fields
 from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from consensus_gym.errors import ScenarioError, UsageError
-from consensus_gym.evaluation.fingerprint import fingerprint
 from consensus_gym.files import PathLike, printable, write_text
-from consensus_gym.readers.text import decode, naming, read_bytes
+from consensus_gym.readers.text import naming
 from consensus_gym.scenario.file import title_of
 from consensus_gym.scenario.model import Scenario
+from consensus_gym.scenario.topology import RandomGraphs
 from consensus_gym.simulation.adversary import Adversary
 from consensus_gym.simulation.simulator import Simulator
+from consensus_gym.stored import check_format, open_json
+from consensus_gym.synthesis.constants import constants_of
 from consensus_gym.values import Array, check_keys, finite_array, number, whole_number
 
-FORMAT, KIND = 1, "consensus-gym case"
+FORMAT, KIND = 2, "consensus-gym case"
 WITHIN = ("bounds", "ranges")
 SIGNALS = ("uncertainty", "disturbance", "leader_input")
 # What an episode still draws when an adversary has taken the place of its terms.
@@ -51,6 +52,8 @@ class Case:
         control: the control mode in which that policy ran.
         observation: what that policy read.
         tail_error: what that policy's tail error was.
+        mean_plant: the adversary also replaced what the agents' own plants add to their mean,
+            as in every case of format 1. It matters only with a plant for each agent.
 
     Examples:
         >>> cg.stress("MassSpring-v0", "static", budget=20).save("case.json")
@@ -77,6 +80,7 @@ class Case:
     control: str
     observation: str = field(repr=False)
     tail_error: float
+    mean_plant: bool = field(default=False, repr=False)
 
     def save(self, path: PathLike) -> None:
         """Write the case as JSON, with every digit.
@@ -112,12 +116,7 @@ class Case:
             >>> cg.Case.load("case.json").strength
             0.25
         """
-        with naming(path):
-            text = decode(read_bytes(Path(path), math.inf))[0]
-            try:
-                data = json.loads(text)
-            except (ValueError, RecursionError) as error:
-                raise ScenarioError(f"This is not valid JSON: {error}. {_REMEDY}") from None
+        with open_json(path, _REMEDY) as data:
             return _from_table(data)
 
 
@@ -141,8 +140,10 @@ def as_case(case: Case | PathLike, scenario: Scenario) -> Case:
     return case
 
 
-def adversary_of(scenario: Scenario, within: str, strength: float | None) -> Adversary | None:
-    return Adversary(scenario, strength) if within == "bounds" else None
+def adversary_of(
+    scenario: Scenario, within: str, strength: float | None, mean_plant: bool = False
+) -> Adversary | None:
+    return Adversary(scenario, strength, mean_plant) if within == "bounds" else None
 
 
 def apply_signals(case: Case, simulator: Simulator, step: int) -> None:
@@ -179,18 +180,17 @@ def _check_signals(case: Case, scenario: Scenario) -> None:
             )
 
 
-def _from_table(data: Any) -> Case:
-    if not isinstance(data, dict) or data.get("kind") != KIND:
+def _from_table(data: dict[str, Any]) -> Case:
+    if data.get("kind") != KIND:
         raise ScenarioError(f"This is not a case. {_REMEDY}")
-    if (stored := whole_number(data.get("format"), "format", 1)) > FORMAT:
-        raise ScenarioError(
-            f"The case has format {stored}, and this release reads up to {FORMAT}. Upgrade "
-            "consensus-gym."
-        )
+    if check_format(data.get("format"), FORMAT, "The case") == 1:
+        data = data | {"mean_plant": True}
     names = [own.name for own in fields(Case)]
     check_keys(data, "the case", ["kind", "format", "version", *names], required=names)
-    kinds = dict.fromkeys(("scenario", "within", "policy", "source", "control", "observation"), str)
-    for key, kind in (kinds | {"fingerprint": dict, "drawn": dict, "built_in": bool}).items():
+    texts = ("scenario", "within", "policy", "source", "control", "observation")
+    kinds: dict[str, type] = dict.fromkeys(texts, str)
+    kinds |= {"fingerprint": dict, "drawn": dict, "built_in": bool, "mean_plant": bool}
+    for key, kind in kinds.items():
         if not isinstance(data[key], kind) or (key == "within" and data[key] not in WITHIN):
             raise ScenarioError(f"The case's {key} cannot be {data[key]!r:.60}. {_REMEDY}")
     read = {key: data[key] for key in names}
@@ -201,3 +201,50 @@ def _from_table(data: Any) -> Case:
     if data["strength"] is not None:
         read["strength"] = number(data["strength"], "strength", positive=False)
     return Case(**read)
+
+
+def fingerprint(scenario: Scenario) -> dict[str, str]:
+    """Digests of the agents and their world. Names, the target and a protocol's gains are free."""
+    bounds, links, rho = constants_of(scenario).bounds, scenario.links, scenario.protocol.rho
+    channels = scenario.channels.values()
+    parts: dict[str, list[Any]] = {
+        "plant": [scenario.plant.A, scenario.plant.B, *(scenario.unmatched or ())],
+        "graph": [*_graph(scenario), scenario.pins, scenario.dwell_steps % scenario.steps],
+        "timing": [scenario.dt, scenario.steps],
+        "limits": [scenario.action_limits, scenario.input_limits],
+        "formation": [scenario.formation],
+        "links": [links.loss, links.delay, links.noise],
+        "ranges": [part for name in sorted(scenario.ranges) for part in scenario.ranges[name]],
+        "terms": [
+            *(" ".join(term.kind for term, _ in channel.terms) for channel in channels),
+            *(function.name for channel in channels for function in channel.functions),
+        ],
+        "bounds": [bounds.own_d, bounds.e, bounds.gamma, bounds.own_upsilon, rho is not None],
+    }
+    # Added only where they are used, so that the cases of older releases keep their digests.
+    if links.stamped or links.keep:
+        parts["links"] += [links.stamped, links.keep]
+    if (scenario.pinning[list(scenario.pins)] != 1).any():
+        parts["graph"].append(scenario.pinning)
+    return {name: _digest(values) for name, values in parts.items()}
+
+
+def _graph(scenario: Scenario) -> list[Any]:
+    graph = scenario.graph
+    if isinstance(graph, RandomGraphs):
+        return [graph.agents, graph.probability or 0, graph.degree or 0]
+    matrices = [own.adjacency.sorted_indices() for own in scenario.graphs]
+    return [part for own in matrices for part in (own.indptr, own.indices, own.data)]
+
+
+def _digest(values: list[Any]) -> str:
+    digest = hashlib.sha256()
+    for value in values:
+        if isinstance(value, str):
+            digest.update(value.encode(errors="replace") + b"\0")
+            continue
+        # Nine digits, since a derived bound's last bits differ between machines.
+        fraction, exponent = np.frexp(np.asarray(value, dtype=np.float64) + 0.0)
+        rounded = np.ldexp(fraction.round(9), exponent)
+        digest.update(f"{rounded.shape}".encode() + rounded.astype("<f8").tobytes())
+    return digest.hexdigest()[:16]

@@ -1,6 +1,5 @@
 """Running a policy through a batch of episodes."""
 
-import inspect
 import time
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +9,7 @@ from numpy.typing import NDArray
 
 from consensus_gym.errors import UsageError
 from consensus_gym.policies.base import AgentPolicy
+from consensus_gym.policies.sb3_file import predict_keywords
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.simulation.adversary import Adversary
@@ -62,7 +62,7 @@ class Actor:
         self.calls = simulator.size * (simulator.scenario.agents if loop.shared else 1)
         self.states: list[Any] = [None] * self.calls
         self.first = True
-        self.keywords = _keywords(loop.policy)
+        self.keywords = predict_keywords(loop.policy)
         if isinstance(loop.policy, AgentPolicy):
             self.states = [loop.policy.first_memory(self.calls)]
 
@@ -109,12 +109,3 @@ class Actor:
 
 def _long_axes(shape: tuple[int, ...]) -> list[int]:
     return [length for length in shape if length != 1]
-
-
-def _keywords(policy: Any) -> list[str]:
-    """Those of stable-baselines3's arguments that the policy's `predict` takes."""
-    if not hasattr(policy, "predict"):
-        return []
-    parameters = inspect.signature(policy.predict).parameters
-    takes_all = any(p.kind == p.VAR_KEYWORD for p in parameters.values())
-    return [k for k in ("state", "episode_start", "deterministic") if takes_all or k in parameters]

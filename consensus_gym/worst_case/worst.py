@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from consensus_gym.errors import UsageError, unknown
-from consensus_gym.evaluation.case import WITHIN, Case, adversary_of
-from consensus_gym.evaluation.fingerprint import fingerprint
+from consensus_gym.evaluation.case import WITHIN, Case, adversary_of, fingerprint
 from consensus_gym.evaluation.in_workers import repeat_trials
 from consensus_gym.evaluation.replay import built_in_name, one_policy
 from consensus_gym.evaluation.rollout import play
