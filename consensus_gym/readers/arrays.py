@@ -1,4 +1,4 @@
-"""Named arrays from MATLAB and NumPy files.
+"""Named arrays from the files of MATLAB, Octave and NumPy.
 
 SciPy and NumPy allocate whatever a header declares, and SciPy trusts a .mat file's tags, so
 each file is measured before they read it.
@@ -12,15 +12,19 @@ import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import coo_array
 
 from consensus_gym.errors import ScenarioError, unknown
 from consensus_gym.readers import text
-from consensus_gym.readers.octave import is_octave, parse_octave
+from consensus_gym.values import Array
+
+Fields = list[tuple[str, Any]]
 
 # Codes of MATLAB's level 5 format: types of element, then classes of array.
 _PLAIN = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
@@ -34,7 +38,10 @@ _LEVEL_4 = re.compile(rb"(?s).\0\0\0.{8}[\0\1]\0\0\0.\0\0\0|\0\0[\3\4].{9}\0\0\0
 
 
 def read_arrays(path: Path) -> dict[str, Any]:
-    """Every variable, with a struct's fields as "name.field". What is not numeric is None."""
+    """Every variable, with a struct's fields as "name.field". What is not numeric is None.
+
+    A row or column of cells is a list of arrays, and so is each field of an array of structs.
+    """
     data = text.read_unpacked(path)
     if not data:
         raise ScenarioError("The file is empty. Check that it was saved.")
@@ -61,6 +68,9 @@ def is_binary(data: bytes) -> bool:
 
 
 def parse_arrays(data: bytes) -> dict[str, Any]:
+    for mark, kind in ((b"Octave-1-", "Octave's -binary"), (b"\x89HDF", "HDF5 and Octave's -hdf5")):
+        if data.startswith(mark):
+            raise ScenarioError(f"{kind} files cannot be read. Load it, and save it with save -v7.")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -94,8 +104,8 @@ def find_variable(variables: dict[str, Any], name: Any, option: str) -> str:
         raise ScenarioError(f"{problem} {remedy}")
     if variables[found[0]] is None:
         raise ScenarioError(
-            f"The variable {found[0]!r} is not an array of numbers. Save it as one: objects, "
-            "cells and pickled data are never loaded."
+            f"The variable {found[0]!r} is not an array of numbers. Save it as one: objects "
+            "and pickled data are never loaded, and cells only as one row or column of plants."
         )
     return found[0]
 
@@ -155,8 +165,22 @@ def _flatten(name: str, value: Any) -> Iterator[tuple[str, Any]]:
     elif value.dtype.names and value.size == 1:
         for field in value.dtype.names:
             yield from _flatten(f"{name}.{field}", value.flat[0][field])
+    elif value.dtype.hasobject:
+        cells = value.reshape(-1, 1) if value.dtype.names else value.flat
+        yield from _gathered(name, value.shape, [list(_flatten("", cell)) for cell in cells])
     else:
         yield name, value if value.dtype.kind in "biufc" else None
+
+
+def _gathered(name: str, shape: tuple[int, ...], cells: list[Fields]) -> Fields:
+    """For each field that the cells have, the list of their arrays; None unless all have one."""
+    if not cells or max(shape, default=1) != len(cells):  # A grid has no one order.
+        return [(name, None)]
+    lists: dict[str, list[Any]] = {}
+    for key, value in (field for cell in cells for field in cell):
+        arrays = lists.setdefault("".join(key.partition(".")[1:]), [])
+        arrays += [] if value is None or isinstance(value, list) else [value]
+    return [(name + key, own if len(own) == len(cells) else None) for key, own in lists.items()]
 
 
 def _checked(matrix: Any) -> Any:
@@ -238,3 +262,100 @@ class _MatCheck:
             fields = len(parts[-1]) // int(np.frombuffer(parts[-2], self.integer, 1)[0] or 1)
             if entries * fields != children:
                 raise ValueError("a struct has fields missing")
+
+
+_START = re.compile(r"^[ \t]*[#%] *name: *(\S+)[ \t]*\n[ \t]*[#%] *type: *(.*)", re.MULTILINE)
+_COMMENTS = re.compile(r"(?:\s*+[#%].*+)*+")
+_KEYWORD = re.compile(r"^[ \t]*[#%] *(\w+): *([0-9]{1,18})[ \t]*$", re.MULTILINE)
+_COMMENT = re.compile(r"[#%].*")
+# The precision and the scope of a variable do not change how it is written.
+_QUALIFIER = re.compile(r"\b(?:global|float|u?int[0-9]+) |bool (?=matrix)")
+
+
+def is_octave(content: str) -> bool:
+    """Whether the comments at the top name a variable and its type."""
+    top = _COMMENTS.match(content[:20_000])
+    return bool(top and _START.search(top[0]))
+
+
+def parse_octave(content: str) -> dict[str, Any]:
+    """The variables in the text that Octave's `save` writes by default, whatever the suffix."""
+    text.check_count(content.count("name:"))
+    parts = _START.split(content)[1:]
+    blocks = map(_OctaveVariable.of, parts[::3], parts[1::3], parts[2::3])
+    variables: dict[str, Any] = {}
+    for block in blocks:
+        for name, value in _octave_fields(block, blocks, 1):
+            if name in variables:
+                raise ScenarioError(f"Two variables are named {name!r:.60}. Keep one.")
+            variables[name] = value
+    return variables
+
+
+@dataclass
+class _OctaveVariable:
+    """One variable: its keywords, such as "# rows: 4", and the lines of values below them."""
+
+    name: str
+    kind: str
+    keywords: dict[str, int]
+    body: str
+
+    @classmethod
+    def of(cls, name: str, kind: str, text: str) -> "_OctaveVariable":
+        keywords = {key: int(value) for key, value in _KEYWORD.findall(text)}
+        return cls(name, _QUALIFIER.sub("", kind.strip()), keywords, _COMMENT.sub("", text))
+
+    def numbers(self) -> Array:
+        return np.array(re.sub(r"\bNA\b", "NaN", self.body).split(), dtype=np.float64)
+
+    def shape(self) -> tuple[int, ...]:
+        if "ndims" in self.keywords:
+            return tuple(map(int, self.body.split(None, 32)[: min(self.keywords["ndims"], 32)]))
+        return self.keywords["rows"], self.keywords["columns"]
+
+    def members(self) -> int:
+        """How many of the following blocks are its fields or cells."""
+        if self.kind == "cell":
+            return math.prod(self.shape())
+        return 0 if "string" in self.kind else self.keywords.get("length", 0)
+
+    def value(self) -> Any:
+        if self.kind in ("scalar", "bool"):
+            return self.numbers().reshape(1, 1)
+        if self.kind == "matrix":
+            listed = self.keywords.get("ndims", 0)  # Then its sizes come first, then its columns.
+            return self.numbers()[listed:].reshape(self.shape(), order="F" if listed else "C")
+        if self.kind == "diagonal matrix":
+            rows, columns = self.shape()
+            text.check_size(8 * rows * columns)
+            matrix = np.zeros((rows, columns))
+            np.fill_diagonal(matrix, self.numbers().reshape(min(rows, columns)))
+            return matrix
+        if self.kind == "sparse matrix":
+            entries = self.numbers().reshape(self.keywords["nnz"], 3)
+            places = entries[:, :2] - 1
+            if not ((places >= 0) & (places < self.shape()) & (places == places.round())).all():
+                raise ValueError("an entry lies outside the matrix")
+            return coo_array((entries[:, 2], tuple(places.T.astype(np.int64))), self.shape())
+        return None
+
+
+def _octave_fields(block: _OctaveVariable, rest: Iterator[_OctaveVariable], depth: int) -> Fields:
+    text.check_depth(depth)
+    try:
+        count, value = block.members(), block.value()
+        members = [_octave_fields(next(rest), rest, depth + 1) for _ in range(count)]
+    except ScenarioError:
+        raise
+    except (KeyError, ValueError, StopIteration):
+        raise ScenarioError(
+            f"The Octave variable {block.name!r:.60} does not hold the numbers that its header "
+            "declares. Check that the file is complete, or save it again."
+        ) from None
+    if block.kind == "cell":
+        return _gathered(block.name, block.shape(), members)
+    if block.kind not in ("struct", "scalar struct"):
+        return [(block.name, value)]
+    # In an array of structs, each field is a cell.
+    return [(f"{block.name}.{name}", field) for member in members for name, field in member]

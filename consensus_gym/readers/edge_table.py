@@ -1,13 +1,120 @@
-"""An edge list in rows of cells: choosing its columns, and reading them."""
+"""An edge list in rows of cells: what it declares, its title and header, and its columns."""
 
+import io
+import re
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from consensus_gym.errors import ScenarioError, unknown
-from consensus_gym.readers.cells import TRUTHS, Row, ids, is_number, numbers
-from consensus_gym.readers.declared import Declaration
-from consensus_gym.readers.delimited import Sheet
-from consensus_gym.readers.edges import EdgeList, between_labels
-from consensus_gym.readers.header import endpoint_columns, first_data_row, first_row_notes, fold
+from consensus_gym.readers.cells import TRUTHS, Row, Sheet, ids, is_number, numbers, split
+from consensus_gym.readers.edges import MAX_AGENTS, EdgeList, Label, between_labels, check_agents
+
+# Such as "% asym unweighted", and below it "% EDGES NODES NODES".
+_KONECT = re.compile(r"(sym|asym|bip)(?:[\s,;]+([a-z]+))?[\s,;]*", re.IGNORECASE)
+_KONECT_SIZES = re.compile(r"([0-9]{1,18})[\s,;]+([0-9]{1,18})[\s,;]+([0-9]{1,18})[\s,;]*")
+_SIZE = r"\b(?:{})\s*[:=]\s*([0-9]{{1,18}})\b(?![.,][0-9])"
+_DIRECTION = re.compile(
+    r"(?P<not>\bun|\bnon-?|\bnot an? |\bnot )?(?(not)|(?<![a-z]))(?:directed|digraph)\b(?! by\b)"
+    r"(?P<false>[\"']?\s*[:=]?\s*(?:false|no|0)\b)?",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """What an edge list says about itself above its edges, as KONECT's and SNAP's files do.
+
+    `directions` holds True for "directed" and False for "undirected": a header may say both.
+    """
+
+    directions: frozenset[bool]
+    konect: bool = False
+    bipartite: bool = False
+    unweighted: bool = False
+    nodes: int | None = None
+    edges: int | None = None
+
+    @classmethod
+    def of(cls, lines: list[str]) -> "Declaration":
+        """From the comments and titles at the top of a file."""
+        for line, below in zip(lines, [*lines[1:], ""], strict=False):
+            if konect := _KONECT.fullmatch(line.strip()):
+                return cls._of_konect(konect[1].lower(), (konect[2] or "").lower(), below)
+        text = "\n".join(lines)
+        directions = {bool(m["not"]) == bool(m["false"]) for m in _DIRECTION.finditer(text)}
+        sizes = (re.search(_SIZE.format(w), text, re.I) for w in ("nodes|vertices", "edges|arcs"))
+        nodes, edges = (int(size[1]) if size else None for size in sizes)
+        return cls(frozenset(directions), nodes=nodes, edges=edges)
+
+    @classmethod
+    def _of_konect(cls, kind: str, weights: str, below: str) -> "Declaration":
+        nodes = edges = None
+        if sizes := _KONECT_SIZES.fullmatch(below.strip()):
+            edges, left, right = map(int, sizes.groups())
+            nodes = left + right if kind == "bip" else max(left, right)
+        directions = frozenset([kind == "asym"])
+        return cls(directions, True, kind == "bip", weights == "unweighted", nodes, edges)
+
+    def ends(self, ends: list[Label], notes: list[str]) -> list[Label]:
+        """The ends of the edges. Each side of a bipartite graph counts from 1."""
+        if not self.bipartite:
+            return ends
+        notes.append(
+            "The header declares a bipartite graph, whose sides have ids of their own. The first "
+            "column's agents are labelled L1, L2, ... and the second's R1, R2, ..."
+        )
+        return [f"{'LR'[place % 2]}{end}" for place, end in enumerate(ends)]
+
+    def agents(self, ends: list[Label], notes: list[str]) -> Any:
+        """The declared agents, if some have no edge; else None."""
+        rows = len(ends) // 2
+        # Some count an undirected edge once and list it twice, and some the other way round.
+        whole = self.edges is None or rows in (self.edges, 2 * self.edges, self.edges / 2)
+        if not whole:
+            notes.append(
+                f"The header declares {self.edges:,} edges, but the file has {rows:,}. "
+                "Check that it is complete."
+            )
+        if not self.nodes or self.nodes == len(used := set(ends)):
+            return None
+        mismatch = f"The header declares {self.nodes:,} nodes, and the edges name {len(used):,}"
+        first = 0 if 0 in used else 1
+        ids = range(first, first + self.nodes)
+        if whole and all(isinstance(label, int) and label in ids for label in used):
+            check_agents(self.nodes)
+            notes.append(f"{mismatch}. The rest are agents without an edge.")
+            return ids
+        notes.append(f"{mismatch}. Only those are agents.")
+        return None
+
+    def direct(self, edges: EdgeList, option: bool | None) -> None:
+        """Give `edges` the declared direction, unless the user's `option` gives one."""
+        if option is not None:
+            if self.directions == {not option}:
+                said = "an undirected" if option else "a directed"
+                edges.notes.append(f"The header declares {said} graph; `directed` overrides it.")
+        elif True in self.directions and not _all_both_ways(edges):
+            if False in self.directions:
+                raise ScenarioError(
+                    "The header calls the graph both directed and undirected, and some edges are "
+                    "listed one way only. Set directed = true or false."
+                )
+            edges.directed = True
+            edges.notes.append(
+                "The header declares a directed graph: an edge's target hears its source. "
+                "Set directed = false to link both ways."
+            )
+
+
+def _all_both_ways(edges: EdgeList) -> bool:
+    weights = np.ones(len(edges.sources)) if edges.weights is None else np.nan_to_num(edges.weights)
+    # A complex number sorts by its real part first, and so holds an edge and its weight.
+    forth = edges.sources * len(edges.labels) + edges.targets + 1j * weights
+    back = edges.targets * len(edges.labels) + edges.sources + 1j * weights
+    return np.array_equal(np.unique(forth), np.unique(back))
+
 
 _WEIGHTS = ("weight", "weights", "w", "edgeweight", "aij", "wij")
 _KINDS = {"directed": True, "undirected": False, "mutual": False}
@@ -171,3 +278,156 @@ def _direction_column(names: list[str], rows: list[Row]) -> bool | None:
             if said:
                 return said.pop()
     return None
+
+
+MAX_TITLE_ROWS = 20
+
+_NOUN = re.compile(r"node|agent|vertex|bus|name|index|n?id$")
+_PAIRS = (
+    *(("source", "target"), ("src", "dst"), ("src", "dest"), ("src", "tgt"), ("from", "to")),
+    *(("source", "destination"), ("origin", "destination"), ("sender", "receiver")),
+    *(("start", "end"), ("i", "j"), ("u", "v")),
+)
+_PAIRS_AFTER_NOUN = (("1", "2"), ("a", "b"), ("f", "t"))
+
+
+def fold(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.casefold())
+
+
+def endpoint_columns(names: list[str]) -> tuple[int, int] | None:
+    """The columns of source and target, if `names` has a usual pair such as from and to."""
+    folded = [fold(name) for name in names]
+    stems = [_NOUN.sub("", name) for name in folded]
+    after_noun = [stem if stem != name else "" for stem, name in zip(stems, folded, strict=True)]
+    for found, pairs in ((stems, _PAIRS), (after_noun, _PAIRS_AFTER_NOUN)):
+        for source, target in pairs:
+            if source in found and target in found:
+                return found.index(source), found.index(target)
+    return None
+
+
+def first_data_row(rows: list[Row], options: dict[str, Any]) -> int:
+    """Where edges start, below any title and header."""
+    header, source = options.get("header"), options.get("source")
+    if header is False:
+        return 0
+    for at, (_, cells) in enumerate(rows[:MAX_TITLE_ROWS]):
+        if isinstance(source, str) and fold(source) in map(fold, cells):
+            return _below(rows, at)
+        if (pair := endpoint_columns(cells)) and (header or not _names_agents(rows, at, pair)):
+            return _below(rows, at)
+        if len(cells) > 1 and all(map(is_number, cells)):
+            break
+
+    top = rows[: MAX_TITLE_ROWS + 1]
+    widest = max(len(cells) for _, cells in rows[-3:])
+    numeric = next((at for at, (_, cells) in enumerate(top) if _has_numbers(cells)), len(rows))
+    sample = rows[numeric : numeric + 1000]
+    numbered = bool(sample) and all(_has_numbers(cells) for _, cells in sample)
+    start = 0
+    while start < len(top) - 1 and _is_title(rows[start][1], widest):
+        start += 1
+    if numbered and not any(is_number(c) for _, row in rows[start:numeric] for c in row[:2]):
+        start = max(start, numeric)
+        if start:
+            return start
+    if header:
+        return _below(rows, start)
+    line, cells = rows[start]
+    rest = [row for _, row in rows[start + 1 :]]
+    if rest and len(rest[0]) == 3 and is_number(rest[0][2]) and not any(map(is_number, cells)):
+        known = {cell for row in rest for cell in row[:2]}
+        if known.isdisjoint(cells[:2]):
+            return start + 1
+    if rest and _may_be_header(cells, rest, numbered and numeric > start):
+        raise ScenarioError(
+            f"Line {line}, {cells!r:.60}, could be a header or an edge. Set header = true to "
+            "skip it, or header = false to keep it."
+        )
+    return start
+
+
+def first_row_notes(rows: list[Row], ends: list[Label], delimiter: str) -> list[str]:
+    """Say where a first row of numbers, read as an edge, could be a header."""
+    line, cells = rows[0]
+    others = set(ends[2:])
+    start = (
+        f"Line {line}, {' '.join(cells)}, was read as an edge, which gives {len({*ends})} agents."
+    )
+    if cells == [str(len(others)), str(len(rows) - 1)]:
+        return [f"{start} If it counts nodes and edges, set header = true."]
+    # pandas numbers columns that have no names. Between spaces, only a stray agent suggests that.
+    numbered = len(rows) > 1 and cells == [str(column) for column in range(len(cells))]
+    if numbered and (delimiter != " " or not others >= {0, 1}):
+        return [
+            f"{start} If it is a header that numbers the columns, as pandas writes, there are "
+            f"{len(others)} agents and one edge fewer. Set header = true or false to say which."
+        ]
+    return []
+
+
+def _below(rows: list[Row], header: int) -> int:
+    if header + 1 == len(rows):
+        raise ScenarioError("The file has a header but no edges. Add one on each line.")
+    return header + 1
+
+
+def _has_numbers(cells: list[str]) -> bool:
+    return len(cells) > 1 and is_number(cells[0]) and is_number(cells[1])
+
+
+def _is_title(cells: list[str], width: int) -> bool:
+    words = not is_number(cells[0]) and not all(map(is_number, re.split(r"[\s,;|]+", cells[0])))
+    return words and (len(cells) == 1 or (len(cells) > max(width, 3)))
+
+
+def _names_agents(rows: list[Row], at: int, pair: tuple[int, int]) -> bool:
+    """Whether a row such as node1,node2 is an edge: other rows have the same or like ids."""
+    cells = rows[at][1]
+    like = {re.sub(r"\d+", "0", cells[i]) for i in pair}
+    others = [row for _, row in rows if row != cells]
+    if not others:
+        return len(like) == 1
+    ends = {cell for row in others for i in pair for cell in row[i : i + 1]}
+    return any(re.sub(r"\d+", "0", end) in like for end in ends if not end.isdigit())
+
+
+def _may_be_header(cells: list[str], rest: list[list[str]], only_words: bool) -> bool:
+    known = {cell for row in rest for cell in row[:2]}
+    if _has_numbers(cells):
+        # Some formats open with the numbers of nodes and edges.
+        counts = cells == [str(len(known)), str(len(rest))]
+        return counts and cells[1] not in known and len(rest) > len(known)
+    # An edge that touches no other would leave the graph in pieces.
+    return only_words or (len(cells) > 1 and known.isdisjoint(cells[:2]))
+
+
+def check_long_table(content: str, options: dict[str, Any]) -> None:
+    """Refuse too many agents at once, since splitting a long list into cells takes many seconds.
+
+    This counts what the header declares and, in a plain list of numeric ids, the ids.
+    """
+    lines = content.count("\n") + 1
+    if 2 * lines <= MAX_AGENTS:
+        return
+    try:
+        top = split(content[: content.find("\n", 50_000)], options.get("delimiter"))
+    except ScenarioError:
+        return  # The full reading names the fault, if there is one.
+    declared = Declaration.of(top.comments)
+    if declared.nodes and (declared.edges or 0) <= lines:  # Else it is a part of a larger list.
+        check_agents(declared.nodes)
+    # With a header and further columns, the first two need not be the ids.
+    width = max(len(cells) for _, cells in top.rows)
+    if "source" in options or len(top.rows) < 2 or (width > 2 and not top.rows[0][1][0].isdigit()):
+        return
+    first = next((line for line, cells in top.rows if cells[0].isdigit()), 1)
+    delimiter = None if top.delimiter == " " else top.delimiter
+    try:
+        ids = np.loadtxt(
+            io.StringIO(content), np.int64, delimiter=delimiter, skiprows=first - 1, usecols=(0, 1)
+        )
+    except (TypeError, ValueError):
+        return
+    check_agents(1 + int(np.count_nonzero(np.diff(np.sort(ids, axis=None)))))

@@ -1,15 +1,35 @@
-"""What GraphML, GML and Pajek files share: declared nodes, and edges with attributes."""
+"""GraphML, GML and Pajek: formats that declare their nodes, and give edges attributes."""
 
+import html
+import re
 from collections import Counter
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
+from xml.parsers import expat
 
 import numpy as np
 
 from consensus_gym.errors import ScenarioError, unknown
-from consensus_gym.readers.cells import THOUSANDS, TRUTHS, as_labels, is_number, to_float
-from consensus_gym.readers.edges import EdgeList, between_labels
-from consensus_gym.readers.labels import in_order, order_notes
+from consensus_gym.readers.cells import (
+    THOUSANDS,
+    TRUTHS,
+    Row,
+    as_labels,
+    is_number,
+    numbers,
+    to_float,
+    words,
+)
+from consensus_gym.readers.edges import (
+    EdgeList,
+    between_labels,
+    check_agents,
+    check_edges,
+    in_order,
+    order_notes,
+)
+from consensus_gym.readers.text import check_depth, count_cells
 from consensus_gym.values import Array
 
 Attributes = dict[str, str]
@@ -147,3 +167,368 @@ class Network:
         rest = f"; {missing} edge(s) without it have weight 1" if missing else ""
         notes.append(f"Weights come from the attribute {key!r}{rest}.")
         return np.array(weights)
+
+
+_NOT_PLAIN = (
+    "Expected GraphML with one graph, none nested in it, and no hyperedge. Export the graph as "
+    "plain GraphML, without groups."
+)
+
+
+def read_graphml(text: str, options: dict[str, Any]) -> EdgeList:
+    """networkx's reader drops some defaults and directions, and refuses mixed graphs."""
+    text = re.sub(r"\A\s*<\?xml[^>]*>", lambda found: "\n" * found[0].count("\n"), text)
+    check_agents(text.count("<node ") or 1)
+    document = _Document()
+    parser = expat.ParserCreate()
+    parser.StartElementHandler, parser.EndElementHandler = document.start, document.end
+    parser.CharacterDataHandler = document.characters
+    parser.EntityDeclHandler = parser.AttlistDeclHandler = _refuse_definitions
+    try:
+        parser.Parse(text, True)
+    except expat.ExpatError as error:
+        raise ScenarioError(f"Not valid XML: {error}. Correct it, or export it again.") from None
+    return document.finish().edge_list(options, "id")
+
+
+def _refuse_definitions(*_: Any) -> None:
+    raise ScenarioError("XML entities are never expanded. Remove the DOCTYPE's definitions.")
+
+
+@dataclass
+class _Key:
+    name: str
+    domain: str  # "node", "edge" or "all", among others
+    default: str | None = None
+
+
+@dataclass
+class _Document:
+    """Gathers the graph as the XML goes by. Until `finish`, attributes go by their keys' ids."""
+
+    network: Network = field(default_factory=Network)
+    keys: dict[str, _Key] = field(default_factory=dict)
+    graphs: int = 0
+    path: list[str] = field(default_factory=list)  # the open tags
+    owner: Attributes = field(default_factory=dict)  # of the open node or edge
+    key: str = ""  # the id of the open <key> or <data>
+    text: list[str] = field(default_factory=list)
+
+    def start(self, name: str, xml: dict[str, str]) -> None:
+        tag = name.rpartition(":")[2]
+        # Editors keep their own markup in values.
+        markup = "data" in self.path or "default" in self.path
+        self.path.append(tag)
+        check_depth(len(self.path))
+        if not markup or tag == "NodeLabel":
+            self.text = []
+        if markup:
+            return
+        if tag == "graph":
+            self._start_graph(xml.get("edgedefault") or "undirected")
+        elif tag == "key":
+            self.key = _needed(xml, tag, "id")
+            self.keys[self.key] = _Key(xml.get("attr.name", self.key), xml.get("for", "all"))
+        elif tag == "data":
+            self.key = _needed(xml, tag, "key")
+        elif tag == "node":
+            self.owner = self.network.add_node(_needed(xml, tag, "id"), {})
+        elif tag == "edge":
+            self.owner = {}
+            source, target = _needed(xml, tag, "source"), _needed(xml, tag, "target")
+            directed = truth(xml.get("directed", str(self.network.directed)), "directed")
+            self.network.edges.append(Edge(source, target, self.owner, directed))
+        elif tag == "hyperedge":
+            raise ScenarioError(_NOT_PLAIN)
+
+    def _start_graph(self, edges: str) -> None:
+        self.graphs += 1
+        if self.graphs > 1 or self.path[0] != "graphml" or self.network.edges:
+            raise ScenarioError(_NOT_PLAIN)
+        if edges not in ("directed", "undirected"):
+            raise ScenarioError('edgedefault must be "directed" or "undirected".')
+        self.network.directed = edges == "directed"
+
+    def characters(self, text: str) -> None:
+        self.text.append(text)
+
+    def end(self, _: str) -> None:
+        tag = self.path.pop()
+        if tag == "default" and self.path == ["graphml", "key"]:
+            self.keys[self.key].default = "".join(self.text)
+        elif tag == "data" and self.path[-2:] in (["graph", "node"], ["graph", "edge"]):
+            value = "".join(self.text)
+            if self.owner.setdefault(self.key, value) != value:
+                raise ScenarioError(f"A {self.path[-1]} has two values for {self.key!r}. Keep one.")
+        elif tag == "NodeLabel":  # yEd's. No key has this id, which XML cannot hold.
+            self.keys["\0"] = _Key("label", "node")
+            self.owner.setdefault("\0", "".join(self.text))
+
+    def finish(self) -> Network:
+        if not self.graphs:
+            raise ScenarioError(_NOT_PLAIN)
+        self._name("node", list(self.network.nodes.values()))
+        self._name("edge", [edge.attributes for edge in self.network.edges])
+        return self.network
+
+    def _name(self, domain: str, owners: list[Attributes]) -> None:
+        """Name the attributes as their keys do, and fill in the defaults."""
+        keys = [key for key in self.keys.values() if key.domain in (domain, "all")]
+        defaults = {key.name: key.default for key in keys if key.default}
+        for values in owners:
+            try:
+                named = {self.keys[key].name: value for key, value in values.items()}
+            except KeyError as error:
+                problem = unknown("key", error.args[0], self.keys or ["(none)"])
+                raise ScenarioError(f"{problem} Declare it with <key>.") from None
+            values.clear()
+            values |= named
+        self.network.defaults[domain] = defaults
+
+
+def _needed(xml: dict[str, str], tag: str, name: str) -> str:
+    if not xml.get(name):
+        raise ScenarioError(f"A <{tag}> has no {name}: {xml!r:.80}. Add it.")
+    return xml[name]
+
+
+Pairs = list[tuple[str, Any]]
+
+_TOKEN = re.compile(r'"[^"]*"?|#[^\n]*|[][]|[^\s"[\]]+')
+# Only with the semicolon: html.unescape would also change "R&region".
+_ENTITY = re.compile(r"&#?\w{1,10};")
+
+
+def read_gml(text: str, options: dict[str, Any]) -> EdgeList:
+    """networkx's reader refuses undeclared parallel edges, and takes 1e-05 for 1."""
+    check_agents(len(re.findall(r"node\s*+\[", text)) or 1)
+    graphs = _lists(_parse(text), "graph")
+    if len(graphs) != 1:
+        raise ScenarioError("Expected GML with exactly one graph [ ... ]. Keep one in the file.")
+    network = Network(directed=_is_directed(graphs[0], False))
+    for node in _lists(graphs[0], "node"):
+        network.add_node(_one(node, "node", "id"), _attributes(node))
+    for edge in _lists(graphs[0], "edge"):
+        source, target = _one(edge, "edge", "source"), _one(edge, "edge", "target")
+        directed = _is_directed(edge, network.directed)
+        network.edges.append(Edge(source, target, _attributes(edge), directed))
+    return network.edge_list(options, "label")
+
+
+def _lists(pairs: Pairs, key: str) -> list[Pairs]:
+    found = [value for name, value in pairs if name.lower() == key and isinstance(value, list)]
+    if any(name == key and isinstance(value, str) for name, value in pairs):
+        raise ScenarioError(f"In GML, {key} is followed by a list in [ ]. Add the brackets.")
+    return found
+
+
+def _values(pairs: Pairs, key: str) -> list[Any]:
+    """Beside `source`, `Source` is the user's own attribute. Alone, it is the keyword."""
+    exact = [value for name, value in pairs if name == key]
+    return exact or [value for name, value in pairs if name.lower() == key]
+
+
+def _one(pairs: Pairs, what: str, key: str) -> str:
+    values = _values(pairs, key)
+    if len(values) != 1 or not isinstance(values[0], str):
+        raise ScenarioError(f"The {what} {_attributes(pairs)!r:.80} needs exactly one {key}.")
+    return values[0]
+
+
+def _is_directed(pairs: Pairs, default: bool) -> bool:
+    values = [value for value in _values(pairs, "directed") if str(value).lower() in TRUTHS]
+    values += [value for name, value in pairs if name == "directed"]
+    said = {truth(str(value), "In GML, directed") for value in values}
+    if len(said) > 1:
+        raise ScenarioError("The GML says both directed 0 and directed 1. Keep one.")
+    return said.pop() if said else default
+
+
+def _attributes(pairs: Pairs) -> Attributes:
+    """A list, or a key with several values, gives text that cannot pass for a weight."""
+    values: dict[str, dict[str, None]] = {}
+    for name, value in pairs:
+        values.setdefault(name, {})[value if isinstance(value, str) else ""] = None
+    return {name: " ".join(distinct) for name, distinct in values.items()}
+
+
+def _parse(text: str) -> Pairs:
+    """Nested lists of (key, value), where a value is text or another such list."""
+    stack: list[Pairs] = [[]]
+    key = None
+    for found in _TOKEN.finditer(text):
+        token = found[0]
+        if token[0] == "#":
+            continue
+        if key is None and token == "]" and len(stack) > 1:
+            stack.pop()
+        elif key is None and (token[0].isalpha() or token[0] == "_"):
+            key = token
+        elif key is not None and token == "[":
+            stack.append([])
+            stack[-2].append((key, stack[-1]))
+            check_depth(len(stack))
+            key = None
+        elif key is not None and token != "]" and token.count('"') != 1:
+            stack[-1].append((key, _ENTITY.sub(lambda m: html.unescape(m[0]), token.strip('"'))))
+            key = None
+        else:
+            line = text.count("\n", 0, found.start()) + 1
+            raise ScenarioError(
+                f"Not valid GML: line {line} has {token!r:.60} out of place. Check that each key "
+                "has one value, and that text is in straight double quotes."
+            )
+    if key is not None or len(stack) > 1:
+        raise ScenarioError("The GML ends before its last ]. Check that the file is complete.")
+    return stack[0]
+
+
+_LINKS = ("edges", "arcs", "edgeslist", "arcslist", "matrix")
+# A project file also holds data about the vertices, which says nothing about edges.
+_ATTACHMENTS = ("partition", "vector", "permutation", "cluster", "hierarchy")
+_HEADING = re.compile(r"\n[^\S\n]*+\*[ \t]*([A-Za-z]*)[ \t]*(?::[ \t]*([0-9]+))?(.*)")
+_RELATION = re.compile(r"([0-9]+):")
+_TIMES = re.compile(r"\[[0-9*][-0-9,*]*\]?")
+
+
+@dataclass
+class _Section:
+    line: int
+    name: str
+    relation: str | None  # the 2 of "*Arcs :2"
+    arguments: list[str]
+    body: str
+
+    @cached_property
+    def rows(self) -> list[Row]:
+        lines = enumerate(map(str.strip, self.body.split("\n")), start=self.line)
+        return [(number, words(line)) for number, line in lines if line and line[0] not in "%#"]
+
+
+def read_pajek(text: str, options: dict[str, Any]) -> EdgeList:
+    """networkx's reader needs a line for each vertex, and knows no lists of neighbours."""
+    vertices, *links = _network_among(_sections(text))
+    agents = check_agents(int(vertices.arguments[0]))
+    lists = "".join(section.body for section in links if section.name.endswith("list"))
+    check_edges(count_cells(lists.encode()) - lists.count("\n"))
+    network = Network({str(node): {} for node in range(1, agents + 1)})
+    for line, cells in vertices.rows:
+        label = "".join(cells[1:2])
+        if network.nodes[_vertex(cells[0], line, network)].setdefault("label", label) != label:
+            raise ScenarioError(
+                f"Line {line} names vertex {cells[0]} again. Remove it, or put *Edges or *Arcs "
+                "above it if it is an edge."
+            )
+    notes = _merger_notes(vertices, links)
+    for section in links:
+        if section.name == "matrix":
+            network.edges += _matrix(section.rows, agents, "".join(vertices.arguments[1:2]))
+        else:
+            network.edges += _links(section, network)
+    network.directed = any(edge.directed for edge in network.edges)
+    edges = network.edge_list(options, "label")
+    edges.notes += notes
+    return edges
+
+
+def _sections(text: str) -> list[_Section]:
+    above, *parts = _HEADING.split("\n" + text)
+    sections, line = [], above.count("\n") + 1
+    for name, relation, rest, body in zip(*(parts[at::4] for at in range(4)), strict=True):
+        sections.append(_Section(line, name.lower(), relation, words(rest), body))
+        line += body.count("\n") + 1
+    return sections
+
+
+def _network_among(sections: list[_Section]) -> list[_Section]:
+    """The network's *Vertices, and then its sections of links."""
+    kept: list[_Section] = []
+    for above, section in zip([None, *sections], sections, strict=False):
+        name = section.name
+        attached = above is not None and above.name in _ATTACHMENTS and not above.rows
+        if name in _ATTACHMENTS or (name == "vertices" and attached):
+            continue
+        if name in ("network", "vertices") and kept:
+            raise ScenarioError(
+                f"Line {section.line} starts a second network. Keep one in the file."
+            )
+        counted = name == "vertices" and re.fullmatch("[0-9]{1,18}", "".join(section.arguments[:1]))
+        if counted or (name in _LINKS and kept):
+            kept.append(section)
+        elif name != "network":
+            raise ScenarioError(
+                f"Line {section.line} has {'*' + name!r:.60}. A Pajek file has *Vertices with "
+                "their number, then *Edges, *Arcs, *Edgeslist, *Arcslist or *Matrix."
+            )
+    if not kept:
+        raise ScenarioError(
+            "A Pajek network needs a line of its own like: *Vertices 6. Add it, or set format."
+        )
+    return kept
+
+
+def _merger_notes(vertices: _Section, links: list[_Section]) -> list[str]:
+    """One graph is made of a file's several relations and times."""
+    filled = [section for section in links if section.rows]
+    relations = {
+        prefix[1] if (prefix := _RELATION.fullmatch(cells[0])) else section.relation
+        for section in filled
+        for _, cells in section.rows
+    }
+    unnumbered = Counter(section.name for section in filled if section.relation is None)
+    count = max(len(relations), *unnumbered.values(), 0)
+    notes = []
+    if count > 1:
+        notes.append(
+            f"The file has {count} relations, which were merged into one graph. To use one, "
+            "remove the others."
+        )
+    rows = (cells for section in (vertices, *filled) for _, cells in section.rows)
+    if any(_TIMES.fullmatch(cell) for cells in rows for cell in cells[2:]):
+        notes.append("Times such as [1-5] were ignored: every vertex and edge is always there.")
+    return notes
+
+
+def _vertex(cell: str, line: int, network: Network) -> str:
+    node = cell.lstrip("0")
+    if node not in network.nodes:
+        raise ScenarioError(
+            f"Line {line} has {cell!r:.60} where a vertex belongs. Pajek numbers them from 1 to "
+            f"{len(network.nodes)}."
+        )
+    return node
+
+
+def _links(section: _Section, network: Network) -> list[Edge]:
+    listed, directed = section.name.endswith("list"), section.name.startswith("arcs")
+    links = []
+    for line, row in section.rows:
+        cells = row[1:] if _RELATION.fullmatch(row[0]) else row
+        if len(cells) < (1 if listed else 2):
+            raise ScenarioError(f"Line {line} lacks a vertex: an edge has two. Add it.")
+        source, *targets = (_vertex(cell, line, network) for cell in cells[: None if listed else 2])
+        weight = "" if listed else "".join(cells[2:3])
+        # Drawing options, such as "c Red", or times may stand where the weight does.
+        if (weight.isalpha() and len(cells) > 3) or _TIMES.fullmatch(weight):
+            weight = ""
+        attributes = {"weight": weight} if weight else {}
+        links += [Edge(source, target, attributes, directed) for target in targets]
+    return links
+
+
+def _matrix(rows: list[Row], agents: int, first_mode: str) -> list[Edge]:
+    """With two modes, the rows are the first `first_mode` vertices and the columns the rest."""
+    values = numbers(rows)
+    two_mode = re.fullmatch("[0-9]{1,18}", first_mode) and len(values) != agents * agents
+    offset = int(first_mode) if two_mode else 0
+    height, width = offset or agents, agents - offset
+    if len(values) != height * width:
+        raise ScenarioError(f"*Matrix has {len(values)} entries, but needs {height} by {width}.")
+    matrix = values.reshape(height, width)
+    directed = not offset and bool((matrix != matrix.T).any())
+    places = zip(*(index.tolist() for index in matrix.nonzero()), strict=True)
+    return [
+        Edge(str(i + 1), str(offset + j + 1), {"weight": str(matrix[i, j])}, directed)
+        for i, j in places
+        if directed or i <= offset + j
+    ]

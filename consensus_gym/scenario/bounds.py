@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from consensus_gym.errors import ScenarioError
-from consensus_gym.scenario.channels import Channel
 from consensus_gym.scenario.model import Scenario
-from consensus_gym.scenario.plants import AgentPlants
+from consensus_gym.scenario.plant import AgentPlants
+from consensus_gym.scenario.terms import Channel
 from consensus_gym.values import Array
 
 ROUND_OFF = 1e-12

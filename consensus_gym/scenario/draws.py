@@ -31,7 +31,7 @@ class Frozen:
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        return self._fields()
+        return {k: dict(v) if isinstance(v, Mapping) else v for k, v in self._fields().items()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         type(self).__init__(self, **state)

@@ -13,14 +13,14 @@ from consensus_gym.errors import ScenarioError, unknown
 from consensus_gym.files import PathLike, write_text
 from consensus_gym.readers.text import read_toml
 from consensus_gym.scenario.draws import Frozen
-from consensus_gym.scenario.fields import SECTIONS
 from consensus_gym.scenario.functions import Function
 from consensus_gym.scenario.graph import GRAPH_KEYS, graph_from_table, graph_to_table
-from consensus_gym.scenario.model import Scenario
-from consensus_gym.scenario.plants import plant_from_table, plant_to_table
+from consensus_gym.scenario.model import SECTIONS, Scenario
+from consensus_gym.scenario.plant import plant_from_table, plant_to_table
 from consensus_gym.scenario.terms import Term
 from consensus_gym.scenario.topology import RandomGraphs, Switching, Topology
-from consensus_gym.values import check_keys, number
+from consensus_gym.stored import check_format
+from consensus_gym.values import check_keys
 
 FORMAT = 3
 PRESETS = Path(__file__).parent.parent / "presets"
@@ -114,12 +114,7 @@ def _from_table(source: Mapping[str, Any], folder: Path, name: str) -> Scenario:
     table = _fold_case(source)
     if not table:
         raise ScenarioError("The scenario is empty. It needs at least a [plant] and a [graph].")
-    version = number(table.pop("format", FORMAT), "format")
-    if version not in range(1, FORMAT + 1):
-        raise ScenarioError(
-            f"The scenario has format {version:g}, and this release reads formats 1 to "
-            f"{FORMAT}. Upgrade consensus-gym, or correct the key."
-        )
+    check_format(table.pop("format", FORMAT), FORMAT, "The scenario")
     check_keys(table, "the scenario", _KEYS, required=("plant", "graph"))
     for section, (key, field) in _WRAPPED.items():
         if section in table:
@@ -140,6 +135,8 @@ def _fold_case(value: Any, parent: str = "") -> Any:
         return value
     if parent == "pinned" or (parent in _TERMS and all(map(callable, value.values()))):
         return value  # Its keys are agents' labels.
+    if parent == "plant" and all(isinstance(own, Mapping) for own in value.values()):
+        return {label: _fold_case(own) for label, own in value.items()}
     folded = {}
     for key, item in value.items():
         name = str(key).upper() if str(key).upper() in ("A", "B", "P", "K") else str(key).lower()
@@ -195,6 +192,7 @@ def _least_format(table: dict[str, Any]) -> int:
         or table["control"] == "shielded-sampled"
         or table.get("links", {}).keys() & {"stamped", "keep"}
         or isinstance(table.get("leader", {}).get("pinned"), dict)
+        or (isinstance(table["plant"], list) and "agent" in table["plant"][0])
     ):
         return 3
     newer = (
@@ -223,7 +221,7 @@ def _plain(value: Any) -> Any:
         )
     if isinstance(value, Frozen):
         return _plain(({"kind": value.kind} if isinstance(value, Term) else {}) | value._stated())
-    if isinstance(value, dict):
+    if isinstance(value, Mapping):
         empty = [k for k, v in value.items() if v is None or (isinstance(v, tuple) and not v)]
         return {str(k): _plain(v) for k, v in value.items() if k not in empty}
     if isinstance(value, list | tuple):

@@ -13,9 +13,8 @@ from scipy.sparse import csr_array, diags_array, issparse
 from consensus_gym.errors import ScenarioError, unknown
 from consensus_gym.files import PathLike, printable
 from consensus_gym.readers import edges as graph_edges
-from consensus_gym.readers.adjacency import from_matrix, is_matrix
-from consensus_gym.readers.edges import EdgeList
-from consensus_gym.readers.labels import Label, as_label, known_length
+from consensus_gym.readers.edges import EdgeList, Label, as_label, known_length
+from consensus_gym.readers.matrices import from_matrix, is_matrix
 from consensus_gym.readers.text import file_in, naming
 from consensus_gym.scenario import graph_kinds
 from consensus_gym.values import check_keys

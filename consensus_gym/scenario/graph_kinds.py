@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from consensus_gym.errors import ScenarioError, unknown
-from consensus_gym.readers.edges import EdgeList, Indices, check_edges
-from consensus_gym.readers.labels import check_agents
+from consensus_gym.readers.edges import EdgeList, Indices, check_agents, check_edges
 from consensus_gym.values import Array, check_flag, check_keys, number, whole_number
 
 Pairs = tuple[Indices, Indices]

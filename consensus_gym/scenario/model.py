@@ -1,5 +1,6 @@
-"""The scenario: everything that defines a task."""
+"""The scenario: everything that defines a task, and the checks of what a user gives for it."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
@@ -9,32 +10,60 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from consensus_gym.errors import ScenarioError, unknown
-from consensus_gym.scenario.channels import Channel, in_nominal_plant, make_channel, probe
 from consensus_gym.scenario.draws import (
     Frozen,
     Range,
     Uniform,
     Value,
     ValueLike,
+    as_value,
     per_agent,
     value_range,
 )
-from consensus_gym.scenario.fields import merged_changes, read_fields
-from consensus_gym.scenario.graph import Graph
-from consensus_gym.scenario.matching import Split
+from consensus_gym.scenario.graph import Graph, as_graph
 from consensus_gym.scenario.notes import reading_notes, say_once
 from consensus_gym.scenario.parts import PER_AGENT, Leader, Links, Protocol, Sampled, Solver
-from consensus_gym.scenario.pins import pin_weights, position_of
-from consensus_gym.scenario.plant import Plant
-from consensus_gym.scenario.plants import AgentPlants
-from consensus_gym.scenario.terms import AnyTerm
+from consensus_gym.scenario.plant import AgentPlants, Plant, Split, as_plants
+from consensus_gym.scenario.terms import (
+    AnyTerm,
+    Channel,
+    Deadzone,
+    Linear,
+    as_terms,
+    in_nominal_plant,
+    make_channel,
+    probe,
+)
 from consensus_gym.scenario.timing import in_steps
-from consensus_gym.scenario.topology import Switching, Topology, check_reach, graphs_of
-from consensus_gym.values import Array, check_sign, frozen
+from consensus_gym.scenario.topology import (
+    RandomGraphs,
+    Switching,
+    Topology,
+    check_reach,
+    graphs_of,
+    pin_weights,
+    position_of,
+)
+from consensus_gym.values import (
+    Array,
+    as_names,
+    bounded_array,
+    check_keys,
+    check_sign,
+    frozen,
+    number,
+)
 
 # These act in continuous time, so they need sound links.
 _CONTINUOUS = ("residual-static", "residual-adaptive", "shielded", "shielded-budget")
 CONTROLS = ("direct", *_CONTINUOUS, "shielded-sampled")
+SECTIONS: dict[str, Any] = {
+    "leader": Leader,
+    "protocol": Protocol,
+    "sampled": Sampled,
+    "links": Links,
+    "solver": Solver,
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,8 +74,8 @@ class Scenario(Frozen):
 
     Args:
         plant: a `Plant`, a pair (A, B), a state-space model, or a .mat or .npz file. For unequal
-            agents, a list with one of those for each, or a pair of stacked arrays; the
-            attribute's A and B are then their mean.
+            agents, a dict from labels to those, a list in the order of `graph.labels`, or a pair
+            of stacked arrays; the attribute's A and B are then their mean.
         graph: a `Graph`, networkx graph, matrix or file; or `Switching` or `RandomGraphs`.
         initial: x_i(0): shape (n,) or (N, n), or a `Uniform`.
         uncertainty: the terms or functions that add up to f_i.
@@ -141,14 +170,9 @@ class Scenario(Frozen):
         ) -> None: ...
 
     def __post_init__(self) -> None:
-        self._set(**read_fields(self._fields()))
+        self._set(**_read_fields(self._fields()))
         if self.agents < 2 and self.leader is None:
             raise ScenarioError("One agent has nobody to agree with. Add agents, or a leader.")
-        if self._split is not None and len(self._split.gains) != self.agents:
-            raise ScenarioError(
-                f"There are {len(self._split.gains)} plant(s) for {self.agents} agents. Give one "
-                "for each, in the order of graph.labels, or one plant that is not in a list."
-            )
         check_reach(self.graphs, self.pins)
         self.check_control(self.control)
         # Each of these raises if its shapes or times do not fit.
@@ -174,7 +198,8 @@ class Scenario(Frozen):
             raise ScenarioError(
                 f"{what} hears its neighbours in continuous time, so it cannot have "
                 f"{' or '.join(self.links.faults)}, which act on messages sent once a step. Use "
-                "a held input (control 'direct'), or remove the faults from `links`."
+                "a held input (control 'direct' or 'shielded-sampled'), or remove the faults from "
+                "`links`."
             )
 
     def replace(self, **changes: Any) -> "Scenario":
@@ -195,7 +220,7 @@ class Scenario(Frozen):
             >>> task.steps, task.protocol.kappa, task.protocol.tau
             (2000, 0.1, 10.0)
         """
-        return type(self)(**merged_changes(self._fields(), changes))
+        return type(self)(**_merged_changes(self._fields(), changes))
 
     @property
     def state_labels(self) -> tuple[str, ...]:
@@ -366,9 +391,115 @@ class Scenario(Frozen):
     @cached_property
     def notes(self) -> tuple[str, ...]:
         """How values that could mean two things were read. Each is also logged, once."""
-        return tuple(reading_notes(self._fields(), self.graphs[0]))
+        return tuple(reading_notes(self))
 
     def __repr__(self) -> str:
         leader = " and a leader" if self.leader else ""
         sizes = f"n = {self.plant.n}, p = {self.plant.p}"
         return f"<Scenario {self.name!r}: {self.agents} agents{leader}, {sizes}>"
+
+
+def _read_fields(given: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments of `Scenario`, as the types of its attributes."""
+    plant, graph = as_plants(given["plant"]), given["graph"]
+    graph = graph if isinstance(graph, Switching | RandomGraphs) else as_graph(graph)
+    plant = plant.on(graphs_of(graph)[0]) if isinstance(plant, AgentPlants) else plant
+    fields: dict[str, Any] = {
+        "plant": plant,
+        "graph": graph,
+        "initial": as_value(given["initial"], "initial.states"),
+        "uncertainty": as_terms(given["uncertainty"], "uncertainty"),
+        "disturbance": as_terms(given["disturbance"], "disturbance"),
+        "duration": number(given["duration"], "duration"),
+        "dt": number(given["dt"], "dt"),
+        "action_limit": _limit(given["action_limit"], "action_limit", plant.p),
+        "effort_weight": number(given["effort_weight"], "effort_weight", positive=False),
+        "name": str(given["name"]),
+        "description": str(given["description"]),
+        "state_names": as_names(given["state_names"], "state_names", plant.n),
+        "input_names": as_names(given["input_names"], "input_names", plant.p),
+    }
+    optional: dict[str, Any] = {
+        "input_limit": lambda value, key: _limit(value, key, plant.p),
+        "input_gain": as_value,
+        "offsets": lambda value, key: bounded_array(value, f"formation.{key}"),
+        "target": number,
+        "divergence_limit": number,
+        "leader": _section,
+    }
+    fields |= {k: read(given[k], k) for k, read in optional.items() if given[k] is not None}
+    fields |= {key: _section(given[key], key) for key in ("protocol", "sampled", "links", "solver")}
+    fields["sampled"] = _with_gain_as_matrix(fields["sampled"], plant)
+    if any(isinstance(term, Linear | Deadzone) for term in fields["disturbance"]):
+        raise ScenarioError(
+            "A disturbance must be bounded, and linear and deadzone terms grow with the "
+            "state. Move them to the uncertainty, or into A."
+        )
+    if given["leader"] is None and (fields["protocol"].gamma or fields["protocol"].c2):
+        raise ScenarioError(
+            "protocol.gamma and protocol.c2 concern the leader's input, and there is no "
+            "leader. Add one, or remove them."
+        )
+    return fields | {"protocol": _for_plant(fields["protocol"], plant)}
+
+
+def _limit(value: Any, name: str, inputs: int) -> float | Array:
+    limit = bounded_array(value, name)
+    if limit.shape not in ((), (inputs,)):
+        raise ScenarioError(
+            f"{name} has shape {limit.shape}, but the plant has {inputs} input(s). Give one "
+            "number, or one for each input. A limit holds for all agents and both signs."
+        )
+    check_sign(limit, name, positive=True)
+    return limit if limit.size > 1 else limit.item()
+
+
+def _section(value: Any, key: str) -> Any:
+    kind = SECTIONS[key]
+    if isinstance(value, kind):
+        return value
+    names = [field.name for field in dataclasses.fields(kind)]
+    check_keys(value, f"[{key}]", names, required=["pinned"] if kind is Leader else [])
+    return kind(**value)
+
+
+def _with_gain_as_matrix(sampled: Sampled, plant: Plant) -> Sampled:
+    gain, shape = sampled.gain, (plant.p, plant.n)
+    if gain is None or gain.shape == shape:
+        return sampled
+    if np.atleast_2d(gain).shape != shape:
+        raise ScenarioError(
+            f"sampled.gain has shape {gain.shape}, and this plant needs {shape}: a row for each "
+            "input, and a column for each state."
+        )
+    return dataclasses.replace(sampled, gain=gain.reshape(shape))
+
+
+def _for_plant(protocol: Protocol, plant: Plant) -> Protocol:
+    """`rho` bounds the user's f_i, and the law needs a bound on b_i f_i + M_i x."""
+    if protocol.rho is None:
+        return protocol
+    split = plant.split if isinstance(plant, AgentPlants) else None
+    scale, growth = (None, None) if split is None else (split.gains, split.growth)
+    rho = dataclasses.replace(protocol.rho, scale=scale, growth=growth)
+    return protocol if scale is protocol.rho.scale else dataclasses.replace(protocol, rho=rho)
+
+
+def _merged_changes(old: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments of a copy of the scenario with the fields `old`, as `replace` makes it."""
+    if "formation" in changes:
+        raise ScenarioError("In replace(), a formation is given as `offsets`.")
+    for section, kind in SECTIONS.items():
+        for key in changes.keys() & {own.name for own in dataclasses.fields(kind)}:
+            raise ScenarioError(f"{key} belongs to [{section}]: use {section}={{{key!r}: ...}}.")
+    check_keys(changes, "replace()", old)
+    new = {**old, **changes}
+    for key, update in changes.items():
+        if key in SECTIONS and isinstance(update, Mapping) and old[key] is not None:
+            rivals = {"P", "K", "gain_limit"}
+            stale = rivals if rivals & set(update) else set()
+            new[key] = {k: v for k, v in old[key]._fields().items() if k not in stale} | {**update}
+    new["plant"] = as_plants(new["plant"])
+    if new["plant"].B.shape != old["plant"].B.shape:
+        new |= {key: None for key in ("state_names", "input_names") if key not in changes}
+    return new

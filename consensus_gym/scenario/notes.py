@@ -1,37 +1,81 @@
 """Say how a value was read, where its shape or its name could mean two things."""
 
 import logging
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
+from consensus_gym.files import printable
+from consensus_gym.readers.edges import in_order
+from consensus_gym.reports import readable
 from consensus_gym.scenario.draws import Uniform
 from consensus_gym.scenario.functions import Function
-from consensus_gym.scenario.graph import Graph
-from consensus_gym.scenario.pins import pin_notes
-from consensus_gym.scenario.plants import AgentPlants
+from consensus_gym.scenario.parts import PER_AGENT
+from consensus_gym.scenario.plant import AgentPlants, column_note
 from consensus_gym.scenario.terms import AnyTerm
+from consensus_gym.scenario.topology import pin_notes
 from consensus_gym.values import Array
 
 
-def reading_notes(fields: Mapping[str, Any], graph: Graph) -> Iterator[str]:
-    """For the checked `fields` of a scenario on this graph."""
-    N, n, p = graph.agents, fields["plant"].n, fields["plant"].p
+def reading_notes(scenario: Any) -> Iterator[str]:
+    """For a `Scenario` whose values have been checked."""
+    graph, plant = scenario.graphs[0], scenario.plant
+    N, n, p = graph.agents, plant.n, plant.p
+    yield from plant.notes
+    yield from _order_notes(scenario)
+    # Columns that act on the same states are more like several agents' inputs than one's.
+    alike = p == N > 1 and ((plant.B != 0) == (plant.B[:, :1] != 0)).all()
+    if alike and not isinstance(plant, AgentPlants):
+        yield column_note(plant.B)
     if n == N:
-        yield from _shape_notes("initial.states", fields["initial"], N, "state")
-        yield from _shape_notes("formation.offsets", fields["offsets"], N, "state")
+        yield from _shape_notes("initial.states", scenario.initial, N, "state")
+        yield from _shape_notes("formation.offsets", scenario.offsets, N, "state")
     for key in ("action_limit", "input_limit"):
-        yield from _shape_notes(key, fields[key], N, "input")
-    if p == N and any(end.ndim and np.ptp(end) for end in _ends(fields["input_gain"])):
+        yield from _shape_notes(key, getattr(scenario, key), N, "input")
+    if p == N and any(end.ndim and np.ptp(end) for end in _ends(scenario.input_gain)):
         yield "input_gain is read as one number for each agent, not for each input."
-    yield from _term_notes("uncertainty", fields["uncertainty"], N, p, n, "input")
-    yield from _term_notes("disturbance", fields["disturbance"], N, n, n, "state")
-    if fields["leader"] is not None:
-        yield from pin_notes(fields["leader"].pinned, graph)
-        if isinstance(fields["plant"], AgentPlants):
+    yield from _term_notes("uncertainty", scenario.uncertainty, N, p, n, "input")
+    yield from _term_notes("disturbance", scenario.disturbance, N, n, n, "state")
+    if scenario.leader is not None:
+        yield from pin_notes(scenario.leader.pinned, graph)
+        if isinstance(plant, AgentPlants):
             yield "The followers have their own plants. The leader moves by their mean."
+
+
+def _order_notes(scenario: Any) -> Iterator[str]:
+    """Lists go by position, and names are sorted unless the user gave them another order."""
+    labels, plant, protocol = scenario.graphs[0].labels, scenario.plant, scenario.protocol
+    if not any(isinstance(label, str) for label in labels) or list(labels) != in_order(labels):
+        return
+    values = {"initial.states": scenario.initial_range, "formation.offsets": [scenario.formation]}
+    if scenario.input_gain is not None:
+        values["input_gain"] = _ends(scenario.input_gain)
+    if isinstance(plant, AgentPlants) and plant.labels is None:
+        values["plant"] = plant.own_A, plant.own_B
+    values |= {f"protocol.{key}": _ends(getattr(protocol, key)) for key in PER_AGENT}
+    given = {
+        "uncertainty": scenario.given_uncertainty,
+        "disturbance": scenario.channels["disturbance"],
+    }
+    functions = [protocol.rho] if protocol.rho else []
+    for name, channel in given.items():
+        functions += channel.functions
+        for term, ranges in channel.terms:
+            values |= {f"{name} ({term.kind} {key})": span for key, span in ranges.items()}
+    lists = [k for k, ends in values.items() if any(e.ndim and (e != e[0]).any() for e in ends)]
+    lists += [
+        f"the i of {each.name}" for each in functions if each.arity == 3 and each.agent is None
+    ]
+    if lists:
+        shown = ", ".join(map(str, labels[:6])) + ", ..." * (len(labels) > 6)
+        yield printable(
+            f"The agents are in alphabetical order ({shown}), and these go by that order: "
+            f"{', '.join(lists)}. To choose another, list the names in the graph's `agents`."
+            + " Or let each plant name its agent."
+            * ("plant" in lists)
+        )
 
 
 def _ends(value: Any) -> tuple[Array, ...]:
@@ -75,4 +119,4 @@ def _term_notes(
 @lru_cache(maxsize=256)
 def say_once(note: str) -> None:
     """Every copy of a scenario has the same notes, and a search makes thousands of copies."""
-    logging.getLogger("consensus_gym").warning("Note: %s", note)
+    logging.getLogger("consensus_gym").warning("Note: %s", readable(note))

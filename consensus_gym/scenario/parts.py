@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -44,7 +45,7 @@ class Leader(Frozen):
         (0, 3)
     """
 
-    pinned: tuple[int | str, ...] | dict[int | str, float]
+    pinned: tuple[int | str, ...] | Mapping[int | str, float]
     state: Value | float = 0.0
     input: tuple[AnyTerm, ...] = ()
 
@@ -57,9 +58,10 @@ class Leader(Frozen):
             check_count(len(self.pinned[: 2**62]), "leader.pinned")
         pinned: Any = self.pinned.tolist() if isinstance(self.pinned, np.ndarray) else self.pinned
         if isinstance(pinned, Mapping):
-            pinned = {
-                k: number(v, f"The weight of {k!r} in leader.pinned") for k, v in pinned.items()
-            }
+            name = "The weight of {!r:.60} in leader.pinned".format
+            pinned = MappingProxyType({k: number(v, name(k)) for k, v in pinned.items()})
+        elif isinstance(pinned, set) and any(isinstance(label, str) for label in pinned):
+            pinned = tuple(sorted(pinned, key=str))  # Else each process has another order.
         else:
             pinned = tuple(pinned) if isinstance(pinned, list | tuple | range | set) else (pinned,)
         if not pinned:
@@ -238,14 +240,15 @@ class Sampled(Frozen):
     def __post_init__(self) -> None:
         if self.gain is not None:
             self._set(gain=bounded_array(self.gain, "sampled.gain"))
+        share = bounded_array(0.0 if self.cancel is None else self.cancel, "sampled.cancel")
+        if ((share < 0) | (share > 1)).any():
+            raise ScenarioError(
+                "sampled.cancel is the share of the force to cancel, so it must lie between 0 "
+                f"and 1, not {self.cancel}."
+            )
         for key in ("cancel", "force", "band", "reserve"):
             if getattr(self, key) is not None:
                 self._set(**{key: number(getattr(self, key), f"sampled.{key}", positive=False)})
-        if self.cancel is not None and self.cancel > 1:
-            raise ScenarioError(
-                f"sampled.cancel is the share of the force to cancel, so it must lie between 0 "
-                f"and 1, not {self.cancel:g}."
-            )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

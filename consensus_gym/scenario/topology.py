@@ -1,6 +1,6 @@
 """Who hears whom: graphs that change, the leader's links, and the check that all can agree."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import TYPE_CHECKING, Any
@@ -11,14 +11,14 @@ from scipy import sparse
 from consensus_gym.errors import ScenarioError
 from consensus_gym.scenario.draws import Frozen
 from consensus_gym.scenario.graph import Graph, as_graph
-from consensus_gym.values import Array, number, whole_number
+from consensus_gym.values import Array, frozen, number, whole_number
 
 
 @dataclass(frozen=True, eq=False)
 class Switching(Frozen):
     """Graphs on the same agents that take turns, each for `dwell` seconds.
 
-    Only their union must be connected. The protocols run on them, but no certificate covers it.
+    Only their union must be connected. The protocol "sampled" has a certificate on them.
 
     Args:
         graphs: two or more, each in any form that a scenario takes.
@@ -149,3 +149,60 @@ def check_reach(graphs: Sequence[Graph], pins: Sequence[int]) -> None:
             f"The graph {fault}: agents {closed[0]!r} and {closed[1]!r} lie in two of "
             f"{len(closed)} groups that never hear each other. Add edges to join them."
         )
+
+
+Pinned = tuple[Any, ...] | Mapping[Any, float]
+
+
+def position_of(graph: Graph, label: Any, where: str) -> int:
+    """The position of the agent with this label, which the key `where` gave."""
+    try:
+        return graph.index(label)
+    except ScenarioError as error:
+        raise ScenarioError(f"In {where}: {error}") from None
+
+
+def pin_weights(pinned: Pinned, graph: Graph) -> Array:
+    """Each agent's a_i0, shape (N,). A mask would pass for the labels 0 and 1."""
+    if isinstance(pinned, tuple) and _is_mask(pinned, graph.agents):
+        remedy = "List those labels alone, each once."
+        if len(pinned) == graph.agents and any(pinned):
+            meant = {label: mark for label, mark in zip(graph.labels, pinned, strict=True) if mark}
+            plain = set(meant.values()) == {1}
+            remedy = f"For this mask, write pinned = {list(meant) if plain else meant!r:.200}."
+            remedy += "" if plain else " In a file, write = in place of each colon."
+        raise ScenarioError(
+            "leader.pinned looks like a mask with an entry for each agent, but it must list the "
+            f"labels of the followers that hear the leader, or map them to weights. {remedy}"
+        )
+    weights = np.zeros(graph.agents)
+    for label in pinned:
+        i = position_of(graph, label, "leader.pinned")
+        if isinstance(pinned, Mapping) and weights[i]:
+            raise ScenarioError(f"leader.pinned gives follower {label!r} two weights. Keep one.")
+        weights[i] = pinned[label] if isinstance(pinned, Mapping) else 1.0
+    return frozen(weights)
+
+
+def _is_mask(pinned: tuple[Any, ...], agents: int) -> bool:
+    if not all(isinstance(mark, int | float | np.number | np.bool_) for mark in pinned):
+        return False
+    if any(isinstance(mark, bool | np.bool_) for mark in pinned):
+        return True
+    marks = set(pinned)
+    if len(pinned) == agents and any(mark % 1 > 0 for mark in marks):  # These are weights.
+        return True
+    return len(marks) < len(pinned) and (
+        len(pinned) == agents or (len(pinned) > 2 and marks <= {0, 1})
+    )
+
+
+def pin_notes(pinned: Pinned, graph: Graph) -> list[str]:
+    """How a list of labels was read, where it could mean something else."""
+    if np.count_nonzero(pin_weights(pinned, graph)) < len(pinned):
+        return ["leader.pinned names a follower twice. It hears the leader once, with weight 1."]
+    if graph.agents == 2 and pinned == (1, 0):
+        return ["leader.pinned = [1, 0] pins both agents. To pin only the first, write [0]."]
+    if graph.agents == 2 and pinned == (0, 1):
+        return ["leader.pinned = [0, 1] pins both agents. To pin only the second, write [1]."]
+    return []

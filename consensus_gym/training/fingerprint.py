@@ -3,7 +3,7 @@
 import dis
 import hashlib
 import json
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from types import CodeType, FunctionType
 from typing import Any
 
@@ -14,8 +14,7 @@ from consensus_gym.scenario.file import to_table
 from consensus_gym.scenario.functions import Function
 from consensus_gym.scenario.graph import Graph
 from consensus_gym.scenario.model import Scenario
-from consensus_gym.scenario.plant import Plant
-from consensus_gym.scenario.plants import plant_to_table
+from consensus_gym.scenario.plant import Plant, plant_to_table
 
 _LABELS = ("name", "description", "state_names", "input_names")
 _PROBES = 512
@@ -103,7 +102,7 @@ def _content(value: Any, describe: Describe, within: tuple[Any, ...] = ()) -> An
         return plain(plant_to_table(value))
     if isinstance(value, Frozen):
         return [type(value).__name__, plain(value._stated())]
-    if isinstance(value, dict):
+    if isinstance(value, Mapping):
         return {str(key): plain(entry) for key, entry in value.items() if entry is not None}
     if isinstance(value, list | tuple):
         return list(map(plain, value))

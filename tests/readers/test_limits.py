@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 import consensus_gym as cg
-from consensus_gym.readers import edges, labels, long_table, text
+from consensus_gym.readers import edge_table, edges, text
 
 
 @pytest.fixture
 def small_limits(monkeypatch):
     for module, name in (
-        (labels, "MAX_AGENTS"),
-        (long_table, "MAX_AGENTS"),
+        (edges, "MAX_AGENTS"),
+        (edge_table, "MAX_AGENTS"),
         (edges, "MAX_EDGES"),
         (text, "MAX_LINES"),
     ):

@@ -71,3 +71,13 @@ def test_what_eye_gives(tmp_path):
 def test_refusals(tmp_path, text, cause):
     with pytest.raises(cg.ScenarioError, match=cause):
         plant(tmp_path, text)
+
+
+@pytest.mark.parametrize(
+    ("start", "option"), [(b"Octave-1-L\0\1\0\0\0A", "-binary"), (b"\x89HDF\r\n\x1a\n", "-hdf5")]
+)
+@pytest.mark.parametrize("reader", [cg.Plant.read, cg.Graph.read])
+def test_its_other_formats_are_named(tmp_path, start, option, reader):
+    (tmp_path / "a.mat").write_bytes(start + bytes(200))
+    with pytest.raises(cg.ScenarioError, match=f"Octave's {option} files .* -v7"):
+        reader(tmp_path / "a.mat")

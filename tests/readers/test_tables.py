@@ -161,3 +161,20 @@ def test_bad_options(read, options, cause):
 def test_too_many_lines(read):
     with pytest.raises(ScenarioError, match="limit of 5,000,000 lines"):
         read("0 1" + "\n" * 5_000_001)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "from,to,weight\n-,-,kg\n0,1,2\n1,2,3\n",
+        "from;to;length\n;;km\na;b;2\nb;c;3\n",
+        "from,to,length\nname,name,km\na,b,2\nb,c,3\n",
+        "from,to\n(id),(id)\n0,1\n1,2\n",
+        "from to length\n[-] [-] [m]\n0 1 2\n1 2 3\n",
+        ",a,b,c\nunit,m,m,m\na,0,1,1\nb,1,0,1\nc,1,1,0\n",
+    ],
+)
+def test_a_row_of_units_is_named(read, content):
+    with pytest.raises(ScenarioError, match=r"Line 2, .* row of units"):
+        read(content)
+    assert read(content.replace("\n", "\n#", 1), header=True).agents == 3

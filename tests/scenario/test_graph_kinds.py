@@ -71,3 +71,11 @@ def test_a_seed_keeps_its_graph():
 def test_refusals_name_the_cause(kind, agents, options, cause):
     with pytest.raises(ScenarioError, match=cause):
         Graph.generate(kind, agents, **options)
+
+
+@pytest.mark.parametrize("kind", ["ring", "path", "star", "grid", "random"])
+def test_a_large_graph_is_the_same_with_32_bit_default_integers(kind, monkeypatch):
+    """As with NumPy 1 on Windows."""
+    expected, arange = Graph.generate(kind, 50_000), np.arange
+    monkeypatch.setattr(np, "arange", lambda *ends, dtype=np.int32: arange(*ends, dtype=dtype))
+    assert Graph.generate(kind, 50_000) == expected

@@ -11,8 +11,7 @@ import scipy.sparse
 import tomli_w
 
 from consensus_gym.errors import ScenarioError
-from consensus_gym.scenario.plant import Plant, as_plant
-from consensus_gym.scenario.plants import plant_from_table, plant_to_table
+from consensus_gym.scenario.plant import Plant, as_plant, plant_from_table, plant_to_table
 
 A = [[0.0, 1.0], [-2.0, -0.1]]
 B = [[0.0], [0.4]]

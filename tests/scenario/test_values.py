@@ -29,7 +29,7 @@ def ring(agents=6, plant=(A, B), **keys):
         ({"uncertainty": lambda x, v: 0}, "its v would get the time"),
         ({"uncertainty": lambda i, x, t: 0}, "its x would get the time"),
         ({"leader": {"pinned": [1, 0, 0, 0, 0, 0]}}, r"pinned = \[0\]"),
-        ({"leader": {"pinned": np.array([0, 0, 2.0, 0, 1, 0])}}, r"pinned = \[2, 4\]"),
+        ({"leader": {"pinned": np.array([0, 0, 2.0, 0, 1, 0])}}, r"pinned = \{2: 2.0, 4: 1.0\}"),
         ({"leader": {"pinned": np.arange(6) == 3}}, r"pinned = \[3\]"),
         ({"leader": {"pinned": [1, 0, 0, 0, 0]}}, "mask"),
         ({"initial": [True, 0.5]}, "true or false"),

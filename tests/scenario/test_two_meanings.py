@@ -1,0 +1,160 @@
+"""What a plant's file or a list declares is believed, and two meanings are refused or noted."""
+
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.io import loadmat, savemat
+
+import consensus_gym as cg
+from consensus_gym.scenario.file import to_table
+
+STORED = Path(__file__).parent / "stored"
+RING = cg.Graph.generate("ring", 4)
+ROAD = [["truck", "van"], ["van", "car"]]
+CART = np.array([[0.0, 1.0], [0.0, 0.0]]), np.array([[0.0], [1.0]])
+GAINS = {"truck": 0.1, "van": 0.5, "car": 1.0}
+VEHICLES = {name: (CART[0], gain * CART[1]) for name, gain in GAINS.items()}
+
+
+def cells(*values):
+    row = np.empty((1, len(values)), object)
+    for k, value in enumerate(values):
+        row[0, k] = value
+    return row
+
+
+@pytest.fixture
+def mat(tmp_path):
+    def save(**variables):
+        savemat(tmp_path / "plant.mat", variables)
+        return tmp_path / "plant.mat"
+
+    return save
+
+
+def test_a_column_for_each_agent_is_not_taken_for_inputs(mat):
+    path = STORED / "b_column_per_agent.mat"
+    A, B = (loadmat(path)[key] for key in "AB")
+    for given in (path, (A, B), (A.transpose(2, 0, 1), B)):
+        with pytest.raises(cg.ScenarioError, match="4 inputs, or one column for each of 4 agents"):
+            cg.Scenario(given, RING)
+    advised = cg.Scenario(mat(A=A, B=B[:, None, :]), RING).plant
+    assert advised.own_B[:, :, 0].tolist() == B.T.tolist()
+    assert "one B with 4 inputs" in cg.Scenario((A[:, :, 0], B), RING).notes[0]
+
+
+def test_a_cube_is_read_along_its_first_axis_only_in_python(mat):
+    cube, pair = np.arange(8.0).reshape(2, 2, 2), cg.Graph.generate("path", 2)
+    assert "along the first" in cg.Scenario((cube, CART[1]), pair).notes[0]
+    with pytest.raises(cg.ScenarioError, match="first axis or the last"):
+        cg.Scenario(mat(A=cube, B=CART[1]), pair)
+    advised = cg.Scenario(mat(A=cells(*cube), B=CART[1]), pair)
+    assert (advised.plant.own_A.tolist(), advised.notes) == (cube.tolist(), ())
+
+
+@pytest.mark.parametrize("name", ["plants_in_cells.mat", "plants_in_structs.mat"])
+def test_cells_and_structs_give_a_plant_for_each_agent(name):
+    plant = cg.Scenario(STORED / name, RING).plant
+    rates = 1 / np.array([0.5, 0.7, 0.3, 0.6])
+    np.testing.assert_allclose(plant.own_A, [[[0, 1], [0, -rate]] for rate in rates])
+    np.testing.assert_allclose(plant.own_B, [[[0], [rate]] for rate in rates])
+
+
+@pytest.mark.parametrize(("A", "B"), [("A", "car.B"), ("car.A", "car.B"), ("p.A", "p.B")])
+def test_they_do_in_octaves_text_too(A, B):
+    plant = cg.Plant.read(STORED / "octave_cells.txt", A, B)
+    assert plant.own_A.tolist() == [[[0, 1], [0, -1]], [[0, 1], [0, -2]]]
+    assert plant.own_B.tolist() == [[[0], [1]], [[0], [2]]]
+
+
+def test_each_struct_is_believed(mat):
+    one = {"A": CART[0], "B": CART[1], "Ts": 0.0, "E": np.eye(2)}
+    assert cg.Plant.read(mat(cars=cells(one, one, one))).own_A.shape == (3, 2, 2)
+    for change, cause in (({"Ts": 0.1}, "is discrete"), ({"E": 2 * np.eye(2)}, "descriptor")):
+        with pytest.raises(cg.ScenarioError, match=cause):
+            cg.Plant.read(mat(cars=cells(one, one | change)), "A", "B")
+    for A, cause in (
+        (cells(CART[0], np.eye(3)), "same sizes"),
+        (cells(CART[0], "text"), "not an array"),
+        (cells(*[CART[0]] * 4).reshape(2, 2), "one row or column"),
+    ):
+        with pytest.raises(cg.ScenarioError, match=cause):
+            cg.Plant.read(mat(A=A, B=CART[1]))
+
+
+def test_a_step_beside_a_named_plant_gives_a_note(mat):
+    path = STORED / "workspace_with_step.mat"
+    with pytest.raises(cg.ScenarioError, match='naming both: A = "A" and B = "B"') as refusal:
+        cg.Scenario(path, RING)
+    assert "d2c" not in str(refusal.value)
+    table = {"plant": {"file": path, "A": "A", "B": "B"}, "graph": {"kind": "ring", "agents": 4}}
+    for task in (cg.load_scenario(table), cg.Scenario(cg.Plant.read(path, "A", "B"), RING)):
+        assert task.plant == cg.Plant(*CART)
+        assert "dt = 0.01" in pickle.loads(pickle.dumps(task)).notes[0]
+    both = mat(A=CART[0], B=CART[1], Ad=np.eye(2), Bd=CART[1], Ts=0.1)
+    assert cg.Plant.read(both, "A", "B") == cg.Plant(*CART)
+    with pytest.raises(cg.ScenarioError, match="is discrete"):
+        cg.Plant.read(both, "Ad", "Bd")
+
+
+def gains(task):
+    return dict(zip(task.graph.labels, task.plant.own_B[:, 1, 0], strict=True))
+
+
+def test_a_named_plant_stays_with_its_agent(tmp_path):
+    task = cg.Scenario(VEHICLES, ROAD)
+    cg.save_scenario(task, tmp_path / "road.toml")
+    assert to_table(task)["format"] == 3
+    tables = {name: {"A": A.tolist(), "b": B.tolist()} for name, (A, B) in VEHICLES.items()}
+    listed = [{"agent": name, **table} for name, table in tables.items()]
+    for again in (
+        task,
+        cg.load_scenario(tmp_path / "road.toml"),
+        cg.load_scenario({"plant": tables, "graph": {"edges": ROAD}}),
+        cg.load_scenario({"plant": listed, "graph": {"edges": ROAD}}),
+        pickle.loads(pickle.dumps(task)),
+        task.replace(graph=cg.Graph.from_edges(ROAD, agents=["van", "car", "truck"])),
+    ):
+        assert (gains(again), again.notes) == (GAINS, ())
+
+
+@pytest.mark.parametrize(
+    ("names", "cause"),
+    [
+        (["truck", "van"], "'car' has 0 plants"),
+        (["truck", "van", "van", "car"], "'van' has 2 plants"),
+        (["truck", "van", "Car"], "Did you mean 'car'"),
+        (["truck", "van", None], "Only some"),
+    ],
+)
+def test_every_agent_needs_one_plant(names, cause):
+    plants = [{"A": 0, "B": 1} | ({"agent": name} if name else {}) for name in names]
+    with pytest.raises(cg.ScenarioError, match=cause):
+        cg.load_scenario({"plant": plants, "graph": {"edges": ROAD}})
+
+
+@pytest.mark.parametrize(
+    ("given", "named"),
+    [
+        ({"plant": list(VEHICLES.values())}, "plant"),
+        ({"initial": [[0, 0], [1, 0], [2, 0]]}, "initial.states"),
+        ({"offsets": [[0, 0], [1, 0], [2, 0]]}, "formation.offsets"),
+        ({"input_gain": cg.Uniform(0.1, [1, 2, 3])}, "input_gain"),
+        ({"protocol": {"tau": [1, 2, 3]}}, "protocol.tau"),
+        ({"uncertainty": cg.Sine(1, [1, 2, 3])}, "sine frequency"),
+        ({"disturbance": cg.Constant(np.eye(3, 2))}, "constant amplitude"),
+        ({"uncertainty": lambda x, t, i: i}, "the i of"),
+    ],
+)
+def test_a_bare_list_beside_sorted_names_gets_a_note(given, named):
+    (note,) = cg.Scenario(**{"plant": CART, "graph": ROAD} | given).notes
+    assert "(car, truck, van)" in note
+    assert named in note
+    for graph in (cg.Graph.from_edges(ROAD, agents=list(GAINS)), cg.Graph.generate("path", 3)):
+        assert cg.Scenario(**{"plant": CART, "graph": graph} | given).notes == ()
+
+
+def test_a_value_that_all_share_gets_none():
+    assert cg.Scenario(CART, ROAD, initial=[1, 2], disturbance=cg.Sine([0, 1])).notes == ()
