@@ -1,5 +1,6 @@
 """The `consensus-gym` command. Each module in COMMANDS holds one, and imports what it runs."""
 
+import codecs
 import io
 import sys
 import warnings
@@ -14,6 +15,7 @@ from typer.core import TyperCommand
 
 from consensus_gym.cli.common import say
 from consensus_gym.errors import MissingExtraError, SimulationError, UsageError
+from consensus_gym.reports.text import SYMBOL, in_ascii
 
 COMMANDS = (
     "list",
@@ -88,11 +90,18 @@ def _plain_warnings() -> Iterator[None]:
         yield
 
 
+def _spell_out(error: Any) -> tuple[str, int]:
+    symbol = SYMBOL.match(error.object, error.start)
+    return (in_ascii(symbol[0]), symbol.end()) if symbol else ("?", error.start + 1)
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. A user's mistake gives one message and exit status 2."""
-    # A Windows pipe has no κ or ‖, which must not cost the user a finished run.
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
+    # A Windows pipe has no κ or ‖. This covers help, notes and errors as well as results.
+    codecs.register_error("spell_out", _spell_out)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="spell_out")
     try:
         with _plain_warnings():
             build_app()(args=arguments, prog_name="consensus-gym")

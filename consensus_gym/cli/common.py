@@ -15,12 +15,11 @@ import typer
 from rich.console import Console, RenderableType
 from rich.markup import escape
 from rich.progress import Progress
-from rich.table import Table
-from rich.text import Text
 
 from consensus_gym.errors import UsageError
 from consensus_gym.evaluation.plain_text import plain_text
 from consensus_gym.files import printable
+from consensus_gym.reports import Facts, Report, Reported
 
 DATA_SUFFIXES = (".json", ".csv")
 FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
@@ -33,6 +32,7 @@ POLICY_HELP = (
 ScenarioArgument = Annotated[str, typer.Argument(metavar="SCENARIO", help="A preset or a file.")]
 SeedOption = Annotated[int, typer.Option(help="Chooses the episodes.")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
+DetailsOption = Annotated[bool, typer.Option("--details", help="Show every table and note.")]
 EpisodesOption = Annotated[int, typer.Option(help="How many episodes each policy meets.")]
 WorkersOption = Annotated[
     int | None,
@@ -81,22 +81,17 @@ def say(text: str) -> None:
 
 
 def show(view: RenderableType) -> None:
-    """Print tables or text on standard output, whole and unstyled unless that is a terminal."""
+    """Print a report on standard output, whole and unstyled unless that is a terminal."""
     console = Console(markup=False, highlight=False, emoji=False)
     if console.is_terminal:
         console.print(view)
     else:
-        print(plain_text(view, console.encoding), flush=True)
+        print(view if isinstance(view, Report | Reported) else plain_text(view), flush=True)
 
 
-def facts(rows: Mapping[str, str]) -> Table:
+def facts(rows: Mapping[str, str]) -> Report:
     """Names and values in two columns."""
-    table = Table.grid(padding=(0, 2))
-    table.add_column(no_wrap=True)
-    table.add_column(overflow="fold")
-    for name, value in rows.items():
-        table.add_row(Text(printable(name)), Text("\n".join(map(printable, value.split("\n")))))
-    return table
+    return Report([Facts(rows)])
 
 
 def print_json(data: Any) -> None:

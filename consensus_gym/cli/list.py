@@ -2,12 +2,8 @@
 
 from typing import Any
 
-from rich import box
-from rich.console import Group
-from rich.table import Table
-from rich.text import Text
-
 from consensus_gym.cli import common
+from consensus_gym.reports import Facts, Heading, Report
 
 
 def command(json: common.JsonOption = False) -> None:
@@ -19,7 +15,8 @@ def command(json: common.JsonOption = False) -> None:
     if json:
         common.print_json({"format": 1, "presets": presets, "policies": policy_names()})
     else:
-        common.show(Group(_presets(presets), Text(), _policies()))
+        tasks = Facts({name: _task(preset) for name, preset in presets.items()})
+        common.show(Report([Heading("Presets"), tasks, Heading("Policies"), _policies()]))
 
 
 def _describe(name: str) -> dict[str, Any]:
@@ -40,36 +37,27 @@ def _describe(name: str) -> dict[str, Any]:
     }
 
 
-def _table(*headings: str) -> Table:
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    table.add_column(headings[0], no_wrap=True, style="bold")
-    for heading in headings[1:]:
-        table.add_column(heading, overflow="fold")
-    return table
+def _task(preset: dict[str, Any]) -> str:
+    lines = [
+        preset["description"],
+        f"N = {preset['agents']}, n = {preset['states']}, p = {preset['inputs']}; "
+        f"{preset['control']}; target {preset['target']:.3g}",
+    ]
+    if preset["shipped_policies"]:
+        lines.append(f"shipped policies: {', '.join(preset['shipped_policies'])}")
+    return "\n  ".join(lines)
 
 
-def _presets(presets: dict[str, dict[str, Any]]) -> Table:
-    table = _table("preset", "task")
-    for name, preset in presets.items():
-        lines = [
-            preset["description"],
-            f"N = {preset['agents']}, n = {preset['states']}, p = {preset['inputs']}; "
-            f"{preset['control']}; target {preset['target']:.3g}",
-        ]
-        if preset["shipped_policies"]:
-            lines.append(f"shipped policies: {', '.join(preset['shipped_policies'])}")
-        table.add_row(name, Text("\n  ".join(lines)))
-    return table
-
-
-def _policies() -> Table:
+def _policies() -> Facts:
     from consensus_gym.policies.resolve import OPEN_LOOP
     from consensus_gym.protocols.names import PROTOCOLS
 
-    table = _table("policy", "what it is")
-    table.add_row(OPEN_LOOP, "No input")
-    for name, law in PROTOCOLS.items():
-        table.add_row(name, f"{law.source}; held for dt")
-    table.add_row("PROTOCOL-ideal", "Any of these protocols in continuous time, as in the paper")
-    table.add_row("NAME=FILE.py:OBJECT", "A law or a policy of your own. This runs the file")
-    return table
+    return Facts(
+        {
+            OPEN_LOOP: "No input",
+            **{name: f"{law.source}; held for dt" for name, law in PROTOCOLS.items()},
+            "PROTOCOL-ideal": "One of the paper's protocols in continuous time",
+            "PRESET/NAME": "A preset's shipped policy, on any scenario that it fits",
+            "NAME=FILE.py:OBJECT": "A law or a policy of your own. This runs the file",
+        }
+    )

@@ -116,12 +116,28 @@ def test_results_are_printed_even_if_the_disk_is_full(cli, monkeypatch, command)
     assert os.listdir() == ["pair.toml"]
 
 
-def test_a_stream_without_greek_still_gets_the_answer(cli, monkeypatch):
-    stream = io.TextIOWrapper(io.BytesIO(), encoding="cp1252")
+@pytest.mark.parametrize("encoding", ["cp1252", "cp437"])
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        *((f"{name} --help", "Usage") for name in COMMANDS),
+        ("list", "MassSpring-v0"),
+        ("certify pair.toml", "0.125"),
+        ("certify pair.toml --error 0.01", "||err||"),
+        ("simulate pair.toml --held", "tail error"),
+        ("evaluate pair.toml --policy static --episodes 2", "tail error"),
+        ("certify κ‖.toml", "kappa||.toml"),
+    ],
+)
+def test_a_stream_without_greek_gets_readable_text(cli, monkeypatch, line, words, encoding):
+    stream = io.TextIOWrapper(io.BytesIO(), encoding=encoding, write_through=True)
     with monkeypatch.context() as patch:
         patch.setattr(sys, "stdout", stream)
-        assert cli("certify pair.toml").status == 0
-    assert b"0.125" in stream.buffer.getvalue()
+        patch.setattr(sys, "stderr", stream)
+        cli(line)
+    text = stream.buffer.getvalue().decode(encoding)
+    assert words in text
+    assert "\\u" not in text
 
 
 @pytest.mark.filterwarnings("always")
