@@ -1,12 +1,29 @@
 """Every number that the sampled protocol and its shield read."""
 
-from dataclasses import dataclass
+import hashlib
+import json
+from dataclasses import astuple, dataclass
+from functools import cache
+from pathlib import Path
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from consensus_gym.errors import DesignError
+from consensus_gym.files import write_text
 from consensus_gym.scenario.model import Scenario
-from consensus_gym.values import Array
+from consensus_gym.scenario.topology import RandomGraphs
+from consensus_gym.stored import check_format, open_json
+from consensus_gym.synthesis.constants import constants_of
+from consensus_gym.synthesis.progress import reporting
+from consensus_gym.synthesis.sampled.loop import LoopData, held_step, input_limit, too_large
+from consensus_gym.synthesis.sampled.search import design_gain
+from consensus_gym.values import Array, frozen
+
+FORMAT = 1
+SHIPPED = Path(__file__).parents[2] / "pretrained" / "sampled.json"
+BAND = 0.05  # of the limit
+RESERVE = 20  # steps at the limit
 
 
 @dataclass(frozen=True)
@@ -32,21 +49,31 @@ class SampledDesign:
     offsets: Array  # (N, n); without a leader, less their mean
 
 
-def sampled_design(scenario: Scenario) -> SampledDesign:
-    """The scenario's [sampled], with every default settled."""
-    from scipy.linalg import expm
+_DESIGNS: WeakKeyDictionary[Scenario, SampledDesign] = WeakKeyDictionary()
 
-    stated, plant = scenario.sampled, scenario.plant
-    if stated.gain is None:
-        raise DesignError("The sampled protocol needs a gain. State sampled.gain.")
-    rates = np.block([[plant.A, plant.B], [np.zeros((plant.p, plant.n + plant.p))]])
-    Phi, G = np.hsplit(expm(rates * scenario.dt)[: plant.n], [plant.n])
-    limit, h = np.minimum(scenario.action_limits, scenario.input_limits), scenario.formation
-    return SampledDesign(
-        gain=stated.gain,
-        cancel=stated.cancel or 0.0,
-        band=0.05 * float(limit.min()) if stated.band is None else stated.band,
-        reserve=float(limit.min()) if stated.reserve is None else stated.reserve,
+
+def sampled_design(scenario: Scenario) -> SampledDesign:
+    """The scenario's [sampled], with every default settled.
+
+    Raises:
+        DesignError: No gain is stated, and none can be designed.
+    """
+    if scenario in _DESIGNS:
+        return _DESIGNS[scenario]
+    stated, limit, h = scenario.sampled, input_limit(scenario), scenario.formation
+    gain, cancel = stated.gain, stated.cancel or 0.0
+    if gain is None:
+        gain, cancel = _designed(scenario)
+    with np.errstate(all="ignore"):
+        Phi, G = held_step(scenario.plant.A, scenario.plant.B, scenario.dt)
+    if not np.isfinite([*Phi.flat, *G.flat]).all():
+        raise DesignError(f"The plant overflows in one step of dt = {scenario.dt:g} s. Shorten dt.")
+    reserve = RESERVE * scenario.dt * float(limit.min())
+    _DESIGNS[scenario] = SampledDesign(
+        gain=frozen(gain),
+        cancel=cancel,
+        band=_band(scenario),
+        reserve=reserve if stated.reserve is None else stated.reserve,
         fade=float(np.exp(-10 / scenario.steps)),
         limit=limit,
         Phi=Phi,
@@ -54,3 +81,63 @@ def sampled_design(scenario: Scenario) -> SampledDesign:
         L=np.linalg.pinv(G),
         offsets=h if scenario.leader else h - h.mean(axis=0),
     )
+    return _DESIGNS[scenario]
+
+
+def _band(scenario: Scenario) -> float:
+    band = scenario.sampled.band
+    return BAND * float(input_limit(scenario).min()) if band is None else band
+
+
+def _problem(scenario: Scenario) -> tuple[LoopData, float, float, float | None]:
+    """The arguments of `design_gain`. Where each episode draws a graph, they are an example's."""
+    if reason := too_large(scenario):
+        raise DesignError(
+            f"{reason} So no gain is designed. State sampled.gain to run without a certificate."
+        )
+    if isinstance(scenario.graph, RandomGraphs):
+        scenario = scenario.replace(graph=scenario.graphs[0])
+    target = constants_of(scenario).target
+    return LoopData.of(scenario), target, _band(scenario), scenario.sampled.cancel
+
+
+def _digest(data: LoopData, *numbers: float | None) -> str:
+    """Of just what a design depends on, to six digits, so that round-off does not change it."""
+    digest = hashlib.sha256()
+    for value in (*astuple(data), *numbers):
+        array = np.asarray(-1.0 if value is None else value, dtype=float)
+        array = np.where(abs(array) > 1e-12 * abs(array).max(), array, 0.0)
+        entries = (f"{k}:{array.flat[k]:.5e}" for k in np.flatnonzero(array))
+        digest.update(f"{array.shape}{' '.join(entries)};".encode())
+    return digest.hexdigest()[:16]
+
+
+@cache
+def _known() -> dict[str, tuple[Array, float]]:
+    """The shipped designs by their digests. Those that this process makes are added."""
+    with open_json(SHIPPED, "Install consensus-gym again.") as table:
+        check_format(table["format"], FORMAT, "The file")
+        return {
+            entry["digest"]: (np.array(entry["gain"]), entry["cancel"])
+            for entry in table["designs"].values()
+        }
+
+
+def _designed(scenario: Scenario) -> tuple[Array, float]:
+    problem = _problem(scenario)
+    digest, known = _digest(*problem), _known()
+    if digest not in known:
+        with reporting(scenario.plant.n):
+            known[digest] = design_gain(*problem)
+    return known[digest]
+
+
+def ship_design(scenario: Scenario) -> None:
+    """Design a preset anew, and keep the result among the shipped ones."""
+    problem = _problem(scenario)
+    gain, cancel = design_gain(*problem)
+    table = json.loads(SHIPPED.read_text("utf-8"))
+    entry = {"digest": _digest(*problem), "gain": gain.tolist(), "cancel": cancel}
+    table["designs"][scenario.name] = entry
+    write_text(SHIPPED, json.dumps(table, indent=1) + "\n")
+    _known.cache_clear()

@@ -1,0 +1,227 @@
+"""The design of K_s and β: the gentlest that meet the target, or else those with the least bound.
+
+The gains tried are multiples of a discrete LQR's, so that few numbers describe a sensible one.
+"""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from consensus_gym.errors import DesignError
+from consensus_gym.synthesis.progress import report
+from consensus_gym.synthesis.sampled.bound import LoopBound, UnprovedError
+from consensus_gym.synthesis.sampled.loop import LoopData, held_step
+from consensus_gym.values import Array
+
+# Without a leader, cancelling also fights the force that all agents share, which is harmless.
+MOST_CANCEL_WITHOUT_LEADER = 0.8
+AIM = 0.9  # of the target, which leaves room for what has not faded in an episode's tail
+EACH_STATE_UP_TO = 8  # a larger plant has one weight for all its states
+STAND_IN_FROM = 16  # agents
+UNPROVED = 1e3  # a score that no proved gain reaches
+
+
+class Trial(NamedTuple):
+    """A gain. `ratios` has the logarithms of its bound over the aim, and of its settled input
+    over the limit; in one row for the protocol and one for the shield."""
+
+    point: Array
+    gain: Array
+    cancel: float
+    ratios: Array | None
+    growth: float = 0.0
+
+
+def _steep(excess: float) -> float:
+    """Any excess at all outweighs a gentler gain, so that the best trial has none."""
+    return 0.1 + 10 * excess if excess > 0 else 0.0
+
+
+class GainSearch:
+    """Every gain that was tried on one loop. `offset` is added to all their ratios."""
+
+    def __init__(self, data: LoopData, target: float, band: float, cancel: float | None) -> None:
+        self.data, self.target, self.band, self.cancel = data, target, band, cancel
+        self.trials: dict[bytes, Trial] = {}
+        self.offset = np.zeros((2, 2))
+        self.led = bool(data.weights[..., -1].any())
+        (n, p), N = data.B.shape, len(data.g)
+        self.size = 2 + (n if n <= EACH_STATE_UP_TO else 1)
+        self.modes = np.sort(np.abs(np.linalg.eigvals(data.couplings.mean(axis=0))))[not self.led :]
+        work = len(data.weights) * data.dwell * (N * (n + p + p * data.delay)) ** 3
+        self.effort = int(np.clip(3e8 / work, 15, 40 * self.size))
+
+    def gain_at(self, point: Array) -> tuple[Array, float]:
+        """A point has log c, an angle for β, and the logarithms of the weights on the states."""
+        from scipy.linalg import solve_discrete_are
+
+        (Phi, G, _), data = self.data.step, self.data
+        scale = np.exp(np.clip(point, -25, 25))
+        Q, R = np.diag(np.broadcast_to(scale[2:] ** 2, len(Phi))), np.diag(data.limit**-2.0)
+        X = solve_discrete_are(Phi, G, Q / self.target, R)
+        gain = np.linalg.solve(R + G.T @ X @ G, G.T @ X @ Phi)
+        gain *= -scale[0] / math.sqrt(self.modes[0] * self.modes[-1]) / data.g.mean()
+        most = 1.0 if self.led else MOST_CANCEL_WITHOUT_LEADER
+        cancel = round(most * math.sin(point[1]) ** 2, 2) if self.cancel is None else self.cancel
+        # Three digits, so that the gain that is printed is the gain that runs.
+        rounded = np.array([float(f"{entry:.3g}") for entry in gain.flat]).reshape(gain.shape)
+        return np.where(abs(gain) > 1e-9 * abs(gain).max(), rounded, 0.0), cancel
+
+    def trial(self, point: Array) -> Trial:
+        try:
+            gain, cancel = self.gain_at(point)
+        except (np.linalg.LinAlgError, ValueError):
+            return Trial(point, self.data.B.T, 0.0, None, math.inf)
+        key = np.append(gain, cancel).tobytes()
+        if key not in self.trials:
+            report(f"trial {len(self.trials) + 1} of the sampled protocol's")
+            try:
+                limits = LoopBound(self.data, gain, cancel).settled([0.0, self.band])
+                ratios = [
+                    [each.error**2 / (AIM * self.target), (each.input / self.data.limit).max()]
+                    for each in limits
+                ]
+                trial = Trial(point.copy(), gain, cancel, np.log(np.maximum(ratios, 1e-30)))
+            except UnprovedError as error:
+                trial = Trial(point.copy(), gain, cancel, None, error.growth)
+            self.trials[key] = trial
+        return self.trials[key]
+
+    def least(self, score: Callable[[Array, Trial], float]) -> Trial:
+        """The trial with the least score, after Nelder and Mead's search from the best so far."""
+        from scipy.optimize import minimize
+
+        def value(trial: Trial) -> float:
+            if trial.ratios is None:
+                return UNPROVED + min(trial.growth, UNPROVED)
+            return score(trial.ratios + self.offset, trial)
+
+        for reach in (0.8, -0.3):
+            start = min(self.trials.values(), key=value).point
+            simplex = np.vstack([start, start + reach * np.eye(self.size)])
+            options = {"initial_simplex": simplex, "maxfev": self.effort, "xatol": 0.01}
+            minimize(
+                lambda point: value(self.trial(point)),
+                start,
+                method="Nelder-Mead",
+                options=options | {"fatol": 0.003},
+            )
+        return min(self.trials.values(), key=value)
+
+    def gentlest(self, row: int) -> Trial | None:
+        """The least gain that meets the aim within the limit, if one does."""
+
+        def score(ratios: Array, trial: Trial) -> float:
+            size = np.linalg.norm(trial.gain / self.data.limit[:, None]) + 1e-30
+            return math.log(size) + 0.1 * trial.cancel + _steep(ratios[row].max())
+
+        def meets(trial: Trial) -> bool:
+            return trial.ratios is not None and (trial.ratios + self.offset)[row].max() <= 0
+
+        self.least(lambda ratios, _: max(ratios[row].max(), 0.0))
+        if not any(map(meets, self.trials.values())):
+            return None
+        return self.least(lambda ratios, trial: score(ratios, trial) + 100 * (not meets(trial)))
+
+    def best(self) -> Trial:
+        """The design. Its ratios are None if no gain was proved."""
+        for weight in (0.0, -2.0, -5.0, 2.0):
+            for c, angle in ((0.0, 1.2), (0.0, 0.3), (-1.5, 0.8), (1.0, 1.2)):
+                if len(self.trials) < self.effort // 2:
+                    self.trial(np.array([c, angle, *[weight] * (self.size - 2)]))
+        if not self.trials:
+            return self.trial(np.zeros(self.size))
+        within = self.least(lambda ratios, _: ratios[0, 0] + 2 * _steep(ratios[0, 1]))
+        if within.ratios is None:
+            return within
+        error, asked = within.ratios[0] + self.offset[0]
+        if asked > 0:
+            return self.least(lambda ratios, _: ratios[0, 0])
+        return (error <= 0 and (self.gentlest(1) or self.gentlest(0))) or within
+
+    def through_stand_in(self) -> Trial | None:
+        """The design for a large undirected graph, whose loop falls apart into its modes.
+
+        Three lone followers stand in for those. Each round corrects their ratios by the real ones.
+        """
+        data, H = self.data, self.data.couplings
+        if len(data.g) < STAND_IN_FROM or len(H) > 1 or (H[0] != H[0].T).any():
+            return None
+        weights = np.zeros((1, 3, 4))
+        weights[..., -1] = np.geomspace(self.modes[0], self.modes[-1], 3)
+        sizes = ("spread", "force", "drift", "upsilon", "drift_upsilon")
+        few = {key: np.full(3, getattr(data, key).max()) for key in sizes}
+        few["g"] = np.quantile(data.g, [0, 0.5, 1])
+        lone = replace(data, weights=weights, loss=0.0, keep=False, **few)
+        small = GainSearch(lone, self.target, self.band, self.cancel)
+        small.led, small.effort = self.led, small.effort // 2
+        small.offset[:, 0] = math.log(len(data.g) / 3)
+        for _ in range(3):
+            guess = small.best()
+            real = self.trial(guess.point)
+            if real.ratios is None or guess.ratios is None:
+                return None
+            # A little too high, so that the next guess falls on the right side of the aim.
+            change, small.offset = small.offset, real.ratios - guess.ratios + 0.02
+            if abs(change - small.offset).max() < 0.02:
+                break
+        return min(self.trials.values(), key=_merit)
+
+
+def _merit(trial: Trial) -> tuple[int, float]:
+    """The order in which `GainSearch.best` prefers proved gains."""
+    assert trial.ratios is not None
+    for rank, row in enumerate((1, 0)):
+        if trial.ratios[row].max() <= 0:
+            return rank, float(np.linalg.norm(trial.gain))
+    return 2 + int(trial.ratios[0, 1] > 0), trial.ratios[0, 0]
+
+
+def design_gain(
+    data: LoopData, target: float, band: float, cancel: float | None
+) -> tuple[Array, float]:
+    """K_s and β. A `cancel` that is given stays.
+
+    Raises:
+        DesignError: No gain stabilises this plant at this dt, or none was found for its network.
+    """
+    _check_stabilisable(data)
+    if not (data.force.any() or data.upsilon.any() or data.gamma or data.noise):
+        # With nothing to reject, the gentlest gain would be none.
+        data = replace(data, force=np.full(len(data.g), 0.05 * data.limit.min()))
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        search = GainSearch(data, target, band, cancel)
+        found = search.through_stand_in() or search.best()
+    if found.ratios is None:
+        faults = ", lower the links' delay or loss" * bool(data.delay or data.loss)
+        raise DesignError(
+            f"No gain was found with which the sampled protocol is stable on this network at "
+            f"dt = {data.dt:g} s. Shorten dt{faults}, or state sampled.gain to run one of your own."
+        )
+    return found.gain, found.cancel
+
+
+def _check_stabilisable(data: LoopData) -> None:
+    """Hautus's test of the sampled plant, which can fail where the continuous one passes."""
+    with np.errstate(all="ignore"):
+        Phi, G = held_step(data.A, data.B, data.dt)
+    if not np.abs(Phi).max() < 1e12:
+        raise DesignError(
+            f"The plant grows over 10¹²-fold in one step of dt = {data.dt:g} s, so no sampled "
+            "gain can hold it. Shorten dt."
+        )
+    # Against what the input would do without the plant's own motion, which may cancel it.
+    pushed = G / (np.linalg.norm(data.B, axis=0) * data.dt + 1e-300)
+    for mode in np.linalg.eigvals(Phi):
+        if abs(mode) > 1 - 1e-9:
+            reach = np.linalg.svd(np.hstack([Phi - mode * np.eye(len(Phi)), pushed]))[1]
+            if reach[-1] < 1e-12 * max(reach[0], 1.0):
+                raise DesignError(
+                    f"No gain stabilises this plant at dt = {data.dt:g} s: an input that is held "
+                    "for so long cannot move one of its modes that does not fade. That happens "
+                    "where dt is a multiple of half an oscillation's period. Shorten dt."
+                )
