@@ -35,7 +35,7 @@ class _Command(TyperCommand):
     """Typer would keep the last value of an option that is given twice, and say nothing."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        given = self.make_parser(ctx).parse_args(args=list(args))[2]
+        given = self.make_parser(ctx).parse_args(args=args.copy())[2]
         for option, count in Counter(given).items():
             if count > 1 and not (option.multiple or option.is_eager):
                 name = " or ".join([*option.opts, *option.secondary_opts])
