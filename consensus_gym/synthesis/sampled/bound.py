@@ -148,8 +148,8 @@ class Echo:
             noise = noise + diagonal(self.response.gramian(self.loop.err, B)).sum(axis=1)
         return np.asarray(sure + np.sqrt(noise))
 
-    def impulse(self, columns: Array, signals: int = 1) -> float:
-        """The largest ‖err‖ after ξ gains `columns`·z, with ‖z‖ ≤ 1.
+    def impulse(self, columns: Array, signals: int = 1) -> tuple[float, float]:
+        """The largest ‖err‖ after ξ gains `columns`·z with ‖z‖ ≤ 1; and what the loop then adds.
 
         With several `signals`, each has a z of its own, which it may spread over the steps.
         """
@@ -163,7 +163,7 @@ class Echo:
         )
         sizes = self.closed(peak(np.array([diagonal(block) for _, block in rows])))
         largest = np.array([np.abs(np.linalg.eigvalsh(block)[:, -1]) for _, block in err])
-        return float((peak(largest) + self.error([], sizes)).max())
+        return float(peak(largest).max()), float(self.error([], sizes).max())
 
     @property
     def feeds_itself(self) -> bool:
@@ -196,7 +196,7 @@ class LoopBound:
             raise UnprovedError(
                 f"The loop is too near to instability, or magnifies errors too much, for a bound. "
                 f"Its spectral radius is {self.radius:.6g}.",
-                self.radius,
+                1.0,
             )
         self.echo = echo
 

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from consensus_gym.scenario.bounds import derive_bounds, uncertainty_bounds
 from consensus_gym.scenario.model import Scenario
-from consensus_gym.scenario.plants import AgentPlants
+from consensus_gym.scenario.plant import AgentPlants
 from consensus_gym.scenario.topology import union
 from consensus_gym.values import Array
 

@@ -84,7 +84,7 @@ class Response:
         return np.asarray(sum(block for _, block in self.blocks(rows, B, first)))
 
     def impulses(self, rows: Array, B: Array, lags: int) -> Iterator[Array]:
-        """The responses at the first `lags` lags, a power of two, as (period, rows, some, columns)."""
+        """The responses at the first 2ʲ = `lags` lags, in parts of (period, rows, lags, inputs)."""
         period, columns = len(self.powers[0]), B.shape[-1]
         X, j = earlier(self._each_step(B), 1), 0
         while 2**j < lags and X.size < 1e6:
