@@ -12,6 +12,7 @@ import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import ArrayLike, NDArray
 
+from consensus_gym.certificates.certificate import tail_start
 from consensus_gym.certificates.covering import certificate_for
 from consensus_gym.envs.arguments import check_reward, checked_action, checked_options
 from consensus_gym.envs.transition import RewardFunction, Transition
@@ -68,7 +69,9 @@ class Batch(Simulator):
         )
         self._breached_nodes = self.breaches["node"]
         self._last_limited = self.scores["last_limited"]
-        self._limited = bool(np.isfinite(self.scenario.input_limits).any())
+        self._steps, self._tail_start = self.episodes["step"], tail_start(self.scenario)
+        self._sampled = self.plan.sampled is not None
+        self._limited = self._sampled or bool(np.isfinite(self.scenario.input_limits).any())
         self._budgeted = "budget" in self.plan.law_states
 
     def state_space(self) -> Box[Any]:
@@ -175,7 +178,7 @@ class Batch(Simulator):
             "certified": self.certificate is not None
             and status < DIVERGED
             and self._breached_nodes.item(row) < 0
-            and not (self._limited and self._last_limited.item(row)),
+            and (not self._limited or self._last_limited.item(row) <= self._forgiven(row)),
         }
         if self._budgeted:
             info |= {key: values.item(row) for key, values in self._budget_infos().items()}
@@ -188,7 +191,7 @@ class Batch(Simulator):
         else:
             certified = (self.status < DIVERGED) & (self._breached_nodes < 0)
             if self._limited:
-                certified &= self._last_limited == 0.0
+                certified &= self._last_limited <= self._forgiven()
         infos = {
             "squared_error": self._squared_errors.copy(),
             "target": self.targets.copy(),
@@ -197,6 +200,18 @@ class Batch(Simulator):
             "certified": certified,
         }
         return infos | self._budget_infos() if self._budgeted else infos
+
+    def _forgiven(self, row: int | None = None) -> Any:
+        """Up to when an input at its limit leaves the present step certified.
+
+        The sampled bound starts afresh after each clip, until the scored tail begins.
+        """
+        if not self._sampled:
+            return 0.0
+        dt, steps = self.scenario.dt, self._steps
+        if row is None:
+            return np.minimum(np.maximum(steps - 1, 0) * dt, self._tail_start)
+        return min(max(steps.item(row) - 1, 0) * dt, self._tail_start)
 
     def _budget_infos(self) -> dict[str, Array]:
         budgets = self.own_states["budget"]

@@ -1,5 +1,7 @@
 """One episode with its whole trajectory."""
 
+import copy
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
@@ -17,6 +19,7 @@ from consensus_gym.evaluation.rollout import play, simulator_for
 from consensus_gym.evaluation.scores import episode_evidence, episode_scores
 from consensus_gym.evaluation.summary import run_summary
 from consensus_gym.files import PathLike
+from consensus_gym.policies.protocol import ProtocolPolicy
 from consensus_gym.policies.resolve import resolve_for_simulate
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.scenario.file import ScenarioLike, load_scenario
@@ -26,6 +29,9 @@ from consensus_gym.simulation.simulator import Simulator
 from consensus_gym.simulation.trajectory import Trajectory
 from consensus_gym.synthesis.constants import constants_of
 from consensus_gym.values import Array, Progress, as_seed, check_flag
+
+# The states that are also attributes of a run.
+_OWN_ATTRIBUTES = ("d", "e", "budget")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,11 +64,18 @@ class Run:
         budget: each agent's E_i under "shielded-budget", (T + 1, N), or None.
         z: a `Law`'s own states, (T + 1, N, states), or None.
         q: its links' states, (T + 1, links, link_states), or None.
-        links: with `q`, its links as pairs (i, j) in which i hears j. The leader is j = N.
-        last_at_limit: the end of the last step with an input at its limit, or 0.
+        links: with `q` or `last_differences`, the links as pairs (i, j) in which i hears j.
+            The leader is j = N.
+        last_at_limit: the end of the last step with an input at its limit, or 0. Behind the
+            sampled shield only the protocol's own input counts.
         time_corrected: the share of the agents' time in which a shield changed the input.
         time_at_limit: the share of the agents' time in which an input was at its limit.
         case: the case that was replayed, or None.
+        law_states: the states of a built-in protocol or control mode by name, each (T + 1, N).
+            The sampled protocol has "felt_force", (T + 1, N, p), and its shield adds "reserve".
+        last_differences: under the sampled protocol or shield, with `links.keep`, what each link
+            holds once that step's messages have arrived, (T + 1, links, n). Else None.
+        largest_force: under them, a bound on every ‖f_i‖ in this episode. Else None.
 
     Examples:
         >>> run = cg.simulate("MassSpring-v0", "static")
@@ -100,6 +113,9 @@ class Run:
     time_corrected: float = 0.0
     time_at_limit: float = 0.0
     case: Case | None = None
+    law_states: dict[str, Array] = field(default_factory=dict)
+    last_differences: Array | None = None
+    largest_force: float | None = None
 
     @cached_property
     def envelope(self) -> Array | None:
@@ -107,11 +123,17 @@ class Run:
 
         It is NaN before `last_at_limit`, since no theorem covers that part.
         """
-        states = {"d": self.d, "e": self.e, "budget": self.budget}
-        own = {name: values for name, values in states.items() if values is not None}
+        law = self.loop.feedback or self.loop.sampled
+        own = {name: self.law_states[name] for name in law.states} if law else {}
         arrays = self.t, self.x, self.leader, self.u, self.squared_error
-        trace = Trajectory(*arrays, own, self.z, self.q, self.links)
-        return run_envelope(self.scenario, self.certificate, trace, self.last_at_limit)
+        trace = Trajectory(*arrays, own, self.z, self.q, self.links, self.last_differences)
+        force = self.largest_force or 0.0
+        return run_envelope(self.scenario, self.certificate, trace, self.last_at_limit, force)
+
+    @property
+    def peak_errors(self) -> Array:
+        """The largest magnitude of each agent's error from its place, in each state, (N, n)."""
+        return np.asarray(np.abs(self.scenario.consensus_error(self.x, self.leader)).max(axis=0))
 
     @property
     def centralised(self) -> bool:
@@ -156,8 +178,8 @@ def simulate(
 
     Args:
         scenario: a `Scenario`, a preset's name or a path.
-        policy: a protocol's name, which runs in continuous time as in the paper unless `held`;
-            or anything else that `evaluate` takes. The default is "static", or the case's policy.
+        policy: one of the paper's protocols, which runs in continuous time unless `held`; or
+            anything else that `evaluate` takes. The default is "static", or the case's policy.
         seed: chooses the episodes.
         episode: which of the seed's episodes to run, from 0.
         held: compute a protocol's input once in each dt and hold it, as a learner's is.
@@ -211,33 +233,47 @@ def run_episode(
     """One of the scenario's own episodes."""
     simulator = simulator_for(scenario, loop, 1, record=True)
     simulator.reset(0, as_seed(seed), as_seed(episode, "The episode"), states, leader)
-    graph = simulator.graph()
-    play(simulator, loop, progress)
-    return finished_run(simulator, graph, name, seed, episode)
+    return _run(simulator, name, seed, episode, progress)
 
 
 def run_case(
     scenario: Scenario, loop: ClosedLoop, name: str, case: Case, progress: Progress | None = None
 ) -> Run:
     """The episode of a case that is admissible in this scenario."""
-    adversary = adversary_of(scenario, case.within, case.strength)
+    adversary = adversary_of(scenario, case.within, case.strength, case.mean_plant)
     simulator = simulator_for(scenario, loop, 1, record=True, adversary=adversary)
     drawn = {key: np.asarray(value)[None] for key, value in case.drawn.items()}
     simulator.reset(0, as_seed(case.seed), as_seed(case.episode), drawn=drawn)
-    graph = simulator.graph()
-    play(simulator, loop, progress, partial(apply_signals, case) if adversary else None)
-    return finished_run(simulator, graph, name, case.seed, case.episode, case)
+    signals = partial(apply_signals, case) if adversary else None
+    return _run(simulator, name, case.seed, case.episode, progress, case, signals)
 
 
-def finished_run(
-    simulator: Simulator, graph: Graph, name: str, seed: int, episode: int, case: Case | None = None
+def _run(
+    simulator: Simulator,
+    name: str,
+    seed: int,
+    episode: int,
+    progress: Progress | None,
+    case: Case | None = None,
+    before_step: Callable[[Simulator, int], object] | None = None,
 ) -> Run:
-    """The run that a recording simulator has played, from `graph` on."""
-    task, loop, trace = simulator.task, simulator.loop, simulator.trajectory()
+    """Play the episode that a recording simulator has begun."""
+    task, loop, graph = simulator.task, simulator.loop, simulator.graph()
+    held_states = {}
+    if isinstance(loop.policy, ProtocolPolicy):  # Its states are outside the simulator.
+        policy = copy.copy(loop.policy)
+        policy.log = [policy.first_memory(task.agents)]
+        play(simulator, replace(loop, policy=policy), progress, before_step)
+        held_states = policy.law.by_name(np.array(policy.log), task.plant.p)
+    else:
+        play(simulator, loop, progress, before_step)
+    trace = simulator.trajectory()
     scores, evidence = episode_scores(simulator), episode_evidence(simulator)
     breach = simulator.breach() or (case and outside_assumptions(case, loop))
     drawn = graph if simulator.fresh_graphs else None
-    certificate, notes = judge(task, loop, scores | evidence, [breach] if breach else [], drawn)
+    certificate, notes = judge(
+        task, loop, scores | evidence, [breach] if breach else [], drawn, trace
+    )
     return Run(
         scenario=task,
         policy=name,
@@ -249,8 +285,6 @@ def finished_run(
         x=trace.x,
         leader=trace.leader,
         u=trace.u,
-        d=trace.own.get("d"),
-        e=trace.own.get("e"),
         squared_error=trace.squared_error,
         target=float(simulator.targets[0]),
         diverged=bool(scores["diverged"][0]),
@@ -259,7 +293,6 @@ def finished_run(
         certificate=certificate,
         notes=(*notes, *run_notes(simulator, loop)),
         loop=loop,
-        budget=trace.own.get("budget"),
         z=trace.z,
         q=trace.q,
         links=trace.links,
@@ -267,4 +300,8 @@ def finished_run(
         time_corrected=float(evidence["time_corrected"][0]),
         time_at_limit=float(evidence["time_at_limit"][0]),
         case=case,
+        law_states=held_states | trace.own,
+        last_differences=trace.last_differences,
+        largest_force=float(evidence["largest_force"][0]) if loop.sampled else None,
+        **{name: trace.own.get(name) for name in _OWN_ATTRIBUTES},
     )

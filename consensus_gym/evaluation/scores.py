@@ -39,15 +39,25 @@ def episode_evidence(simulator: Simulator) -> dict[str, Array]:
     """What each finished row shows about its limits, which a certificate's conditions need.
 
     An input is at its limit where it meets `input_limit` or, if a held action is the whole input,
-    `action_limit`. The two times are shares of all the agents' time. `last_at_limit` is the end of
-    the last step with an input at its limit, or 0; `largest_state` is the largest ‖x_i‖ at a
+    `action_limit`. Under the sampled law it is so only where b_i was clipped. The two times are
+    shares of all the agents' time. `last_at_limit` is the end of the last step with an input at
+    its limit, or 0. `largest_state` and `largest_error` are the largest ‖x_i‖ and ‖err‖² at a
     sampling instant.
+
+    The sampled law adds `largest_force`, a bound on every ‖f_i‖ at any time. A held `Law` adds
+    `largest_demand`, the most that it asked for in units of `action_limit`.
     """
     scores, lived = simulator.scores, simulator.episodes["step"] * simulator.scenario.dt
-    return {
+    evidence = {
         "time_at_limit": scores["limited"] / lived,
         "time_corrected": scores["corrected"] / lived,
         "last_at_limit": scores["last_limited"].copy(),
         "largest_state": scores["largest_state"].copy(),
+        "largest_error": scores["largest_error"].copy(),
         "overflowed": (simulator.status == OVERFLOWED).astype(np.float64),
     }
+    if simulator.loop.sampled:
+        evidence["largest_force"] = simulator.largest_forces()
+    if simulator.loop.user_law and simulator.loop.held:
+        evidence["largest_demand"] = scores["largest_demand"].copy()
+    return evidence

@@ -8,9 +8,9 @@ from typing import Any
 from consensus_gym.errors import UsageError
 from consensus_gym.files import PathLike
 from consensus_gym.policies.base import AgentPolicy, ZeroPolicy
-from consensus_gym.policies.normalized import for_environment
-from consensus_gym.policies.protocol import ProtocolPolicy
+from consensus_gym.policies.protocol import LawPolicy, ProtocolPolicy, SampledPolicy
 from consensus_gym.policies.resolve import IDEAL, OPEN_LOOP, load
+from consensus_gym.policies.sb3_file import for_environment
 from consensus_gym.protocols.budget import BUDGET
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.protocols.names import PROTOCOLS, UNDERLYING
@@ -31,6 +31,7 @@ def make_policy(name: PathLike, env: Any, *, agent: int | str | None = None) -> 
 
     Args:
         name: "open-loop" or a protocol. In its own residual mode a protocol is the zero action.
+            "sampled" needs observation="full" to feel the force, or to undo a delay.
             Or a shipped policy such as "ppo"; or the path of a saved policy, a training run's
             folder or a stable-baselines3 .zip file, which runs code as it loads.
         env: an environment of any front, wrapped or not; or a scenario.
@@ -71,12 +72,19 @@ def make_policy(name: PathLike, env: Any, *, agent: int | str | None = None) -> 
             f"{name!r} runs in continuous time, which a held action cannot do. Use {law.name!r} "
             f"here; or `simulate`, `evaluate`{''.join(modes)}."
         )
-    return ProtocolPolicy(scenario, law, control, observation, _position(agent, scenario))
+    if law.sampled and not hasattr(env, "reset"):  # A bare scenario imposes nothing.
+        observation = "full"
+    kind = SampledPolicy if law.sampled else ProtocolPolicy
+    return kind(scenario, law, control, observation, _position(agent, scenario))
 
 
 def _fitted(loaded: Any, what: str, env: Any, agent: int | None) -> Any:
     """A loaded policy, made to read `env`'s observations. A bare scenario imposes nothing."""
     policy = loaded.policy if isinstance(loaded, ClosedLoop) else loaded
+    if isinstance(loaded, ClosedLoop) and loaded.sampled and policy is None:
+        policy = SampledPolicy(
+            loaded.parameters(describe(env)[0]), loaded.sampled, "direct", "full"
+        )
     if policy is None or isinstance(policy, Law):
         raise UsageError(_RUNS_INSIDE.format(what))
     if not isinstance(policy, AgentPolicy):
@@ -102,8 +110,8 @@ def _fitted(loaded: Any, what: str, env: Any, agent: int | None) -> Any:
             f"match it, use scenario.replace(protocol={{'credit': {credit:g}}}).",
             stacklevel=3,
         )
-    if isinstance(policy, ProtocolPolicy):
-        return ProtocolPolicy(policy.scenario, policy.law, control, observation, agent)
+    if isinstance(policy, LawPolicy):
+        return type(policy)(policy.scenario, policy.law, control, observation, agent)
     policy = copy.copy(policy)
     policy.control, policy.observation = control, observation
     policy.spec = observation_spec(scenario, observation)

@@ -8,10 +8,11 @@ from typing import Any
 from consensus_gym.errors import ScenarioError, UsageError
 from consensus_gym.policies.base import AgentPolicy, ZeroPolicy
 from consensus_gym.policies.controller import Controller
-from consensus_gym.policies.normalized import with_statistics
-from consensus_gym.policies.protocol import ProtocolPolicy, held_loop
+from consensus_gym.policies.protocol import LawPolicy, SampledPolicy, held_loop
 from consensus_gym.policies.saved import SavedPolicy, check_sizes
+from consensus_gym.policies.sb3_file import as_trained
 from consensus_gym.policies.shipped import load_file, locate
+from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.protocols.budget import BUDGET
 from consensus_gym.protocols.loop import OBSERVATIONS, ClosedLoop
 from consensus_gym.protocols.names import PROTOCOLS
@@ -20,7 +21,7 @@ from consensus_gym.scenario.model import CONTROLS, Scenario
 from consensus_gym.simulation.observation import observation_spec
 
 OPEN_LOOP = "open-loop"
-IDEAL = {f"{name}-ideal": law for name, law in PROTOCOLS.items()}
+IDEAL = {f"{name}-ideal": law for name, law in PROTOCOLS.items() if not law.sampled}
 
 
 def policy_names() -> list[str]:
@@ -52,7 +53,7 @@ def load(policy: Any, scenario: Scenario) -> Controller:
     ):
         source = load_file(locate(source, scenario, policy_names()), scenario)
     if not isinstance(source, Controller):
-        return replace(asked, policy=with_statistics(source))
+        return replace(asked, policy=as_trained(source, scenario))
     # What the caller says comes before what the file says.
     said = {f.name: getattr(asked, f.name) for f in fields(asked)[1:]}
     return load(replace(source, **{k: v for k, v in said.items() if v is not None}), scenario)
@@ -68,7 +69,8 @@ def resolve(
         offered = offered.under(scenario, asked.control)
     forced = asked.control is not None
     if isinstance(policy, ClosedLoop):
-        return _placed(policy, offered, forced) if policy.held_protocol else policy
+        protocol = policy.direct and isinstance(policy.law, BuiltInLaw)
+        return _placed(policy, scenario, offered, forced) if protocol else policy
     if isinstance(policy, str):
         return _named(policy, scenario, offered, forced)
     if isinstance(policy, Law):
@@ -100,10 +102,11 @@ def resolve(
 def resolve_for_simulate(
     policy: Any, scenario: Scenario, held: bool, control: str | None
 ) -> tuple[ClosedLoop, str]:
-    """`simulate`'s loop and its name. There a protocol's bare name means continuous time."""
+    """`simulate`'s loop and its name. There a bare name means the paper's continuous form."""
     asked = policy if isinstance(policy, Controller) else Controller(policy)
     name, loaded = policy_name(asked), load(asked, scenario)
-    bare = isinstance(loaded.policy, str) and loaded.policy in PROTOCOLS and not loaded.control
+    bare = isinstance(loaded.policy, str) and f"{loaded.policy}-ideal" in IDEAL
+    bare = bare and not loaded.control
     if held and (bare or isinstance(loaded.policy, Law)) and control is None:
         # In its own residual mode a protocol would be the zero action, and so continuous.
         control = scenario.control if ClosedLoop.of(scenario).shielded else "direct"
@@ -137,13 +140,17 @@ def _named(name: str, scenario: Scenario, offered: ClosedLoop, forced: bool) -> 
         return ClosedLoop(law=IDEAL[name], held=False)
     if offered.residual_of == PROTOCOLS[name]:
         return ClosedLoop(law=PROTOCOLS[name], held=False)
-    return _placed(held_loop(scenario, PROTOCOLS[name]), offered, forced)
+    return _placed(held_loop(scenario, PROTOCOLS[name]), scenario, offered, forced)
 
 
-def _placed(loop: ClosedLoop, offered: ClosedLoop, forced: bool) -> ClosedLoop:
+def _placed(loop: ClosedLoop, task: Scenario, offered: ClosedLoop, forced: bool) -> ClosedLoop:
     """A held protocol takes a shield. On top of another protocol it would not be what it says."""
     if offered.direct or not (forced or offered.shielded):
         return loop
+    # Only behind its own shield can the simulator go on computing the sampled protocol's action.
+    if loop.sampled and (loop.tuned or not offered.sampled):
+        policy = SampledPolicy(loop.parameters(task), loop.sampled, "direct", "full")
+        loop = replace(loop, policy=policy, observation="full")
     return replace(loop, guard=offered.guard, tuned=None)  # A guard has the task's parameters.
 
 
@@ -153,8 +160,9 @@ def _with_agent_policy(loop: ClosedLoop, scenario: Scenario) -> ClosedLoop:
     loop = replace(loop, observation=policy.observation)
     if isinstance(policy, ZeroPolicy):
         return replace(loop, policy=None)
-    if isinstance(policy, ProtocolPolicy) and policy.scenario is scenario and policy.steers_all:
-        return replace(loop, law=policy.law)
+    if isinstance(policy, LawPolicy) and policy.scenario is scenario and policy.steers_all:
+        loop = replace(loop, law=policy.law)
+        return replace(loop, policy=None) if policy.law.sampled and loop.sampled else loop
     if isinstance(policy, SavedPolicy):
         if policy.scenario is not scenario:
             policy.check_fit(scenario)

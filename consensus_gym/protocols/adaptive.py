@@ -10,15 +10,19 @@ The paper has g_i = 1.
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from consensus_gym.protocols.base import BuiltInLaw, Leak
+from consensus_gym.protocols.base import BuiltInLaw, Leak, State
 from consensus_gym.protocols.layer import SLACK, Layer, law_gain
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.synthesis.constants import LoopConstants
 from consensus_gym.values import Array
+
+_GAINS = {"d": State("d̄", first="d0", lowest=0.0), "e": State("ē", first="e0", lowest=0.0)}
+# Each gain's speed, leak and first value in [protocol].
+_KEYS = {"d": ("tau", "phi", "d0"), "e": ("epsilon", "psi", "e0")}
 
 
 def push(d_bar: float, e_bar: float, state_norm: float) -> float:
@@ -51,7 +55,6 @@ class _Gain(NamedTuple):
     """One adaptive gain's parameters for each agent, and the value that the proof compares with."""
 
     ideal: Array
-    start: Array
     speed: Array
     leak: Array
 
@@ -60,7 +63,26 @@ class _Gain(NamedTuple):
 class Adaptive(BuiltInLaw):
     """Each agent learns its own gains, and needs to know neither ρ_i nor λ."""
 
-    knows_bounds: ClassVar[bool] = False
+    kind = "adaptive"
+    knows_bounds = False
+    held_reads = ("kappa", "tau", "phi", "epsilon", "psi")
+
+    @staticmethod
+    def held(own: Any, w_norm: float, state_norm: float, layer: int, states: Array) -> float:
+        d_drive, e_drive = drives(w_norm, state_norm)
+        states[0] = d_bar = after_hold(states[0], d_drive, own.tau, own.phi, own.dt)
+        e_bar = 0.0
+        if len(states) == 2:
+            states[1] = e_bar = after_hold(states[1], e_drive, own.epsilon, own.psi, own.dt)
+        return gain(w_norm, d_bar, push(d_bar, e_bar, state_norm), own.kappa, layer)
+
+    def parameters(self, scenario: Scenario) -> dict[str, Any]:
+        own = {key: scenario.parameter(key) for name in self.states for key in _KEYS[name]}
+        return super().parameters(scenario) | own
+
+    def fastest_rate(self, scenario: Scenario) -> float:
+        pairs = (map(scenario.parameter, _KEYS[name][:2]) for name in self.states)
+        return max(float(np.max(speed * leak)) for speed, leak in pairs)
 
     def _gains(self, scenario: Scenario, constants: LoopConstants) -> list[_Gain]:
         """For the smallest β that the theorem allows."""
@@ -68,14 +90,12 @@ class Adaptive(BuiltInLaw):
         # A policy's action is one more matched term, which the law has to learn.
         action = np.linalg.norm(scenario.action_limits) * scenario.input_gain_range.high
         beta = max(float(np.max(bounds.d + action * self.guards)) + bounds.gamma, 1 / constants.lam)
-        return [
-            _Gain(np.full(scenario.agents, beta), value("d0"), value("tau"), value("phi")),
-            _Gain(bounds.e, value("e0"), value("epsilon"), value("psi")),
-        ][: len(self.states)]
+        ideal = {"d": np.full(scenario.agents, beta), "e": bounds.e}
+        return [_Gain(ideal[name], *map(value, _KEYS[name][:2])) for name in self.states]
 
     def faults(self, scenario: Scenario, constants: LoopConstants) -> list[str]:
         e = constants.bounds.e
-        if len(self.states) == 2 or not e.any():
+        if "e" in self.states or not e.any():
             return []
         return [
             f"Remark 5 needs a bounded uncertainty, e = 0, and here e = {e.max():g}. "
@@ -92,9 +112,6 @@ class Adaptive(BuiltInLaw):
         layers = float(scenario.input_gain_range.high.sum()) * constants.kappa * SLACK[self.layer]
         return layers + self.leak(scenario, constants).load / 2
 
-    def first_states(self, scenario: Scenario, constants: LoopConstants, s: Array) -> Array:
-        return np.column_stack([own.start for own in self._gains(scenario, constants)])
-
     def level(self, scenario: Scenario, constants: LoopConstants, states: Array) -> float:
         total = 0.0
         for own, value in zip(self._gains(scenario, constants), states.T, strict=True):
@@ -104,7 +121,9 @@ class Adaptive(BuiltInLaw):
         return total
 
 
-ADAPTIVE = Adaptive("adaptive", "Theorems 2, 4 and 6", states=("d", "e"))
-BOUNDED = Adaptive("adaptive-bounded", "Remark 5", states=("d",))
-PRINTED = Adaptive("adaptive-bounded-printed", "Remark 5, layer as printed", Layer.PRINTED, ("d",))
+ADAPTIVE = Adaptive("adaptive", "Theorems 2, 4 and 6", states=_GAINS)
+BOUNDED = Adaptive("adaptive-bounded", "Remark 5", states={"d": _GAINS["d"]})
+PRINTED = Adaptive(
+    "adaptive-bounded-printed", "Remark 5, layer as printed", Layer.PRINTED, BOUNDED.states
+)
 RESIDUAL = Adaptive("residual-adaptive", ADAPTIVE.source, states=ADAPTIVE.states, guards=True)

@@ -10,13 +10,15 @@ protocol's inequality, whose rate is r. This assumes that the agent measures its
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from consensus_gym.protocols import shield
+from consensus_gym.protocols.base import State
 from consensus_gym.protocols.shield import Shield
 from consensus_gym.scenario.model import Scenario
-from consensus_gym.synthesis.constants import LoopConstants
+from consensus_gym.synthesis.constants import LoopConstants, constants_of
 from consensus_gym.values import Array
 
 
@@ -42,6 +44,12 @@ def spending_rate(scenario: Scenario) -> float:
     return 1 / scenario.dt
 
 
+def decay(scenario: Scenario) -> float:
+    """r, the rate at which budgets fade. It is the same whichever graph an episode draws."""
+    constants = constants_of(scenario)
+    return constants.rate(BUDGET.forcing(scenario, constants))
+
+
 def left_inverse(B: Array, P: Array) -> Array:
     """B⁺ = (BᵀXB)⁺BᵀX. It projects in the norm of X = P⁻¹, so the rest of ω is no longer than ω."""
     root = np.linalg.inv(np.linalg.cholesky(P))
@@ -58,6 +66,24 @@ def formation_drift(scenario: Scenario) -> Array:
 class BudgetShield(Shield):
     """The limit and the rate are the static protocol's; the envelope starts higher."""
 
+    kind = "budget"
+
+    def parameters(self, scenario: Scenario) -> dict[str, Any]:
+        constants = constants_of(scenario)
+        B_plus = left_inverse(scenario.plant.B, constants.design.P)
+        return super().parameters(scenario) | {
+            "P": constants.design.P,
+            "credit": constants.credit,
+            "beta": spending_rate(scenario),
+            "budget_decay": decay(scenario),
+            "B_plus": B_plus,
+            "matched_upsilon": np.linalg.norm(B_plus, 2) * constants.bounds.upsilon,
+            "matched_drift": formation_drift(scenario) @ B_plus.T,
+        }
+
+    def fastest_rate(self, scenario: Scenario) -> float:
+        return spending_rate(scenario) + constants_of(scenario).design.a
+
     def first_states(self, scenario: Scenario, constants: LoopConstants, s: Array) -> Array:
         assert constants.H is not None
         squares = np.sum(s * np.linalg.solve(constants.design.P, s.T).T, axis=1)
@@ -68,4 +94,6 @@ class BudgetShield(Shield):
         return float(states.sum())
 
 
-BUDGET = BudgetShield("shielded-budget", shield.SHIELD.source, states=("budget",), guards=True)
+# An episode opens each account with the credit of `first_budget`, once it has drawn its states.
+_ACCOUNT = {"budget": State("budget", lowest=0.0)}
+BUDGET = BudgetShield("shielded-budget", shield.SHIELD.source, states=_ACCOUNT, guards=True)

@@ -20,11 +20,11 @@ class ClosedLoop:
     the labels of a result and the pictures all read it.
 
     Attributes:
-        policy: what is asked for an action in each step. Without one, and without a `Law`, the
-            action is zero or comes from an environment's user.
+        policy: what is asked for an action in each step. Without one, the simulator runs `law`;
+            or else the action is zero or comes from an environment's user.
         law: the protocol or the user's `Law` that this is, if it is one.
         held: the input is computed once in each dt, and held. If not, `law` runs continuously.
-        guard: what stands between a held action and the actuator, in continuous time.
+        guard: what stands between a held action and the actuator.
         observation: what the policy reads; one of `OBSERVATIONS`.
         shared: one call of the policy steers one agent, not the whole network.
         batched: the policy takes many observations at once.
@@ -68,9 +68,14 @@ class ClosedLoop:
     @property
     def feedback(self) -> BuiltInLaw | None:
         """The built-in law that runs in continuous time, whose certificate would cover the loop."""
-        if self.held:
-            return self.guard
-        return self.law if isinstance(self.law, BuiltInLaw) else None
+        law = self.guard if self.held else self.law
+        return law if isinstance(law, BuiltInLaw) and not law.sampled else None
+
+    @property
+    def sampled(self) -> BuiltInLaw | None:
+        """The sampled shield, or else the sampled protocol, if one has the last word on u_i."""
+        law = self.guard or self.law
+        return law if isinstance(law, BuiltInLaw) and law.sampled else None
 
     @property
     def user_law(self) -> Law | None:
@@ -83,8 +88,9 @@ class ClosedLoop:
 
     @property
     def held_protocol(self) -> BuiltInLaw | None:
-        """The built-in protocol whose held input is the whole input, if there is one."""
-        return self.law if self.direct and isinstance(self.law, BuiltInLaw) else None
+        """The paper's protocol whose held form gives the whole input, if there is one."""
+        law = self.law if self.direct else None
+        return law if isinstance(law, BuiltInLaw) and not law.sampled else None
 
     @property
     def shielded(self) -> bool:
@@ -100,5 +106,5 @@ class ClosedLoop:
         return self.guard == other.guard or (self.shielded and (other.direct or other.shielded))
 
     def parameters(self, task: Scenario) -> Scenario:
-        """The scenario whose [protocol] the loop's certificate rests on."""
+        """The scenario whose [protocol] and [sampled] the loop's certificate rests on."""
         return task if self.tuned is None else self.tuned

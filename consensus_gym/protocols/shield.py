@@ -6,7 +6,6 @@ That proof needs one thing of the input, which each agent can check by itself:
 """
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 from consensus_gym.protocols.static import STATIC, Static
 
@@ -30,7 +29,8 @@ def gain(w_norm: float, needed: float, offered: float) -> float:
 class Shield(Static):
     """Its assumptions and its certificate are the static protocol's."""
 
-    shields: ClassVar[bool] = True
+    kind = "shield"
+    shields = True
 
 
 SHIELD = Shield("shielded", STATIC.source, guards=True)

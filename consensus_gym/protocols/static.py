@@ -6,11 +6,13 @@ The paper has g_i = 1. Dividing by the least input gain keeps its proof for uneq
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.protocols.layer import SLACK, Layer, law_gain
 from consensus_gym.scenario.model import Scenario
-from consensus_gym.synthesis.constants import LoopConstants
+from consensus_gym.synthesis.constants import LoopConstants, constants_of
+from consensus_gym.values import Array
 
 # λ is rounded down, which must not fail a c that is exactly 1/λ.
 ROUND_OFF = 1e-9
@@ -34,6 +36,22 @@ def gain(
 @dataclass(frozen=True)
 class Static(BuiltInLaw):
     """Each agent is told a bound ρ_i on its uncertainty, and a coupling gain c ≥ 1/λ."""
+
+    kind = "static"
+    held_reads = ("c", "c2", "gamma", "kappa", "d", "e", "g_low")
+
+    @staticmethod
+    def held(own: Any, w_norm: float, state_norm: float, layer: int, states: Array) -> float:
+        rho = own.d + own.e * state_norm
+        return gain(w_norm, rho, own.c, own.c2, own.gamma, own.kappa, layer, own.g_low)
+
+    def parameters(self, scenario: Scenario) -> dict[str, Any]:
+        constants = constants_of(scenario)
+        values: dict[str, Any] = {"c": constants.c, "c2": constants.c2}
+        values["gamma"] = constants.bounds.gamma
+        if self.layer != Layer.ABSENT:
+            values |= {"d": constants.bounds.d, "e": constants.bounds.e}
+        return super().parameters(scenario) | values
 
     def faults(self, scenario: Scenario, constants: LoopConstants) -> list[str]:
         faults, bounds = [], constants.bounds

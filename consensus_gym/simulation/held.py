@@ -1,4 +1,4 @@
-"""The built-in protocols' held inputs, in compiled code, for `policies.protocol`."""
+"""The paper's protocols' held inputs, in compiled code, for `policies.protocol`."""
 
 from typing import Any
 
@@ -6,42 +6,34 @@ import numpy as np
 from numpy.typing import NDArray
 
 from consensus_gym.protocols.base import BuiltInLaw
-from consensus_gym.protocols.layer import Layer
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.simulation.compiler.jit import check_enabled
-from consensus_gym.simulation.kernel.held import SETTINGS, held_law
-from consensus_gym.synthesis.constants import constants_of
+from consensus_gym.simulation.kernel.held import held_form
+from consensus_gym.simulation.observation import ObservationSpec
 from consensus_gym.values import Array
 
 
 def held_settings(scenario: Scenario, law: BuiltInLaw) -> NDArray[Any]:
-    """The parameters that `law` reads, as a record for each agent. A user's ρ is not in d."""
+    """What `law.held` reads, as a record for each agent. What this law lacks is zero."""
     check_enabled()
-    constants, settings = constants_of(scenario), np.zeros(scenario.agents, dtype=SETTINGS)
-    values: dict[str, Any] = {
-        "kappa": constants.kappa,
-        "dt": scenario.dt,
-        "loop_norm": constants.loop_norm,
-        "g_low": scenario.input_gain_range.low,
-        "g_high": scenario.input_gain_range.high,
-    }
-    if law.knows_bounds:
-        values |= {"c": constants.c, "c2": constants.c2, "gamma": constants.bounds.gamma}
-    else:
-        values |= {key: scenario.parameter(key) for key in ("tau", "epsilon", "phi", "psi")}
-    if law.reads_state(scenario):
-        values["d"] = constants.bounds.drift_d
-    elif law.knows_bounds and law.layer != Layer.ABSENT:
-        values |= {"d": constants.bounds.d, "e": constants.bounds.e}
-    for key, value in values.items():
-        settings[key] = value
+    names, values = ("dt", "loop_norm", "g_high", *law.held_reads), law.parameters(scenario)
+    settings = np.zeros(scenario.agents, dtype=[(name, "f8") for name in dict.fromkeys(names)])
+    for name in names:
+        settings[name] = scenario.dt if name == "dt" else values.get(name, 0.0)
     return settings
 
 
-def held_inputs(
-    seen: Array, K: Array, settings: NDArray[Any], law: BuiltInLaw, states: Array
-) -> Array:
-    """The unclipped inputs (rows, p) for observations (rows, size). It advances `states`."""
-    inputs = np.empty((len(seen), len(K)))
-    held_law(seen, K, settings, int(law.layer), states, inputs)
-    return inputs
+class HeldInputs:
+    """The unclipped inputs (rows, p) for observations (rows, size). A call advances `states`."""
+
+    def __init__(self, scenario: Scenario, law: BuiltInLaw, spec: ObservationSpec) -> None:
+        self._kind, self._K = type(law), np.array(law.parameters(scenario)["K"])
+        columns, lowest = np.arange(spec.size), [state.lowest for state in law.states.values()]
+        places = int(spec.state_norm(columns)), int(spec.degree(columns))
+        self._fixed = *places, int(law.layer), np.array(lowest, dtype=float)
+
+    def __call__(self, seen: Array, settings: NDArray[Any], states: Array) -> Array:
+        """Row r uses settings[r % len(settings)]."""
+        inputs = np.empty((len(seen), len(self._K)))
+        held_form(self._kind)(*self._fixed, seen, self._K, settings, states, inputs)
+        return inputs

@@ -3,12 +3,10 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from consensus_gym.protocols import budget
 from consensus_gym.simulation.compiler.callbacks import Callback
 from consensus_gym.simulation.functions import law_callback
-from consensus_gym.simulation.kernel import loop_block
+from consensus_gym.simulation.kernel import block, loop_block
 from consensus_gym.simulation.plan import BatchPlan
 from consensus_gym.simulation.tables import TermTable
 from consensus_gym.synthesis.constants import constants_of
@@ -16,52 +14,51 @@ from consensus_gym.synthesis.constants import constants_of
 
 def loop_fields(plan: BatchPlan, table: TermTable) -> tuple[dict[str, Any], list[Callback]]:
     """All but those of the graphs, and the functions of a user's law that they point to."""
-    scenario, (own, callbacks) = plan.scenario, _user_law_fields(plan)
-    messages = scenario.links.faults or plan.spec.slots or (plan.law and plan.held)
-    values = {
-        "law_rows": len(plan.law_states),
-        "state_rows": plan.state_rows,
-        "rows": plan.rows,
-        "features": plan.spec.size,
-        "full": plan.spec.kind == "full",
-        "heard_slots": plan.spec.slots,
-        "scoring": plan.scoring,
-        "samples": (scenario.steps + 1) * plan.record,
-        "memory": (scenario.delay_steps + 1) * bool(messages),
-        "action_limit": scenario.action_limits,
-        "effort_weight": scenario.effort_weight,
-        "cycle": len(scenario.graphs),
-        "dwell": scenario.dwell_steps,
-        "loss": scenario.links.loss,
-        "noise": scenario.links.noise,
-    }
-    return values | _law_fields(plan, table) | _budget_fields(plan) | own, callbacks
+    values, callbacks = _user_law_fields(plan)
+    values |= _declared_fields(plan) | _law_fields(plan, table) | _sampled_sizes(plan)
+    values |= _link_fields(plan) | _observation_fields(plan)
+    values |= {"scoring": plan.scoring, "samples": (plan.scenario.steps + 1) * plan.record}
+    return values | {"effort_weight": plan.scenario.effort_weight}, callbacks
 
 
 def fastest_law_rate(plan: BatchPlan) -> float:
     """How fast the law's own states move when left alone, in 1/s."""
-    scenario = plan.scenario
-    if plan.code == loop_block.ADAPTIVE:
-        leaks = (("tau", "phi"), ("epsilon", "psi"))[: len(plan.law_states)]
-        return max(float(np.max(scenario.parameter(a) * scenario.parameter(b))) for a, b in leaks)
+    return plan.feedback.fastest_rate(plan.scenario) if plan.feedback else 0.0
+
+
+def reads_rho(plan: BatchPlan) -> bool:
+    """Whether a user's ρ is the bound that counts. A law that is not told ρ rests on d and e."""
+    if plan.scenario.protocol.rho is None:
+        return False
+    if plan.sampled is not None:  # An adversary's force is known without a watch.
+        return plan.adversary is not None
+    return plan.feedback is None or plan.feedback.knows_bounds
+
+
+def _declared_fields(plan: BatchPlan) -> dict[str, Any]:
+    """The built-in law's parameters that have a field, and products of them."""
+    law, A = plan.feedback or plan.sampled, plan.scenario.plant.A
+    values = law.parameters(plan.scenario) if law else {}
     if plan.code == loop_block.BUDGET:
-        return budget.spending_rate(scenario) + constants_of(scenario).design.a
-    return 0.0
-
-
-def first_gains(plan: BatchPlan) -> NDArray[np.float64]:
-    """A built-in law's states at t = 0, (N, states). Budgets open later, with each episode."""
-    scenario, law = plan.scenario, plan.feedback
-    if law is None or plan.code == loop_block.BUDGET:
-        return np.zeros((scenario.agents, len(plan.law_states)))
-    return law.first_states(scenario, constants_of(scenario), scenario.formation)
+        values |= {"X": np.linalg.inv(values["P"]), "B_plus_A": values["B_plus"] @ A}
+    if plan.sampled is not None:
+        L, L_Phi, offsets = values["L"], values["L"] @ values["Phi"], values["offsets"]
+        values |= {"L_Phi": L_Phi, "L_G": L @ values["G"], "L_offsets": (L - L_Phi) @ offsets.T}
+    own = block.LAYOUT.fields.keys() - {"offsets"}  # That one is the task's.
+    return {
+        name: np.array(value, dtype=float, order="C") if np.ndim(value) else value
+        for name, value in values.items()
+        if name in own
+    }
 
 
 def _law_fields(plan: BatchPlan, table: TermTable) -> dict[str, Any]:
+    """The rows of y, and what the kernel reads whichever law runs."""
     scenario, constants, law = plan.scenario, constants_of(plan.scenario), plan.feedback
     bounds, K, N = constants.bounds, constants.design.K, scenario.agents
     first = np.zeros((plan.state_rows - scenario.plant.n, plan.nodes))
-    first[: len(plan.law_states), :N] = first_gains(plan).T
+    if law is not None:
+        first[: len(law.states), :N] = law.declared_start(scenario).T
     if plan.law is not None:
         own = first[len(plan.law_states) :]
         own[: plan.z_size, :N] = plan.law.first_states(N).T
@@ -70,46 +67,66 @@ def _law_fields(plan: BatchPlan, table: TermTable) -> dict[str, Any]:
         "law": plan.code,
         "layer": law.layer if law else 0,
         "shields": law is not None and law.shields,
+        "law_rows": len(plan.law_states),
+        "own_rows": len(first),
+        "state_rows": plan.state_rows,
+        "rows": plan.rows,
+        "first_states": first,
+        "lowest_states": np.array([float(s.lowest) for s in law.states.values()] if law else []),
         "K": np.ascontiguousarray(K),
         "KB": K @ scenario.plant.B,
         "K_offsets": K @ plan.offsets,
-        "c": constants.c,
-        "c2": constants.c2,
-        "kappa": constants.kappa,
         "gamma": bounds.gamma,
         "d": np.array(bounds.own_d),
         "e": np.array(bounds.e),
         "upsilon": np.array(bounds.own_upsilon),
         "drift": bounds.drift_d,
         "rho": table.rho if reads_rho(plan) else 0,
-        "g_low": np.array(scenario.input_gain_range.low),
-        "g_high": np.array(scenario.input_gain_range.high),
-        "own_rows": len(first),
-        "first_states": first,
-        **{key: np.array(scenario.parameter(key)) for key in ("tau", "epsilon", "phi", "psi")},
     }
 
 
-def reads_rho(plan: BatchPlan) -> bool:
-    """Whether a user's ρ is the bound that counts. An adaptive law's theorem needs d and e."""
-    return plan.scenario.protocol.rho is not None and plan.code != loop_block.ADAPTIVE
-
-
-def _budget_fields(plan: BatchPlan) -> dict[str, Any]:
-    if plan.feedback is None or plan.code != loop_block.BUDGET:
-        return {}
-    scenario, constants = plan.scenario, constants_of(plan.scenario)
-    A, P = scenario.plant.A, constants.design.P
-    B_plus = budget.left_inverse(scenario.plant.B, P)
+def _sampled_sizes(plan: BatchPlan) -> dict[str, Any]:
+    (n, p), runs = plan.scenario.plant.B.shape, plan.sampled is not None
     return {
-        "X": np.ascontiguousarray(np.linalg.inv(P)),
-        "B_plus": B_plus,
-        "B_plus_A": B_plus @ A,
-        "matched_drift": np.ascontiguousarray(B_plus @ budget.formation_drift(scenario).T),
-        "matched_upsilon": np.linalg.norm(B_plus, 2) * constants.bounds.upsilon,
-        "beta": budget.spending_rate(scenario),
-        "budget_decay": constants.rate(plan.feedback.forcing(scenario, constants)),
-        "credit": constants.credit,
+        "sampled": runs,
+        "proposes": plan.proposes,
+        "sampled_columns": plan.nodes * plan.lanes * runs,
+        "discrete_rows": p + 1,
+        "extreme_rows": (n + p) * plan.scoring,
+        "traced_links": plan.links if runs and plan.keeps else 0,
+    }
+
+
+def _link_fields(plan: BatchPlan) -> dict[str, Any]:
+    scenario, links, n = plan.scenario, plan.scenario.links, plan.scenario.plant.n
+    messages = links.faults or plan.spec.slots or (plan.law and plan.held)
+    two_ages = plan.sampled is not None and scenario.delay_steps > 0 and not links.stamped
+    return {
+        "cycle": len(scenario.graphs),
+        "dwell": scenario.dwell_steps,
+        "loss": links.loss,
+        "noise": links.noise,
+        "stamped": links.stamped,
+        "memory": (scenario.delay_steps + 1) * bool(messages),
+        "sent_size": n + plan.z_size,
+        "same_age_at": (n + plan.z_size) * two_ages,
+        "difference_size": n + plan.z_size + n * two_ages,
+        "kept_links": plan.links if plan.keeps else 0,
+    }
+
+
+def _observation_fields(plan: BatchPlan) -> dict[str, Any]:
+    spec, columns = plan.spec, np.arange(plan.spec.size, dtype=np.uint32)
+    return {
+        "features": spec.size,
+        "norm_at": spec.state_norm(columns),
+        "degree_at": spec.degree(columns),
+        "observed_states": len(spec.state(columns)),
+        "state_at": np.array(spec.state(columns)),
+        "heard_slots": spec.slots,
+        "weight_at": np.array(spec.link_weights(columns)),
+        "difference_at": np.array(spec.link_differences(columns)),
+        "action_limit": plan.scenario.action_limits,
     }
 
 
@@ -127,11 +144,7 @@ def _user_law_fields(plan: BatchPlan) -> tuple[dict[str, Any], list[Callback]]:
         "link_inputs": n + z + q + 1,
         "link_outputs": message + q,
     }
-    sampled = bool(callbacks) and plan.held
+    held = bool(callbacks) and plan.held
     values |= {"message_size": message, "z_size": z, "q_size": q, "link_rows": plan.link_rows}
-    values |= {
-        "sent_size": n + z,
-        "sampled_law": sampled,
-        "sampled_rows": plan.state_rows * sampled,
-    }
+    values |= {"held_law": held, "held_rows": plan.state_rows * held}
     return values | sizes | {"widest": max(sizes.values())}, callbacks

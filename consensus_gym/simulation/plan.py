@@ -6,11 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from consensus_gym.protocols.adaptive import Adaptive
 from consensus_gym.protocols.base import BuiltInLaw
-from consensus_gym.protocols.budget import BudgetShield
-from consensus_gym.protocols.shield import Shield
-from consensus_gym.protocols.static import Static
 from consensus_gym.protocols.user import Law, Part
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.topology import RandomGraphs
@@ -20,20 +16,13 @@ from consensus_gym.simulation.kernel import entry, loop_block
 from consensus_gym.simulation.observation import ObservationSpec, links_of
 from consensus_gym.values import Array
 
-# The branch of `kernel.laws` that runs each kind of law.
-_CODES: dict[type, int] = {
-    Static: loop_block.STATIC,
-    Adaptive: loop_block.ADAPTIVE,
-    Shield: loop_block.SHIELD,
-    BudgetShield: loop_block.BUDGET,
-}
-
 
 @dataclass(frozen=True)
 class BatchPlan:
     """`feedback` runs in continuous time, and so does a user's `law` unless it is `held`.
 
     `held_protocol` is the one whose held input comes from outside, if its certificate may apply.
+    `sampled` acts once in each step, and on its own action if it `proposes`.
     """
 
     scenario: Scenario
@@ -41,6 +30,8 @@ class BatchPlan:
     law: Law | None
     held: bool
     held_protocol: BuiltInLaw | None
+    sampled: BuiltInLaw | None
+    proposes: bool
     spec: ObservationSpec
     adversary: Adversary | None
     episodes: int
@@ -56,7 +47,7 @@ class BatchPlan:
     @cached_property
     def code(self) -> int:
         if self.feedback is not None:
-            return _CODES[type(self.feedback)]
+            return loop_block.KINDS[self.feedback.kind]
         return loop_block.HELD if self.held else loop_block.USER
 
     @cached_property
@@ -74,8 +65,8 @@ class BatchPlan:
 
     @property
     def law_states(self) -> tuple[str, ...]:
-        """The names of the built-in law's states."""
-        return self.feedback.states if self.feedback else ()
+        """The names of the built-in law's states that are integrated."""
+        return tuple(self.feedback.states) if self.feedback else ()
 
     @property
     def z_size(self) -> int:
@@ -85,15 +76,22 @@ class BatchPlan:
     def q_size(self) -> int:
         return self.law.link_states if self.law else 0
 
+    @property
+    def keeps(self) -> bool:
+        """Whether a link's last difference can be needed."""
+        return self.scenario.links.keep and self.scenario.links.loss > 0
+
     @cached_property
-    def link_rows(self) -> int:
-        """The rows that hold one state of every link there can be."""
+    def links(self) -> int:
+        """How many links there can be."""
         scenario, N = self.scenario, self.scenario.agents
-        if not self.q_size:
-            return 0
         fresh = isinstance(scenario.graph, RandomGraphs)
-        links = N * (N - 1) + len(scenario.pins) if fresh else len(links_of(scenario))
-        return -(-links // self.nodes)
+        return N * (N - 1) + len(scenario.pins) if fresh else len(links_of(scenario))
+
+    @property
+    def link_rows(self) -> int:
+        """The rows that hold one state of every link."""
+        return -(-self.links // self.nodes) if self.q_size else 0
 
     @property
     def state_rows(self) -> int:

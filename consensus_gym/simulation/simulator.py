@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from consensus_gym.errors import SimulationError, UsageError
 from consensus_gym.protocols.loop import ClosedLoop
+from consensus_gym.protocols.sampled import SAMPLED
 from consensus_gym.scenario.draws import per_agent
 from consensus_gym.scenario.graph import Graph
 from consensus_gym.scenario.model import Scenario
@@ -17,12 +18,13 @@ from consensus_gym.scenario.topology import RandomGraphs
 from consensus_gym.simulation import layout, reports
 from consensus_gym.simulation.adversary import Adversary
 from consensus_gym.simulation.compiler.jit import check_enabled, source_digest
+from consensus_gym.simulation.force_bound import largest_forces
 from consensus_gym.simulation.graph_table import GraphTable, fixed_graphs
 from consensus_gym.simulation.kernel import block, entry
 from consensus_gym.simulation.observation import neighbours_of, observation_spec
 from consensus_gym.simulation.plan import BatchPlan
 from consensus_gym.simulation.status import IDLE, OVER_BUDGET, PENDING, RUNNING
-from consensus_gym.simulation.trajectory import Trajectory, unpack
+from consensus_gym.simulation.trajectory import Trajectory, link_draws, unpack
 from consensus_gym.synthesis.constants import constants_of
 from consensus_gym.values import Array, finite_array, whole_number
 
@@ -66,22 +68,23 @@ class Simulator:
     ) -> None:
         check_enabled()
         self.task, self.loop = task, loop
-        self.scenario = scenario = task if loop.direct else loop.parameters(task)
+        self.scenario = scenario = task if loop.held_protocol else loop.parameters(task)
         self.size = size = _count(size, "The number of environments", MOST_ENVIRONMENTS)
         if loop.law is not None and not loop.held:
             scenario.check_continuous(f"The law {loop.law.name!r}")
         self.spec = observation_spec(scenario, loop.observation)
         # A tuner tries thousands of parameters, and cannot wait for each one's held certificate.
         laws = loop.feedback, loop.user_law, loop.held, None if loop.tuned else loop.held_protocol
+        sampled = loop.sampled, loop.policy is None and loop.law == SAMPLED
         self.plan = BatchPlan(
-            scenario, *laws, self.spec, adversary, size, scoring or record, record
+            scenario, *laws, *sampled, self.spec, adversary, size, scoring or record, record
         )
         self.threads = min(_count(threads, "threads", MOST_THREADS), self.plan.blocks)
         self._shared = layout.shared_fields(self.plan)
         self.arrays = self._shared.allocate(self.plan.blocks, self.threads)
         self.fresh_graphs = isinstance(scenario.graph, RandomGraphs)
         self._graphs = list(scenario.graphs) * (size if self.fresh_graphs else 1)
-        named = bool(self.spec.slots or self.plan.q_size)
+        named = bool(self.spec.slots or self.plan.q_size or self.plan.keeps)
         if self.fresh_graphs:
             self._graph_table = GraphTable(scenario, self._graphs, named)
         else:
@@ -288,9 +291,17 @@ class Simulator:
 
     @property
     def own_states(self) -> dict[str, Array]:
-        """The states of the built-in law by name, such as "budget"; each (size, N)."""
-        y, n = self._by_node("y")[:, : self.scenario.agents], self.scenario.plant.n
-        return {name: y[..., n + k] for k, name in enumerate(self.plan.law_states)}
+        """The states of the built-in law by name, each (size, N) or (size, N, p)."""
+        law, (n, p) = self.plan.feedback or self.plan.sampled, self.scenario.plant.B.shape
+        if law is None:
+            return {}
+        rows = self._by_node("discrete") if law.sampled else self._by_node("y")[..., n:]
+        return law.by_name(rows[:, : self.scenario.agents], p)
+
+    @property
+    def wanted(self) -> Array:
+        """The sampled protocol's b_i for the coming step, before the limit; (size, N, p)."""
+        return self._by_node("wanted")[:, : self.scenario.agents]
 
     @property
     def fixed_step(self) -> float:
@@ -307,8 +318,20 @@ class Simulator:
         samples = self.episodes["step"][0] + 1
         t = np.arange(samples) * self.scenario.dt
         t[-1] = self.arrays["clocks"]["t"].item(0)
-        y, u, error = (self.arrays[f"trace_{key}"][0, :samples] for key in ("y", "u", "error"))
-        return unpack(self.plan, self.graph(), t, y, u, error)
+        return unpack(self.plan, self.graph(), t, self.arrays)
+
+    def link_draws(self) -> tuple[NDArray[np.bool_], Array]:
+        """Whether each message of row 0's episode arrives, (steps, links), and the noise on it.
+
+        The noise is (steps, links, n), and the links are in the order of `links_of`.
+        """
+        return link_draws(self.plan, self.graph(), self.episodes["key"][0])
+
+    def largest_forces(self) -> Array:
+        """Under the sampled law, a bound on every ‖f_i‖ that each row has met, (size,)."""
+        N = self.scenario.agents
+        values, extremes = self._by_node("values")[:, :N], self._by_node("extremes")[:, :N]
+        return largest_forces(self.scenario, self._shared.values["terms"], values, extremes)
 
     def neighbours(self, row: int = 0) -> NDArray[np.intp]:
         """Whom each slot of the observation "links" hears in this row, shape (N, slots)."""

@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from consensus_gym.certificates.certificate import certify
-from consensus_gym.certificates.covering import certificate_for
+from consensus_gym.certificates.covering import envelope_ceiling
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.scenario.extent import own_scale
 from consensus_gym.simulation.kernel import block, loop_block
-from consensus_gym.simulation.law_fields import fastest_law_rate, first_gains
+from consensus_gym.simulation.law_fields import fastest_law_rate
 from consensus_gym.simulation.plan import BatchPlan
 from consensus_gym.simulation.tables import TermTable
 from consensus_gym.synthesis.constants import constants_of
@@ -22,7 +21,7 @@ MOST_USER_UNKNOWNS = 160  # the same for a user's law, which counts every state
 
 
 def divergence_fields(plan: BatchPlan) -> dict[str, Any]:
-    scenario, law = plan.scenario, plan.feedback
+    scenario = plan.scenario
     limit = scenario.divergence_limit or 1e3 * scenario.scale
     values = {
         "error_limit": limit**2,
@@ -33,22 +32,10 @@ def divergence_fields(plan: BatchPlan) -> dict[str, Any]:
     if scenario.divergence_limit:
         return values
     # The default limit must not end a run that stays under its envelope.
-    if plan.held_protocol is not None:
-        held, _ = certificate_for(scenario, ClosedLoop(law=plan.held_protocol))
-        if held is None or held.guaranteed is None or held.X is None:
-            return values
-        growth = float(np.linalg.cond(held.X)) * held.lam_max / held.lam
-        return values | {"envelope_limit": 2 * held.guaranteed, "envelope_growth": 2 * growth}
-    guaranteed = certify(scenario, law.name).guaranteed if law else None
-    if law is None or guaranteed is None:
+    ceiling = envelope_ceiling(scenario, ClosedLoop(law=plan.held_protocol, guard=plan.feedback))
+    if ceiling is None:
         return values
-    constants = constants_of(scenario)
-    level = law.level(scenario, constants, first_gains(plan))
-    growth = (1 + constants.credit) * constants.lam_max / (2 * constants.design.p_min)
-    return values | {
-        "envelope_limit": 2 * (guaranteed + constants.S * level),
-        "envelope_growth": 2 * constants.S * growth,
-    }
+    return values | {"envelope_limit": 2 * ceiling[0], "envelope_growth": 2 * ceiling[1]}
 
 
 def solver_fields(plan: BatchPlan, table: TermTable) -> dict[str, Any]:

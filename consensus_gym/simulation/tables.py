@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -103,6 +103,7 @@ class TermTable:
 
 
 _TABLES: WeakKeyDictionary[Scenario, TermTable] = WeakKeyDictionary()
+_OWN_RHO: WeakKeyDictionary[Scenario, Callback] = WeakKeyDictionary()
 
 
 def term_table(scenario: Scenario, adversary: Adversary | None = None) -> TermTable:
@@ -153,11 +154,21 @@ def _own_terms(scenario: Scenario) -> TermTable:
 
 def _adverse_terms(scenario: Scenario, adversary: Adversary) -> TermTable:
     N, table, bounds = scenario.agents, _plant_terms(scenario), constants_of(adversary.task).bounds
-    if scenario.protocol.rho is not None:
+    reach, rho = adversary.reach, scenario.protocol.rho
+    if reach.matched is not None:
+        own_plants = Range(reach.matched, reach.matched)
+        table.add_entries("matched", own_plants, block.LINEAR, block.UNCERTAINTY, range(N))
+    if rho is not None:
         own = term_table(scenario)
         table.rho, table.callbacks, table.timed = own.rho, own.callbacks[-1:], True
+    if rho is not None and reach.matched is not None:  # A law's ρ covers M_i x, and this must not.
+        if scenario not in _OWN_RHO:
+            alone = replace(rho, growth=np.zeros(N))
+            _OWN_RHO[scenario] = term_callback(scenario, alone, 1, range(N))
+        table.callbacks.append(_OWN_RHO[scenario])
+    own_rho = table.callbacks[-1].address if table.callbacks else 0
     moves = (
-        (block.UNCERTAINTY, range(N), bounds.own_d, bounds.e, adversary.cap, table.rho),
+        (block.UNCERTAINTY, range(N), reach.d, reach.e, reach.cap, own_rho),
         (block.LEADER_INPUT, range(N, table.nodes), bounds.gamma, 0.0, math.inf, 0),
         (block.DISTURBANCE, range(N), bounds.own_upsilon, 0.0, math.inf, 0),
     )

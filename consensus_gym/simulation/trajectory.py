@@ -1,18 +1,20 @@
-"""The record of one episode."""
+"""The record of one episode, and what its links drew."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from consensus_gym.scenario.graph import Graph
+from consensus_gym.simulation.kernel.random import LOSS_STREAM, NOISE_STREAM, derive, uniform
 from consensus_gym.simulation.observation import links_of
 from consensus_gym.simulation.plan import BatchPlan
 from consensus_gym.values import Array
 
 
 class Trajectory(NamedTuple):
-    """The arrays of a `Run`. `own` holds a built-in law's states by name, each (T + 1, N)."""
+    """The arrays of a `Run`. `own` holds the states of the law that the simulator ran, by name."""
 
     t: Array
     x: Array
@@ -23,18 +25,37 @@ class Trajectory(NamedTuple):
     z: Array | None
     q: Array | None
     links: NDArray[np.intp] | None
+    last_differences: Array | None = None
 
 
-def unpack(plan: BatchPlan, graph: Graph, t: Array, y: Array, u: Array, error: Array) -> Trajectory:
-    """From the kernel's trace, in which y is (T + 1, nodes, rows)."""
-    N, n = plan.scenario.agents, plan.scenario.plant.n
-    own = {name: y[:, :N, n + k] for k, name in enumerate(plan.law_states)}
-    first_z = n + len(own)
+def unpack(plan: BatchPlan, graph: Graph, t: Array, arrays: Mapping[str, Array]) -> Trajectory:
+    """From the kernel's traces of the first block, in which y is (T + 1, nodes, rows)."""
+    N, (n, p) = plan.scenario.agents, plan.scenario.plant.B.shape
+    keys = ("y", "u", "error", "discrete", "links")
+    y, u, error, discrete, kept = (arrays[f"trace_{key}"][0, : len(t)] for key in keys)
+    own = plan.feedback.by_name(y[:, :N, n:], p) if plan.feedback else {}
+    own |= plan.sampled.by_name(discrete[:, :N], p) if plan.sampled else {}
+    first_z = n + len(plan.law_states)
     z = y[:, :N, first_z : first_z + plan.z_size] if plan.z_size else None
-    q = links = None
-    if plan.q_size:
+    q = links = differences = None
+    if plan.q_size or kept.size:
         links = links_of(plan.scenario, graph)
-        by_state = y[..., first_z + plan.z_size :].swapaxes(1, 2).reshape(len(t), plan.q_size, -1)
-        q = by_state[..., : len(links)].swapaxes(1, 2)
+        differences = kept[:, : len(links)] if kept.size else None
+        if plan.q_size:
+            rows = y[..., first_z + plan.z_size :].swapaxes(1, 2)
+            q = rows.reshape(len(t), plan.q_size, -1)[..., : len(links)].swapaxes(1, 2)
     leader = y[:, N, :n] if plan.scenario.leader else None
-    return Trajectory(t, y[:, :N, :n], leader, u, error, own, z, q, links)
+    return Trajectory(t, y[:, :N, :n], leader, u, error, own, z, q, links, differences)
+
+
+def link_draws(plan: BatchPlan, graph: Graph, key: np.uint64) -> tuple[NDArray[np.bool_], Array]:
+    """The numbers that `kernel.sensing` draws in the episode with this key, for all its steps."""
+    scenario, n = plan.scenario, plan.scenario.plant.n
+    steps: Any = np.arange(scenario.steps)[:, None, None]
+    links: Any = (links_of(scenario, graph) @ (plan.nodes, 1))[:, None]
+    with np.errstate(over="ignore"):  # The generator's integers are meant to wrap around.
+        lose, blur = (derive(derive(key, name), steps) for name in (LOSS_STREAM, NOISE_STREAM))
+        chance: Any = uniform(lose, links)
+        radius, angle = (uniform(blur, 2 * (links * n + np.arange(n)) + k) for k in (0, 1))
+    noise = np.sqrt(-2.0 * np.log(1.0 - radius)) * np.cos(2.0 * np.pi * angle)
+    return chance[..., 0] >= scenario.links.loss, scenario.links.noise * noise

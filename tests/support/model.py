@@ -8,7 +8,8 @@ from itertools import pairwise
 from types import SimpleNamespace
 
 import numpy as np
-from scipy.integrate import solve_ivp
+from scipy.integrate import quad_vec, solve_ivp
+from scipy.linalg import expm
 
 DEFAULTS = {"kappa": 0.5, "tau": 10.0, "epsilon": 10.0, "phi": 0.05, "psi": 0.05, "credit": 4.0}
 DEFAULTS |= dict.fromkeys(("d", "e", "gamma", "upsilon", "d0", "e0"), 0.0)
@@ -52,10 +53,13 @@ class Model:
         self.x0 = np.array(table["initial"]["states"], dtype=float)
         (self.N, self.n), self.p = self.x0.shape, self.B.shape[1]
         self.leader = table.get("leader")
-        self.pins = np.isin(range(self.N), self.leader["pinned"] if self.leader else [])
+        pinned = self.leader["pinned"] if self.leader else {}
+        weights = pinned if isinstance(pinned, dict) else dict.fromkeys(pinned, 1.0)
+        self.pins = np.array([weights.get(i, 0.0) for i in range(self.N)])
         self.h = np.array(table.get("formation", {}).get("offsets", 0.0)) + 0 * self.x0
         parts, directed = graph.get("sequence", [graph]), graph.get("directed", False)
         graphs = [adjacency(part["edges"], self.N, directed) for part in parts]
+        self.hearing = [np.column_stack([a, self.pins]) for a in graphs]
         self.couplings = [self.coupling(a) for a in graphs]
         ideal = np.max([*graphs, *(a.T for a in graphs)], axis=0)
         self.H = self.coupling(ideal)
@@ -201,6 +205,33 @@ class Model:
             intervention=correction / table["duration"],
         )
 
+    def run_sampled(self, radio, actions=None):
+        """An episode of the sampled protocol, or of its shield around `actions` (steps, N, p)."""
+        table, law, dt = self.table, self.table["sampled"], self.table["dt"]
+        steps, limit = round(table["duration"] / dt), np.minimum(table["action_limit"], self.limit)
+        Phi, G = expm(self.A * dt), quad_vec(lambda t: expm(self.A * t) @ self.B, 0, dt)[0]
+        centred = self.h if self.leader else self.h - self.h.mean(axis=0)
+        start = self.leader["state"] if self.leader else np.zeros(self.n)
+        y = np.concatenate([self.x0.ravel(), start, np.zeros(2 * self.N + 3)])
+        felt, reserve, rows = np.zeros((self.N, self.p)), np.full(self.N, law["reserve"]), []
+        for k in range(steps):
+            x, leader, *_ = self.split(y)
+            weights, differences = radio.hear(np.vstack([x - self.h, leader]))
+            wanted = np.einsum("ij,ijk->ik", weights, differences) @ np.transpose(law["gain"])
+            wanted -= law["cancel"] * felt
+            b = np.clip(wanted, -limit, limit)
+            v = b if actions is None else np.clip(table["action_limit"] * actions[k], -limit, limit)
+            room, apart = law["band"] + reserve / dt, np.maximum(norms(v - b), 1e-300)
+            u = b + np.minimum(room / apart, 1.0)[:, None] * (v - b)
+            rows.append((x, u, felt, reserve, (b != wanted).any(axis=1), norms(u - v), differences))
+            spent = dt * np.maximum(norms(u - b) - law["band"], 0.0)
+            reserve = np.exp(-10 / steps) * np.maximum(reserve - spent, 0.0)
+            y = self._advance(y, k * dt, ("direct", self.H, u), None)
+            felt = ((self.split(y)[0] - centred) - (x - centred) @ Phi.T) @ np.linalg.pinv(G).T - u
+        names = ("x", "u", "felt", "reserve", "clipped", "changed", "differences")
+        record = dict(zip(names, map(np.array, zip(*rows, strict=True)), strict=True))
+        return SimpleNamespace(**record, cost=y[-3] + table["effort_weight"] * y[-2])
+
     def _advance(self, y, t, arguments, euler):
         dt = self.table["dt"]
         if euler:
@@ -221,7 +252,37 @@ class Model:
         agents = np.arange(self.N)
         owner = np.concatenate([agents.repeat(self.n), np.full(self.n, self.N), agents, agents])
         linked = np.eye(self.N + 1, dtype=bool)
-        linked[:-1, :-1], linked[:-1, -1] = self.H != 0, self.pins
+        linked[:-1, :-1], linked[:-1, -1] = self.H != 0, self.pins > 0
         pattern = np.zeros((size, size), dtype=bool)
         pattern[:-3, :-3] = linked[np.ix_(owner, owner)]
         return pattern
+
+
+class Radio:
+    """The links of a model, step by step. `arrived` and `noise` have a column for each link."""
+
+    def __init__(self, model, arrived, noise, stamped):
+        table, self.hearing = model.table, model.hearing
+        self.arrived, self.noise, self.stamped = arrived, noise, stamped
+        self.links = np.argwhere(np.max(self.hearing, axis=0) > 0)
+        self.keep = table["links"].get("keep", False)
+        self.age = round(table["links"].get("delay", 0.0) / table["dt"])
+        self.dwell = round(table["graph"].get("dwell", table["duration"]) / table["dt"])
+        self.sent, self.last = [], {}
+
+    def hear(self, nodes):
+        """The weights (N, N + 1) and the differences (N, N + 1, n), given what all nodes send."""
+        k = len(self.sent)
+        self.sent.append(nodes)
+        then, graph = (
+            self.sent[max(k - self.age, 0)],
+            self.hearing[k // self.dwell % len(self.hearing)],
+        )
+        weights, differences = 0 * graph, np.zeros((*graph.shape, nodes.shape[1]))
+        for link, (i, j) in enumerate(self.links):
+            if graph[i, j] and self.arrived[k, link]:
+                own = then[i] if self.stamped else nodes[i]
+                self.last[i, j] = own - then[j] - self.noise[k, link]
+            if (i, j) in self.last and (self.keep or self.arrived[k, link]):
+                weights[i, j], differences[i, j] = graph[i, j], self.last[i, j]
+        return weights, differences

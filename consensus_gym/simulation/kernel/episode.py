@@ -17,9 +17,9 @@ from consensus_gym.simulation.kernel.loop_block import (
     EFFORT,
     ERROR,
     HELD,
-    SHIELD,
 )
 from consensus_gym.simulation.kernel.random import derive, uniform
+from consensus_gym.simulation.kernel.sampled import begin_sampled, shield_actions
 from consensus_gym.simulation.kernel.scoring import (
     begin_score,
     record,
@@ -27,7 +27,7 @@ from consensus_gym.simulation.kernel.scoring import (
     score_limits,
     score_step,
 )
-from consensus_gym.simulation.kernel.sensing import observe
+from consensus_gym.simulation.kernel.sensing import forget_links, observe
 from consensus_gym.simulation.kernel.terms import load_moves
 from consensus_gym.simulation.kernel.user_law import advance_user_states, sample_user_law
 from consensus_gym.simulation.status import (
@@ -65,6 +65,9 @@ def restart(sim: Block) -> None:
         _set_scales(sim, lane)
         sim.breaches[lane].node = -1
         begin_score(sim, lane)
+        forget_links(sim, lane)
+        if sim.sampled:
+            begin_sampled(sim, lane)
     if sim.flow_width:
         find_flows(sim)
     observe(sim)
@@ -131,9 +134,10 @@ def step(sim: Block) -> None:
         score_input(sim)
         if sim.outcomes[0].status == RUNNING:
             record(sim)
-    if sim.sampled_law:
+    if sim.held_law:
         advance_user_states(sim)
-    for lane in range(sim.lanes if sim.limited or (sim.scoring and sim.law == HELD) else 0):
+    counted = sim.limited or (sim.scoring and sim.law == HELD)
+    for lane in range(sim.lanes if counted and not sim.sampled else 0):
         if sim.outcomes[lane].status == RUNNING:
             score_limits(sim, lane, sim.dt if sim.law == HELD else 0.0)
     if sim.flow_width:
@@ -159,12 +163,15 @@ def _load_actions(sim: Block) -> None:
             for lane in range(sim.lanes):
                 action = read(sim.actions, source + lane * each, 0.0)
                 write(sim.v, target + lane, limit * clip(action, 1.0))
-    if sim.sampled_law and sim.outcomes[0].status == RUNNING:
+    if sim.held_law and sim.outcomes[0].status == RUNNING:
         sample_user_law(sim)
     if sim.move_size:
         load_moves(sim)
     if sim.law == HELD:
-        copy(sim.u, sim.v)
+        if sim.sampled:
+            shield_actions(sim)
+        else:
+            copy(sim.u, sim.v)
         if sim.limited:
             saturate(sim)
     for c in range(sim.state_rows * sim.columns, sim.y.size):
@@ -210,7 +217,7 @@ def _finish(sim: Block, lane: int) -> None:
         episode.graph = episode.step // sim.dwell % sim.cycle
     for i in range(sim.agents):
         write(sim.rewards, lane * sim.agents + i, 0.0 - read(sim.costs, i * sim.lanes + lane, 0.0))
-    if sim.law == SHIELD or sim.law == BUDGET:
+    if sim.law != HELD and sim.shields:
         correction = 0.0
         for i in range(sim.agents):
             correction += sim.y[sim.state_rows + CORRECTION, i]

@@ -1,54 +1,49 @@
-"""A built-in protocol for an input that is held for dt, from each agent's observation alone."""
+"""A protocol of the paper's form for an input that is held for dt, from observations alone."""
 
 import math
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
-from consensus_gym.protocols import adaptive, static
+from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.protocols.layer import held_gain
-from consensus_gym.simulation.compiler.jit import entry_point
+from consensus_gym.simulation.compiler.jit import entry_point, inlined
 from consensus_gym.simulation.kernel import laws  # noqa: F401  # It compiles the formulas.
-from consensus_gym.simulation.kernel.block import Matrix
-
-_SETTINGS = "c c2 gamma kappa d e tau epsilon phi psi dt loop_norm g_low g_high"
-SETTINGS = np.dtype([(name, "f8") for name in _SETTINGS.split()])
+from consensus_gym.values import Array
 
 
-@entry_point
-def held_law(
-    seen: Matrix, K: Matrix, settings: NDArray[Any], layer: int, gains: Matrix, inputs: Matrix
-) -> None:
-    """Fill `inputs` (rows, p) from `seen` (rows, features), and advance `gains` (rows, 0 to 2).
+@cache
+def held_form(kind: type[BuiltInLaw]) -> Callable[..., None]:
+    """Compile the function that fills `inputs` (rows, p) by `kind.held`."""
+    held = inlined(kind.held)
 
-    Row r uses settings[r % len(settings)].
-    """
-    p, n = K.shape
-    for row in range(len(seen)):
-        own, w = settings[row % len(settings)], inputs[row]
-        square = 0.0
-        for r in range(p):
-            w[r] = 0.0
-            for j in range(n):
-                w[r] += K[r, j] * seen[row, j]
-            square += w[r] * w[r]
-        w_norm, state_norm, degree = math.sqrt(square), seen[row, n], seen[row, n + 1]
-        if gains.shape[1]:
-            d_drive, e_drive = adaptive.drives(w_norm, state_norm)
-            d_bar, e_bar = (
-                adaptive.after_hold(gains[row, 0], d_drive, own.tau, own.phi, own.dt),
-                0.0,
-            )
-            gains[row, 0] = d_bar
-            if gains.shape[1] == 2:
-                e_bar = adaptive.after_hold(gains[row, 1], e_drive, own.epsilon, own.psi, own.dt)
-                gains[row, 1] = e_bar
-            R = adaptive.push(d_bar, e_bar, state_norm)
-            k = adaptive.gain(w_norm, d_bar, R, own.kappa, layer)
-        else:
-            rho = own.d + own.e * state_norm
-            k = static.gain(w_norm, rho, own.c, own.c2, own.gamma, own.kappa, layer, own.g_low)
-        k = held_gain(k, own.dt * own.loop_norm * degree * own.g_high)
-        for r in range(p):
-            w[r] *= k
+    def held_law(
+        norm_at: int,
+        degree_at: int,
+        layer: int,
+        lowest: Array,
+        seen: Array,
+        K: Array,
+        settings: NDArray[Any],
+        states: Array,
+        inputs: Array,
+    ) -> None:
+        p, n = K.shape
+        for row in range(len(seen)):
+            own, w, square = settings[row % len(settings)], inputs[row], 0.0
+            for r in range(p):
+                w[r] = 0.0
+                for j in range(n):
+                    w[r] += K[r, j] * seen[row, j]
+                square += w[r] * w[r]
+            k = held(own, math.sqrt(square), seen[row, norm_at], layer, states[row])
+            k = held_gain(k, own.dt * own.loop_norm * seen[row, degree_at] * own.g_high)
+            for r in range(p):
+                w[r] *= k
+            for j in range(len(lowest)):
+                states[row, j] = max(states[row, j], lowest[j])
+
+    held_law.__qualname__ = f"held_{kind.kind}"  # Each law has its own file in the cache.
+    return entry_point(held_law)

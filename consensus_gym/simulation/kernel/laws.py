@@ -116,9 +116,10 @@ def _shield(sim: Block, i: int) -> float:
 @inlined
 def bound_states(sim: Block) -> None:
     """After a step of the solver, bring the law's states in sim.y back within their bounds."""
-    for r in range(unsigned(sim.n), unsigned(sim.n + sim.law_rows)):
+    for r in range(sim.law_rows):
+        states = sim.y[unsigned(sim.n + r)]
         for i in range(sim.agents):
-            sim.y[r, i] = larger(sim.y[r, i], 0.0)
+            states[i] = larger(states[i], sim.lowest_states[r])
 
 
 @needs("closed")
@@ -130,7 +131,7 @@ def budget_rates(sim: Block, stage: int) -> None:
         work = 0.0
         for r in range(sim.p):
             m = product(sim.B_plus, r, out, i) - product(sim.B_plus_A, r, sim.trial, i)
-            work += sim.w[r, i] * (m + sim.matched_drift[r, i])
+            work += sim.w[r, i] * (m + sim.matched_drift[i, r])
         sim.feedback[i].work, w_norm = work, norm(sim.w, sim.p, i)
         out[row, i] = budget.rate(
             sim.trial[row, i], work, w_norm, sim.c, sim.gamma, sim.kappa, sim.budget_decay
@@ -145,4 +146,4 @@ def open_budgets(sim: Block) -> None:
         s_X_s = 0.0
         for k in range(sim.n):
             s_X_s += sim.signals[k, i] * product(sim.X, k, sim.signals, i)
-        sim.y[sim.n, i] = budget.first_budget(s_X_s, sim.signals[sim.n + 1, i], sim.credit)
+        sim.y[sim.n, i] = budget.first_budget(s_X_s, sim.signals[sim.degree_at, i], sim.credit)

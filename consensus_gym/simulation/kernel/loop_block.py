@@ -11,6 +11,8 @@ from consensus_gym.simulation.compiler.frame import Indices, Items, Reals, recor
 
 # The law that runs in continuous time. With HELD there is none, and the action is the input.
 HELD, STATIC, ADAPTIVE, SHIELD, BUDGET, USER = range(6)
+# The branch of `laws` for each `BuiltInLaw.kind`.
+KINDS = {"static": STATIC, "adaptive": ADAPTIVE, "shield": SHIELD, "budget": BUDGET}
 # The integrals over a step, in the rows of y after the states.
 ERROR, EFFORT, CORRECTION = range(3)
 
@@ -20,7 +22,7 @@ FEEDBACK = record_type("c R k g work state_norm k_d k_e d_w e_w", "saturated")
 OUTCOME = record_type("reward squared_error intervention", "status")
 SCORE = record_type(
     "target cost effort tail_error settling_time peak_input variation intervention "
-    "limited corrected last_limited largest_state",
+    "limited corrected last_limited largest_state largest_error largest_demand",
     "evaluations",
 )
 
@@ -36,7 +38,9 @@ class LawFields:
     state_rows: int  # n + law_rows + the rows of a user's law
     rows: int  # state_rows + integrals
     first_states: Annotated[Reals, "own_rows nodes"]
+    lowest_states: Annotated[Reals, "law_rows"]
 
+    # A field that is named like one of the law's `parameters` is filled with it.
     K: Annotated[Reals, "p n"]
     KB: Annotated[Reals, "p p"]
     K_offsets: Annotated[Reals, "p nodes"]
@@ -68,11 +72,42 @@ class BudgetFields:
     X: Annotated[Reals, "n n"]
     B_plus: Annotated[Reals, "p n"]
     B_plus_A: Annotated[Reals, "p n"]
-    matched_drift: Annotated[Reals, "p agents"]
+    matched_drift: Annotated[Reals, "agents p"]
     matched_upsilon: Annotated[Reals, "agents"]  # ‖B⁺‖υ_i
     beta: float
     budget_decay: float
     credit: float
+
+
+class SampledFields:
+    """The sampled protocol and its shield. The names are those of `SampledDesign`."""
+
+    sampled: int
+    proposes: int  # whether the protocol itself gives the action
+    gain: Annotated[Reals, "p n"]
+    cancel: float
+    band: float
+    reserve: float
+    fade: float
+    limit: Annotated[Reals, "p"]
+    L: Annotated[Reals, "p n"]
+    L_Phi: Annotated[Reals, "p n"]
+    L_G: Annotated[Reals, "p p"]
+    L_offsets: Annotated[Reals, "p agents"]  # L (I − Φ) h_i
+
+    sampled_columns: int  # `columns`, or 0 without this law
+    discrete_rows: int  # p + 1
+    extreme_rows: int  # n + p while scores are kept, else 0
+    discrete: Annotated[Reals, "discrete_rows sampled_columns", "block"]  # f̂_i, then E_i
+    unforced: Annotated[Reals, "p sampled_columns", "block"]  # L x_i, had no force acted
+    wanted: Annotated[Reals, "p sampled_columns", "block"]  # b_i before the limit
+    extremes: Annotated[Reals, "extreme_rows sampled_columns", "block"]  # of |x_i| and |u_i|
+    trace_discrete: Annotated[Reals, "samples sampled_columns discrete_rows", "block"]
+    traced_links: int  # `kept_links` under this law, else 0
+    trace_links: Annotated[Reals, "samples traced_links n", "block"]
+
+    running: Annotated[Reals, "lanes", "thread"]  # 1 or 0
+    same_age: Annotated[Reals, "n sampled_columns", "thread"]  # s_i, if the observed one is not
 
 
 class UserLawFields:
@@ -80,7 +115,7 @@ class UserLawFields:
 
     agent_function: int
     link_function: int
-    sampled_law: int  # whether it gives the held action
+    held_law: int  # whether it gives the held action
     message_size: int
     z_size: int
     q_size: int
@@ -90,7 +125,7 @@ class UserLawFields:
     link_inputs: int
     link_outputs: int
     widest: int  # the most arguments or results of any function
-    sampled_rows: int  # `state_rows` for a held law, else 0
+    held_rows: int  # `state_rows` for a held law, else 0
 
     argument: Annotated[Reals, "widest", "thread"]
     result: Annotated[Reals, "widest", "thread"]
@@ -98,7 +133,7 @@ class UserLawFields:
     agent_out: Annotated[Reals, "agent_outputs", "thread"]
     link_in: Annotated[Reals, "link_inputs", "thread"]
     link_out: Annotated[Reals, "link_outputs", "thread"]
-    held_rates: Annotated[Reals, "sampled_rows columns", "thread"]
+    held_rates: Annotated[Reals, "held_rows columns", "thread"]
 
 
 class LinkFields:
@@ -121,14 +156,29 @@ class LinkFields:
     memory: int  # the delay in steps, plus one; 0 if no message is looked at alone
     sent_size: int  # n + z_size
     history: Annotated[Reals, "memory sent_size columns", "block"]
+    stamped: int
+    # A link gives [x_i − x_j, z_i − z_j]. Where those are of two ages, the sampled law's x_i − x_j
+    # of one age follows them.
+    same_age_at: int  # where that starts
+    difference_size: int
+    difference: Annotated[Reals, "difference_size", "thread"]
+    kept_links: int  # how many links remember their last difference
+    last_differences: Annotated[Reals, "lanes kept_links difference_size", "block"]
+    heard: Annotated[Items, np.bool_, "lanes kept_links", "block"]  # whether any has arrived
 
 
 class ObservationFields:
     """What the agents see, and the actions that answer it."""
 
     features: int
-    full: int  # whether x_i is observed
+    # Where `ObservationSpec` puts each field. s_i comes first.
+    norm_at: int
+    degree_at: int
+    observed_states: int  # n or 0
+    state_at: Annotated[Indices, "observed_states"]
     heard_slots: int  # the links that are observed
+    weight_at: Annotated[Indices, "heard_slots"]
+    difference_at: Annotated[Indices, "heard_slots n"]
     observations: Annotated[Items, np.float32, "lanes agents features", "block"]
     actions: Annotated[Reals, "lanes agents p", "block"]
     action_limit: Annotated[Reals, "p"]
@@ -159,6 +209,12 @@ class ScoreFields:
 
 
 class LoopFields(
-    LawFields, BudgetFields, UserLawFields, LinkFields, ObservationFields, ScoreFields
+    LawFields,
+    BudgetFields,
+    SampledFields,
+    UserLawFields,
+    LinkFields,
+    ObservationFields,
+    ScoreFields,
 ):
     """All the groups above."""

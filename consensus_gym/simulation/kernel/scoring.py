@@ -5,7 +5,7 @@ import math
 from consensus_gym.simulation.compiler.jit import compiled
 from consensus_gym.simulation.kernel.algebra import norm
 from consensus_gym.simulation.kernel.block import Block
-from consensus_gym.simulation.kernel.loop_block import BUDGET, HELD, SHIELD
+from consensus_gym.simulation.kernel.loop_block import HELD
 from consensus_gym.simulation.status import DIVERGED, OVERFLOWED, RUNNING
 
 
@@ -15,6 +15,7 @@ def begin_score(sim: Block, lane: int) -> None:
     score.cost = score.effort = score.tail_error = score.intervention = 0.0
     score.peak_input = score.variation = 0.0
     score.limited = score.corrected = score.last_limited = score.largest_state = 0.0
+    score.largest_error = score.largest_demand = 0.0
     score.evaluations = 0
     if sim.scoring:
         _score_states(sim, lane)
@@ -42,6 +43,7 @@ def score_input(sim: Block) -> None:
 @compiled
 def _score_states(sim: Block, lane: int) -> None:
     score = sim.scores[lane]
+    score.largest_error = max(score.largest_error, sim.outcomes[lane].squared_error)
     for i in range(sim.agents):
         score.largest_state = max(score.largest_state, norm(sim.y, sim.n, i * sim.lanes + lane))
 
@@ -49,7 +51,7 @@ def _score_states(sim: Block, lane: int) -> None:
 @compiled
 def score_limits(sim: Block, lane: int, seconds: float) -> None:
     """Count sim.u as the input for so many seconds: where it is at a limit, and corrected."""
-    score, shields = sim.scores[lane], sim.law == SHIELD or sim.law == BUDGET
+    score = sim.scores[lane]
     for i in range(sim.agents):
         limited = False
         for r in range(sim.p):
@@ -59,7 +61,7 @@ def score_limits(sim: Block, lane: int, seconds: float) -> None:
         if limited:
             score.limited += seconds / sim.agents
             score.last_limited = (sim.episodes[lane].step + 1) * sim.dt
-        if shields and sim.feedback[i].k > 0.0:
+        if sim.shields and sim.feedback[i].k > 0.0:
             score.corrected += seconds / sim.agents
 
 

@@ -16,6 +16,7 @@ from consensus_gym.simulation.kernel.random import (
     normal,
     uniform,
 )
+from consensus_gym.simulation.kernel.sampled import feel
 from consensus_gym.simulation.observation import OBSERVATION_LIMIT
 
 
@@ -23,7 +24,7 @@ from consensus_gym.simulation.observation import OBSERVATION_LIMIT
 def observe(sim: Block) -> None:
     """Fill every lane's observations. Those of a lane that has not moved stay as they were."""
     n, y, signals, z = sim.n, sim.y, sim.signals, sim.shifted
-    norms = signals[unsigned(n)]
+    norms = signals[unsigned(sim.norm_at)]
     for k in range(n):
         for c in range(sim.columns):
             z[k, c] = y[k, c] - sim.offsets[k, c]
@@ -35,13 +36,16 @@ def observe(sim: Block) -> None:
             _listen(sim, lane, 0.0)
     else:
         _listen(sim, 0, lane_zero(sim))
-    for c in range(sim.full * n * sim.columns):
-        signals.flat[unsigned((n + 2) * sim.columns + c)] = y.flat[c]
+    for k in range(sim.observed_states):
+        for c in range(sim.columns):
+            signals[sim.state_at[k], c] = y[k, c]
     for lane in range(sim.lanes if sim.memory else 0):
         _hear_messages(sim, lane)
     for c in range(signals.size):
         sim.rounded.flat[c] = clip(signals.flat[c], OBSERVATION_LIMIT)
     _hand_out(sim)
+    if sim.sampled:
+        feel(sim)
 
 
 @inlined
@@ -50,7 +54,7 @@ def _listen(sim: Block, lane: int, zero: Any) -> None:
     graph = sim.episodes[lane].graph
     for i in range(sim.agents):
         c = i * sim.lanes + lane
-        write(sim.signals, (sim.n + 1) * sim.columns + c, zero + sim.degrees[unsigned(graph), i])
+        write(sim.signals, sim.degree_at * sim.columns + c, zero + sim.degrees[unsigned(graph), i])
         for k in range(sim.n):
             s = disagreement(sim, graph, sim.shifted, k * sim.columns + lane, i, zero)
             write(sim.signals, k * sim.columns + c, s)
@@ -78,38 +82,54 @@ def _hear_messages(sim: Block, lane: int) -> None:
             now[n + k, c] = sim.y[n + sim.law_rows + k, c]
     for i in range(sim.agents):
         own = i * sim.lanes + lane
-        for k in range(n + 1, n + 2 + sim.heard_slots * (n + 1)):
-            signals[k, own] = 0.0
+        signals[unsigned(sim.degree_at), own] = 0.0
         for k in range(n):
             signals[k, own] = 0.0
+        for k in range(n if sim.same_age_at else 0):
+            sim.same_age[k, own] = 0.0
+        for slot in range(sim.heard_slots):
+            signals[sim.weight_at[slot], own] = 0.0
+            for k in range(n):
+                signals[sim.difference_at[slot, k], own] = 0.0
         for arc in range(sim.starts[graph, i], sim.starts[graph, i + 1]):
             if not receive(sim, lane, i, arc):
                 continue
             weight = sim.weights[graph, arc]
-            signals[n + 1, own] += weight
+            signals[unsigned(sim.degree_at), own] += weight
             for k in range(n):
-                signals[k, own] += weight * sim.link_in[k]
+                signals[k, own] += weight * sim.difference[k]
+            for k in range(n if sim.same_age_at else 0):
+                sim.same_age[k, own] += weight * sim.difference[unsigned(sim.same_age_at + k)]
             if sim.heard_slots:
-                slot = n + 2 + int(sim.link_slots[graph, arc]) * (n + 1)
-                signals[slot, own] = weight
+                slot = sim.link_slots[graph, arc]
+                signals[sim.weight_at[slot], own] = weight
                 for k in range(n):
-                    signals[slot + 1 + k, own] = sim.link_in[k]
+                    signals[sim.difference_at[slot, k], own] = sim.difference[k]
+
+
+@compiled
+def forget_links(sim: Block, lane: int) -> None:
+    for link in range(sim.kept_links):
+        sim.heard[lane, link] = False
+        for k in range(sim.difference_size):
+            sim.last_differences[lane, link, k] = 0.0
 
 
 @compiled
 def receive(sim: Block, lane: int, i: int, arc: int) -> bool:
-    """Whether this arc's message arrives. If so, sim.link_in starts with [x_i − x_j, z_i − z_j].
+    """Whether this arc gives a difference in this step, which is then in sim.difference.
 
-    The agent's own part is current and exact; the neighbour's is late and noisy.
+    The neighbour's part is late and noisy. The agent's own is exact, and current unless the
+    links are stamped. A second call in the same step gives the same.
     """
     episode, n = sim.episodes[lane], sim.n
     j = int(sim.speakers[episode.graph, arc])
-    link = i * sim.nodes + j
+    link, own = i * sim.nodes + j, i * sim.lanes + lane
     if sim.loss and uniform(_stream(episode, LOSS_STREAM), link) < sim.loss:
-        return False
-    now = sim.history[episode.step % sim.memory]
+        return sim.kept_links > 0 and _recall(sim, lane, sim.link_ids[episode.graph, arc])
     # Until the first delay has passed, agents hear the initial states.
     sent = sim.history[max(episode.step - (sim.memory - 1), 0) % sim.memory]
+    mine = sent if sim.stamped else sim.history[episode.step % sim.memory]
     for k in range(sim.sent_size):
         message = sent[k, j * sim.lanes + lane]
         if sim.noise and k < n:
@@ -117,8 +137,26 @@ def receive(sim: Block, lane: int, i: int, arc: int) -> bool:
         elif sim.noise:
             index = link * sim.z_size + k - n
             message += sim.noise * normal(_stream(episode, LAW_NOISE_STREAM), index)
-        sim.link_in[k] = now[k, i * sim.lanes + lane] - message
+        sim.difference[k] = mine[k, own] - message
+        if sim.same_age_at and k < n:
+            sim.difference[sim.same_age_at + k] = sent[k, own] - message
+    if sim.kept_links:
+        _keep(sim, lane, sim.link_ids[episode.graph, arc])
     return True
+
+
+@inlined
+def _keep(sim: Block, lane: int, link: int) -> None:
+    sim.heard[lane, link] = True
+    for k in range(sim.difference_size):
+        sim.last_differences[lane, link, k] = sim.difference[k]
+
+
+@inlined
+def _recall(sim: Block, lane: int, link: int) -> bool:
+    for k in range(sim.difference_size):
+        sim.difference[k] = sim.last_differences[lane, link, k]
+    return bool(sim.heard[lane, link])
 
 
 @compiled

@@ -31,7 +31,10 @@ def stiffness(sim: Block) -> float:
 
 @inlined
 def linearise_states(sim: Block, i: int) -> None:
-    """How k_i depends on the law's own states, and their rates on w_i along w_i."""
+    """How k_i depends on the law's own states, and their rates on w_i along w_i.
+
+    For any other law these stay zero. Newton's iteration then takes longer, to the same result.
+    """
     feedback, w_norm = sim.feedback[i], larger(norm(sim.w, sim.p, i), 1e-100)
     if sim.law == BUDGET:
         correcting = feedback.k > 0.0
@@ -44,13 +47,13 @@ def linearise_states(sim: Block, i: int) -> None:
         if correcting:
             slope += input_gain(sim, i) / feedback.g * (2 * sim.c * w_norm + feedback.R)
         feedback.d_w, feedback.k_e, feedback.e_w = slope / w_norm, 0.0, 0.0
-        return
-    inside = feedback.R * w_norm <= sim.kappa
-    by_R = 2 * feedback.R / sim.kappa if inside else 1.0 / w_norm
-    state_norm = feedback.state_norm if sim.law_rows == 2 else 0.0
-    feedback.k_d, feedback.k_e = 1.0 + by_R, by_R * state_norm
-    feedback.d_w = sim.tau[i] * (2.0 + 1.0 / w_norm)
-    feedback.e_w = sim.epsilon[i] * state_norm / w_norm
+    elif sim.law == ADAPTIVE:
+        inside = feedback.R * w_norm <= sim.kappa
+        by_R = 2 * feedback.R / sim.kappa if inside else 1.0 / w_norm
+        feedback.k_d, feedback.d_w = 1.0 + by_R, sim.tau[i] * (2.0 + 1.0 / w_norm)
+        if sim.law_rows == 2:
+            feedback.k_e = by_R * feedback.state_norm
+            feedback.e_w = sim.epsilon[i] * feedback.state_norm / w_norm
 
 
 @inlined

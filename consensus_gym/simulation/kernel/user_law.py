@@ -75,9 +75,12 @@ def evaluate_agent(sim: Block, y: Matrix, i: int, t: float, out: Matrix) -> None
     for k in range(sim.message_size):
         sim.agent_in[k] = 0.0
     for arc in range(sim.starts[graph, i], sim.starts[graph, i + 1]):
-        if not sim.sampled_law:
+        if not sim.held_law:
             compare(sim, y, i, arc)
-        elif not receive(sim, 0, i, arc):
+        elif receive(sim, 0, i, arc):
+            for k in range(sim.sent_size):
+                sim.link_in[k] = sim.difference[k]
+        else:
             continue
         call_link(sim, y, arc, t, 0, 0.0)
         for k in range(sim.message_size):
@@ -121,7 +124,8 @@ def sample_user_law(sim: Block) -> None:
     for i in range(sim.agents):
         evaluate_agent(sim, sim.y, i, sim.episodes[0].step * sim.dt, sim.held_rates)
         for r in range(sim.p):
-            u = sim.agent_out[r]
+            u, score = sim.agent_out[r], sim.scores[0]
+            score.largest_demand = max(score.largest_demand, abs(u) / sim.action_limit[r])
             sim.v[r, i] = clip(u, sim.action_limit[r]) if abs(u) < math.inf else math.nan
     for c in _own_entries(sim):
         if not abs(sim.held_rates.flat[c]) < math.inf:

@@ -1,0 +1,93 @@
+"""A bound on the force f_i that an episode met at any time, and not only at its samples.
+
+Within a step, entry by entry,
+
+    |x(τ)| ≤ sup|e^(Aτ)| |x(0)| + ∫|e^(As)| ds (|B| (g|u| + |f|) + |ω|)
+
+and the terms bound |f| and |ω| by |x|. The state cannot leave a box that this maps into itself.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from consensus_gym.scenario.model import Scenario
+from consensus_gym.simulation.kernel import block
+from consensus_gym.synthesis.constants import constants_of
+from consensus_gym.values import Array
+
+_UNKNOWN = 1e100  # Unlike infinity, it gives zero when a gain of zero multiplies it.
+_MOST_ROUNDS, _WIDENING = 200, 1.001
+
+
+def largest_forces(
+    scenario: Scenario, terms: NDArray[Any], values: Array, extremes: Array
+) -> Array:
+    """A bound on every ‖f_i‖ in each episode, (episodes,); infinite where none is known.
+
+    Args:
+        values: what each agent drew, (episodes, N, slots).
+        extremes: the largest of each |x_i| and |u_i| at the samples, (episodes, N, n + p).
+    """
+    from scipy.linalg import expm
+
+    A, B, terms = scenario.plant.A, scenario.plant.B, terms[terms["first"] < scenario.agents]
+    if not (terms["channel"] == block.UNCERTAINTY).any():
+        return np.zeros(len(values))
+    fastest = np.abs(np.linalg.eigvals(np.abs(A))).max()
+    points = min(math.ceil(16 * (1 + fastest * scenario.dt)), 1024)
+    h, flow, largest, total = scenario.dt / points, np.eye(len(A)), 0 * A, 0 * A
+    step = expm(A * h)
+    for _ in range(points):
+        largest, total, flow = np.maximum(largest, np.abs(flow)), total + np.abs(flow), flow @ step
+    x, u = np.split(extremes, [len(A)], axis=-1)
+    u = u * scenario.input_gain_range.high[:, None]
+    with np.errstate(all="ignore"):
+        between = expm(np.abs(A) * h)  # It covers the times between two points.
+        box = free = _times(largest @ between, x)
+        for _ in range(_MOST_ROUNDS):
+            size, f, omega = _forces(scenario, terms, np.abs(values), box, u)
+            reached = free + _times(h * total @ between, _times(np.abs(B), u + f) + omega)
+            inside = (reached <= box).all(axis=-1)
+            if inside.all():
+                break
+            box = np.where(inside[..., None], box, _WIDENING * reached)
+    return np.asarray(np.where(inside & (size < math.sqrt(_UNKNOWN)), size, math.inf).max(axis=1))
+
+
+def _times(M: Array, x: Array) -> Array:
+    """Without BLAS, whose round-off would depend on the batch."""
+    return np.asarray(np.einsum("rk,eik->eir", M, x))
+
+
+def _forces(
+    scenario: Scenario, terms: NDArray[Any], sizes: Array, box: Array, u: Array
+) -> tuple[Array, Array, Array]:
+    """Bounds on ‖f_i‖, |f_i| and |ω_i| while |x_i| is within `box`. The terms of f_i come first."""
+    bounds, norm = constants_of(scenario).bounds, np.linalg.norm(box, axis=-1)
+    stated = _UNKNOWN if "f" in bounds.faults else bounds.own_d + bounds.e * norm
+    f, omega, adverse = np.zeros_like(u), np.zeros_like(box), np.zeros_like(norm)
+    for term in terms:
+        kind, size, source = term["kind"], sizes[..., term["slot"]], term["source"]
+        total = omega if term["channel"] == block.DISTURBANCE else f
+        if kind == block.ADVERSE:  # Its slots hold d, e and the cap.
+            rho = _UNKNOWN if term["address"] else size + sizes[..., term["slot"] + 1] * norm
+            size = np.minimum(rho, sizes[..., term["slot"] + 2])
+            if total is f:  # It may lie above d + e‖x‖, where it keeps to a user's ρ.
+                adverse, stated = size, _UNKNOWN
+            else:
+                omega += size[..., None]
+        elif kind == block.FUNCTION:
+            known = total is omega and "upsilon" not in bounds.faults
+            total += bounds.own_upsilon[:, None] if known else _UNKNOWN
+        elif kind == block.INPUT:
+            total[..., term["row"]] += size * ((u + f)[..., source] + adverse)
+        else:
+            x = box[..., source]
+            shapes = {block.LINEAR: x, block.SATURATION: np.minimum(x, 1.0)}
+            shapes[block.DEADZONE] = np.maximum(x - 1.0, 0.0)
+            total[..., term["row"]] += size * shapes.get(kind, 1.0)
+    size = np.minimum(np.linalg.norm(f, axis=-1) + adverse, stated)
+    return size, np.minimum(f + adverse[..., None], size[..., None]), omega

@@ -1,0 +1,137 @@
+"""The sampled protocol and its shield, as `SampledDesign` states them, on all lanes at once."""
+
+from typing import Any
+
+from consensus_gym.simulation.compiler.frame import lane_zero
+from consensus_gym.simulation.compiler.jit import compiled, inlined, vectorised
+from consensus_gym.simulation.compiler.lanes import larger, read, root, smaller, write
+from consensus_gym.simulation.kernel.algebra import clip
+from consensus_gym.simulation.kernel.block import Block, Matrix
+from consensus_gym.simulation.status import RUNNING
+
+
+@compiled
+def begin_sampled(sim: Block, lane: int) -> None:
+    """No force has been felt yet, and the reserve is whole."""
+    for i in range(sim.agents):
+        c = i * sim.lanes + lane
+        for r in range(sim.p):
+            sim.unforced[r, c] = _product(sim.L, r, sim.y, c, 0.0)
+        sim.discrete[sim.p, c] = sim.reserve
+        for r in range(sim.extreme_rows):
+            sim.extremes[r, c] = 0.0
+
+
+@vectorised
+def feel(sim: Block) -> None:
+    """Once the agents have observed, find f̂_i and b_i. A lane that has not moved keeps its own."""
+    zero, s = lane_zero(sim), sim.same_age if sim.same_age_at else sim.signals
+    for r in range(sim.p):
+        for i in range(sim.agents):
+            c, at = i * sim.lanes, r * sim.columns + i * sim.lanes
+            felt = _product(sim.L, r, sim.y, c, zero) - read(sim.unforced, at, zero)
+            write(sim.discrete, at, felt)
+            write(sim.wanted, at, _product(sim.gain, r, s, c, zero) - sim.cancel * felt)
+    if sim.samples:
+        _record(sim)
+
+
+@vectorised
+def shield_actions(sim: Block) -> None:
+    """Put in sim.u the point nearest to sim.v that the band and the reserve allow."""
+    for lane in range(sim.lanes):
+        sim.running[lane] = sim.outcomes[lane].status == RUNNING
+    zero = lane_zero(sim)
+    running, clipped, corrected, change = read(sim.running, 0, zero), zero, zero, zero
+    for i in range(sim.agents):
+        c, apart, beyond = i * sim.lanes, zero, zero
+        for r in range(sim.p):
+            at, limit = r * sim.columns + c, sim.limit[r]
+            wanted = read(sim.wanted, at, zero)
+            b = clip(wanted, limit)
+            # In this order a NaN stays, for the solver to see.
+            v = b if sim.proposes else smaller(limit, larger(-limit, read(sim.v, at, zero)))
+            write(sim.v, at, v)
+            write(sim.u, at, b)
+            apart, beyond = apart + (v - b) * (v - b), beyond + _size(wanted - b)
+        apart, at = root(apart), sim.p * sim.columns + c
+        reserve = read(sim.discrete, at, zero)
+        allowed = smaller(apart, sim.band + reserve * (1.0 / sim.dt))
+        left = sim.fade * larger(reserve - sim.dt * larger(allowed - sim.band, 0.0), 0.0)
+        write(sim.discrete, at, _blend(running, left, reserve))
+        share = smaller(allowed / apart, 1.0)
+        for r in range(sim.p):
+            at = r * sim.columns + c
+            write(sim.u, at, _blend(share, read(sim.v, at, zero), read(sim.u, at, zero)))
+        _remember(sim, i, running)
+        clipped, corrected = clipped + _sign(beyond), corrected + _sign(apart - allowed)
+        change = change + (apart - allowed)
+    write(sim.sums, 0, clipped)
+    write(sim.sums, sim.lanes, corrected)
+    write(sim.sums, 2 * sim.lanes, change)
+    _score(sim)
+
+
+@inlined
+def _remember(sim: Block, i: int, running: Any) -> None:
+    """Where this input alone would take the agent, and how large its state and input are."""
+    c, zero = i * sim.lanes, lane_zero(sim)
+    for r in range(sim.p):
+        at = r * sim.columns + c
+        moved = _product(sim.L_Phi, r, sim.y, c, zero) + _product(sim.L_G, r, sim.u, c, zero)
+        before = read(sim.unforced, at, zero)
+        write(sim.unforced, at, _blend(running, moved + sim.L_offsets[r, i], before))
+    for r in range(sim.extreme_rows):
+        at = r * sim.columns + c
+        value = read(sim.y, at, zero) if r < sim.n else read(sim.u, at - sim.n * sim.columns, zero)
+        write(sim.extremes, at, larger(running * _size(value), read(sim.extremes, at, zero)))
+
+
+@inlined
+def _score(sim: Block) -> None:
+    """Only a clip of b_i voids the proof, so a policy may use its whole action."""
+    share = 1.0 / sim.agents
+    for lane in range(sim.lanes):
+        if sim.running[lane]:
+            score = sim.scores[lane]
+            if sim.sums[0, lane]:
+                score.limited += sim.sums[0, lane] * share * sim.dt
+                score.last_limited = (sim.episodes[lane].step + 1) * sim.dt
+            score.corrected += sim.sums[1, lane] * share * sim.dt
+            sim.outcomes[lane].intervention = sim.sums[2, lane] * share
+
+
+@compiled
+def _record(sim: Block) -> None:
+    step = sim.episodes[0].step
+    for i in range(sim.agents):
+        for r in range(sim.discrete_rows):
+            sim.trace_discrete[step, i, r] = sim.discrete[r, i * sim.lanes]
+    for link in range(sim.traced_links):
+        for k in range(sim.n):
+            sim.trace_links[step, link, k] = sim.last_differences[0, link, sim.same_age_at + k]
+
+
+@inlined
+def _product(M: Matrix, row: int, x: Matrix, column: int, zero: Any) -> Any:
+    total = zero
+    for k in range(M.shape[1]):
+        total = total + read(M, row * M.shape[1] + k, 0.0) * read(x, k * x.shape[1] + column, zero)
+    return total
+
+
+@inlined
+def _blend(share: Any, a: Any, b: Any) -> Any:
+    """Exactly a where `share` is 1, and b where it is 0."""
+    return share * a + (1.0 - share) * b
+
+
+@inlined
+def _size(value: Any) -> Any:
+    return larger(value, 0.0 - value)
+
+
+@inlined
+def _sign(value: Any) -> Any:
+    """1 for a positive number, and 0 for zero. Lanes have no comparison."""
+    return smaller(1e300 * value, 1.0)
