@@ -4,6 +4,9 @@
     python baselines/leaderboard.py Chua-v0 --resume   # one, and only its new or changed rows
     python baselines/leaderboard.py --page site/leaderboard.html
 
+Several processes may run at once, each with presets of its own. Each row is kept as soon as it is
+measured, so a last run with --resume measures only what the others left.
+
 A Markdown page quotes a table by holding the lines <!-- NAME --> and <!-- /NAME -->, for a NAME
 in `quoted_tables`.
 """
@@ -13,37 +16,50 @@ import hashlib
 import json
 import re
 import time
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from consensus_gym.evaluation.fingerprint import fingerprint
+from filelock import FileLock
+
 import consensus_gym as cg
-from consensus_gym.benchmark import cells, tables
-from consensus_gym.benchmark.blocks import Cell, Table
+from consensus_gym.benchmark import tables
 from consensus_gym.benchmark.boards import Benchmark
-from consensus_gym.benchmark.entries import PPO_WITH_BUDGET, seed_files
+from consensus_gym.benchmark.data import (
+    GRADIENT_SHIELDED,
+    cost_of,
+    read_leaderboard,
+    seed_groups,
+    split,
+    task_name,
+)
+from consensus_gym.benchmark.entries import seed_files
 from consensus_gym.benchmark.pages import html, write_data
-from consensus_gym.benchmark.stored import cost_of, current, seed_groups, split
-from consensus_gym.benchmark.text import markdown_table
-from consensus_gym.evaluation.table import share, three_digits
 from consensus_gym.files import write_text
 from consensus_gym.policies.shipped import PRETRAINED
+from consensus_gym.reports import Cell, Table, number_cell, share, three_digits
+from consensus_gym.reports.markup import markdown_table
 
 ROOT = Path(__file__).resolve().parents[1]
 RESULTS = ROOT / "baselines" / "results"
 DATA, ROWS = RESULTS / "leaderboard.json", ROOT / "runs" / "leaderboard"
 PRESETS = sorted(cg.preset_names(), key=lambda name: "MassSpring" not in name)
+EPISODES = 100
 # The episodes of each policy's search. An episode of Chua-v0 is stiff, and so costly.
 BUDGETS = dict.fromkeys(PRESETS, 200) | {"MassSpring-v0": 1000, "Chua-v0": 100}
+ABSENT = Cell("–")
 
 
-def kept_row(benchmark, resume, task, name, measure):
-    """Measure a row and keep it, under a digest of its task, its search and its policy's file."""
+def cached_row(benchmark, resume, task, name, measure):
+    """Measure a row and keep it, under a digest of its task, its search and its policy's files."""
     preset = task.scenario.name
     files = {path.stem: path for path in (PRETRAINED / preset).iterdir()}
-    files |= {PPO_WITH_BUDGET: files.get("ppo")} | dict(seed_files(RESULTS, preset))
-    asked = (task.change, task.episodes, name, benchmark.conditions.search(task))
-    content = files[name].read_bytes() if name in files else b""
-    path = ROWS / preset / f"{hashlib.sha256(repr(asked).encode() + content).hexdigest():.16}.json"
+    files |= dict(seed_files(RESULTS, preset))
+    asked = (cg.__version__, fingerprint(task.scenario), task.change, task.episodes, name)
+    content = repr((asked, benchmark.search(task))).encode()
+    content += b"".join(files[part].read_bytes() for part in name.split("+") if part in files)
+    path = ROWS / preset / f"{hashlib.sha256(content).hexdigest():.16}.json"
     if not (resume and path.exists()):
         start = time.process_time()
         write_data(measure(), path)
@@ -51,46 +67,57 @@ def kept_row(benchmark, resume, task, name, measure):
     return json.loads(path.read_text(encoding="utf-8"))
 
 
+def in_turn():
+    """A lock on the stored leaderboard and the pages, which other processes change too."""
+    ROWS.mkdir(parents=True, exist_ok=True)
+    return FileLock(ROWS / "lock")
+
+
 def remake(preset, resume):
     """Put a preset's new boards in place of its stored ones."""
     runs = RESULTS if seed_files(RESULTS, preset) else None
-    benchmark = Benchmark([preset], budget=BUDGETS[preset], runs=runs)
-    leaderboard = benchmark.run(source=partial(kept_row, benchmark, resume))
+    benchmark = Benchmark([preset], episodes=EPISODES, budget=BUDGETS[preset], runs=runs)
+    leaderboard = benchmark.run(source=partial(cached_row, benchmark, resume))
     for board in leaderboard["boards"]:
         for name, why in board["not_run"].items():
-            print(f"{tables.task_name(board)}, {name} DID NOT RUN. {why}")
-    others = [board for board in stored()["boards"] if board["preset"] != preset]
-    boards = [*others, *leaderboard["boards"]]
-    boards.sort(key=lambda board: (bool(board["change"]), PRESETS.index(board["preset"])))
-    write_data(leaderboard | {"boards": boards}, DATA)
-
-
-def stored():
-    return (
-        current(json.loads(DATA.read_text(encoding="utf-8"))) if DATA.exists() else {"boards": []}
-    )
+            print(f"{task_name(board)}, {name} DID NOT RUN. {why}")
+        for name, row in board["policies"].items():
+            if board["search"] and row["rank_by_cost"] and not row["worst_case"]:
+                print(f"{preset}, {name} WAS NOT SEARCHED. {row['notes'][-1]}")
+    with in_turn():
+        old = read_leaderboard(DATA)["boards"] if DATA.exists() else []
+        boards = [*(board for board in old if board["preset"] != preset), *leaderboard["boards"]]
+        boards.sort(key=lambda board: (bool(board["change"]), PRESETS.index(board["preset"])))
+        write_data(leaderboard | {"boards": boards}, DATA)
 
 
 def readme_table(boards):
-    """Does learning beat the protocol, and what is guaranteed?"""
+    """What is guaranteed of a learned policy behind a shield, and does it beat the protocol?"""
 
     def ratio(row):
         if row is None:
-            return Cell("–")
-        loses = ", loses" * (cells.verdict(row) == "loses")
+            return ABSENT
         # Two decimals would show a narrow win or loss as a tie.
         places = 3 if round(row["cost_ratio"], 2) == 1 else 2
-        return Cell(f"{row['cost_ratio']:.{places}f}{loses}", row["cost_ratio"])
+        return replace(tables.ratio(row), text=f"{row['cost_ratio']:.{places}f}", tone="")
 
     lines = []
     for board in boards:
-        rows = board["policies"]
-        certified = rows["certified"] if rows.get("certified", {}).get("certified") else None
-        ratios = map(ratio, (rows["tuned"], rows.get("gradient", rows["ppo"]), certified))
-        bound = cells.guarantee(certified) if certified else Cell("–")
-        lines.append([Cell(board["preset"]), *ratios, bound])
-    headings = ["task", "tuned", "learned", "learned and certified", "guaranteed error"]
-    return Table("", headings, {"": lines})
+        rows, task = board["policies"], Cell(board["preset"])
+        shielded = rows.get(GRADIENT_SHIELDED) or rows.get("certified")
+        bounds = [ABSENT] * 3
+        if shielded:
+            found = replace(tables.found(shielded), tone="")
+            found = replace(found, text=found.text.removeprefix(f"{tables.OFF_TARGET} "))
+            bounds = [tables.limit(shielded), tables.proved(shielded), found]
+            if GRADIENT_SHIELDED not in rows:
+                task = replace(task, remark="(continuous shield)")
+        others = rows.get("gradient") or rows.get("ppo"), rows.get("sampled"), rows.get("tuned")
+        cells = [*bounds, *map(ratio, (shielded, *others))]
+        lines.append([task, *(cell if cell.text else ABSENT for cell in cells)])
+    bounds = ["proved in the limit", "proved at most", "found at least"]
+    costs = ["cost: learned and shielded", "learned", "sampled", "tuned"]
+    return Table("", ["task", *bounds, *costs], {"": lines})
 
 
 def seeds_table(boards):
@@ -100,7 +127,7 @@ def seeds_table(boards):
             rows = [board["policies"][name] for name in names]
             if len(rows) > 1:
                 costs = ", ".join(three_digits(cost_of(row)) for row in rows)
-                ratio = cells.number(sum(row["cost_ratio"] for row in rows) / len(rows))
+                ratio = number_cell(sum(row["cost_ratio"] for row in rows) / len(rows))
                 least = min(row["within_target"] for row in rows)
                 words = map(Cell, (board["preset"], learner, costs))
                 lines.append([*words, ratio, Cell(share(least), least)])
@@ -109,17 +136,13 @@ def seeds_table(boards):
 
 
 def quoted_tables(leaderboard):
-    presets, unseen = split(leaderboard)
+    presets, _ = split(leaderboard)
     searched = [board for board in presets if board["search"]]
-    detail = ("cost", "Δ best protocol", "Δ tuned", "tail error", "within target", "sees")
     return {
         "leaderboard-readme": readme_table(presets),
         "leaderboard-presets": tables.cost_summary(presets),
         "leaderboard-worst": tables.worst_summary(searched),
-        "leaderboard-home-cost": tables.by_cost(presets[0]).without(*detail),
-        "leaderboard-home-worst": tables.by_worst_case(searched[0]).without("control"),
         "leaderboard-seeds": seeds_table(presets),
-        "leaderboard-unseen": tables.cost_summary(unseen),
     }
 
 
@@ -148,13 +171,14 @@ def main():
     if unknown := set(options.presets) - set(PRESETS):
         parser.error(f"no preset {unknown.pop()}; choose from {', '.join(PRESETS)}")
     if options.page:
-        write_text(options.page, html(stored()))
+        write_text(options.page, html(read_leaderboard(DATA)))
         return
     for preset in () if options.pages_only else options.presets:
         remake(preset, options.resume)
-    quoted = quoted_tables(stored())
-    for page in (ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))):
-        quote(page, quoted)
+    with in_turn():
+        quoted = quoted_tables(read_leaderboard(DATA))
+        for page in (ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))):
+            quote(page, quoted)
     print(f"Done in {time.process_time():.0f} s of CPU")
 
 

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     )
     from consensus_gym.evaluation.case import Case
     from consensus_gym.evaluation.evaluate import evaluate
+    from consensus_gym.evaluation.names import Seeds
     from consensus_gym.evaluation.policy_result import PolicyResult
     from consensus_gym.evaluation.results import Results
     from consensus_gym.evaluation.run import Run, simulate
@@ -71,6 +72,7 @@ _MODULES = {
     "errors": "DesignError MissingExtraError ScenarioError SimulationError SlowFunctionWarning "
     "UsageError",
     "evaluation.evaluate": "evaluate",
+    "evaluation.names": "Seeds",
     "evaluation.results": "Results",
     "evaluation.run": "Run simulate",
     "pictures.comparison": "plot_results",
@@ -117,6 +119,7 @@ __all__ = [
     "Saturation",
     "Scenario",
     "ScenarioError",
+    "Seeds",
     "SimulationError",
     "Sine",
     "SlowFunctionWarning",

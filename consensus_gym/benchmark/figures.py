@@ -1,5 +1,6 @@
 """A preset's figure: cost against worst case, error under its bounds, and learning curves."""
 
+import io
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from consensus_gym.benchmark.cells import label
-from consensus_gym.benchmark.stored import FLOOR, NO_INPUT, PROTOCOL, SEED, Data, seed_groups
+from consensus_gym.benchmark.data import FLOOR, NO_INPUT, PROTOCOL, SEED, Data, seed_groups
+from consensus_gym.benchmark.tables import label
 from consensus_gym.pictures.style import RED, legend_below, shorten, tidy
 
 _TAB = colormaps["tab10"]
@@ -26,6 +27,8 @@ _STYLES = {
     "ppo-shielded": (_TAB(6), "P"),
     "ppo+budget": ("indigo", "h"),
     "gradient": ("navy", ">"),
+    "sampled": ("teal", "d"),
+    "gradient+sampled": ("crimson", "*"),
     "certified": ("darkgoldenrod", "p"),
     "clairvoyant": ("grey", "|"),
     "clairvoyant-limited": ("black", "|"),
@@ -34,7 +37,7 @@ _STYLES = {
 FARTHEST = 5.0
 
 
-def board_figure(board: Data) -> Figure:
+def board_png(board: Data) -> bytes:
     rows = {name: row for name, row in board["policies"].items() if row["kind"] != SEED}
     others = [name for name in rows if name not in _STYLES]
     styles = _STYLES | {
@@ -54,12 +57,14 @@ def board_figure(board: Data) -> Figure:
     marks = [Line2D([], [], color=look[0], marker=look[1]) for look in looks]
     target = Line2D([], [], color=RED, linestyle=":")
     legend_below(figure, [*marks, target], [*(label(shorten(n), rows[n]) for n in shown), "target"])
-    return figure
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=100)
+    return image.getvalue()
 
 
 def _near(row: Data) -> bool:
     baseline = row["kind"] in (NO_INPUT, PROTOCOL)
-    return not row["diverged"] and (row["cost_ratio"] <= FARTHEST or not baseline)
+    return not row["diverged"] and ((row["cost_ratio"] or 0) <= FARTHEST or not baseline)
 
 
 def _title(axes: Axes, title: str, detail: str) -> None:

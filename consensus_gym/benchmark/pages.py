@@ -1,25 +1,63 @@
-"""The leaderboard's files: JSON, Markdown, and an HTML page that needs no other file."""
+"""What a leaderboard says, and in which order: on its page, in a terminal, and for a paper."""
 
-import base64
-import io
 import json
-import math
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import partial
 from html import escape
 from importlib.resources import files
 from pathlib import Path
 
-from consensus_gym.benchmark.blocks import Block, Cell, Heading, Notes, Paragraph, Picture, Table
-from consensus_gym.benchmark.figures import board_figure
-from consensus_gym.benchmark.outline import document
-from consensus_gym.benchmark.stored import Data
-from consensus_gym.benchmark.text import markdown
-from consensus_gym.files import printable, write_text
+from consensus_gym.benchmark import data, tables
+from consensus_gym.benchmark.data import Data, split, task_name, upgraded
+from consensus_gym.benchmark.figures import board_png
+from consensus_gym.evaluation.table import seeds_note
+from consensus_gym.files import write_text
+from consensus_gym.reports import (
+    Block,
+    Heading,
+    Notes,
+    Paragraph,
+    Picture,
+    Table,
+    detail,
+    marked,
+    markup,
+    shown,
+)
+from consensus_gym.reports.blocks import by_owner
+
+READING = [
+    "Cost adds up the squared consensus error ‖err‖² and the effort over an episode. The tail "
+    "error is the largest ‖err‖² in its last quarter. Lower is better, and the best is in bold.",
+    "Every policy meets the same episodes. A figure with ± is a mean and its 95% interval.",
+    "The best protocol is the cheapest form of the paper's static and adaptive protocols. An "
+    "-ideal one runs in continuous time. A held one keeps its input for a sampling period.",
+    "The sampled protocol is not the paper's. It is held and limited, as a learner is, and so is "
+    "its shield. The row gradient+sampled is the shipped gradient behind that shield.",
+    "Differences (Δ) are paired by episode. A policy wins or loses where the interval leaves out "
+    "zero, and otherwise the result is unclear.",
+    "Proved at most is a certificate's bound on the tail error beside it: that of the ordinary "
+    "episodes, or of the worst case found. It allows for the initial states, and for the last "
+    "time that an input was clipped. In the limit is what remains once those have faded. A bound "
+    "in mean square is on the mean over lost messages and noise, and a single run may pass it.",
+    "The adversary chooses the initial states, the uncertainty, the disturbance and the leader's "
+    "input within the task's bounds. Its strength caps the uncertainty at that share of the "
+    "action limit.",
+    "Under control, direct and shielded-sampled are held inputs within the action limit. No other "
+    "mode limits its whole input so, and a ratio says if it took more than twice that. The credit "
+    "is what a shield's budgets start with. At limit and corrected are shares of the agents' time: "
+    "with an input at its limit, and with one that a shield changed.",
+    "A centralised policy reads several agents' observations, which a distributed one cannot do. "
+    "The clairvoyant rows are no policies: they know the future, and are floors for the cost of "
+    "direct rows, without the action limit and with it.",
+]
 
 
 def write_pages(leaderboard: Data, data: Path, text: Path, page: Path) -> None:
     """The data goes first, since the others can be drawn from it."""
     write_data(leaderboard, data)
-    write_text(text, markdown(document(leaderboard)))
+    write_text(text, markup.markdown(document(leaderboard)))
     write_text(page, html(leaderboard))
 
 
@@ -27,62 +65,135 @@ def write_data(leaderboard: Data, path: Path) -> None:
     write_text(path, json.dumps(leaderboard, allow_nan=False) + "\n")
 
 
-def html(leaderboard: Data) -> str:
+def html(leaderboard: Data, manual: str = "") -> str:
+    """A page that needs no other file. It links back to the address `manual`, if one is given."""
     template = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
-    return template.replace("<!-- content -->", "\n".join(map(_drawn, document(leaderboard))))
+    back = f'<nav><a href="{escape(manual)}">← The manual</a></nav>' * bool(manual)
+    return template.replace("<!-- content -->", back + markup.html(document(leaderboard)))
 
 
-def _drawn(block: Block) -> str:
-    match block:
-        case Heading(level, text, ""):
-            return f"<h{level}>{_text(text)}</h{level}>"
-        case Heading(level, text, anchor):
-            back = '<a class="back" href="#">summary</a>'
-            return f'<h{level} id="{escape(anchor)}">{_text(text)} {back}</h{level}>'
-        case Paragraph(text, alarm):
-            return f'<p class="alarm">{_text(text)}</p>' if alarm else f"<p>{_text(text)}</p>"
-        case Notes(title, lines):
-            items = "".join(f"<li>{_text(line)}</li>" for line in lines)
-            return f"<details><summary>{_text(title)}</summary><ul>{items}</ul></details>"
-        case Picture(board):
-            return _picture(board)
-    return _table(block)
-
-
-def _table(table: Table) -> str:
-    sides = ["number" if table.numeric(k) else "word" for k in range(len(table.headings))]
-    head = "".join(
-        f'<th scope="col" class="{side}"><button>{_text(heading)}</button></th>'
-        for heading, side in zip(table.headings, sides, strict=True)
+def document(leaderboard: Data) -> Iterator[Block]:
+    """The whole leaderboard: a summary, and then each task."""
+    leaderboard = upgraded(leaderboard)
+    presets, unseen = split(leaderboard)
+    yield Heading("Leaderboard", 1)
+    yield from _alarms(presets)
+    yield tables.cost_summary(presets)
+    if searched := [board for board in presets if board["search"]]:
+        yield tables.worst_summary(searched)
+        if (proofs := tables.proof_summary(searched)).rows:
+            yield proofs
+    control = f", with --control {leaderboard['control']}" if leaderboard["control"] else ""
+    yield Paragraph(
+        f"consensus-gym {leaderboard['version']}, episodes of seed {leaderboard['seed']}{control}."
+        " Each task below has all of its policies."
     )
-    bodies = ""
-    for label, rows in table.groups.items():
-        if label:
-            span = f'<th colspan="{len(sides)}"><span>{_text(label)}</span></th>'
-            bodies += f'<tbody class="label"><tr>{span}</tr></tbody>'
-        lines = ("".join(map(_cell, row, sides)) for row in rows)
-        bodies += f"<tbody>{''.join(f'<tr>{line}</tr>' for line in lines)}</tbody>"
-    return (
-        f'<p class="caption"><b>{_text(table.title)}.</b> {_text(table.caption)}</p>'
-        f'<div class="wide"><table><thead><tr>{head}</tr></thead>{bodies}</table></div>'
-    )
+    yield Notes(READING, "How to read the tables")
+    if unseen:
+        yield Heading("Unseen tasks", 2, "unseen-tasks")
+        yield Paragraph(
+            f"The policies of {unseen[0]['preset']}, with no further tuning or training. The "
+            "static protocol, tuned and the shields take c from the new graph's λ. Where the "
+            "uncertainty grows, no controller is told. The worst case is not searched for."
+        )
+        yield tables.cost_summary(unseen)
+    for board in presets + unseen:
+        yield from _section(board)
 
 
-def _cell(cell: Cell, side: str) -> str:
-    text = _text(cell.text)
-    text = f'<a href="#{escape(cell.link)}">{text}</a>' if cell.link else text
-    value = "Infinity" if cell.value == math.inf else cell.value
-    key = "" if value is None else f' data-value="{value}"'
-    return f'<td class="{side} {cell.tone}"{key}>{text}</td>'
+def digest(leaderboard: Data, details: bool = False) -> Iterator[Block]:
+    """For a terminal, one table: a task's leading rows, or the costs of several tasks."""
+    if details:
+        yield from document(leaderboard)
+        return
+    presets, unseen = split(upgraded(leaderboard))
+    if len(presets) > 1:
+        table = tables.cost_summary(presets).without("floor (centralised)", "its cost")
+        more = "--details has the intervals, the bounds, the worst cases and the other rows."
+        absent = [f"On {b['preset']}, {line}" for b in presets for line in _absences(b)]
+        yield replace(table, notes=[*table.notes, more, *absent])
+    else:
+        rows, best = tables.contestants(board := presets[0]), board["best_protocol"]
+        leading = {best, data.TUNED, "gradient" if "gradient" in rows else "ppo", *tables.CERTIFIED}
+        names = [name for name, row in rows.items() if name in leading or row["kind"] == data.YOURS]
+        table = _annotated(board, names)
+        more = f" --details has {len(rows) - len(names)} more rows"
+        more += f", and {len(unseen)} unseen tasks." if unseen else "."
+        yield replace(table, notes=[table.notes[0] + more, *table.notes[1:]])
+    yield from _alarms(presets)
 
 
-def _picture(board: Data) -> str:
-    image = io.BytesIO()
-    board_figure(board).savefig(image, format="png", dpi=100)
-    source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
-    about = f"The figures of {_text(board['preset'])}"
-    return f'<div class="wide"><img alt="{about}" src="{source}"></div>'
+def paper_tables(leaderboard: Data) -> Iterator[Block]:
+    """A narrow table for each task."""
+    boards = upgraded(leaderboard)["boards"]
+    yield from _alarms(boards)
+    for board in boards:
+        yield _annotated(board, list(tables.contestants(board)))
 
 
-def _text(text: str) -> str:
-    return escape(printable(text))
+def _annotated(board: Data, names: list[str]) -> Table:
+    """These rows, with the notes that change what their numbers mean."""
+    table, (common, own) = tables.overview(board, names), _notes(board, names, details=False)
+    return replace(table, notes=[*table.notes, *_absences(board), *common], row_notes=own)
+
+
+def _alarms(boards: list[Data]) -> Iterator[Paragraph]:
+    for board in boards:
+        for name, row in board["policies"].items():
+            if row["worst_case"] and row["worst_case"]["exceeds_envelope"]:
+                yield Paragraph(
+                    f"{tables.ALARM}: on {board['preset']}, the worst case of {name} passes its "
+                    "certificate's envelope. Do not rely on that certificate, and report this.",
+                    alarm=True,
+                )
+
+
+def _section(board: Data) -> Iterator[Block]:
+    name = task_name(board)
+    yield Heading(name[0].upper() + name[1:] if board["change"] else name, 2, tables.anchor(board))
+    about = f"An unseen task for {board['preset']}" if board["change"] else board["description"]
+    yield Paragraph(f"{about}. " * bool(about) + f"{tables.size_of(board)}.")
+    yield tables.by_cost(board)
+    yield from map(Paragraph, _absences(board))
+    if board["search"]:
+        yield tables.by_worst_case(board)
+    if not board["change"]:
+        yield Picture(f"The figures of {name}", partial(board_png, board))
+    if seeds := [name for group in data.further_seeds(board).values() for name in group]:
+        yield tables.training_seeds(board, seeds)
+    common, own = _notes(board, tables.contestants(board), details=True)
+    yield Notes([*common, *by_owner(own)], "Notes")
+
+
+def _absences(board: Data) -> list[str]:
+    return [f"{name} did not run. {why}" for name, why in board["not_run"].items()]
+
+
+def _notes(
+    board: Data, names: Iterable[str], details: bool
+) -> tuple[list[str], dict[str, list[str]]]:
+    """The board's notes, and those of each of these rows."""
+
+    def notes_of(part: Data | None) -> list[str]:
+        return marked(part["notes"], part.get("briefs", {})) if part else []
+
+    own = {}
+    for name in names:
+        row = board["policies"][name]
+        notes = [seeds_note(len(row["seeds"]["cost"]))] if "seeds" in row else []
+        notes += notes_of(row)
+        if row["training"] and not board["change"]:
+            notes.append(detail(_training_note(row["training"])))
+        said = shown(notes, details)
+        found = [note for note in shown(notes_of(row["worst_case"]), details) if note not in said]
+        own[name] = said + [f"In its worst case: {note}" for note in found]
+    return shown(notes_of(board), details), own
+
+
+def _training_note(training: Data) -> str:
+    start = training["warm_start"]
+    origin = f"starting from {start}" if start else "from scratch"
+    kept = f"the checkpoint kept is at {training['steps']:,} agent steps"
+    if not training["steps"]:
+        kept = "no checkpoint beat the start, so this is the policy before any training"
+    return f"Trained by {training['algorithm']}, {origin}, with seed {training['seed']}; {kept}."

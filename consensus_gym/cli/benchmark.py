@@ -1,4 +1,4 @@
-"""`consensus-gym benchmark`: the leaderboard, as JSON, Markdown and HTML."""
+"""`consensus-gym benchmark`: the leaderboard, as data, as a page, and as tables for a paper."""
 
 import sys
 from contextlib import redirect_stdout
@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from consensus_gym.cli import common
+from consensus_gym.cli.evaluate import SEEDS_HELP, policies_with_seeds
 from consensus_gym.errors import UsageError
 from consensus_gym.files import sole_writer
 
@@ -17,13 +18,17 @@ LOCK_FILE = ".leaderboard.lock"
 def command(
     preset: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME", help="A preset; repeat it for several. By default, all."),
+        typer.Option(
+            metavar="NAME",
+            help="A preset or a scenario's file; repeat it for several. By default, every preset.",
+        ),
     ] = None,
     policy: Annotated[
         list[str] | None,
         typer.Option(
             metavar=common.POLICY_METAVAR,
-            help=f"A policy of yours, added to every task that it fits. {common.POLICY_HELP}",
+            help=f"A policy of yours, added to every task that it fits. {common.POLICY_HELP} "
+            + SEEDS_HELP,
         ),
     ] = None,
     episodes: common.EpisodesOption = 100,
@@ -55,23 +60,27 @@ def command(
     output: Annotated[
         Path,
         typer.Option(
-            "--output", "-o", metavar="FOLDER", help="For leaderboard.json, .md and .html."
+            "--output",
+            "-o",
+            metavar="FOLDER",
+            help="For leaderboard.json, .md, .html, .tex and .compact.csv.",
         ),
     ] = Path("leaderboard"),
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace those files.")] = False,
+    details: common.DetailsOption = False,
     json: common.JsonOption = False,
 ) -> None:
     """Rank the protocols and the learned policies by cost and by worst case."""
     from consensus_gym.benchmark.boards import Benchmark
-    from consensus_gym.benchmark.outline import digest
-    from consensus_gym.benchmark.pages import write_pages
-    from consensus_gym.benchmark.text import for_terminal
+    from consensus_gym.benchmark.pages import digest, paper_tables, write_pages
+    from consensus_gym.reports import Report, save_report
 
-    files = [output / f"leaderboard.{suffix}" for suffix in ("json", "md", "html")]
+    suffixes = ("json", "md", "html", "tex", "compact.csv")
+    files = [output / f"leaderboard.{suffix}" for suffix in suffixes]
     _check_free(files, overwrite)
     benchmark = Benchmark(
         preset or (),
-        common.named_policies(list(dict.fromkeys(policy or ()))),
+        policies_with_seeds(list(dict.fromkeys(policy or ()))),
         episodes=episodes,
         seed=seed,
         control=control,
@@ -87,12 +96,14 @@ def command(
         with common.progress("Benchmark") as report, redirect_stdout(sys.stderr):
             leaderboard = benchmark.run(report)
         try:
-            write_pages(leaderboard, *files)
+            write_pages(leaderboard, *files[:3])
+            for path in files[3:]:
+                save_report(path, paper_tables(leaderboard))
         finally:
             if json:
                 common.print_json(leaderboard)
             else:
-                common.show(for_terminal(digest(leaderboard)))
+                common.show(Report(digest(leaderboard, details)))
     common.say_written(*files)
 
 

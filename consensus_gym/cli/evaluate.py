@@ -3,11 +3,14 @@
 import sys
 from contextlib import ExitStack, redirect_stdout
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from consensus_gym.cli import common
+from consensus_gym.reports import TABLE_SUFFIXES
+
+SEEDS_HELP = "One NAME given several times makes one row of those training seeds."
 
 
 def command(
@@ -16,7 +19,8 @@ def command(
         list[str] | None,
         typer.Option(
             metavar=common.POLICY_METAVAR,
-            help=f"{common.POLICY_HELP} Repeat it for several. By default, the paper's protocols.",
+            help=f"{common.POLICY_HELP} Repeat it for several. {SEEDS_HELP} "
+            "By default, the paper's protocols.",
         ),
     ] = None,
     episodes: common.EpisodesOption = 100,
@@ -25,8 +29,8 @@ def command(
         str | None,
         typer.Option(
             metavar="MODE",
-            help="direct, shielded, shielded-budget, residual-static or residual-adaptive, for "
-            "policies that bring no mode of their own.",
+            help="direct, shielded-sampled, shielded, shielded-budget, residual-static or "
+            "residual-adaptive, for policies that bring no mode of their own.",
         ),
     ] = None,
     observation: Annotated[
@@ -35,18 +39,26 @@ def command(
     ] = None,
     output: Annotated[
         list[Path] | None,
-        typer.Option("--output", "-o", metavar="FILE", help="Save the results: .json or .csv."),
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="FILE",
+            help="Save the results as .json or .csv, or their table as .tex, .md or .compact.csv.",
+        ),
     ] = None,
     figure: common.FigureOption = None,
     workers: common.WorkersOption = None,
     ray_address: common.RayAddressOption = None,
+    details: common.DetailsOption = False,
     json: common.JsonOption = False,
 ) -> None:
     """Score policies on the same episodes, against the target."""
     from consensus_gym.evaluation.evaluate import evaluate
 
     files = output or []
-    common.check_outputs(files, figure)
+    for path in files:
+        common.check_output(path, common.DATA_SUFFIXES + TABLE_SUFFIXES)
+    common.check_output(figure, common.FIGURE_SUFFIXES)
     # What a policy prints must not get into the JSON.
     with (
         common.progress("Evaluating") as report,
@@ -54,7 +66,7 @@ def command(
     ):
         results = evaluate(
             scenario,
-            common.named_policies(policy) if policy else None,
+            policies_with_seeds(policy) if policy else None,
             episodes=episodes,
             seed=seed,
             control=control,
@@ -68,7 +80,7 @@ def command(
         if json:
             copies.callback(common.print_json, results.to_dict())
         else:
-            copies.callback(common.show, results)
+            copies.callback(common.show, results.details() if details else results)
         for path in reversed(files):
             copies.callback(results.save, path)
     if figure:
@@ -77,3 +89,19 @@ def command(
 
         save_figure(plot_results(results), figure)
     common.say_written(*files, figure)
+
+
+def policies_with_seeds(texts: list[str]) -> dict[str, Any]:
+    """The policies of several `--policy` options, in which those of one NAME= are `Seeds`."""
+    from consensus_gym.evaluation.names import Seeds
+
+    groups: dict[str, list[str]] = {}
+    firsts = []
+    for text in texts:
+        name, source = common.named_policy(text)
+        if name != text:
+            groups.setdefault(name, []).append(source)
+        if name == text or len(groups[name]) == 1:
+            firsts.append(text)
+    seeds = {name: Seeds(sources) for name, sources in groups.items() if len(sources) > 1}
+    return {**common.named_policies(firsts), **seeds}

@@ -1,25 +1,27 @@
 """Scoring policies on the same episodes."""
 
 import warnings
+from collections.abc import Container
 from typing import Any
 
 import numpy as np
 
 from consensus_gym.errors import SimulationError, UsageError
 from consensus_gym.evaluation.chunks import Chunk, part_of, run_chunks
-from consensus_gym.evaluation.guarantee import judge
+from consensus_gym.evaluation.guarantee import judge, tail_bound
 from consensus_gym.evaluation.in_workers import run_in_workers
-from consensus_gym.evaluation.names import policies_by_name
-from consensus_gym.evaluation.policy_result import PolicyResult
+from consensus_gym.evaluation.names import policies_by_name, seed_loops, unused_name
+from consensus_gym.evaluation.policy_result import PolicyResult, pooled
 from consensus_gym.evaluation.results import Results
 from consensus_gym.evaluation.scenario_notes import instability_notes
 from consensus_gym.evaluation.scores import TIME_SHARES
-from consensus_gym.evaluation.table import three_digits
+from consensus_gym.evaluation.table import FAR_ABOVE
 from consensus_gym.files import printable
-from consensus_gym.policies.normalized import statistics_notes
-from consensus_gym.policies.resolve import default_policies, resolve
+from consensus_gym.policies.resolve import default_policies
+from consensus_gym.policies.sb3_file import model_notes
 from consensus_gym.protocols.budget import BudgetShield
 from consensus_gym.protocols.loop import ClosedLoop
+from consensus_gym.reports import detail, three_digits
 from consensus_gym.scenario.file import ScenarioLike, load_scenario
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.synthesis.constants import constants_of
@@ -28,8 +30,6 @@ from consensus_gym.workers.pool import check_workers, is_serial, open_pool
 
 MOST_EPISODES = 10_000_000
 _BYTES_PER_EPISODE, _MOST_BYTES = 128, 16e9
-# A peak of more than this many times the action limit gets a note.
-_FAR_ABOVE = 2.0
 
 
 def evaluate(
@@ -54,7 +54,7 @@ def evaluate(
         policies: one policy, a list, or a dict by name; the paper's protocols by default. A
             policy is a built-in name, a saved policy's path, "file.py:object" (which runs that
             file), a `Law`, a `Controller`, an object with `predict`, or a function from the
-            Gymnasium environment's observation to its action.
+            Gymnasium environment's observation to its action. `Seeds` makes one row of several.
         episodes: how many each policy meets, at most 10,000,000.
         seed: chooses the episodes.
         control: the control mode of the policies that do not bring their own.
@@ -85,19 +85,26 @@ def evaluate(
         raise UsageError(f"progress must be a function of the share done, not {progress!r:.60}.")
     scenario = load_scenario(scenario)
     named = policies_by_name(default_policies(scenario) if policies is None else policies)
-    size = len(named) * episodes * _BYTES_PER_EPISODE
+    rows = {name: seed_loops(name, p, scenario, control, observation) for name, p in named.items()}
+    size = sum(map(len, rows.values())) * episodes * _BYTES_PER_EPISODE
     check_memory(size, _MOST_BYTES, "Evaluate fewer episodes, or fewer policies at once.")
-    loops = {name: resolve(p, scenario, control, observation) for name, p in named.items()}
+    runs = {name: _run_names(name, len(own), named) for name, own in rows.items()}
+    loops = {run: loop for name in rows for run, loop in zip(runs[name], rows[name], strict=True)}
     if is_serial(workers, ray_address):
         ends = _in_turn(scenario, loops, key, episodes, progress)
     else:
         with open_pool(scenario, loops, workers, ray_address) as pool:
             ends = run_in_workers(pool, scenario, loops, key, episodes, progress)
-    errors = {name: end for name, end in ends.items() if not isinstance(end, Chunk)}
-    if len(errors) == len(loops):
+    errors = {run: end for run, end in ends.items() if not isinstance(end, Chunk)}
+    # To leave out only the seed that failed would flatter its row.
+    lost = {name: run for name in rows for run in reversed(runs[name]) if run in errors}
+    if len(lost) == len(rows):
         raise _explained(next(iter(errors.values())), scenario)
-    scored = {n: _result(scenario, loops[n], e) for n, e in ends.items() if isinstance(e, Chunk)}
-    failed = {name: _reason(name, error) for name, error in errors.items()}
+    done = {
+        run: _result(scenario, loops[run], e) for run, e in ends.items() if isinstance(e, Chunk)
+    }
+    scored = {name: pooled([done[run] for run in runs[name]]) for name in rows if name not in lost}
+    failed = {n: f"{run}: " * (run != n) + _reason(run, errors[run]) for n, run in lost.items()}
     for name, why in failed.items():
         warnings.warn(f"The policy {name!r} failed, and has no result: {why}", stacklevel=2)
     if progress is not None:
@@ -111,6 +118,12 @@ def check_episodes(episodes: Any) -> int:
             f"episodes is above the limit of {MOST_EPISODES:,}. For more, evaluate several seeds."
         )
     return int(episodes)
+
+
+def _run_names(name: str, seeds: int, taken: Container[str]) -> list[str]:
+    """What errors call each seed of a policy."""
+    each = [unused_name(f"{name}, seed {k + 1} of {seeds}", taken) for k in range(seeds)]
+    return each if seeds > 1 else [name]
 
 
 def _in_turn(
@@ -156,18 +169,20 @@ def _reason(name: str, error: BaseException) -> str:
 
 
 def _result(scenario: Scenario, loop: ClosedLoop, chunk: Chunk) -> PolicyResult:
-    certificate, notes = judge(scenario, loop, chunk.scores | chunk.evidence, chunk.breaches)
-    notes += chunk.notes + statistics_notes(loop.policy)
+    seen = chunk.scores | chunk.evidence
+    certificate, notes = judge(scenario, loop, seen, chunk.breaches)
+    notes += chunk.notes + model_notes(loop.policy)
     bounds = {}
     if certificate is not None:
         bounds = {key: getattr(certificate, key) for key in ("guaranteed", "guaranteed_mean")}
         bounds |= certificate.paper
     peak_ratio = float(chunk.scores["peak_input"].max() / np.linalg.norm(scenario.action_limits))
-    if peak_ratio > _FAR_ABOVE:
-        notes.append(
+    if peak_ratio > FAR_ABOVE:  # A short table says it in one line for all its policies.
+        note = (
             f"Its input peaked at {three_digits(peak_ratio)} times action_limit, which binds only "
             "a held action. Set input_limit to give every policy the same actuator."
         )
+        notes.append(detail(note))
     budgeted = isinstance(loop.guard, BudgetShield)
     return PolicyResult(
         loop.control,
@@ -179,4 +194,6 @@ def _result(scenario: Scenario, loop: ClosedLoop, chunk: Chunk) -> PolicyResult:
         credit=constants_of(loop.parameters(scenario)).credit if budgeted else None,
         peak_ratio=peak_ratio,
         time_shares={score: chunk.evidence[score] for score in TIME_SHARES},
+        sense=None if certificate is None else certificate.sense,
+        tail_bound=None if certificate is None else tail_bound(scenario, certificate, seen),
     )

@@ -18,15 +18,30 @@ class Estimate(NamedTuple):
     high: float | None
 
 
-def mean_interval(values: Array, least: float = -math.inf) -> Estimate:
-    """Student's interval, cut at `least` for a quantity that cannot be lower."""
+def mean_interval(values: Array) -> Estimate:
+    """Student's interval."""
     from scipy.special import stdtrit
 
     mean, count = float(np.mean(values)), len(values)
     if count < 2:
         return Estimate(mean, None, None)
     half = float(stdtrit(count - 1, 0.975) * np.std(values, ddof=1) / math.sqrt(count))
-    return Estimate(mean, max(mean - half, least), mean + half)
+    return Estimate(mean, mean - half, mean + half)
+
+
+def across_seeds(estimate: Estimate, *seeds: Array | None) -> Estimate:
+    """Widen an interval over the episodes by the spread of each group's training seeds.
+
+    Each of `seeds` holds the seeds' means, or is None for a single policy. The half-widths add in
+    squares, as in Banerjee's interval, which errs on the wide side however few the seeds are.
+    """
+    mean, low, high = estimate
+    spreads = [mean_interval(means) for means in seeds if means is not None]
+    halves = [each.high - each.mean for each in spreads if each.high is not None]
+    if low is None or high is None or not halves:
+        return estimate
+    below, above = math.hypot(mean - low, *halves), math.hypot(high - mean, *halves)
+    return Estimate(mean, mean - below, mean + above)
 
 
 def share_interval(values: Array) -> Estimate:

@@ -1,11 +1,15 @@
 """One policy's results."""
 
-from dataclasses import KW_ONLY, dataclass, field
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from consensus_gym.errors import UsageError, unknown
-from consensus_gym.evaluation.intervals import Estimate, mean_interval, share_interval
+from consensus_gym.evaluation.intervals import Estimate, across_seeds, mean_interval, share_interval
 from consensus_gym.evaluation.scores import MEANS, SHARES, TIME_SHARES
+from consensus_gym.reports import briefs_of
 from consensus_gym.values import Array
 
 
@@ -13,20 +17,24 @@ from consensus_gym.values import Array
 class PolicyResult:
     """One policy's scores over the episodes of an evaluation, and how it ran.
 
-    A score such as `cost` is an `Estimate`: a mean with its 95% interval. What a results file of
-    format 1 did not record is None.
+    A score such as `cost` is an `Estimate`: a mean with its 95% interval. What an older results
+    file did not record is None.
 
     Attributes:
         control: the control mode, or "continuous" for a law that is not held.
         observation: what the policy read: "local", "full" or "links".
         bounds: those of the certificate that covers the policy; empty if none does.
         notes: why none does, and anything else that bears on the numbers.
-        episodes: each score, episode by episode.
+        episodes: each score, episode by episode. For `Seeds`, each is a mean over the seeds.
         centralised: whether one policy read several agents' observations.
         credit: what the budgets started with under "shielded-budget"; else None.
         peak_ratio: the largest ‖u_i‖ of any episode, over the largest that `action_limit` allows
             a direct action. A shield or a continuous law can take it above 1.
         time_shares: `time_at_limit` and `time_corrected`, episode by episode.
+        sense: where the `bounds` hold: "always", at the "samples", or in "mean square".
+        tail_bound: what the certificate proves of these episodes' tail error, or None.
+            `bounds["guaranteed"]` holds only in the limit, and can be far less.
+        seeds: for `Seeds`, each score's mean, seed by seed; else empty.
 
     Examples:
         >>> result = cg.evaluate("MassSpring-v0", "static-ideal", episodes=3)["static-ideal"]
@@ -46,6 +54,9 @@ class PolicyResult:
     credit: float | None = None
     peak_ratio: float | None = None
     time_shares: dict[str, Array] = field(default_factory=dict)
+    sense: str | None = None
+    tail_bound: float | None = None
+    seeds: dict[str, Array] = field(default_factory=dict)
 
     @property
     def certified(self) -> bool:
@@ -120,7 +131,7 @@ class PolicyResult:
 
         Returns:
             (mean, low, high). The interval is Wilson's for a share of the episodes, and else
-            Student's, which one episode does not have.
+            Student's, which one episode does not have. For `Seeds` it includes their spread.
 
         Raises:
             UsageError: There is no such score.
@@ -130,11 +141,13 @@ class PolicyResult:
             >>> [round(value, 2) for value in result.estimate("diverged")]
             [0.0, 0.0, 0.49]
         """
-        values = self._values(score)
-        if score in SHARES:
-            return share_interval(values)
-        mean, low, high = mean_interval(values, least=0.0)
-        return Estimate(mean, low, min(high, 1.0) if high and score in TIME_SHARES else high)
+        interval = share_interval if score in SHARES else mean_interval
+        mean, low, high = across_seeds(interval(self._values(score)), self.seeds.get(score))
+        if low is None or high is None:
+            return Estimate(mean, None, None)
+        return Estimate(
+            mean, max(low, 0.0), min(high, 1.0) if score in SHARES + TIME_SHARES else high
+        )
 
     def _values(self, score: str) -> Array:
         scores = self.episodes | self.time_shares
@@ -157,6 +170,13 @@ class PolicyResult:
         data |= {score: self.estimate(score)._asdict() for score in (*MEANS, *self.time_shares)}
         for score in SHARES:
             data[score], *data[f"{score}_interval"] = self.estimate(score)
+        added = {
+            "sense": self.sense,
+            "tail_bound": self.tail_bound,
+            "seeds": {score: means.tolist() for score, means in self.seeds.items()},
+            "briefs": briefs_of(self.notes),
+        }
+        data |= {key: value for key, value in added.items() if value or value == 0}
         return data | {
             "control": self.control,
             "observation": self.observation,
@@ -179,3 +199,31 @@ class PolicyResult:
         def __getattr__(self, name: str) -> Any:
             scores = ", ".join(MEANS + SHARES + TIME_SHARES)
             raise AttributeError(f"A result has no {name!r}. Its scores: {scores}.")
+
+
+def pooled(results: Sequence[PolicyResult]) -> PolicyResult:
+    """The results of a policy's training seeds as one. Its bounds are those that hold for all."""
+    first = results[0]
+    if len(results) == 1:
+        return first
+
+    def means(tables: list[dict[str, Array]]) -> dict[str, Array]:
+        return {score: np.mean([table[score] for table in tables], axis=0) for score in tables[0]}
+
+    def largest(values: list[Any]) -> Any:
+        return None if None in values else max(values)
+
+    bounds = {key: largest([r.bounds.get(key) for r in results]) for key in first.bounds}
+    scores = MEANS + SHARES + TIME_SHARES
+    return replace(
+        first,
+        bounds={key: bound for key, bound in bounds.items() if bound is not None},
+        notes=tuple(dict.fromkeys(note for r in results for note in r.notes)),
+        episodes=means([r.episodes for r in results]) | {"target": first.episodes["target"]},
+        credit=first.credit if len({r.credit for r in results}) == 1 else None,
+        peak_ratio=largest([r.peak_ratio for r in results]),
+        time_shares=means([r.time_shares for r in results]),
+        sense=first.sense if all(r.certified for r in results) else None,
+        tail_bound=largest([r.tail_bound for r in results]),
+        seeds={score: np.array([r._values(score).mean() for r in results]) for score in scores},
+    )

@@ -1,35 +1,46 @@
 """The results of an evaluation, and their files."""
 
-import csv
-import io
 import json
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
-from rich.console import Group
+import numpy as np
 
-from consensus_gym.errors import UsageError, unknown
-from consensus_gym.evaluation.intervals import Estimate, mean_interval
-from consensus_gym.evaluation.plain_text import plain_text
+from consensus_gym.errors import ScenarioError, UsageError, unknown
+from consensus_gym.evaluation.intervals import Estimate, across_seeds, mean_interval
 from consensus_gym.evaluation.policy_result import PolicyResult
-from consensus_gym.evaluation.policy_tables import Report
 from consensus_gym.evaluation.scenario_notes import instability_notes, mean_target, target_notes
 from consensus_gym.evaluation.scores import MEANS, SHARES, TIME_SHARES
-from consensus_gym.evaluation.stored import FORMAT, read_results
-from consensus_gym.evaluation.table import policy_report, three_digits
-from consensus_gym.files import PathLike, spreadsheet_text, write_text
+from consensus_gym.evaluation.table import MEAN_SQUARE, Policies, full_tables, short_table
+from consensus_gym.files import PathLike
+from consensus_gym.reports import (
+    Block,
+    Reported,
+    briefs_of,
+    marked,
+    prefixed,
+    save_report,
+    three_digits,
+)
+from consensus_gym.reports.report import csv_text
 from consensus_gym.scenario.file import title_of
 from consensus_gym.scenario.model import Scenario
+from consensus_gym.stored import check_format, open_json
+from consensus_gym.values import Array, check_flag, finite_array, number, whole_number
+
+# Format 2 added `failed`, and each policy's `centralised`, `credit`, `peak_ratio` and time shares.
+# Format 3 is only for what a reader of format 2 would get wrong: seeds, and bounds in mean square.
+FORMAT = 3
+_REMEDY = "Give a JSON file that Results.save or `evaluate --json` wrote."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Results(Mapping[str, PolicyResult]):
+class Results(Reported, Mapping[str, PolicyResult]):
     """What `evaluate` returns: each policy's `PolicyResult`, by name.
 
-    Printed, or as the value of a notebook's cell, it shows its tables.
+    Printed, or as the value of a notebook's cell, it shows one table. `details` has the rest.
 
     Attributes:
         scenario: the scenario's name.
@@ -86,7 +97,7 @@ class Results(Mapping[str, PolicyResult]):
         notes = target_notes(scenario, targets)
         if failed or any(result.diverged for result in policies.values()):
             notes += instability_notes(scenario)
-        notes += [f"The graph: {note}" for note in scenario.graphs[0].notes]
+        notes += [prefixed("The graph: ", note) for note in scenario.graphs[0].notes]
         title, target, release = title_of(scenario), mean_target(targets), version("consensus-gym")
         return cls(title, seed, len(targets), target, tuple(notes), policies, release, failed or {})
 
@@ -115,7 +126,8 @@ class Results(Mapping[str, PolicyResult]):
             score: a key of a result's `episodes` or `time_shares`.
 
         Returns:
-            The mean of `first`'s score less `second`'s, with its 95% interval.
+            The mean of `first`'s score less `second`'s, with its 95% interval. For `Seeds` that
+            includes their spread.
 
         Raises:
             UsageError: There is no such policy or score.
@@ -128,7 +140,11 @@ class Results(Mapping[str, PolicyResult]):
         for name in (first, second):
             if name not in self:
                 raise UsageError(self._missing(name))
-        return mean_interval(self[first]._values(score) - self[second]._values(score))
+        paired = mean_interval(self[first]._values(score) - self[second]._values(score))
+        return across_seeds(paired, self[first].seeds.get(score), self[second].seeds.get(score))
+
+    def _format(self) -> int:
+        return FORMAT if any(r.seeds or r.sense == MEAN_SQUARE for r in self.values()) else 2
 
     def to_dict(self) -> dict[str, Any]:
         """The content of a results file.
@@ -143,7 +159,8 @@ class Results(Mapping[str, PolicyResult]):
         """
         policies = {name: result.to_dict() for name, result in self.items()}
         copies = {"notes": list(self.notes), "policies": policies, "failed": dict(self.failed)}
-        return {"format": FORMAT, **vars(self), **copies}
+        marks = {"briefs": briefs} if (briefs := briefs_of(self.notes)) else {}
+        return {"format": self._format(), **vars(self), **copies, **marks}
 
     def to_json(self) -> str:
         """`to_dict` as JSON, with every digit.
@@ -169,37 +186,30 @@ class Results(Mapping[str, PolicyResult]):
         """
         bounds = dict.fromkeys(key for result in self.values() for key in result.bounds)
         shared = {key: getattr(self, key) for key in ("scenario", "seed", "episodes", "target")}
-        rows = [{"policy": name} | shared | _cells(r, bounds) for name, r in self.items()]
+        form = self._format()
+        rows = [{"policy": name} | shared | _cells(r, bounds, form) for name, r in self.items()]
         rows += [
-            {"policy": name, "format": FORMAT, "failed": why} | shared
+            {"policy": name, "format": form, "failed": why} | shared
             for name, why in self.failed.items()
         ]
-        text = io.StringIO()
-        writer = csv.DictWriter(text, [*rows[0], "failed"], lineterminator="\n")
-        writer.writeheader()
-        for row in rows:
-            writer.writerow(
-                {k: spreadsheet_text(v) if isinstance(v, str) else v for k, v in row.items()}
-            )
-        return text.getvalue()
+        return csv_text(list(rows[0]), rows)
 
     def save(self, path: PathLike) -> None:
         """Write the results to a file, whole or not at all.
 
         Args:
-            path: a .json file, which `load` reads back, or a .csv summary.
+            path: a .json file, which `load` reads back, or a .csv file of every score. Or the
+                printed table, for a paper: .tex, .md, or a name that ends in .compact.csv.
 
         Raises:
             UsageError: The name ends otherwise, or the file cannot be written.
 
         Examples:
-            >>> cg.evaluate("MassSpring-v0", "static", episodes=2).save("results.csv")
+            >>> cg.evaluate("MassSpring-v0", "static", episodes=2).save("table.tex")
         """
-        writers = {".json": self.to_json, ".csv": self.to_csv}
-        suffix = Path(path).suffix.lower()
-        if suffix not in writers:
-            raise UsageError(f"Cannot tell the format of {path}. End the name in .json or .csv.")
-        write_text(path, writers[suffix]())
+        save_report(
+            path, [short_table(*self._content())], {".csv": self.to_csv, ".json": self.to_json}
+        )
 
     @classmethod
     def load(cls, path: PathLike) -> "Results":
@@ -219,28 +229,27 @@ class Results(Mapping[str, PolicyResult]):
             >>> cg.Results.load("results.json").episodes
             2
         """
-        return cls(**read_results(path))
+        with open_json(path, _REMEDY) as data:
+            return cls(**_read(data))
 
-    def _report(self) -> Report:
-        several = self.episodes > 1
+    def _report(self, details: bool) -> Iterable[Block]:
+        if details:
+            return full_tables(*self._content())
+        table = short_table(*self._content())
+        more = "Every score, and why a policy has no proof: --details, or .details()."
+        return [replace(table, notes=[*table.footnotes, more], row_notes={})]
+
+    def _content(self) -> tuple[str, str, Policies, Mapping[str, str], tuple[str, ...]]:
         title = (
-            f"{self.scenario}: {self.episodes} episode{'s' * several} of seed {self.seed}, "
-            f"target ‖err‖² ≤ {three_digits(self.target)}.{' Means ± 95% intervals.' * several}"
+            f"{self.scenario}: {self.episodes} episode{'s' * (self.episodes > 1)} of seed "
+            f"{self.seed}, target ‖err‖² ≤ {three_digits(self.target)}"
         )
-        return policy_report(title, self.policies, self.failed, self.notes)
-
-    def __rich__(self) -> Group:
-        return self._report().view()
-
-    def __repr__(self) -> str:
-        return plain_text(self)
-
-    def _repr_html_(self) -> str:
-        return self._report().html()
+        caption = "Means ± 95% intervals." * (self.episodes > 1)
+        return title, caption, self.policies, self.failed, self.notes
 
 
-def _cells(result: PolicyResult, bounds: Mapping[str, None]) -> dict[str, Any]:
-    """A policy's part of its CSV row. The columns of format 1 keep their places."""
+def _cells(result: PolicyResult, bounds: Mapping[str, None], form: int) -> dict[str, Any]:
+    """A policy's part of its CSV row. The columns of earlier formats keep their places."""
     known = result.episodes | result.time_shares
 
     def intervals(scores: tuple[str, ...]) -> dict[str, float | None]:
@@ -256,6 +265,69 @@ def _cells(result: PolicyResult, bounds: Mapping[str, None]) -> dict[str, Any]:
 
     row: dict[str, Any] = {k: getattr(result, k) for k in ("control", "observation", "certified")}
     row |= intervals(MEANS + SHARES) | {key: result.bounds.get(key) for key in bounds}
-    row |= {"notes": " ".join(result.notes), "format": FORMAT}
+    row |= {"notes": " ".join(result.notes), "format": form}
     row |= {key: getattr(result, key) for key in ("centralised", "credit", "peak_ratio")}
-    return row | intervals(TIME_SHARES)
+    row |= intervals(TIME_SHARES) | {"failed": None}
+    added = {"sense": result.sense, "seeds": len(result.seeds.get("cost", [0]))}
+    return row | added if form > 2 else row
+
+
+def _read(data: Any) -> dict[str, Any]:
+    """The fields of the `Results` in a file of any format."""
+    form = check_format(data["format"], FORMAT, "The file")
+    count = whole_number(data["episodes"], "episodes", 1)
+    if not data["policies"]:
+        raise ScenarioError(f"The results hold no policy. {_REMEDY}")
+    failed = data["failed"] if form > 1 else {}
+    return {
+        "scenario": _text(data["scenario"], "scenario"),
+        "seed": whole_number(data["seed"], "seed"),
+        "episodes": count,
+        "target": number(data["target"], "target", positive=False),
+        "notes": _notes(data),
+        "policies": {name: _policy(name, entry, count) for name, entry in data["policies"].items()},
+        "version": _text(data["version"], "version"),
+        "failed": {name: _text(why, f"{name}'s failure") for name, why in failed.items()},
+    }
+
+
+def _policy(name: str, entry: Any, count: int) -> PolicyResult:
+    def scores(part: str, keys: Iterable[str], size: int, each: str) -> dict[str, Array]:
+        table = {score: finite_array(entry[part][score], f"{name}'s {score}") for score in keys}
+        for score, values in table.items():
+            if values.shape != (size,):
+                raise ScenarioError(f"{name}'s {score} lacks a value for each of {size} {each}.")
+        return table
+
+    episodes = scores("episodes", (*MEANS, *SHARES, "target"), count, "episodes")
+    bounds = {key: number(value, key, positive=False) for key, value in entry["bounds"].items()}
+    control, observation = (_text(entry[key], key) for key in ("control", "observation"))
+    known: dict[str, Any] = {}
+    if entry.get("time_shares"):
+        known["time_shares"] = scores("time_shares", TIME_SHARES, count, "episodes")
+    if seeds := len(entry["seeds"]["cost"]) if entry.get("seeds") else 0:
+        known["seeds"] = scores("seeds", MEANS + SHARES + TIME_SHARES, seeds, "seeds")
+    for score in SHARES:
+        if not np.isin(episodes[score], np.arange(seeds + 1) / seeds if seeds else (0, 1)).all():
+            raise ScenarioError(f"{name}'s {score} must be 0 or 1 in each episode. {_REMEDY}")
+    if entry.get("centralised") is not None:
+        known["centralised"] = check_flag(entry["centralised"], f"{name}'s centralised")
+    if entry.get("sense") is not None:
+        known["sense"] = _text(entry["sense"], f"{name}'s sense")
+    for key in ("credit", "peak_ratio", "tail_bound"):
+        if entry.get(key) is not None:
+            known[key] = number(entry[key], f"{name}'s {key}", positive=False)
+    return PolicyResult(control, observation, bounds, _notes(entry), episodes, **known)
+
+
+def _text(value: Any, name: str) -> str:
+    if not isinstance(value, str):
+        raise ScenarioError(f"{name} must be text, not {value!r:.60}. {_REMEDY}")
+    return value
+
+
+def _notes(table: Any) -> tuple[str, ...]:
+    if not isinstance(notes := table["notes"], list):
+        raise ScenarioError(f"notes must be a list, not {notes!r:.60}. {_REMEDY}")
+    briefs = {note: _text(brief, "A brief") for note, brief in table.get("briefs", {}).items()}
+    return tuple(marked([_text(note, "A note") for note in notes], briefs))

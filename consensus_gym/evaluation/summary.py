@@ -1,77 +1,85 @@
 """A run's scores as a few lines, for a terminal or a notebook."""
 
-import html
-import textwrap
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from consensus_gym.certificates.certificate import tail_start
 from consensus_gym.evaluation.case import Case
-from consensus_gym.evaluation.table import share, three_digits
-from consensus_gym.files import printable
+from consensus_gym.evaluation.table import FAR_ABOVE, bound_cell
+from consensus_gym.reports import Block, Facts, Heading, Notes, Report, share, shown, three_digits
 from consensus_gym.scenario.file import title_of
 
-WIDTH = 100
-# An input this many times the action limit is worth a word.
-FAR_ABOVE = 2.0
+_DETAILS = ("observation", "settling (s)", "effort", "chatter", "credit", "at a limit", "shield")
+_MOST_AGENTS = 10  # whose peak errors are listed
 
 
 class Summary(NamedTuple):
-    """A title, named values, and notes. Every text is shown as text, whatever it holds."""
-
     title: str
     rows: dict[str, str]
     notes: tuple[str, ...] = ()
 
     def text(self) -> str:
-        width = max(map(len, self.rows))
-        table = [f"{name:{width}}  {printable(value)}" for name, value in self.rows.items()]
-        notes = [textwrap.fill(printable(note), WIDTH) for note in self.notes]
-        return "\n\n".join(filter(None, [printable(self.title), *map("\n".join, (table, notes))]))
+        return str(Report([Heading(self.title), Facts(self.rows), Notes(self.notes)]))
 
     def html(self) -> str:
-        def tagged(tag: str, text: str) -> str:
-            return f'<{tag} style="text-align: left">{html.escape(printable(text))}</{tag}>'
-
-        cells = (tagged("td", name) + tagged("td", value) for name, value in self.rows.items())
-        rows = "".join(f"<tr>{row}</tr>" for row in cells)
-        notes = "".join(tagged("p", note) for note in self.notes)
-        body = f"{tagged('strong', self.title)}<table>{rows}</table>{notes}"
-        return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
+        return Report([Heading(self.title), Facts(self.rows), Notes(self.notes)])._repr_html_()
 
 
 def run_summary(run: Any) -> Summary:
-    """The summary of a `Run`."""
+    title, facts, notes = run_report(run, True)
+    return Summary(title.text, facts.rows, notes.lines)  # type: ignore
+
+
+def run_report(run: Any, details: bool) -> list[Block]:
+    """The report of a `Run`."""
     score = {name: three_digits(value) for name, value in run.scores.items()}
+    corrected = f"correcting {share(run.time_corrected)} of the time"
     rows = {
         "control": control_of(run),
         "observation": run.observation,
         "outcome": outcome_of(run),
         "target": score["target"],
         "tail error": score["tail_error"],
+        "certificate": _proved(run),
         "cost": score["cost"],
         "settling (s)": score["settling_time"],
         "effort": score["effort"],
         "peak input": score["peak_input"] + _excess(run),
         "chatter": score["chatter"],
+        "at a limit": f"{share(run.time_at_limit)} of the time" * bool(run.time_at_limit),
+        "shield": f"{score['shield_intervention']}, {corrected}" * run.loop.shielded,
+        "credit": "" if run.credit is None else f"{run.credit:g}",
+        "peak errors": _peak_errors(run),
     }
-    if run.time_at_limit:
-        rows["at a limit"] = f"{share(run.time_at_limit)} of the time"
-    if run.loop.shielded:
-        corrected = f"correcting {share(run.time_corrected)} of the time"
-        rows["shield"] = f"{score['shield_intervention']}, {corrected}"
-    if run.credit is not None:
-        rows["credit"] = f"{run.credit:g}"
-    limit = None if run.certificate is None else run.certificate.guaranteed
-    rows["certificate"] = (
-        "none"
-        if limit is None
-        else f"‖err‖² stays under an envelope that tends to {three_digits(limit)}"
-    )
+    rows = {name: text for name, text in rows.items() if text and (details or name not in _DETAILS)}
     which = f"episode {run.episode} of seed {run.seed}"
     if run.case is not None:
         which = f"a case {reach_of(run.case)}"
-    return Summary(f"{title_of(run.scenario)}: {run.policy}, {which}", rows, run.notes)
+    title = f"{title_of(run.scenario)}: {run.policy}, {which}"
+    return [Heading(title), Facts(rows), Notes(shown(run.notes, details))]
+
+
+def _proved(run: Any) -> str:
+    if run.certificate is None:
+        return "none"
+    limit = f"‖err‖² ≤ {bound_cell(run.certificate.guaranteed, run.certificate.sense)} in the limit"
+    if run.envelope is None:
+        return limit
+    tail = run.envelope[round(tail_start(run.scenario) / run.scenario.dt) :].max()
+    return f"tail error ≤ {three_digits(tail)}, and {limit}"
+
+
+def _peak_errors(run: Any) -> str:
+    """In a formation, each agent's largest error in the first state that has offsets."""
+    states = np.flatnonzero(run.scenario.formation.any(axis=0))
+    if not len(states) or not hasattr(run, "peak_errors"):
+        return ""
+    peaks, label = run.peak_errors[:, states[0]], run.scenario.state_labels[states[0]]
+    if len(peaks) <= _MOST_AGENTS:
+        return f"{', '.join(map(three_digits, peaks))} in {label}, agent by agent"
+    first, largest, last = map(three_digits, (peaks[0], peaks.max(), peaks[-1]))
+    return f"{first} for the first agent, {last} for the last and {largest} at most, in {label}"
 
 
 def control_of(run: Any) -> str:

@@ -1,112 +1,158 @@
-"""The numbers of results, as the cells of tables."""
+"""The tables of an evaluation: a short one, and the full ones behind it."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 
 from consensus_gym.certificates.paper import MEANING
 from consensus_gym.evaluation.intervals import Estimate
 from consensus_gym.evaluation.policy_result import PolicyResult
-from consensus_gym.evaluation.policy_tables import PolicyTable, Report
+from consensus_gym.reports import (
+    Block,
+    Cell,
+    Notes,
+    Table,
+    mean_cell,
+    number_cell,
+    share,
+    shown,
+    three_digits,
+    with_interval,  # noqa: F401
+)
+from consensus_gym.reports.blocks import by_owner
 
 Policies = Mapping[str, PolicyResult]
-Columns = dict[str, Callable[[PolicyResult], str]]
+Columns = dict[str, Callable[[PolicyResult], Cell]]
+MEAN_SQUARE = "mean square"
+# An input of more than this many times the action limit is worth a word.
+FAR_ABOVE = 2.0
+PROVED, IN_THE_LIMIT = "proved at most", "in the limit"
+_TAIL = "Tail error: the largest ‖err‖² in the last quarter."
+_BOUNDS = " A proof bounds it, and ‖err‖² in the limit."
 
 
-def three_digits(value: float) -> str:
-    """Three significant digits, without an exponent where the number is short anyway."""
-    return f"{value:.0f}" if 100 <= abs(value) < 1e5 else f"{value:#.3g}" if value else "0"
+def bound_cell(bound: float | None, sense: str | None, absent: str = "none") -> Cell:
+    """A bound in mean square speaks of no single run, and always says so."""
+    return number_cell(bound, absent, f"in {MEAN_SQUARE}" * (sense == MEAN_SQUARE))
 
 
-def with_interval(estimate: Estimate) -> str:
-    if estimate.high is None:
-        return three_digits(estimate.mean)
-    return f"{three_digits(estimate.mean)} ± {float(f'{estimate.high - estimate.mean:.2g}'):g}"
+def within_cell(estimate: Estimate, diverged: float) -> Cell:
+    remark = f"({share(diverged)} diverged)" * bool(diverged)
+    return replace(mean_cell(estimate), text=share(estimate.mean), remark=remark)
 
 
-def share(value: float) -> str:
-    """A percentage that is never rounded to all or none."""
-    places = 0
-    while 0 < value < 1 and places < 15 and round(100 * value, places) in (0, 100):
-        places += 1
-    return f"{100 * value:.{places}f}%"
+def control_cell(control: str, credit: float | None) -> Cell:
+    return Cell(control + ("" if credit is None else f", credit {credit:g}"))
 
 
-def _time(estimate: Estimate | None) -> str:
+def excess_notes(peak_ratios: Mapping[str, float | None]) -> list[str]:
+    """One line for the policies that had a far stronger actuator than a direct one has."""
+    over = [f"{name} {r:.3g} times" for name, r in peak_ratios.items() if r and r > FAR_ABOVE]
+    return [f"Peak inputs passed the action limit: {', '.join(over)}."] * bool(over)
+
+
+def seeds_note(count: int) -> str:
+    return f"The mean of {count} training seeds; its intervals include their spread."
+
+
+def _time(estimate: Estimate | None) -> Cell:
     """A share of time. Round-off in its sum is no reason for more digits."""
-    return "?" if estimate is None else share(round(estimate.mean, 6))
+    return Cell("?") if estimate is None else Cell(share(round(estimate.mean, 6)), estimate.mean)
 
 
-def _control(result: PolicyResult) -> str:
-    return result.control + ("" if result.credit is None else f", credit {result.credit:g}")
+def _certificate(result: PolicyResult) -> Cell:
+    bounds = {"on the tail": result.tail_bound, **result.bounds}
+    words = [f"{k.replace('_', ' ')} {three_digits(v)}" for k, v in bounds.items() if v is not None]
+    return Cell(", ".join(words) or "none", remark=bound_cell(0, result.sense).remark)
 
 
-def _certificate(result: PolicyResult) -> str:
-    bounds = [
-        f"{key.replace('_', ' ')} {three_digits(value)}" for key, value in result.bounds.items()
-    ]
-    return ", ".join(bounds) or "none"
-
-
-_SCORES: Columns = {
-    "cost": lambda r: with_interval(r.cost),
-    "tail error": lambda r: with_interval(r.tail_error),
-    "÷ target": lambda r: three_digits(r.tail_ratio.mean),
-    "within": lambda r: share(r.within_target),
-    "diverged": lambda r: share(r.diverged),
+_MAIN: Columns = {
+    "cost": lambda r: mean_cell(r.cost),
+    "tail error": lambda r: mean_cell(r.tail_error),
+}
+_SHORT: Columns = _MAIN | {
+    "within target": lambda r: within_cell(r.estimate("within_target"), r.diverged),
+    PROVED: lambda r: bound_cell(r.tail_bound, r.sense, "unknown" if r.certified else "none"),
+    IN_THE_LIMIT: lambda r: bound_cell(r.bounds.get("guaranteed"), r.sense, ""),
+    "control": lambda r: Cell(r.control),
+}
+_SCORES: Columns = _MAIN | {
+    "÷ target": lambda r: number_cell(r.tail_ratio.mean),
+    "within": lambda r: Cell(share(r.within_target), r.within_target),
+    "diverged": lambda r: Cell(share(r.diverged), r.diverged),
 }
 _INPUTS: Columns = {
-    "settling (s)": lambda r: with_interval(r.settling_time),
-    "effort": lambda r: with_interval(r.effort),
-    "peak input": lambda r: with_interval(r.peak_input),
-    "chatter": lambda r: with_interval(r.chatter),
+    "settling (s)": lambda r: mean_cell(r.settling_time),
+    "effort": lambda r: mean_cell(r.effort),
+    "peak input": lambda r: mean_cell(r.peak_input),
+    "chatter": lambda r: mean_cell(r.chatter),
 }
 _LIMITS: Columns = {
-    "highest peak": lambda r: (
-        "?" if r.peak_ratio is None else f"{three_digits(r.peak_ratio)} × action limit"
-    ),
+    "highest peak": lambda r: number_cell(r.peak_ratio, "?", "× action limit"),
     "time at a limit": lambda r: _time(r.time_at_limit),
 }
 _SHIELD: Columns = {
     "time corrected": lambda r: _time(r.time_corrected),
-    "shield": lambda r: with_interval(r.shield_intervention),
+    "shield": lambda r: mean_cell(r.shield_intervention),
 }
 _SETTING: Columns = {
-    "control": _control,
-    "sees": lambda r: r.observation,
+    "control": lambda r: control_cell(r.control, r.credit),
+    "sees": lambda r: Cell(r.observation),
     "certificate": _certificate,
 }
 
 
-def policy_report(
-    title: str, policies: Policies, failed: Mapping[str, str], notes: Sequence[str]
-) -> Report:
-    """The policies' tables, then `notes`, the failures and the policies' own notes."""
+def short_table(
+    title: str, caption: str, policies: Policies, failed: Mapping[str, str], notes: Sequence[str]
+) -> Table:
+    """One table, with the notes that change what its numbers mean."""
+    own = _own_notes(policies, details=False)
+    excess = excess_notes({name: result.peak_ratio for name, result in policies.items()})
+    table = _table(_SHORT, policies, failed).without().with_best(*_MAIN)
+    legend = _TAIL + _BOUNDS * (IN_THE_LIMIT in table.headings)
+    common = [*_failures(failed), legend, *shown(notes, details=False), *excess]
+    return replace(table, title=title, caption=caption, notes=common, row_notes=own)
 
-    def table(columns: Columns, words: bool = False) -> PolicyTable:
-        rows = {name: [cell(r) for cell in columns.values()] for name, r in policies.items()}
-        return PolicyTable(list(columns), rows, words)
 
+def full_tables(
+    title: str, caption: str, policies: Policies, failed: Mapping[str, str], notes: Sequence[str]
+) -> list[Block]:
+    """Every score and every note."""
     results = policies.values()
     limits = _LIMITS if any(r.peak_ratio is not None for r in results) else {}
     if any(r.shield_intervention.mean or r.credit is not None for r in results):
         limits = limits | _SHIELD
-    tables = [table(columns) for columns in (_SCORES, _INPUTS, limits) if columns]
-    tables[0].rows.update({name: ["failed"] for name in failed})
-    failures = [f"{name} failed: {why}" for name, why in failed.items()]
-    return Report(
-        title,
-        [*tables, table(_SETTING, words=True)],
-        [*failures, *notes, *_own_notes(policies), *_legend(policies)],
-        frozenset(name for name, result in policies.items() if result.centralised),
-    )
+    first = replace(_table(_SCORES, policies, failed), title=title, caption=caption)
+    others = [_table(columns, policies, {}) for columns in (_INPUTS, limits, _SETTING) if columns]
+    own = by_owner(_own_notes(policies, details=True))
+    return [first, *others, Notes([*_failures(failed), *notes, *own, *_legend(policies)])]
 
 
-def _own_notes(policies: Policies) -> list[str]:
-    """Each note once, after the names of the policies that have it."""
-    owners: dict[str, list[str]] = {}
+def _table(columns: Columns, policies: Policies, failed: Mapping[str, str]) -> Table:
+    """Centralised policies stand last, under a heading of their own."""
+    groups: dict[str, list[list[Cell]]] = {"": [], "centralised": []}
     for name, result in policies.items():
-        for note in result.notes:
-            owners.setdefault(note, []).append(name)
-    return [f"{', '.join(names)}: {note}" for note, names in owners.items()]
+        row = [Cell(name), *(cell(result) for cell in columns.values())]
+        groups["centralised" * bool(result.centralised)].append(row)
+    groups[""] += [[Cell(n), Cell("failed"), *[Cell("")] * (len(columns) - 1)] for n in failed]
+    return Table("", ["policy", *columns], groups)
+
+
+def _failures(failed: Mapping[str, str]) -> list[str]:
+    return [f"{name} failed: {why}" for name, why in failed.items()]
+
+
+def _own_notes(policies: Policies, details: bool) -> dict[str, list[str]]:
+    own = {}
+    for name, result in policies.items():
+        own[name] = [seeds_note(len(result.seeds["cost"]))] if result.seeds else []
+        own[name] += shown(result.notes, details)
+        if result.observation != "local" and not details:
+            own[name].append(f'Its observation was "{result.observation}".')
+        if result.centralised is None:
+            own[name].append("It was not recorded whether this is centralised.")
+        elif result.centralised and not details:
+            own[name].append("It read several agents' observations, as no distributed policy can.")
+    return own
 
 
 def _legend(policies: Policies) -> list[str]:
@@ -117,8 +163,6 @@ def _legend(policies: Policies) -> list[str]:
             "centralised: one policy read several agents' observations, which a distributed one "
             "cannot do. If yours steers one agent, pass Controller(policy, shared=True)."
         )
-    if unknown := [name for name, result in policies.items() if result.centralised is None]:
-        lines.append(f"{', '.join(unknown)}: It was not recorded whether this is centralised.")
     sets: dict[str, list[str]] = {}
     for name in sorted({key for result in results for key in result.bounds} & set(MEANING)):
         sets.setdefault(MEANING[name], []).append(name)

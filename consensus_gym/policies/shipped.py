@@ -1,6 +1,7 @@
 """Finding and loading the policies that are files: the package's own, and a user's."""
 
 import os
+import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ from consensus_gym.policies.python_file import PythonObject, load_object, python
 from consensus_gym.policies.saved import SavedPolicy, read_saved
 from consensus_gym.policies.sb3_file import is_sb3_file, load_sb3
 from consensus_gym.policies.tuned import load_tuned
-from consensus_gym.scenario.file import ScenarioLike, load_scenario
+from consensus_gym.scenario.file import ScenarioLike, load_scenario, preset_names
 from consensus_gym.scenario.model import Scenario
 
 PRETRAINED = Path(__file__).parents[1] / "pretrained"
@@ -47,11 +48,11 @@ def file_named(source: PathLike) -> Path | PythonObject | None:
 
 
 def locate(source: PathLike, scenario: Scenario, built_in: list[str]) -> Path | PythonObject:
-    """Where the policy with a shipped name or a path is kept."""
+    """Where the policy with a shipped name, a PRESET/NAME or a path is kept."""
     found = file_named(source)
     if isinstance(source, str) and source in SHIPPED:
         if found is None or source not in _YIELD_TO_PATHS:
-            return _shipped_file(source, scenario)
+            return _shipped_file(source, scenario.name)
         if source in shipped_policies(scenario):
             warnings.warn(
                 f"{source!r} is taken as the path {found}, not as the shipped policy of that "
@@ -60,6 +61,13 @@ def locate(source: PathLike, scenario: Scenario, built_in: list[str]) -> Path | 
             )
     if found is not None:
         return found
+    preset, _, name = os.fspath(source).replace("\\", "/").partition("/")
+    if name in SHIPPED and (preset in preset_names() or re.fullmatch(r"\w+-v\d+", preset)):
+        if preset not in preset_names():
+            raise UsageError(unknown("preset", preset, preset_names()))
+        return _shipped_file(name, preset)
+    if preset in preset_names() and not os.path.exists(preset):
+        raise UsageError(unknown(f"policy of {preset}", name, shipped_policies(preset)))
     if in_python := python_object(source):
         raise UsageError(f"There is no file {in_python.file}. Check the path.")
     if not isinstance(source, str) or Path(source).suffix or len(Path(source).parts) > 1:
@@ -70,17 +78,17 @@ def locate(source: PathLike, scenario: Scenario, built_in: list[str]) -> Path | 
     )
 
 
-def _shipped_file(name: str, scenario: Scenario) -> Path:
-    if name in shipped_policies(scenario):
-        return _file(scenario.name, name)
+def _shipped_file(name: str, preset: str) -> Path:
+    if preset in (having := _presets_with(name)):
+        return _file(preset, name)
     remedy = (
         "`consensus-gym tune` writes a scenario file with tuned parameters: evaluate that."
         if name == "tuned"
         else "Make one with `consensus-gym train`, and give its folder."
     )
     raise UsageError(
-        f"No policy {name!r} is shipped for the scenario {scenario.name!r}, only for: "
-        f"{', '.join(_presets_with(name))}. {remedy}"
+        f"No policy {name!r} is shipped for the scenario {preset!r}, only for: "
+        f"{', '.join(having)}. Write PRESET/{name} for one of those that fits. {remedy}"
     )
 
 

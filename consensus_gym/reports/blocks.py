@@ -30,6 +30,16 @@ def prefixed(prefix: str, note: str) -> Note:
     return Note(prefix + note, brief and prefix + brief)
 
 
+def briefs_of(notes: Iterable[str]) -> dict[str, str]:
+    """The marks of the notes, for a file to keep beside their text."""
+    return {str(n): n.brief for n in notes if isinstance(n, Note) and n.brief != n}
+
+
+def marked(notes: Iterable[str], briefs: Mapping[str, str]) -> list[str]:
+    """A file's notes, with their marks again."""
+    return [Note(note, briefs.get(note)) for note in notes]
+
+
 def shown(notes: Iterable[str], details: bool) -> list[str]:
     """The notes in full or in brief, each once."""
     forms = (note if details else getattr(note, "brief", note) for note in notes)

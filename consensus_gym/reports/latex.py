@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 
 from consensus_gym.files import printable
 from consensus_gym.reports.blocks import Block, Cell, Facts, Heading, Notes, Paragraph, Table
-from consensus_gym.reports.text import SUPERSCRIPTS, SYMBOL, in_ascii
+from consensus_gym.reports.text import SUPERSCRIPTS, SYMBOL, in_ascii, two_lines
 
 _TEXT = {
     **{mark: "\\" + mark for mark in "#$%&_{}"},
@@ -76,10 +76,9 @@ def _tabular(columns: str, lines: list[str]) -> str:
 
 def _heading(text: str, numeric: bool) -> str:
     """A long heading over numbers takes two lines, so that the table fits the page."""
-    first, _, rest = text.partition(" ")
-    if not numeric or not rest or len(text) < 12:
-        return _plain(text)
-    return rf"\shortstack[r]{{{_plain(first)}\\{_plain(rest)}}}"
+    lines = two_lines(text) if numeric and len(text) > 10 else [text]
+    stacked = r"\\".join(map(_plain, lines))
+    return rf"\begin{{tabular}}[b]{{@{{}}r@{{}}}}{stacked}\end{{tabular}}" if lines[1:] else stacked
 
 
 def _cell(cell: Cell) -> str:

@@ -3,6 +3,7 @@
 import io
 import locale
 import re
+import shutil
 import sys
 import unicodedata
 from collections.abc import Iterable, Iterator
@@ -63,56 +64,70 @@ def in_ascii(symbol: str) -> str:
     return symbol.encode("ascii", "backslashreplace").decode()
 
 
-def text(blocks: Iterable[Block], encoding: str | None = None) -> str:
+def text(blocks: Iterable[Block]) -> str:
     """Prose is wrapped. A table is as wide as it needs, so that no name is cut."""
     console = Console(file=io.StringIO(), color_system=None, force_jupyter=False)
     with console.capture() as captured:
-        for part in for_terminal(blocks, encoding).renderables:
+        for part in for_terminal(blocks, _ANY_WIDTH).renderables:
             whole = isinstance(part, rich.table.Table) and part.show_header
             console.size = (_ANY_WIDTH if whole else _PROSE_WIDTH, 25)
             console.print(part)
     return "\n".join(line.rstrip() for line in captured.get().splitlines())
 
 
-def for_terminal(blocks: Iterable[Block], encoding: str | None = None) -> Group:
+def for_terminal(blocks: Iterable[Block], width: int | None = None) -> Group:
     """The blocks for Rich to lay out, with an empty line between their parts."""
-    parts = [part for block in blocks for part in _parts(block, encoding)]
-    return Group(*[piece for part in parts for piece in (Text(), part)][1:])
+    width = width or shutil.get_terminal_size().columns
+    parts = [part for block in blocks for part in _parts(block, width)]
+    return Group(*[piece for part in parts for piece in (Text(), *part)][1:])
 
 
-def _parts(block: Block, encoding: str | None) -> Iterator[Text | rich.table.Table]:
-    # Symbols are spelled out before the layout, so that the columns stay aligned.
-    def lines(*texts: str, style: str = "") -> Text:
-        return Text("\n".join(readable(printable(line), encoding) for line in texts), style)
-
+def _parts(block: Block, width: int) -> Iterator[list[Text | rich.table.Table]]:
     match block:
         case Heading(words):
-            yield lines(words, style="bold")
+            yield [_lines(words, style="bold")]
         case Paragraph(words, alarm):
-            yield lines(words, style=_STYLES["alarm" * alarm])
+            yield [_lines(words, style=_STYLES["alarm" * alarm])]
         case Notes(notes, title) if notes:
-            yield lines(*[f"{title}:"] * bool(title), *notes)
+            yield [_lines(*[f"{title}:"] * bool(title), *notes)]
         case Facts(rows) if rows:
             grid = rich.table.Table.grid(padding=(0, 2))
             grid.add_column(no_wrap=True)
             grid.add_column(overflow="fold")
             for name, value in rows.items():
-                grid.add_row(lines(name), lines(*value.split("\n")))
-            yield grid
-        case Table(title, headings, groups, caption):
-            if title:
-                yield Text.assemble(lines(f"{title}. ", style="bold"), lines(caption))
-            rule = box.SIMPLE_HEAD if readable("─", encoding) == "─" else _RULE
-            table = rich.table.Table(
-                box=rule, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0)
-            )
-            for heading, numeric in zip(headings, block.numeric, strict=True):
-                side = "right" if numeric else "left"
-                table.add_column(lines(heading), justify=side, overflow="fold")  # type: ignore[arg-type]
-            for label, group in groups.items():
-                if label and group:
-                    table.add_row(lines(f"{label}:", style="italic"))
-                for row in group:
-                    table.add_row(*(lines(str(cell), style=_STYLES[cell.tone]) for cell in row))
-            yield table
-            yield from _parts(Notes(block.footnotes), encoding)
+                grid.add_row(_lines(name), _lines(*value.split("\n")))
+            yield [grid]
+        case Table(title, caption=caption):
+            heading = Text.assemble(_lines(f"{title}. ", style="bold"), _lines(caption))
+            yield [heading, _table(block, width)] if title else [_table(block, width)]
+            yield from _parts(Notes(block.footnotes), width)
+
+
+def _table(table: Table, width: int) -> rich.table.Table:
+    """Where it is too wide, its headings take two lines, so that its numbers need not."""
+    columns = zip(table.headings, *table.rows, strict=True)
+    tight = sum(2 + max(len(str(cell)) for cell in column) for column in columns) > width + 2
+    rule = box.SIMPLE_HEAD if readable("─") == "─" else _RULE
+    padding = (0, int(not tight), 0, 0)
+    drawn = rich.table.Table(box=rule, show_edge=False, pad_edge=False, padding=padding)
+    for heading, numeric in zip(table.headings, table.numeric, strict=True):
+        name = _lines(*(two_lines(heading) if tight else [heading]))
+        drawn.add_column(name, justify="right" if numeric else "left", overflow="fold")
+    for label, rows in table.groups.items():
+        if label and rows:
+            drawn.add_row(_lines(f"{label}:", style="italic"))
+        for row in rows:
+            drawn.add_row(*(_lines(str(cell), style=_STYLES[cell.tone]) for cell in row))
+    return drawn
+
+
+def two_lines(heading: str) -> list[str]:
+    """A heading, broken at the space nearest its middle if it has one."""
+    spaces = [k for k, letter in enumerate(heading) if letter == " "]
+    at = min(spaces, key=lambda k: abs(2 * k + 1 - len(heading)), default=0)
+    return [heading[:at], heading[at + 1 :]] if at else [heading]
+
+
+def _lines(*texts: str, style: str = "") -> Text:
+    # Symbols are spelled out before the layout, so that the columns stay aligned.
+    return Text("\n".join(readable(printable(line)) for line in texts), style)

@@ -1,6 +1,5 @@
 """A Sphinx extension that writes the pages which are made from the package, on every build."""
 
-import json
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +7,7 @@ from api_pages import formulas_as_code, short_types, write_api
 from preset_pages import write_presets
 from sphinx.application import Sphinx
 
+from consensus_gym.benchmark.data import read_leaderboard
 from consensus_gym.benchmark.pages import html
 
 LEADERBOARD = Path(__file__).parents[2] / "baselines" / "results" / "leaderboard.json"
@@ -24,7 +24,7 @@ def _write_sources(app: Sphinx) -> None:
 
 def _write_leaderboard(app: Sphinx, error: Exception | None) -> None:
     if error is None:
-        page = html(json.loads(LEADERBOARD.read_text(encoding="utf-8")))
+        page = html(read_leaderboard(LEADERBOARD), manual="reference/benchmark.html")
         Path(app.outdir, "leaderboard.html").write_text(page, encoding="utf-8")
 
 

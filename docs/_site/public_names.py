@@ -11,7 +11,7 @@ PAGES = {
     "scenarios": ("Scenarios", ["scenario"]),
     "environments": ("Environments", ["envs"]),
     "policies": ("Policies and laws", ["policies", "protocols"]),
-    "evaluation": ("Runs, scores and worst cases", ["evaluation"]),
+    "evaluation": ("Runs, scores and worst cases", ["evaluation", "worst_case"]),
     "certificates": ("Certificates", ["certificates"]),
     "learning": ("Training and tuning", ["training", "tuning"]),
     "pictures": ("Pictures", ["pictures"]),

@@ -31,7 +31,8 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 
 def run(*arguments):
     with pytest.raises(SystemExit) as stop:
-        main(["benchmark", "--episodes", "1", "--preset", LOSSY, *arguments])
+        episodes = [] if "--episodes" in arguments else ["--episodes", "1"]
+        main(["benchmark", *episodes, "--preset", LOSSY, *arguments])
     return stop.value.code
 
 
@@ -40,7 +41,7 @@ def test_the_command_adds_a_policy_where_it_fits(capsys):
     assert run("--preset", "Platoon-v0", "--policy", "mine.json", "--budget", "0", "--json") == 0
     data, folder = json.loads(capsys.readouterr().out), Path("leaderboard")
     lossy, platoon = data["boards"]
-    assert data["format"] == 2
+    assert data["format"] == 3
     assert platoon["search"] is None
     assert platoon["policies"]["mine.json"]["cost"] == platoon["policies"]["tuned"]["cost"]
     assert "another plant" in lossy["not_run"]["mine.json"]
@@ -60,6 +61,29 @@ def test_a_policy_in_a_python_file_enters_under_its_name(capsys):
     assert row["worst_case"]["tail_error"] == worst.tail_error
 
 
+def test_a_users_scenario_gets_a_board_a_row_of_seeds_and_tables_for_a_paper(capsys):
+    scenario = cg.load_scenario("MassSpring-v0").replace(name="my_ring", duration=2.0)
+    cg.save_scenario(scenario.replace(graph=cg.Graph.generate("ring", 3)), "ring.toml")
+    seeds = ["MassSpring-v0/ppo", "MassSpring-v0/sac"]
+    options = ["--preset", "ring.toml", "--episodes", "3", "--budget", "2"]
+    with pytest.raises(SystemExit, match="0"):
+        main(["benchmark", *options, *(f"--policy=a_b={seed}" for seed in seeds)])
+    assert len(capsys.readouterr().out.splitlines()) <= 16
+    (board,) = json.loads(Path("leaderboard/leaderboard.json").read_text())["boards"]
+    row, best = board["policies"]["a_b"], board["best_protocol"]
+    results = cg.evaluate("ring.toml", {"a_b": cg.Seeds(seeds), best: best}, episodes=3)
+    assert (board["preset"], row["cost"]) == ("my_ring", results["a_b"].cost._asdict())
+    assert row["against_best_protocol"]["high"] == pytest.approx(
+        results.difference("a_b", best).high
+    )
+    worst = max(cg.stress("ring.toml", seed, budget=2).tail_error for seed in seeds)
+    assert row["worst_case"]["tail_error"] == worst
+    assert r"a\_b & " in Path("leaderboard/leaderboard.tex").read_text()
+    assert "cost,cost low,cost high" in Path("leaderboard/leaderboard.compact.csv").read_text(
+        "utf-8"
+    )
+
+
 def test_a_second_run_into_a_folder_is_refused(capsys):
     Path("leaderboard").mkdir()
     with FileLock(Path("leaderboard", LOCK_FILE)):
@@ -75,6 +99,7 @@ def test_a_second_run_into_a_folder_is_refused(capsys):
         (["--policy", "absent.npz"], "no policy at"),
         (["--policy", "ppo=linear"], "has a row named 'ppo'"),
         (["--policy", "clairvoyant=linear"], "has a row named 'clairvoyant'"),
+        (["--policy", "a=linear", "--policy", "a=absent.npz"], "no policy at"),
         (["--training-seeds", "absent"], "holds no"),
         (["--episodes", "0"], "episodes must"),
         (["--budget", "-1"], "budget must"),

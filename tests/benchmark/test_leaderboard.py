@@ -1,6 +1,7 @@
 """The leaderboard's numbers, ranks and verdicts."""
 
 import json
+import re
 import shutil
 from dataclasses import replace
 
@@ -10,25 +11,24 @@ from promises.surface import RELEASE
 from scipy import stats
 
 import consensus_gym as cg
-from consensus_gym.benchmark import boards, cells, rows, tables
+from consensus_gym.benchmark import boards, tables
 from consensus_gym.benchmark.boards import Benchmark
-from consensus_gym.benchmark.entries import entries_of
-from consensus_gym.benchmark.outline import digest, document
-from consensus_gym.benchmark.pages import html
-from consensus_gym.benchmark.stored import current, seed_groups
-from consensus_gym.benchmark.tasks import HOME, tasks_of
-from consensus_gym.benchmark.text import for_terminal, markdown
+from consensus_gym.benchmark.data import seed_groups, upgraded
+from consensus_gym.benchmark.entries import HOME, entries_of, tasks_of
+from consensus_gym.benchmark.pages import digest, document, html, paper_tables
 from consensus_gym.evaluation.intervals import Estimate
-from consensus_gym.evaluation.plain_text import plain_text
 from consensus_gym.policies.resolve import resolve
 from consensus_gym.policies.shipped import PRETRAINED
+from consensus_gym.reports import Report
+from consensus_gym.reports.latex import latex
+from consensus_gym.reports.markup import markdown
 
 PROTOCOLS = ["static", "adaptive", "static-ideal", "adaptive-ideal"]
 LOSSY = "MassSpringLossy-v0"
 
 
 def texts(leaderboard):
-    return markdown(document(leaderboard)), plain_text(for_terminal(digest(leaderboard)))
+    return markdown(document(leaderboard)), Report(digest(leaderboard))
 
 
 def test_rows_hold_what_evaluate_gives(leaderboard):
@@ -47,7 +47,37 @@ def test_the_budget_row_is_ppo_behind_that_shield(leaderboard):
     result = cg.evaluate(HOME, "ppo", control="shielded-budget", episodes=4)["ppo"]
     assert row["cost"]["mean"] == result.cost.mean
     assert row["time_corrected"]["mean"] == result.time_corrected.mean
-    assert cells.control(row).text == "shielded-budget, credit 4"
+    assert "| shielded-budget, credit 4 |" in texts(leaderboard)[0]
+
+
+def test_the_sampled_rows_are_ours_and_never_the_baseline(leaderboard):
+    (board,) = leaderboard["boards"]
+    row = board["policies"]["gradient+sampled"]
+    result = cg.evaluate(HOME, "gradient", control="shielded-sampled", episodes=4)["gradient"]
+    assert (row["cost"]["mean"], row["bounds"]) == (result.cost.mean, result.bounds)
+    assert row["tail_error"]["mean"] < row["tail_bound"]
+    assert board["policies"]["sampled"]["kind"] == "sampled"
+    for task in tasks_of([], 1, unseen=False):
+        names = {entry.name for entry in entries_of(task, {}, None, None)[0]}
+        assert ("sampled" in names) == (task.scenario.control == "direct")
+        assert ("gradient+sampled" in names) == ({"sampled", "gradient"} <= names)
+
+
+def test_a_users_policy_keeps_a_name_that_the_board_took_later():
+    entries, _ = entries_of(tasks_of([HOME], 1)[0], {"sampled": "linear"}, None, None)
+    kinds = {entry.name: entry.kind for entry in entries}
+    assert (kinds["sampled"], kinds["sampled (2)"]) == ("yours", "sampled")
+
+
+def test_a_number_never_stands_without_what_it_takes(leaderboard):
+    row = leaderboard["boards"][0]["policies"]["certified"]
+    row |= {"sense": "mean square", "peak_ratio": 10.2, "cost_ratio": 0.98}
+    row["against_best_protocol"]["verdict"] = "wins"
+    row["worst_case"] |= {"sense": "mean square", "bound": 3012.0}
+    for text in (*texts(leaderboard), html(leaderboard), latex(paper_tables(leaderboard))):
+        words = " ".join(re.sub(r"</?small>|\{\\scriptsize|\$\\times\$|×", "", text).split())
+        for expected in ("3012 in mean square", "2.22 in mean square", "0.980 at 10 limit"):
+            assert expected in words
 
 
 def test_every_policy_gets_the_search_that_stress_gives(leaderboard):
@@ -87,8 +117,8 @@ def test_a_name_means_what_it_does_in_evaluate_and_no_baseline_is_lost(preset, c
     for entry in entries:
         if entry.name in PROTOCOLS:
             meant = resolve(entry.name, task.scenario, control)
-            assert replace(entry.loop, policy=None) == replace(meant, policy=None)
-    baselines = {(e.loop.law.name, e.loop.control) for e in entries if e.kind == "protocol"}
+            assert replace(entry.loops[0], policy=None) == replace(meant, policy=None)
+    baselines = {(e.loops[0].law.name, e.loops[0].control) for e in entries if e.kind == "protocol"}
     assert baselines == {(law, c) for law in PROTOCOLS[:2] for c in ("direct", "continuous")}
 
 
@@ -107,7 +137,7 @@ def test_an_envelope_that_starts_late_is_stored_and_drawn(leaderboard):
     task = tasks_of([HOME], 1)[0]
     task = task._replace(scenario=task.scenario.replace(input_limit=10.0))
     entry = next(e for e in entries_of(task, {}, None, None)[0] if e.name == "static-ideal")
-    trace = rows.policy_row(task, entry, rows.Conditions(0, 0, 0.25, None))["trace"]
+    trace = Benchmark([HOME], budget=0, unseen=False).row(task, entry)["trace"]
     assert trace["envelope"][0] is None
     assert trace["envelope"][-1] > trace["squared_error"][-1]
     leaderboard["boards"][0]["policies"]["static-ideal"]["trace"] = trace
@@ -124,13 +154,13 @@ def test_a_verdict_needs_the_whole_interval(low, high, verdict):
 
 def test_a_loss_and_a_passed_envelope_are_spelled_out(leaderboard):
     policies = leaderboard["boards"][0]["policies"]
-    assert not any(cells.ALARM in text for text in texts(leaderboard))
-    policies["ppo"] |= {"cost_ratio": 1.25}
-    policies["ppo"]["against_best_protocol"]["verdict"] = "loses"
+    assert not any(tables.ALARM in text for text in texts(leaderboard))
+    policies["gradient"] |= {"cost_ratio": 1.25}
+    policies["gradient"]["against_best_protocol"]["verdict"] = "loses"
     policies["static-ideal"]["worst_case"]["exceeds_envelope"] = True
     for text in texts(leaderboard):
         assert "1.25 (loses)" in text
-        assert f"{cells.ALARM}: on {HOME}, the worst case of static-ideal" in text
+        assert f"{tables.ALARM}: on {HOME}, the worst case of static-ideal" in text
 
 
 def test_a_pipe_gets_whole_names(leaderboard):
@@ -142,11 +172,11 @@ def test_a_pipe_gets_whole_names(leaderboard):
 
 def test_a_leaderboard_of_format_1_is_ranked_and_a_later_one_refused():
     old = json.loads((RELEASE / "leaderboard.json").read_text(encoding="utf-8"))
-    (board,) = current(old)["boards"]
+    (board,) = upgraded(old)["boards"]
     assert board["policies"]["clairvoyant"]["rank_by_cost"] is None
     assert board["policies"][board["best_protocol"]]["rank_by_cost"] == 1
-    with pytest.raises(cg.UsageError, match="format 3"):
-        html(old | {"format": 3})
+    with pytest.raises(cg.UsageError, match="format 4"):
+        html(old | {"format": 4})
 
 
 def test_unseen_tasks_reach_600_agents_and_break_the_stated_bounds():
@@ -185,7 +215,7 @@ def test_a_failure_costs_only_its_own_row():
 
 def test_an_interrupted_search_is_never_published(monkeypatch):
     monkeypatch.setattr(
-        rows, "stress", lambda *a, **k: replace(cg.stress(*a, **k), interrupted=True)
+        boards, "stress", lambda *a, **k: replace(cg.stress(*a, **k), interrupted=True)
     )
     with pytest.raises(KeyboardInterrupt):
         Benchmark([LOSSY], episodes=1).run()

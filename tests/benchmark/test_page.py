@@ -1,6 +1,5 @@
 """The leaderboard's page, as text and in headless Chromium."""
 
-import json
 import os
 import re
 import shutil
@@ -9,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from consensus_gym.benchmark import pages
-from consensus_gym.benchmark.stored import current
+from consensus_gym.benchmark.data import read_leaderboard
 
 PUBLISHED = Path(__file__).parents[2] / "baselines" / "results" / "leaderboard.json"
 DESKTOP, PHONE = (1280, 800), (390, 844)
@@ -26,7 +25,7 @@ def test_the_page_stands_alone_and_keeps_names_as_text(leaderboard):
 
 @pytest.fixture(scope="module")
 def published():
-    return current(json.loads(PUBLISHED.read_text(encoding="utf-8")))
+    return read_leaderboard(PUBLISHED)
 
 
 @pytest.fixture(scope="module")
@@ -36,7 +35,7 @@ def browser(published, tmp_path_factory):
     if not (chromium and (driver := shutil.which("chromedriver"))):
         pytest.skip("needs chromium and chromedriver on the PATH")
     page = tmp_path_factory.mktemp("page") / "leaderboard.html"
-    page.write_text(pages.html(published), encoding="utf-8")
+    page.write_text(pages.html(published, manual="index.html"), encoding="utf-8")
     options = webdriver.ChromeOptions()
     options.binary_location = chromium
     unwanted = ("gpu", "quic", "background-networking", "component-update", "sync")
@@ -60,11 +59,28 @@ def top_and_bottom(browser, element):
     return browser.execute_script(script, element)
 
 
-def test_both_summaries_fit_a_screen(browser):
+def overflow(browser, selector):
+    """By how many pixels the widest of these elements would have to be scrolled."""
+    script = "return [...document.querySelectorAll(arguments[0])]"
+    script += ".map((frame) => frame.scrollWidth - frame.clientWidth)"
+    return max(browser.execute_script(script, selector))
+
+
+def test_every_table_fits_a_desktop_and_the_summaries_fit_a_phone(browser):
     resize(browser, DESKTOP)
-    for frame in browser.find_elements("css selector", ".wide")[:2]:
-        assert top_and_bottom(browser, frame)[1] <= DESKTOP[1]
-        assert frame.get_property("scrollWidth") == frame.get_property("clientWidth")
+    assert overflow(browser, ".wide") == 0
+    resize(browser, PHONE)
+    assert overflow(browser, ".wide:has(.summary)") == 0
+    cell = browser.find_element("css selector", ".summary td + td")
+    label = browser.execute_script(
+        "return getComputedStyle(arguments[0], '::before').content", cell
+    )
+    assert label == '"tuned"'
+
+
+def test_the_site_links_back_to_the_manual(browser):
+    link = browser.find_element("partial link text", "The manual")
+    assert link.get_dom_attribute("href") == "index.html"
 
 
 def test_each_task_has_a_link(browser, published):
@@ -82,9 +98,9 @@ def test_no_number_wraps_and_the_page_is_no_wider_than_the_screen(browser, size)
     resize(browser, size)
     assert browser.execute_script("return document.documentElement.scrollWidth") <= size[0]
     lines = browser.execute_script("""
-        return [...document.querySelectorAll("td.number")].map((cell) => {
+        return [...document.querySelectorAll("td[data-value]:not(:empty)")].map((cell) => {
             const text = document.createRange();
-            text.selectNodeContents(cell);
+            text.selectNodeContents(cell.firstChild);
             return text.getClientRects().length;
         })""")
     assert max(lines) == 1

@@ -23,13 +23,29 @@ def test_the_demo_gives_a_table_files_and_a_figure(cli):
     text = cli("evaluate MassSpring-v0 --episodes 4 --seed 7 -o a.json -o a.csv --figure out/a.svg")
     expected = cg.evaluate("MassSpring-v0", episodes=4, seed=7)
     assert text.out == f"{expected}\n"
-    assert text.row("open-loop").split()[-2:] == ["0%", "0%"]
-    assert text.row("static").split()[-2:] == ["100%", "0%"]
+    assert len(text.out.splitlines()) <= 16
+    assert text.row("open-loop").split()[-3:] == ["0%", "none", "direct"]
+    assert text.row("static-ideal").split()[-2:] == ["2.22", "continuous"]
+    details = cli("evaluate MassSpring-v0 --episodes 4 --seed 7 --details")
+    assert details.out == f"{expected.details()}\n"
     assert cg.Results.load("a.json").to_dict() == expected.to_dict()
     rows = csv.DictReader(Path("a.csv").read_text(encoding="utf-8-sig").splitlines())
     costs = {name: result.cost.mean for name, result in expected.items()}
     assert {row["policy"]: float(row["cost"]) for row in rows} == costs
     assert "adaptive-ideal" in Path("out/a.svg").read_text(encoding="utf-8")
+
+
+def test_one_name_given_twice_is_a_row_of_seeds_in_every_table(cli):
+    policies = "--policy a_b=linear --policy static --policy a_b=open-loop"
+    data = cli(
+        f"evaluate pair.toml {policies} --episodes 2 -o t.tex -o t.md -o t.compact.csv --json"
+    ).data
+    assert list(data["policies"]) == ["a_b", "static"]
+    assert data["policies"]["a_b"]["seeds"]["cost"][1] == pytest.approx(4)
+    row = next(csv.DictReader(Path("t.compact.csv").read_text("utf-8").splitlines()))
+    assert float(row["cost high"]) == pytest.approx(data["policies"]["a_b"]["cost"]["high"], 1e-5)
+    for name in ("t.tex", "t.md"):
+        assert r"a\_b: The mean of 2 training seeds" in Path(name).read_text("utf-8")
 
 
 def test_control_reaches_the_policy(cli):
@@ -61,7 +77,11 @@ def test_policies_take_the_users_names(cli):
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ("a=static --policy a=adaptive", "Two policies are named 'a'"),
+        ("a=static --policy a=static-ideal", "seeds of 'a' differ in control mode"),
+        ("MassSpring-v0/ppo", "agents with 2 states"),
+        ("MassSpring-v0/gradent", "Did you mean 'gradient'"),
+        ("MasSpring-v0/ppo", "Did you mean 'MassSpring-v0'"),
+        ("Chua-v0/sac", "only for: MassSpring-v0"),
         ("static=adaptive --policy static", "Two policies are named 'static'"),
         ("=static", "NAME=SOURCE"),
         ("a=", "NAME=SOURCE"),

@@ -41,7 +41,8 @@ def test_the_shares_of_time_the_peak_and_the_credit(results):
     assert (shield.time_at_limit.mean, shield.time_corrected.mean) == pytest.approx((0, 1))
     assert (direct.peak_ratio, ideal.peak_ratio) == pytest.approx((1, 4))
     assert [result.credit for result in results.values()] == [None, None, None, 3.0]
-    table = " ".join(str(results).split())
+    assert "action limit: ideal 4 times" in str(results)
+    table = " ".join(results.details().split())
     for words in (
         "1.00 × action limit 50% 0%",
         "4.00 × action limit",
@@ -56,11 +57,15 @@ def test_centralised_rows_stand_apart_in_every_form(results):
     assert [entry["centralised"] for entry in results.to_dict()["policies"].values()] == flags
     rows = csv.DictReader(results.to_csv().splitlines())
     assert [row["centralised"] for row in rows] == list(map(str, flags))
-    order = ["ideal", "shield", "budget", "centralised:", "first at limit"]
-    names = [line.split("  ")[0] for line in str(results).splitlines()]
-    assert [name for name in names if name in order] == 4 * order
-    page = ElementTree.fromstring(results._repr_html_())
-    assert [row[0].text for row in page.iter("tr")] == 4 * ["policy", *order]
+    order = ["ideal", "shield", "budget", "centralised", "first at limit"]
+    for report, tables in ((results, 1), (results.details(), 4)):
+        names = [line.split("  ")[0].removesuffix(":") for line in str(report).splitlines()]
+        assert [name for name in names if name in order] == tables * order
+        page = ElementTree.fromstring(report._repr_html_())
+        assert ["".join(row[0].itertext()) for row in page.iter("tr")] == tables * [
+            "policy",
+            *order,
+        ]
 
 
 def test_format_2_keeps_the_labels(results, tmp_path):
@@ -78,7 +83,7 @@ def test_what_format_1_lacks_stays_unknown(tmp_path):
         assert {getattr(result, key) for key in keys} == {None}
         assert {row[key] for key in keys} == {""}
     assert "not recorded whether this is centralised" in str(results)
-    assert "time at a limit" not in str(results)
+    assert "time at a limit" not in results.details()
 
 
 def test_a_file_above_the_limit_of_other_files_opens(results, tmp_path, monkeypatch):
@@ -92,7 +97,7 @@ def test_names_stay_whole_and_stay_text(results):
     names = {"a\rb\x1b[2J": r"a\rb\x1b[2J", "<b>&\ud800": r"<b>&\ud800", long: long}
     renamed = dataclasses.replace(results, policies=dict.fromkeys(names, results["ideal"]))
     for shown in names.values():
-        assert sum(line.startswith(f"{shown}  ") for line in str(renamed).splitlines()) == 4
+        assert sum(line.startswith(f"{shown}  ") for line in str(renamed).splitlines()) == 1
     rows = csv.DictReader(renamed.to_csv().splitlines())
     assert [row["policy"] for row in rows] == list(names.values())
     page = ElementTree.fromstring(renamed._repr_html_())

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import consensus_gym as cg
-from consensus_gym.evaluation.table import share
+from consensus_gym.reports import share
 
 STORED = Path(__file__).parent / "stored" / "format-1.json"
 NAMES = ["=SUM(A1)", 'naïve, "[bold]"', "007"]
@@ -26,6 +26,7 @@ def test_json_and_pickles_lose_nothing(results, tmp_path):
     for again in (cg.Results.load(tmp_path / "results.JSON"), pickle.loads(pickle.dumps(results))):
         assert again.to_dict() == results.to_dict()
         assert (str(again), again.to_csv()) == (str(results), results.to_csv())
+        assert again.details() == results.details()
 
 
 def test_json_has_the_documented_layout(results):
@@ -48,9 +49,9 @@ def test_csv_has_every_digit_and_no_formula(results, tmp_path):
 
 
 def test_the_table_shows_names_as_given_and_says_what_each_set_bounds(results):
-    text = str(results)
+    text = results.details()
     assert all(name in text for name in NAMES)
-    assert "D5: a bound on the Lyapunov function" in text
+    assert "D5: a bound on the error and the adaptive gains" in text
     assert "D6: a bound on the time average" in text
     assert "1 episode of" in str(cg.evaluate("MassSpring-v0", "open-loop", episodes=1))
 
@@ -87,8 +88,8 @@ def test_a_file_that_a_windows_shell_redirected(encoding, tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
-        ('"format": 1', '"format": 3', "format 3.*Upgrade"),
-        ('"format": 1', '"format": "1"', "without quotes"),
+        ('"format": 1', '"format": 4', "format 4.*Upgrade"),
+        ('"format": 1', '"format": "1"', "Correct the key"),
         ('"format": 1,', "", "'format' is missing"),
         ('"seed": 7', '"seed": 7,,', "not valid JSON"),
         pytest.param('"seed": 7', '"seed": ' + "7" * 5000, "not valid JSON", id="long"),
@@ -115,7 +116,7 @@ def test_a_code_page_is_not_guessed(tmp_path):
 
 
 def test_mistaken_names(results, tmp_path):
-    with pytest.raises(cg.UsageError, match=r"\.json or \.csv"):
+    with pytest.raises(cg.UsageError, match=r"\.json, \.csv, \.md, \.tex or"):
         results.save(tmp_path / "results.txt")
     with pytest.raises(cg.UsageError, match="Check the path"):
         cg.Results.load(tmp_path / "missing.json")

@@ -5,9 +5,16 @@ import pytest
 from scipy.optimize import lsq_linear
 
 import consensus_gym as cg
-from consensus_gym.benchmark.clairvoyant import CLAIRVOYANT, LIMITED, Floors, replay, unlimited
-from consensus_gym.benchmark.regulator import Regulator
-from consensus_gym.benchmark.sampled import Episode, is_linear
+from consensus_gym.benchmark.floors import (
+    CLAIRVOYANT,
+    LIMITED,
+    Floors,
+    LinearEpisode,
+    Regulator,
+    is_linear,
+    replay,
+    unlimited,
+)
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.simulation.simulator import Simulator
 
@@ -93,7 +100,7 @@ def test_bounded_least_squares_finds_the_same_limited_inputs(leader):
     scenario, limits = everything(leader), np.tile([0.5, 1.5], 3)
     simulator = Simulator(scenario, 1, ClosedLoop())
     simulator.reset(0, 3, 0)
-    episode = Episode(scenario, {key: value[0] for key, value in simulator.drawn().items()})
+    episode = LinearEpisode(scenario, {key: value[0] for key, value in simulator.drawn().items()})
     # The cost as one quadratic form in [1, every input], with no recursion.
     pick = np.eye(1 + scenario.steps * 6)
     z, Q = np.outer(episode.start, pick[0]), 0

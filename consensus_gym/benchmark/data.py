@@ -5,14 +5,20 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from consensus_gym.errors import UsageError
+from consensus_gym.files import PathLike
+from consensus_gym.stored import check_format, open_json
 
-FORMAT = 2
+# Format 2 added the search and the ranks. Format 3 added our sampled protocol, rows of several
+# seeds, and each bound's sense.
+FORMAT = 3
 Data = dict[str, Any]
 
-# The kinds of row. The baseline is the cheapest PROTOCOL.
+# The kinds of row. The baseline is the cheapest PROTOCOL, all of which are the paper's.
 NO_INPUT, PROTOCOL, SHIELDED_PROTOCOL = "open loop", "protocol", "shielded protocol"
-TUNED, LEARNED, SEED, YOURS, FLOOR = "tuned", "learned", "training seed", "yours", "floor"
+SAMPLED, TUNED, LEARNED, SEED = "sampled", "tuned", "learned", "training seed"
+YOURS, FLOOR = "yours", "floor"
+# Shipped policies, not retrained, behind the shield with a budget and behind the sampled one.
+PPO_WITH_BUDGET, GRADIENT_SHIELDED = "ppo+budget", "gradient+sampled"
 
 
 def cost_of(row: Data) -> float:
@@ -38,16 +44,15 @@ def add_ranks(rows: dict[str, Data]) -> None:
     rank("rank_by_worst_case", [row for row in ranked if row["worst_case"]], worst_of)
 
 
-def current(leaderboard: Data) -> Data:
-    """A leaderboard of any format so far, with today's keys. What it did not record is None."""
-    found = leaderboard.get("format")
-    if found == FORMAT:
+def read_leaderboard(path: PathLike) -> Data:
+    with open_json(path, "Give the leaderboard.json that `benchmark` wrote.") as leaderboard:
+        return upgraded(leaderboard)
+
+
+def upgraded(leaderboard: Data) -> Data:
+    """A leaderboard of any format, with the keys that every row now has. None is unknown."""
+    if check_format(leaderboard.get("format"), FORMAT, "This leaderboard") > 1:
         return leaderboard
-    if found != 1:
-        raise UsageError(
-            f"This leaderboard has format {found!r:.20}, and this release reads up to {FORMAT}. "
-            "Upgrade consensus-gym."
-        )
     leaderboard = copy.deepcopy(leaderboard) | {"format": FORMAT, "control": None}
     for board in leaderboard["boards"]:
         board["search"] = None
@@ -77,6 +82,10 @@ def seed_groups(board: Data) -> dict[str, list[str]]:
         if row["kind"] == SEED:
             groups.setdefault(name.rsplit(" seed ", 1)[0], []).append(name)
     return groups
+
+
+def task_name(board: Data) -> str:
+    return board["change"] or board["preset"]
 
 
 def further_seeds(board: Data) -> dict[str, list[str]]:

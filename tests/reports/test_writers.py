@@ -1,0 +1,105 @@
+"""Each writer keeps names as text and numbers whole, and text survives any encoding."""
+
+import csv
+import io
+import pickle
+import shutil
+import subprocess
+import sys
+from xml.etree import ElementTree
+
+import pytest
+
+import consensus_gym as cg
+from consensus_gym.reports import (
+    Cell,
+    Note,
+    Report,
+    Table,
+    detail,
+    mean_cell,
+    number_cell,
+    prefixed,
+    readable,
+    save_report,
+    shown,
+)
+
+NAMES = ["[a]_b%&#{}$", "*x--y", r"\input{z}", "<b>|~^", "=1+1", "naïve-κ", "中\x1b"]
+
+
+@pytest.fixture
+def table():
+    bound = number_cell(3e7, remark="in mean square")
+    rows = [
+        [Cell(name), mean_cell((k, k - 0.5, k + 0.5)), bound] for k, name in enumerate(NAMES, 2)
+    ]
+    apart = [[Cell("floor"), mean_cell((1, None, None)), number_cell(None, "none")]]
+    groups, notes = {"": rows, "centralised": apart}, {name: ["Its note."] for name in NAMES}
+    table = Table("‖err‖² ≤ 2", ["policy", "cost", "bound"], groups, row_notes=notes)
+    return table.with_best("cost", "bound")
+
+
+def test_the_best_is_among_the_rivals_and_a_tie_has_none(table):
+    assert [(row[0].text, c.value) for row in table.rows for c in row if c.tone] == [(NAMES[0], 2)]
+
+
+def test_latex_compiles_with_booktabs_alone(table, tmp_path):
+    if not (shutil.which("pdflatex") and shutil.which("pdftotext")):
+        pytest.skip("needs pdflatex and pdftotext")
+    save_report(tmp_path / "table.tex", [table])
+    start = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
+    (tmp_path / "paper.tex").write_text(start + r"\input{table}\end{document}")
+    for command in ("pdflatex -halt-on-error paper", "pdftotext -layout paper.pdf"):
+        subprocess.run(command.split(), cwd=tmp_path, check=True, capture_output=True, timeout=120)
+    text = (tmp_path / "paper.txt").read_text("utf-8")
+    for words in ("b%&#{}$", "*x--y", r"\input{z}", "<b>|", "2.00 ± 0.5", "in mean square"):
+        assert words in text
+
+
+def test_markdown_and_html_show_names_as_they_are(table, tmp_path):
+    parser = pytest.importorskip("markdown_it").MarkdownIt().enable("table")
+    save_report(tmp_path / "table.md", [table])
+    rendered = f"<div>{parser.render((tmp_path / 'table.md').read_text('utf-8'))}</div>"
+    for page in map(ElementTree.fromstring, (rendered, Report([table])._repr_html_())):
+        rows = list(page.iter("tr"))
+        assert [row[0].text for row in rows[1:8]] == [*NAMES[:-1], r"中\x1b"]
+        assert rows[1][1][0].text == "2.00 ± 0.5"  # in bold
+
+
+def test_the_compact_csv_has_numbers_and_no_formula(table, tmp_path):
+    save_report(tmp_path / "t.compact.csv", [table], {".csv": lambda: "the other"})
+    rows = list(csv.DictReader((tmp_path / "t.compact.csv").read_text("utf-8").splitlines()))
+    assert [float(rows[0][key]) for key in ("cost low", "cost", "bound")] == [1.5, 2, 3e7]
+    assert (rows[0]["best in"], rows[0]["bound remark"]) == ("cost", "in mean square")
+    assert (rows[4]["policy"], rows[-1]["bound"]) == ("'=1+1", "")
+
+
+def test_a_note_is_shown_unless_it_is_marked():
+    notes = ["plain", Note("long", "short"), prefixed("Graph: ", detail("a detail"))]
+    notes = pickle.loads(pickle.dumps(notes))
+    assert shown(notes, details=False) == ["plain", "short"]
+    assert shown(notes, details=True) == ["plain", "long", "Graph: a detail"]
+
+
+def test_only_what_an_encoding_lacks_is_spelled_out():
+    text = "‖err‖² ≤ κ P⁻¹ ± é"
+    assert readable(text, "utf-8") == text
+    assert readable(text, "cp1252") == "||err||² <= kappa P^-1 ± é"
+    assert readable(text, "ascii") == "||err||^2 <= kappa P^-1 +/- e"
+
+
+@pytest.mark.parametrize("encoding", ["ascii", "cp1252"])
+def test_every_result_can_be_printed_to_any_stream(encoding, monkeypatch):
+    task = cg.load_scenario("MassSpring-v0").replace(duration=1.0)
+    results = [
+        cg.evaluate(task, "static-ideal", episodes=2),
+        cg.simulate(task),
+        cg.stress(task, "static-ideal", budget=2),
+        cg.margins(task, "static-ideal", strengths=[0.1], budget=2),
+        cg.certify(task),
+    ]
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), encoding))
+    for result in results:
+        for text in (str(result), repr(result), result.details()):
+            assert rb"\u" not in text.encode(encoding)
