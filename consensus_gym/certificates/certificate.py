@@ -1,43 +1,45 @@
 """Certificates: what the theory guarantees for a scenario, and where it guarantees nothing."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from consensus_gym.certificates import continuous, summary
+from consensus_gym.certificates import continuous, sampled, summary
+from consensus_gym.certificates.applied import applied_coupling, applied_notes
+from consensus_gym.certificates.conditions import input_limits, too_weak
 from consensus_gym.certificates.held import theorem as held_theorem
 from consensus_gym.certificates.paper import ResidualSets, paper_sets
-from consensus_gym.certificates.parameters import law_parameters
-from consensus_gym.certificates.proof import Proof, Sense, Start, Theorem
+from consensus_gym.certificates.proof import Proof, Sense, Start, Theorem, tail_start
 from consensus_gym.errors import UsageError, unknown
 from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.protocols.names import GUARDS, PROTOCOLS
+from consensus_gym.reports import Block, Note, Reported, detail, readable
 from consensus_gym.scenario.draws import per_agent
 from consensus_gym.scenario.file import ScenarioLike, load_scenario
 from consensus_gym.scenario.graph import Graph, as_graph
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.topology import RandomGraphs, check_reach
 from consensus_gym.synthesis.constants import LoopConstants, constants_of
-from consensus_gym.values import Array, check_flag, check_sign, finite_array
+from consensus_gym.values import Array, check_flag, check_sign, finite_array, frozen
 
 # A certificate is the first of these that applies.
-THEOREMS: tuple[Theorem, ...] = (continuous.prove, held_theorem.prove)
-# These act once in each step, so they are always held.
-SAMPLED = ("sampled", "shielded-sampled")
+THEOREMS: tuple[Theorem, ...] = (continuous.prove, held_theorem.prove, sampled.prove)
 NO_THEOREM = (
-    "No theorem covers this held input. The control mode 'shielded-sampled' certifies any policy."
+    "No theorem covers this held input. The control mode 'shielded-sampled' has one for any policy."
 )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Certificate:
+class Certificate(Reported):
     """What the theory guarantees of one law on one scenario. `certify` makes it.
 
     Attributes:
         protocol, method: the law's name, and how P was found.
         K, Gamma, P: the design, with K = −BᵀP⁻¹ and Γ = KᵀK. P is None if none fits K.
+            For "sampled" and its shield, K is the sampled gain, and there is no P or c.
         c, c2, kappa: the coupling gains, which are None for adaptive laws, and κ.
         d, e, gamma: the bounds ‖f_i‖ ≤ d_i + e_i‖x_i‖, each (N,), and ‖u_0‖ ≤ γ.
         credit: θ of "shielded-budget", or None.
@@ -45,7 +47,8 @@ class Certificate:
         lam, lam_max: the extreme eigenvalues of H.
         target: the task's target.
         problems: the assumptions that fail. With any, the certificate holds no bound.
-        notes: what it assumes that only a run can check.
+        notes: what it assumes that only a run can check, and where the law that runs differs
+            from the stated K and c.
         paper, rates: the paper's sets "D1" to "D9" whose conditions hold, and their rates.
         failed: for each other set of this protocol, the condition that fails.
         guaranteed, rate: the limit of the envelope on ‖err‖², and its rate.
@@ -62,7 +65,7 @@ class Certificate:
         >>> certificate = cg.certify("MassSpring-v0")
         >>> certificate
         <Certificate of static: ‖err‖² ≤ 2.22 in the limit, at the rate 0.3038/s>
-        >>> text = str(certificate)  # The design and every bound, as a table.
+        >>> text = str(certificate)  # The guarantee, and what it takes, as a table.
     """
 
     protocol: str
@@ -122,9 +125,16 @@ class Certificate:
         return self._proof.force if self._proof else None
 
     @property
+    def c_applied(self) -> list[float] | None:
+        """The least and the most that an agent applies in place of c, with all its links up."""
+        applied = applied_coupling(self._scenario, self._law, self.held)
+        return None if applied is None else [float(applied.min()), float(applied.max())]
+
+    @property
     def guaranteed_tail(self) -> float | None:
         """The bound on ‖err‖² in an episode's last quarter, from any start in the ranges."""
-        return self._proof.from_any_start(tail_start(self._scenario)) if self._proof else None
+        tail = self._proof.from_any_start(tail_start(self._scenario)) if self._proof else np.inf
+        return tail if np.isfinite(tail) else None
 
     def envelope(
         self,
@@ -161,7 +171,7 @@ class Certificate:
         return self._proof.envelope(times, self._start(states, leader, own))
 
     def _start(self, states: ArrayLike, leader: ArrayLike | None, own: ArrayLike | None) -> Start:
-        scenario, names = self._scenario, self._law.states
+        scenario, p = self._scenario, self._scenario.plant.p
         shape = (scenario.plant.n,)
         x = per_agent(finite_array(states, "states"), scenario.agents, shape, "states")
         if scenario.leader is not None and leader is None:
@@ -172,9 +182,10 @@ class Certificate:
         if leader is not None:
             x_0 = per_agent(finite_array(leader, "leader"), 1, shape, "leader")
         if own is not None:
-            columns = per_agent(finite_array(own, "own"), len(x), (len(names),), "own").T
-            named = dict(zip(names, columns, strict=True))
-        return Start(x[None], x_0, np.zeros((0, len(x), scenario.plant.p)), named)
+            width = sum(p if state.per_input else 1 for state in self._law.states.values())
+            rows = per_agent(finite_array(own, "own"), len(x), (width,), "own")
+            named = self._law.by_name(rows, p)
+        return Start(x[None], x_0, np.zeros((0, len(x), p)), named)
 
     def to_dict(self) -> dict[str, Any]:
         """The certificate as plain data, fit for JSON.
@@ -187,29 +198,32 @@ class Certificate:
             [10.0, 10.0, 10.0, 10.0, 10.0, 10.0]
         """
         public = {k: v for k, v in vars(self).items() if not k.startswith("_")}
-        for key in ("attained", "settled_input", "force", "guaranteed_tail"):
+        for key in ("attained", "settled_input", "force", "guaranteed_tail", "c_applied"):
             public[key] = getattr(self, key)
-        rest = law_parameters(self._scenario, self._constants, self._law)
-        rest |= self._proof.numbers if self._proof else {}
+        rest = self._parameters() | (self._proof.numbers if self._proof else {})
         public |= {k: v for k, v in rest.items() if k not in public}
         plain = {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in public.items()}
         return {"valid": self.valid, **plain}
 
-    def _summary(self) -> summary.Summary:
-        return summary.summarise(self._scenario, self._law, self.to_dict())
+    def _parameters(self) -> dict[str, Any]:
+        return self._law.parameters(self._scenario)
+
+    def _report(self, details: bool) -> Iterable[Block]:
+        return summary.blocks(self, details)
 
     def __repr__(self) -> str:
         name = self.protocol + (f", held for {self.dt:g} s" if self.held else "")
-        if not self.valid:
-            return f"<Certificate of {name}: no bound. {self.problems[0]}>"
-        bound = f"‖err‖² ≤ {self.guaranteed:.4g} in the limit, at the rate {self.rate:.4g}/s"
-        return f"<Certificate of {name}: {bound}>"
+        if self.valid:
+            sense = " in mean square" * (self.sense == "mean square")
+            claim = (
+                f"‖err‖² ≤ {self.guaranteed:.4g}{sense} in the limit, at the rate {self.rate:.4g}/s"
+            )
+        else:
+            claim = f"no bound. {self.problems[0]}"
+        return readable(f"<Certificate of {name}: {claim}>")
 
     def __str__(self) -> str:
-        return self._summary().text()
-
-    def _repr_html_(self) -> str:
-        return self._summary().html()
+        return super().__repr__()
 
 
 def certify(
@@ -224,7 +238,8 @@ def certify(
     Args:
         scenario: a `Scenario`, a preset's name or a path.
         protocol: a protocol's name, or the control mode "shielded", "shielded-budget",
-            "residual-static" or "residual-adaptive", whose certificate holds for every policy.
+            "shielded-sampled", "residual-static" or "residual-adaptive", whose certificate holds
+            for every policy. "sampled" and its shield are always held, and take any network.
         graph: where each episode draws its graph, the one to certify. Without it the bounds
             hold for every graph that can be drawn.
         held: certify "static" or "linear" with its input held for the scenario's dt. Where the
@@ -241,17 +256,19 @@ def certify(
         2.22
         >>> round(cg.certify("Spacecraft-v0", held=True).guaranteed, 1)
         6.4
-        >>> cg.certify("MassSpringSwitching-v0").problems
-        ("The graph switches, and this law's proof needs a fixed one.",)
+        >>> [cg.certify("MassSpringSwitching-v0", name).valid for name in ("static", "sampled")]
+        [False, True]
     """
     scenario, held = load_scenario(scenario), check_flag(held, "held")
     name = str(protocol).removesuffix("-ideal")
     law = (PROTOCOLS | GUARDS).get(name)
     if law is None:
         raise UsageError(unknown("protocol", protocol, PROTOCOLS | GUARDS))
+    if law.sampled and name != protocol:
+        raise UsageError(f"{name!r} acts once in each step, and has no ideal form. Name {name!r}.")
     if held and name != protocol:
         raise UsageError(f"{protocol!r} runs in continuous time. To hold it, name {name!r}.")
-    held = held or name in SAMPLED
+    held = held or law.sampled
     constants = constants_of(scenario) if graph is None else _on_graph(scenario, graph)
     outcome = first_proof(scenario, constants, law, held)
     proof, problems = (outcome, []) if isinstance(outcome, Proof) else (None, outcome)
@@ -261,12 +278,13 @@ def certify(
     numbers = proof.numbers if proof else {}
     design, bounds = constants.design, constants.bounds
     # Where no P fits K, the design's own is a stand-in.
-    fits = "gain" not in bounds.faults
+    fits = not (design.fault or law.sampled)
+    K = law.parameters(scenario)["gain"] if law.sampled else design.K
     return Certificate(
         protocol=name,
-        method=design.method,
-        K=design.K,
-        Gamma=design.Gamma,
+        method="none: the sampled theorem needs no P" if law.sampled else design.method,
+        K=K,
+        Gamma=frozen(K.T @ K),
         P=design.P if fits else None,
         c=constants.c if law.knows_bounds else None,
         kappa=constants.kappa,
@@ -276,7 +294,7 @@ def certify(
         lam_max=constants.lam_max,
         target=constants.target,
         problems=tuple(problems),
-        notes=(*_limit_notes(scenario, held), *proof.notes) if proof else (),
+        notes=(*(assumed(proof, held) if proof else ()), *applied_notes(scenario, law, held)),
         paper=sets.bounds,
         rates=sets.rates,
         failed=sets.failed,
@@ -293,7 +311,7 @@ def certify(
         state_bound=proof.state_bound if proof else None,
         X=numbers.get("X"),
         step=numbers.get("step", {}),
-        sense=proof.sense if proof else _sense_sought(scenario, name, held),
+        sense=proof.sense if proof else _sense_sought(scenario, law, held),
         _proof=proof,
         _scenario=scenario,
         _constants=constants,
@@ -308,7 +326,7 @@ def first_proof(
     problems = []
     for theorem in THEOREMS:
         if isinstance(outcome := theorem(scenario, constants, law, held), Proof):
-            return outcome
+            return too_weak(scenario, constants, held, outcome.limit) or outcome
         problems += outcome
     if law.guards and not problems:
         return [
@@ -318,26 +336,44 @@ def first_proof(
     return problems or [NO_THEOREM]
 
 
-def tail_start(scenario: Scenario) -> float:
-    """The first sample of the last quarter, in which the tail error is scored."""
-    return -(-3 * scenario.steps // 4) * scenario.dt
-
-
-def _sense_sought(scenario: Scenario, name: str, held: bool) -> Sense:
-    if name in SAMPLED and (scenario.links.loss or scenario.links.noise):
+def _sense_sought(scenario: Scenario, law: BuiltInLaw, held: bool) -> Sense:
+    if law.sampled and (scenario.links.loss or scenario.links.noise):
         return "mean square"
     return "samples" if held else "always"
 
 
-def _limit_notes(scenario: Scenario, held: bool) -> list[str]:
-    names = " or ".join(
-        ["action_limit"] * held + ["input_limit"] * (scenario.input_limit is not None)
-    )
-    note = (
-        f"This assumes that no input meets {names}, which only a run can check. The envelope "
-        "starts afresh after the last step in which one does."
-    )
-    return [note] if names else []
+def assumed(proof: Proof, held: bool) -> list[str]:
+    """What a proof takes on trust, beginning with what it needs of the actuator."""
+    scenario, notes = proof.scenario, []
+    limits, settled = input_limits(scenario, held), proof.settled_input
+    if names := ["action_limit"] * held + ["input_limit"] * (scenario.input_limit is not None):
+        notes.append(
+            detail(
+                f"This assumes that no input meets {' or '.join(names)}, which only a run can "
+                "check, and only up to its end. The envelope starts afresh after the last step in "
+                "which one does."
+            )
+        )
+    if settled is not None and (settled > limits).any():
+        k = int(np.argmax(settled / limits))
+        asked = f"may ask for {settled[k]:.3g}, above the limit of {limits[k]:g}"
+        notes.append(
+            Note(
+                f"Against the worst force, even a settled loop {asked}. It may then stay "
+                "saturated, and nothing is proved of that.",
+                f"Even when settled it {asked}, which voids the bound.",
+            )
+        )
+    if proof.sense == "mean square":
+        notes.append(
+            detail(
+                "The bounds are on the mean of ‖err‖² over lost messages and noise, at the "
+                "samples. They speak of no single run, so a run has no envelope."
+            )
+        )
+    elif proof.sense == "samples":
+        notes.append(detail(f"The bounds hold at the samples, {scenario.dt:g} s apart."))
+    return [*notes, *proof.notes]
 
 
 def _on_graph(scenario: Scenario, graph: Graph) -> LoopConstants:

@@ -1,9 +1,17 @@
 """What a scenario shows about its network and its actuator, for any theorem to ask."""
 
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
 from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.scenario.model import Scenario
+from consensus_gym.scenario.terms import Channel, Constant, Pulse, Sine
 from consensus_gym.scenario.topology import Switching
 from consensus_gym.synthesis.constants import LoopConstants
+from consensus_gym.values import Array
 
 
 def network_faults(scenario: Scenario) -> list[str]:
@@ -27,3 +35,113 @@ def failed_assumptions(scenario: Scenario, constants: LoopConstants, law: BuiltI
         *(v for k, v in constants.bounds.faults.items() if k != "f" or not scenario.protocol.rho),
         *law.faults(scenario, constants),
     ]
+
+
+class _Push(NamedTuple):
+    """A part of f_i − u_0: its range, (N, p) or (1, p), and the error for each unit left, (p,)."""
+
+    low: Array
+    high: Array
+    response: Array
+
+
+def input_limits(scenario: Scenario, held: bool) -> Array:
+    """Where each input is clipped, (p,). `action_limit` binds only a held one."""
+    return np.minimum(scenario.input_limits, scenario.action_limits if held else np.inf)
+
+
+def too_weak(scenario: Scenario, constants: LoopConstants, held: bool, bound: float) -> list[str]:
+    """A sentence if the forces that the actuator cannot match leave more than `bound`.
+
+    Every theorem needs an input that is not clipped. What the input cannot match moves the plant,
+    whatever the law. This estimates by how much: it only withholds a bound, so it need be no proof.
+    """
+    limits, g_low = input_limits(scenario, held), scenario.input_gain_range.low
+    if np.isinf(limits).all():
+        return []
+    pushes = list(_pushes(scenario, constants))
+    for k, limit in enumerate(limits):
+        above = below = -g_low * limit
+        failed, excess = False, np.zeros(1)
+        # The slowest come first. Each further push adds to the excess, for a shorter time.
+        for push in sorted(pushes, key=lambda push: -push.response[k]):
+            above, below = above + push.high[:, k], below - push.low[:, k]
+            excess = _excess(above, below, scenario.leader is not None)
+            size = float(np.linalg.norm(excess))
+            failed |= size > 1e-9 * limit and size * push.response[k] > math.sqrt(bound)
+        if failed:
+            needed = 1.01 * (limit + excess.max() / g_low.min())
+            ends = {"action_limit": scenario.action_limits} if held else {}
+            ends["input_limit"] = scenario.input_limits
+            names = " and ".join(name for name, end in ends.items() if end[k] < needed)
+            return [
+                f"The actuator is too weak: {scenario.input_labels[k]} is clipped at {limit:g}, "
+                "and cannot match the forces that the scenario allows. "
+                f"Raise {names} to {needed:.3g} or more."
+            ]
+    return []
+
+
+def _excess(above: Array, below: Array, leader: bool) -> Array:
+    """What is left of each agent's force, which passes its input by `above` or, downward, `below`.
+
+    Without a leader the agents may all give way together, so it takes two that are pulled apart.
+    """
+    shared = 0.0
+    if not leader:
+        pairs = [(i, j) for i in np.argsort(above)[-2:] for j in np.argsort(below)[-2:] if i != j]
+        i, j = max(pairs, key=lambda pair: above[pair[0]] + below[pair[1]])
+        if above[i] + below[j] <= 0:
+            return np.zeros(1)
+        shared = (above[i] - below[j]) / 2
+    return np.asarray(np.maximum(np.maximum(above - shared, below + shared), 0.0))
+
+
+def _pushes(scenario: Scenario, constants: LoopConstants) -> Iterator[_Push]:
+    A, B, bounds = scenario.plant.A, scenario.plant.B, constants.bounds
+    steady = _response(A, B, 0.0)
+    drift = np.linalg.lstsq(B, A @ scenario.formation.T, rcond=None)[0].T
+    yield _Push(drift, drift, steady)
+    for name, stated in (("uncertainty", bounds.own_d), ("leader.input", np.array([bounds.gamma]))):
+        channel = scenario.channels[name]
+        if channel.functions or not channel.terms:  # All that is known of it is its bound.
+            reach = np.outer(stated, np.ones(channel.size))
+            yield _Push(-reach, reach, steady)
+        elif name == "uncertainty":
+            yield from _of_terms(scenario, channel, steady)
+        else:
+            yield from (_Push(-b, -a, size) for a, b, size in _of_terms(scenario, channel, steady))
+
+
+def _of_terms(scenario: Scenario, channel: Channel, steady: Array) -> Iterator[_Push]:
+    """Terms that depend on the state are left to a run."""
+    A, B = scenario.plant.A, scenario.plant.B
+    for term, own in channel.terms:
+        alike = not any(np.ptp(np.concatenate(span), axis=0).any() for span in own.values())
+        if alike and scenario.leader is None:
+            continue
+        if isinstance(term, Constant):
+            yield _Push(*own["amplitude"], steady)
+        elif isinstance(term, Sine):
+            ends = own["frequency"].low.min(), own["frequency"].high.max()
+            reach = own["amplitude"].largest
+            yield _Push(-reach, reach, np.maximum(*(_response(A, B, end) for end in ends)))
+        elif isinstance(term, Pulse):
+            from scipy.linalg import expm
+
+            low, high = np.minimum(own["amplitude"].low, 0), np.maximum(own["amplitude"].high, 0)
+            duty = np.minimum(own["width"].high / own["period"].low, 1.0)[:, None]
+            rates = np.block([[A, B], [np.zeros((channel.size, len(A) + channel.size))]])
+            kick = expm(rates * min(own["width"].high.max(), scenario.duration))[: len(A), len(A) :]
+            yield _Push(duty * low, duty * high, steady)
+            yield _Push((1 - duty) * low, (1 - duty) * high, np.linalg.norm(kick, axis=0))
+
+
+def _response(A: Array, B: Array, frequency: float) -> Array:
+    """How far a unit of each input at this frequency moves the state in the long run, (p,)."""
+    modes = np.linalg.eigvals(A)
+    blur = 1e-7 * abs(modes).max()
+    if modes.real.max() > blur or abs(modes - 1j * frequency).min() <= blur:
+        return np.full(B.shape[1], np.inf)
+    moved = np.linalg.solve(1j * frequency * np.eye(len(A)) - A, B)
+    return np.asarray(np.linalg.norm(moved, axis=0))

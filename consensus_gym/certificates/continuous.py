@@ -2,13 +2,16 @@
 
 import numpy as np
 
+from consensus_gym.certificates.conditions import network_faults
 from consensus_gym.certificates.proof import Proof
 from consensus_gym.certificates.quadratic import QuadraticProof, shared_faults, shared_notes
+from consensus_gym.protocols import budget
 from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.protocols.budget import BUDGET
+from consensus_gym.reports import Note
 from consensus_gym.scenario.model import Scenario
-from consensus_gym.synthesis.constants import LoopConstants, constants_of
-from consensus_gym.synthesis.levels import steady_level
+from consensus_gym.synthesis.constants import LoopConstants
+from consensus_gym.synthesis.verification import steady_level
 
 
 def prove(
@@ -21,7 +24,12 @@ def prove(
 
 def faults(scenario: Scenario, constants: LoopConstants, law: BuiltInLaw) -> list[str]:
     """One sentence for each assumption that the scenario does not meet."""
-    own = [] if constants.design.fault else law.faults(scenario, constants)
+    # Advice on c is of no use without a P, or on a network that the theorem does not take.
+    own = (
+        []
+        if constants.design.fault or network_faults(scenario)
+        else law.faults(scenario, constants)
+    )
     return [*shared_faults(scenario, constants, law), *own]
 
 
@@ -35,12 +43,13 @@ class ContinuousProof(QuadraticProof):
         self.rate = min(own_rate, leak.slowest) if leak else own_rate
         self.notes = tuple(shared_notes(scenario, constants))
         if law == BUDGET:
-            self.rate = min(self.rate, budget_decay(scenario))
-            self.notes += (
+            self.rate = min(self.rate, budget.decay(scenario))
+            text = (
                 "The budget assumes that each agent measures its own state exactly. Its credit of "
                 f"{constants.credit:g} leaves the limit and the rate as they are, and starts the "
-                f"envelope up to {1 + constants.credit:g} times as high.",
+                f"envelope up to {1 + constants.credit:g} times as high."
             )
+            self.notes += (Note(text, "This assumes that agents measure their own state exactly."),)
         # (C + W/η) / rate, in a form that gives exactly V∞, and so the target, where rate = a − η.
         self.limit, self.mean = self.S * (steady * (own_rate / self.rate)), self.S * steady
 
@@ -54,9 +63,3 @@ class ContinuousProof(QuadraticProof):
         # The credit counts for every law, so that all of them diverge at one limit.
         growth = (1 + self.constants.credit) * self._level_per_error
         return self.limit + self.S * self._with_own(0.0), self.S * growth
-
-
-def budget_decay(scenario: Scenario) -> float:
-    """The rate at which budgets fade. It is the same whichever graph an episode draws."""
-    constants = constants_of(scenario)
-    return constants.rate(BUDGET.forcing(scenario, constants))

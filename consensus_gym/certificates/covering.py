@@ -2,17 +2,25 @@
 
 from functools import lru_cache
 
-from consensus_gym.certificates.certificate import NO_THEOREM, SAMPLED, Certificate, certify
-from consensus_gym.certificates.held.theorem import HELD_LAWS
+from consensus_gym.certificates.certificate import NO_THEOREM, Certificate, certify
+from consensus_gym.certificates.held.theorem import HELD_LAWS, faults
+from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.scenario.graph import Graph
 from consensus_gym.scenario.model import Scenario
+from consensus_gym.synthesis.constants import constants_of
 
 OWN_LAW = "No certificate covers a law of your own."
 # With more states than this, the search for a held input's certificate takes seconds.
 MOST_STATES_UNASKED = 10
 # A short run takes hardly longer than its certificate.
 _recent = lru_cache(maxsize=16)(certify)
+
+
+def law_of(loop: ClosedLoop) -> tuple[BuiltInLaw | None, bool]:
+    """The built-in law that has the last word on the input, and whether that input is held."""
+    law = loop.sampled or loop.feedback or loop.held_protocol
+    return law, loop.feedback is None and loop.held
 
 
 def certificate_for(
@@ -22,11 +30,11 @@ def certificate_for(
 
     Some of its conditions only show in a run: `evaluation.guarantee.judge` checks those.
     """
-    scenario, law = loop.parameters(task), loop.held_protocol or loop.guard or loop.feedback
+    scenario, (law, held) = loop.parameters(task), law_of(loop)
     if law is None:
         return None, [OWN_LAW if loop.user_law and not loop.held else NO_THEOREM]
-    held = loop.direct or law.name in SAMPLED
-    if held and law in HELD_LAWS and scenario.plant.n > MOST_STATES_UNASKED:
+    slow = held and law in HELD_LAWS and scenario.plant.n > MOST_STATES_UNASKED
+    if slow and not faults(scenario, constants_of(scenario), law):
         return None, [
             f"With over {MOST_STATES_UNASKED} states, a held input's certificate is sought only "
             "on request: certify(..., held=True)."
@@ -45,7 +53,6 @@ def certificate_for(
 
 def envelope_ceiling(task: Scenario, loop: ClosedLoop) -> tuple[float, float] | None:
     """(a, b) such that the loop's envelope never passes a + b‖err(0)‖², where that is known."""
-    # Every episode asks this, and the sampled theorem states no ceiling.
-    law = loop.held_protocol or loop.guard or loop.feedback
-    certificate = None if law is None or law.name in SAMPLED else certificate_for(task, loop)[0]
+    # The sampled theorem states no ceiling, so a simulator need not wait for it.
+    certificate = None if loop.sampled else certificate_for(task, loop)[0]
     return certificate._proof.ceiling() if certificate and certificate._proof else None

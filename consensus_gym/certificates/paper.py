@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from consensus_gym.certificates.continuous import budget_decay
+from consensus_gym.protocols import budget
 from consensus_gym.protocols.base import BuiltInLaw, Leak
 from consensus_gym.protocols.budget import BUDGET
 from consensus_gym.protocols.layer import Layer
@@ -50,7 +50,7 @@ def paper_sets(scenario: Scenario, constants: LoopConstants, law: BuiltInLaw) ->
         )
         return ResidualSets(failed=dict.fromkeys([*sets.bounds, *sets.failed], reason))
     if law == BUDGET:
-        sets.rates = {name: min(rate, budget_decay(scenario)) for name, rate in sets.rates.items()}
+        sets.rates = {name: min(rate, budget.decay(scenario)) for name, rate in sets.rates.items()}
     return sets
 
 
@@ -100,9 +100,12 @@ def _why_not_theorem_5(scenario: Scenario, constants: LoopConstants) -> str:
     if scenario.leader is not None:
         return "The paper states Theorems 5 and 6 only without a leader."
     if decay is None and a <= 1:
-        return f"Theorems 5 and 6 need ε > 1, and P allows only {a:.4g}. Set protocol.decay."
+        return (
+            f"Theorems 5 and 6 need ε > 1, and P allows only {a:.4g}. Set protocol.decay above 1, "
+            "and leave out P and K."
+        )
     if decay is not None and a < decay * (1 - ROUND_OFF):
-        return f"P allows only ε = {a:.4g}, below decay = {decay:g}. Lower it, or redesign P."
+        return f"P allows only ε = {a:.4g}, below decay = {decay:g}. Leave out P and K."
     return ""
 
 

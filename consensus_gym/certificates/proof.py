@@ -91,3 +91,8 @@ def initial_errors(scenario: Scenario) -> tuple[Array, Array]:
     (low, high), (leader_low, leader_high) = scenario.initial_range, scenario.leader_range
     middle = scenario.consensus_error((low + high) / 2, (leader_low + leader_high)[0] / 2)
     return middle, (high - low + leader_high - leader_low) / 2
+
+
+def tail_start(scenario: Scenario) -> float:
+    """The first sample of the last quarter, in which the tail error is scored."""
+    return -(-3 * scenario.steps // 4) * scenario.dt

@@ -8,6 +8,7 @@ from consensus_gym.certificates.conditions import network_faults
 from consensus_gym.certificates.proof import Proof, Start, initial_errors
 from consensus_gym.errors import UsageError
 from consensus_gym.protocols.base import BuiltInLaw
+from consensus_gym.reports import Note
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.synthesis.constants import LoopConstants
 from consensus_gym.values import Array, frozen
@@ -75,15 +76,20 @@ def shared_faults(scenario: Scenario, constants: LoopConstants, law: BuiltInLaw)
     faults = dict(constants.bounds.faults)
     if scenario.protocol.rho is not None and law.knows_bounds:
         faults.pop("f", None)
-    return [*network_faults(scenario), *faults.values()]
+    if network := network_faults(scenario):
+        network[-1] += " The protocol 'sampled' and its shield have a theorem for such networks."
+        faults.pop("gain", None)  # No other gain would help.
+    return [*network, *faults.values()]
 
 
 def shared_notes(scenario: Scenario, constants: LoopConstants) -> list[str]:
-    notes = []
+    notes: list[str] = []
     if scenario.protocol.rho or any(channel.functions for channel in scenario.channels.values()):
-        notes.append(
-            "This rests on the stated bounds of your functions, which only a run can check."
-        )
+        text = "This rests on the stated bounds of your functions, which only a run can check."
+        notes.append(Note(text, "This trusts the stated bounds of your functions."))
     if constants.H is None:
-        notes.append("These bounds hold for every connected graph; an episode's own are smaller.")
-    return notes + [constants.design.note] * bool(constants.design.note)
+        text = "These bounds hold for every connected graph; an episode's own are smaller."
+        notes.append(Note(text, "The bounds hold for every graph that can be drawn."))
+    if constants.design.note:
+        notes.append(Note(constants.design.note, "The bound and the default target are loose."))
+    return notes

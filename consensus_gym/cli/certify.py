@@ -1,16 +1,11 @@
 """`consensus-gym certify`: the design, and what the theory guarantees of it."""
 
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
-from rich.console import Group, RenderableType
-from rich.text import Text
 
 from consensus_gym.cli import common
 from consensus_gym.errors import UsageError
-
-if TYPE_CHECKING:
-    from consensus_gym.certificates.summary import Summary
 
 
 def command(
@@ -19,8 +14,8 @@ def command(
         str,
         typer.Option(
             metavar="NAME",
-            help="A protocol; or shielded, shielded-budget, residual-static or "
-            "residual-adaptive, whose certificate holds for every policy.",
+            help="A protocol, such as sampled; or shielded-sampled, shielded, shielded-budget, "
+            "residual-static or residual-adaptive, whose certificate holds for every policy.",
         ),
     ] = "static",
     error: Annotated[
@@ -34,13 +29,12 @@ def command(
     held: Annotated[
         bool, typer.Option("--held", help="Certify static or linear with its input held for dt.")
     ] = False,
+    details: common.DetailsOption = False,
 ) -> None:
     """Design the gains, and say what is guaranteed."""
     from consensus_gym.certificates.certificate import certify
-    from consensus_gym.certificates.kappa import kappa_for
-    from consensus_gym.certificates.period import dt_for
-    from consensus_gym.certificates.summary import summarise
-    from consensus_gym.protocols.names import GUARDS, PROTOCOLS
+    from consensus_gym.certificates.tolerance import dt_for, kappa_for
+    from consensus_gym.reports import Notes, Report
     from consensus_gym.scenario.file import load_scenario
 
     task, advice = load_scenario(scenario), ""
@@ -55,10 +49,10 @@ def command(
     if json:
         common.print_json({"format": 1, "scenario": task.name, **certificate.to_dict()})
         return
-    law = (PROTOCOLS | GUARDS)[certificate.protocol]
-    common.show(_view(summarise(task, law, certificate.to_dict())))
+    common.show(certificate.details() if details else Report(certificate._report(False)))
     if advice:
-        common.show(f"\nTo guarantee ‖err‖² ≤ {error:g} in the limit, put {advice}")
+        lines = f"To guarantee ‖err‖² ≤ {error:g} in the limit, put {advice}".splitlines()
+        common.show(Report([Notes(lines)]))
 
 
 def _check_static(protocol: str) -> None:
@@ -70,15 +64,3 @@ def _check_static(protocol: str) -> None:
             f"--error finds κ for the static protocol, whose bound is not that of {protocol!r}. "
             "Leave out --protocol, or --error."
         )
-
-
-def _view(summary: "Summary") -> Group:
-    from consensus_gym.certificates.summary import NO_BOUND
-
-    parts: list[RenderableType] = [Text(summary.title, style="bold")]
-    parts += [Text(), common.facts(summary.design), Text()]
-    parts.append(common.facts(summary.bounds) if summary.bounds else Text(NO_BOUND, style="bold"))
-    parts += [Text(problem) for problem in summary.problems]
-    if summary.notes:
-        parts.append(Text("\n".join(["", *summary.notes])))
-    return Group(*parts)

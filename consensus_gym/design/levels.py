@@ -1,6 +1,6 @@
-"""A released path of `synthesis.levels`."""
+"""A released path of `synthesis.verification`."""
 
-from consensus_gym.synthesis.levels import Forcing as Load
-from consensus_gym.synthesis.levels import steady_level
+from consensus_gym.synthesis.verification import Forcing as Load
+from consensus_gym.synthesis.verification import steady_level
 
 __all__ = ["Load", "steady_level"]

@@ -2,8 +2,11 @@
 
 import numpy as np
 
+from consensus_gym.certificates.held.theorem import HELD_LAWS, faults
+from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.protocols.layer import Layer
 from consensus_gym.protocols.loop import ClosedLoop
+from consensus_gym.reports import Note
 from consensus_gym.scenario.extent import own_scale
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.simulation.simulator import Simulator
@@ -27,52 +30,91 @@ def run_notes(simulator: Simulator, loop: ClosedLoop) -> list[str]:
 def _of_loop(simulator: Simulator, loop: ClosedLoop) -> list[str]:
     scenario, notes = simulator.scenario, []
     if loop.held_protocol:
-        notes += _capped_gain(loop.parameters(scenario))
+        notes += _capped_gain(loop.parameters(scenario), loop.held_protocol)
     if loop.user_law and loop.held:
-        notes.append(
+        text = (
             "The law is held: it runs once in each dt, its input is clipped to action_limit, and "
             "its states take one Euler step."
         )
+        stepped = loop.user_law.states or loop.user_law.link_states
+        notes.append(
+            Note(text, "Held for dt, with one Euler step for its states." if stepped else "")
+        )
     if loop.centralised and loop.observation == "full" and scenario.links.faults:
         notes.append(
-            "This centralised policy reads every agent's exact state, so no fault of the links "
-            "reaches it."
+            Note(
+                "This centralised policy reads every agent's exact state, so no fault of the links "
+                "reaches it.",
+                "It reads exact states, so no fault of the links reaches it.",
+            )
+        )
+    elif (loop.policy is not None or loop.user_law) and _depends_on_frame(scenario):
+        notes.append(
+            Note(
+                "A late message is subtracted from the receiver's present state, so the agents' "
+                "common motion reads as an error, and the result depends on the frame in which the "
+                "states are measured. Set links.stamped to compare states of the same age.",
+                "With this delay the result depends on the frame. Set links.stamped.",
+            )
         )
     if simulator.fixed_step:
         cause = "solver.fixed_step is set" if loop.user_law else "The law is discontinuous"
         notes.append(
-            f"{cause}, so it ran at a fixed step of {simulator.fixed_step:.2g} s "
-            "without error control. Its chatter and its smallest errors depend on that step, and "
-            "those can lie above an envelope that tends to zero."
+            Note(
+                f"{cause}, so it ran at a fixed step of {simulator.fixed_step:.2g} s "
+                "without error control. Its chatter and its smallest errors depend on that step, "
+                "and those can lie above an envelope that tends to zero.",
+                f"Its chatter depends on a fixed step of {simulator.fixed_step:.2g} s.",
+            )
         )
     if loop.feedback and loop.feedback.layer == Layer.NONE and scenario.leader is None:
         notes.append(
-            "Without a leader, the sliding law leaves open how the agents move together once they "
-            "agree. That motion, the effort and the cost are those of this solver's switching."
+            Note(
+                "Without a leader, the sliding law leaves open how the agents move together once "
+                "they agree. That motion, the effort and the cost are those of this solver's "
+                "switching.",
+                "Without a leader, its effort and cost depend on the solver.",
+            )
         )
     return notes
 
 
+def _depends_on_frame(scenario: Scenario) -> bool:
+    """Whether agents in agreement can move, so that a message's age shows as a difference."""
+    moving = scenario.plant.A.any() or (scenario.leader and scenario.leader.input)
+    return bool(scenario.links.delay and not scenario.links.stamped and moving)
+
+
 def _of_ends(simulator: Simulator) -> list[str]:
-    notes = []
+    notes: list[str] = []
     if (simulator.episodes["step"][simulator.status == DIVERGED] == 1).any():
         notes.append(
-            "An episode was past the limit of divergence after its first step. If it began that "
-            "far from agreement, raise the scenario's divergence_limit."
+            Note(
+                "An episode was past the limit of divergence after its first step. If it began "
+                "that far from agreement, raise the scenario's divergence_limit.",
+                "An episode passed divergence_limit in its first step.",
+            )
         )
     scenario, near = simulator.scenario, own_scale(simulator.scenario)
     by_origin = near < scenario.scale and scenario.divergence_limit is None
     if by_origin and (simulator.scores["tail_error"] > (1e3 * near) ** 2).any():
         notes.append(
-            "The default limit of divergence grows with the agents' distance from the origin. "
-            "Nearer to it, an error this large would have ended the episode sooner, at another "
-            "cost. State the scenario's divergence_limit to make the scores independent of that."
+            Note(
+                "The default limit of divergence grows with the agents' distance from the origin. "
+                "Nearer to it, an error this large would have ended the episode sooner, at another "
+                "cost. State the scenario's divergence_limit to make the scores independent of "
+                "that.",
+                "These scores depend on where the origin is. State divergence_limit.",
+            )
         )
     if (simulator.status == OVERFLOWED).any():
         notes.append(
-            "The states grew too large for their differences to be resolved, which counts as "
-            "divergence, so the tail error and the cost are penalties. Agents with an unstable A "
-            "can do this while in agreement: shorten the duration."
+            Note(
+                "The states grew too large for their differences to be resolved, which counts as "
+                "divergence, so the tail error and the cost are penalties. Agents with an unstable "
+                "A can do this while in agreement: shorten the duration.",
+                "The states overflowed, so the tail error and the cost are penalties.",
+            )
         )
     return notes
 
@@ -101,13 +143,14 @@ def _of_precision(simulator: Simulator) -> list[str]:
         if (spoilt & ran).any()
         else "The tail error"
     )
-    return [
+    text = (
         "The states are so far from the origin that double precision cannot resolve their "
         f"differences well. {what} may be round-off. Measure the states from a nearer origin."
-    ]
+    )
+    return [Note(text, "So far from the origin, these scores may be round-off.")]
 
 
-def _capped_gain(scenario: Scenario) -> list[str]:
+def _capped_gain(scenario: Scenario, law: BuiltInLaw) -> list[str]:
     """A held protocol's gain stays under 1/(dt ‖KB‖ H_ii g⁺), which may be too little to agree."""
     constants, (g_low, g_high) = constants_of(scenario), scenario.input_gain_range
     if constants.H is None:
@@ -115,8 +158,12 @@ def _capped_gain(scenario: Scenario) -> list[str]:
     reach = scenario.dt * constants.loop_norm * constants.H.diagonal() * g_high / g_low
     if reach.max() <= constants.lam:
         return []
-    return [
+    remedy = "the protocol 'sampled' is designed for this one"
+    if law in HELD_LAWS and not faults(scenario, constants, law):
+        remedy = "`dt_for`, or `certify --held --error`, finds one that is"
+    text = (
         "Holding the input caps the protocol's gain below the 1/λ that the paper asks for, so it "
         "may agree slowly, or diverge on an unstable plant. A dt that lifts the cap need not be "
-        "safe: `dt_for`, or `certify --held --error`, finds one that is."
-    ]
+        f"safe: {remedy}."
+    )
+    return [Note(text, "Holding caps the gain below what the paper asks for.")]

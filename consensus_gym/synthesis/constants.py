@@ -13,10 +13,9 @@ from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.notes import say_once
 from consensus_gym.scenario.topology import RandomGraphs, ideal_coupling
 from consensus_gym.synthesis.gains import Design, design_gains
-from consensus_gym.synthesis.levels import Forcing, steady_level
 from consensus_gym.synthesis.progress import reporting
 from consensus_gym.synthesis.spectrum import extreme_eigenvalues
-from consensus_gym.synthesis.verification import UnverifiedError
+from consensus_gym.synthesis.verification import Forcing, UnverifiedError, steady_level
 from consensus_gym.values import Array
 
 DEFAULT_CREDIT = 4.0

@@ -4,9 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from consensus_gym.errors import DesignError
-from consensus_gym.synthesis.levels import Forcing
 from consensus_gym.synthesis.progress import reporting
-from consensus_gym.synthesis.verification import Design, inverse_root, recheck
+from consensus_gym.synthesis.verification import Design, Forcing, inverse_root, recheck
 from consensus_gym.values import Array, finite_array, number
 
 __all__ = ["Design", "design_gains"]

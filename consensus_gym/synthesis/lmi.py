@@ -10,9 +10,8 @@ from math import sqrt
 import numpy as np
 from scipy.linalg import null_space
 
-from consensus_gym.synthesis.levels import Forcing, steady_level
 from consensus_gym.synthesis.sdp import minimise, symmetric
-from consensus_gym.synthesis.verification import Design, gain, inverse_root
+from consensus_gym.synthesis.verification import Design, Forcing, gain, inverse_root, steady_level
 from consensus_gym.values import Array, frozen
 
 INSIDE = 1e-6  # relative distance kept from a limit, above the solver's tolerance

@@ -13,12 +13,12 @@ from scipy.linalg import solve_continuous_lyapunov
 
 from consensus_gym.errors import DesignError
 from consensus_gym.synthesis import lmi, riccati
-from consensus_gym.synthesis.levels import Forcing
-from consensus_gym.synthesis.lyapunov import stable_design
 from consensus_gym.synthesis.progress import report
+from consensus_gym.synthesis.riccati import stable_design
 from consensus_gym.synthesis.sdp import solver_name
 from consensus_gym.synthesis.verification import (
     Design,
+    Forcing,
     UnverifiedError,
     bound,
     gain,
@@ -116,7 +116,7 @@ def _descend(
     A: Array, B: Array, best: Design, load: Forcing, decay: float, limit: float | None, admit: Admit
 ) -> Design:
     """Lower the bound from `best` until it stops falling."""
-    steps, tolerance = _budget(len(A))
+    steps, tolerance = _stopping_rule(len(A))
     stride, last_change, stalls = 1.0, 0.0, 0
     for step in range(steps):
         report(f"lowering the bound, step {step + 1} of at most {steps}")
@@ -134,7 +134,7 @@ def _descend(
     return best
 
 
-def _budget(n: int) -> tuple[int, float]:
+def _stopping_rule(n: int) -> tuple[int, float]:
     """The most steps, and the relative gain that counts as progress. A step costs O(n⁶)."""
     if n > MOST_STATES:
         return 0, 0.0
@@ -164,7 +164,7 @@ def _seeds(A: Array, B: Array, plain: Design, decay: float) -> Iterator[Design]:
 
 def _least_gain(A: Array, B: Array, best: Design, limit: float, decay: float) -> Design:
     """Lower ‖K‖ with a ≥ `decay`, until it is within `limit` or stops falling."""
-    for _ in range(_budget(len(A))[0]):
+    for _ in range(_stopping_rule(len(A))[0]):
         report(f"lowering ‖K‖ from {gain(best):.4g} towards {limit:g}")
         frame = lmi.Frame.around(A, B, best.K, best.P)
         Y, before = lmi.lower_gain(frame, best, decay), gain(best)

@@ -9,8 +9,7 @@ import numpy as np
 
 from consensus_gym.errors import DesignError
 from consensus_gym.synthesis import riccati, search
-from consensus_gym.synthesis.levels import Forcing
-from consensus_gym.synthesis.verification import Design, UnverifiedError
+from consensus_gym.synthesis.verification import Design, Forcing, UnverifiedError
 from consensus_gym.values import Array
 
 METHOD = "none: no P was found for this K"

@@ -1,14 +1,35 @@
-"""Turn a candidate P into a `Design`, believing nothing that a solver said about it."""
+"""Turn a candidate P into a `Design` and its bound, believing nothing that a solver said about it.
+
+Each rate is computed as an eigenvalue, then lowered until a Cholesky factorisation succeeds with a
+margin that covers the round-off of forming the matrix. A badly conditioned P therefore gives
+smaller rates, never larger ones.
+"""
 
 from dataclasses import dataclass
+from math import sqrt
 
 import numpy as np
 
 from consensus_gym.errors import DesignError
-from consensus_gym.synthesis.levels import Forcing, steady_level
 from consensus_gym.values import Array, frozen
 
 EPS = float(np.finfo(np.float64).eps)
+
+
+@dataclass(frozen=True)
+class Forcing:
+    """What drives V' ≤ −aV + 2√(VW) + C, apart from the choice of P.
+
+    `disturbance` is λ_max(H) Σ υ_i² / 2, so that W = disturbance / λ_min(P).
+    """
+
+    C: float
+    disturbance: float
+
+
+def steady_level(a: float, C: float, W: float) -> float:
+    """V∞, the root of −aV + 2√(VW) + C = 0, for a > 0."""
+    return ((sqrt(W) + sqrt(W + a * C)) / a) ** 2
 
 
 class UnverifiedError(DesignError):

@@ -1,3 +1,4 @@
+import re
 import tomllib
 from pathlib import Path
 
@@ -8,13 +9,32 @@ import consensus_gym as cg
 
 def test_the_bounds_of_two_integrators(cli):
     # guaranteed = S·Nκ/(4a) and D1 = 2·λ_max(P)·Nκ/(αλ), with α = 2.
-    data, text = cli("certify pair.toml --json").data, cli("certify pair.toml")
+    data, text = cli("certify pair.toml --json").data, cli("certify pair.toml --details")
     assert (data["format"], data["scenario"], data["valid"]) == (1, "pair", True)
     assert data["K"] == [[-1.0]]
     assert (data["guaranteed"], data["paper"]["D1"]) == pytest.approx((0.125, 0.5))
     assert text.row("K") == "[[-1]]"
-    assert text.row("guaranteed").split()[0] == "0.125"
+    assert text.row("guaranteed").startswith("‖err‖² ≤ 0.125 in the limit")
     assert text.row("the paper's D1").split()[0] == "0.5"
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        "MassSpringLeader-v0",
+        "Chua-v0 --protocol shielded-budget",
+        "Spacecraft-v0 --held",
+        "Convoy-v0 --held",
+        "MassSpringLossy-v0 --protocol shielded-sampled",
+        "Platoon-v0 --protocol sampled",
+    ],
+)
+def test_the_default_view_is_short_and_says_what_a_limit_takes(cli, arguments):
+    text = cli(f"certify {arguments}")
+    assert len(text.out.splitlines()) <= 16
+    assert not re.search(r"\bD\d|Lyapunov", text.out)
+    if "nothing" not in text.row("guaranteed"):
+        assert all(text.row(name) for name in ("time", "input", "sampling", "assumes"))
 
 
 def test_what_was_done_to_the_graph_is_shown(cli):
@@ -24,8 +44,8 @@ def test_what_was_done_to_the_graph_is_shown(cli):
 
 
 def test_a_set_whose_condition_fails_has_no_number(cli):
-    text = cli("certify MassSpring-v0 --protocol adaptive")
-    assert "Lyapunov function" in text.row("the paper's D2")
+    text = cli("certify MassSpring-v0 --protocol adaptive --details")
+    assert "the adaptive gains" in text.row("the paper's D2")
     assert text.row("the paper's D3").startswith("none")
     assert "needs ϱ < α" in text.row("the paper's D3")
 
@@ -35,7 +55,7 @@ def test_a_failed_assumption_is_named_and_nothing_is_guaranteed(cli):
     text, data = cli("certify weak.toml"), cli("certify weak.toml --json").data
     assert "c = 0.1 is too small" in text.out
     assert "not a guarantee" in text.row("target")
-    assert "guaranteed" not in text.out
+    assert text.row("guaranteed").startswith("nothing")
     assert "D1" not in text.out
     assert (data["valid"], data["guaranteed"], data["paper"]) == (False, None, {})
 

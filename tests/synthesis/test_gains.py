@@ -13,7 +13,7 @@ from scipy.linalg import eigh
 
 from consensus_gym.errors import DesignError, ScenarioError
 from consensus_gym.synthesis.gains import design_gains
-from consensus_gym.synthesis.levels import Forcing
+from consensus_gym.synthesis.verification import Forcing
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -71,7 +71,7 @@ def test_light_paths_import_no_solver():
     program = """
 import sys
 from consensus_gym.synthesis.gains import design_gains
-from consensus_gym.synthesis.levels import Forcing
+from consensus_gym.synthesis.verification import Forcing
 before = set(sys.modules)
 design_gains([[0]], [[1]], load=Forcing(1, 0), P=[[1]])
 assert not any(name.startswith("scipy") for name in set(sys.modules) - before)

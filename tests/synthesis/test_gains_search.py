@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 from consensus_gym.errors import DesignError
 from consensus_gym.synthesis import sdp, search
 from consensus_gym.synthesis.gains import design_gains
-from consensus_gym.synthesis.levels import Forcing
+from consensus_gym.synthesis.verification import Forcing
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -2,7 +2,7 @@ from math import sqrt
 
 import pytest
 
-from consensus_gym.synthesis.levels import steady_level
+from consensus_gym.synthesis.verification import steady_level
 
 
 def test_closed_forms():

@@ -3,7 +3,7 @@ import pytest
 from scipy import sparse
 
 from consensus_gym.errors import DesignError
-from consensus_gym.synthesis import elimination
+from consensus_gym.synthesis import lanczos
 from consensus_gym.synthesis.spectrum import extreme_eigenvalues
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -65,7 +65,7 @@ def test_grid():
 
 
 def test_hypercube_without_a_factor(monkeypatch):
-    monkeypatch.setattr(elimination, "MOST_ENTRIES", 0)
+    monkeypatch.setattr(lanczos, "MOST_ENTRIES", 0)
     H = path(2)
     for _ in range(12):
         H = sparse.kronsum(H, path(2))
@@ -84,7 +84,7 @@ def test_large_disconnected_followers():
 @pytest.mark.parametrize("tail", [0, 400])
 def test_weighted_expanders_against_dense(monkeypatch, grounded, factorise, tail):
     if not factorise:
-        monkeypatch.setattr(elimination, "MOST_ENTRIES", 0)
+        monkeypatch.setattr(lanczos, "MOST_ENTRIES", 0)
     rng = np.random.default_rng(tail)
     cycles = np.array([rng.permutation(500), rng.permutation(500)])
     i = np.append(cycles, np.arange(499, 499 + tail))

@@ -5,7 +5,8 @@ import numpy as np
 from consensus_gym.certificates.proof import Proof
 from consensus_gym.certificates.quadratic import QuadraticProof, shared_faults, shared_notes
 from consensus_gym.protocols.base import BuiltInLaw
-from consensus_gym.protocols.static import LINEAR, STATIC
+from consensus_gym.protocols.static import LINEAR, ROUND_OFF, STATIC
+from consensus_gym.reports import Note
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.synthesis.constants import LoopConstants
 
@@ -21,10 +22,12 @@ def prove(
         return []
     if problems := faults(scenario, constants, law):
         return problems
-    return prove_at(scenario, constants, law, scenario.dt) or [
-        f"No certificate was found for an input that is held for dt = {scenario.dt:g} s. Shorten "
-        "dt (dt_for finds one that serves), or if c is below 1/λ, raise it."
-    ]
+    if proof := prove_at(scenario, constants, law, scenario.dt):
+        return proof
+    remedy = "Shorten dt: dt_for finds one that serves."
+    if constants.c * constants.lam < 1 - ROUND_OFF:
+        remedy = f"Raise protocol.c to 1/λ = {1 / constants.lam:.4g}; then dt_for finds a dt."
+    return [f"No certificate was found for an input that is held for {scenario.dt:g} s. {remedy}"]
 
 
 def faults(scenario: Scenario, constants: LoopConstants, law: BuiltInLaw) -> list[str]:
@@ -43,11 +46,12 @@ def faults(scenario: Scenario, constants: LoopConstants, law: BuiltInLaw) -> lis
         problems.append(
             "The uncertainty grows with the state, and an input that is held for dt has a finite "
             "gain, so no bound holds for all states. To certify those up to some ‖x_i‖, state "
-            "protocol.state_bound."
+            "protocol.state_bound. The protocol 'sampled' needs none."
         )
     if constants.H is None:
         problems.append(
-            "A held input's certificate is for one graph, and each episode draws its own."
+            "A held input's certificate is for one graph, and each episode draws its own. Pass "
+            "certify `graph`, or simulate one episode."
         )
     return problems
 
@@ -83,8 +87,7 @@ def prove_at(
     proof.notes = tuple(shared_notes(scenario, constants))
     if constants.bounds.e.any():
         proof.state_bound = scenario.protocol.state_bound
-        proof.notes += (
-            f"This assumes that every ‖x_i‖ is at most state_bound = {proof.state_bound:g} at "
-            "the samples, which only a run can check.",
-        )
+        assumption = f"This assumes that every ‖x_i‖ is at most state_bound = {proof.state_bound:g}"
+        text = f"{assumption} at the samples, which only a run can check."
+        proof.notes += (Note(text, f"{assumption}."),)
     return proof

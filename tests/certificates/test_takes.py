@@ -1,0 +1,147 @@
+"""No limit is shown without the time and the input that it takes."""
+
+import itertools
+import re
+
+import numpy as np
+import pytest
+from support.cases import integrators
+
+import consensus_gym as cg
+from consensus_gym.reports import shown
+
+CARS = ([[0, 1], [0, 0]], [0, 1])
+RING = cg.Graph.generate("ring", 4)
+BIAS = cg.Constant(cg.Uniform(-2.0, 2.0))
+
+
+def behind(push):
+    return {"leader": {"pinned": [0], "input": push}}
+
+
+@pytest.mark.parametrize(
+    ("plant", "changes", "needed"),
+    [
+        (CARS, {"uncertainty": BIAS}, 2.0),
+        (CARS, {"protocol": {"d": 2.0}}, 2.0),
+        (CARS, {"uncertainty": cg.Constant([[3.0], [1.0], [1.0], [1.0]])}, 1.0),
+        (CARS, {"uncertainty": cg.Sine([[2.0], [-2.0], [0], [0]], 0.2)}, 2.0),
+        (CARS, {"uncertainty": cg.Constant(cg.Uniform(-0.4, 0.4)), "input_gain": 0.5}, 0.8),
+        (CARS, behind(cg.Constant(1.0)), 1.0),
+        (CARS, behind(cg.Pulse(-3.0, period=1000.0, width=5.0)), 3.0),
+        (([[-1]], [[1]]), {"offsets": [[3.0], [-3.0], [0], [0]]}, 3.0),
+    ],
+)
+def test_too_weak_an_actuator_has_no_certificate_and_the_advised_one_has(plant, changes, needed):
+    task = cg.Scenario(plant, RING, input_limit=0.5, **changes)
+    (problem,) = cg.certify(task).problems
+    advised = float(re.search(r"Raise input_limit to (\S+) or more", problem)[1])
+    assert advised == pytest.approx(needed, rel=0.02)
+    assert cg.certify(task.replace(input_limit=advised)).valid
+
+
+@pytest.mark.parametrize(
+    "force",
+    [
+        cg.Constant(5.0),
+        cg.Sine(5.0),
+        cg.Sine(cg.Uniform(-1.0, 1.0), 100.0),
+        cg.Pulse(cg.Uniform(-1.0, 1.0), period=10.0, width=0.05),
+    ],
+)
+def test_a_force_that_is_shared_or_brief_needs_no_stronger_actuator(force):
+    assert cg.certify(cg.Scenario(CARS, RING, uncertainty=force, input_limit=0.5)).valid
+
+
+def test_no_period_kappa_or_sampled_bound_is_given_for_too_weak_an_actuator():
+    task = cg.load_scenario("MassSpring-v0").replace(uncertainty=BIAS, input_limit=0.5)
+    for find in (cg.dt_for, cg.kappa_for):
+        with pytest.raises(cg.DesignError, match="too weak"):
+            find(task, 5.0)
+    stated = task.replace(sampled={"gain": [[-10, -9]]})
+    assert "too weak" in cg.certify(stated, "sampled").problems[0]
+    held = task.replace(input_limit=None, action_limit=0.5)
+    assert cg.certify(held).valid
+    assert "Raise action_limit" in cg.certify(held, held=True).problems[0]
+
+
+@pytest.mark.parametrize("protocol", ["static", "adaptive", "shielded-budget"])
+def test_the_tail_s_bound_covers_every_corner_of_the_initial_ranges(protocol):
+    task = cg.Scenario(
+        ([[0]], [[1]]),
+        cg.Graph.generate("path", 3),
+        initial=cg.Uniform(10.0, 30.0),
+        leader={"pinned": {0: 0.3, 2: 2.5}, "state": cg.Uniform(-5.0, 0.0)},
+        duration=1.0,
+    )
+    certificate = cg.certify(task, protocol)
+    worst = max(
+        certificate.envelope([0.75], np.c_[x], [leader])[0]
+        for *x, leader in itertools.product(*[(10.0, 30.0)] * 3, (-5.0, 0.0))
+    )
+    assert 5 * certificate.guaranteed < worst <= certificate.guaranteed_tail < 12 * worst
+
+
+def test_a_slow_loop_shows_what_holds_in_this_episode():
+    # ‖err‖² = 200 e^(−2t), which the envelope follows exactly.
+    table = integrators((10.0, -10.0), duration=2.0)
+    certificate = cg.certify(table, "linear")
+    assert certificate.guaranteed_tail == pytest.approx(200 * np.exp(-3))
+    assert "9.96 in this episode's last quarter" in str(certificate)
+    assert "a bound of 9.96" in " ".join(cg.simulate(table, "linear").notes)
+    far = cg.simulate(table, "linear", states=[[100.0], [-100.0]])
+    assert "a bound of 996" in " ".join(far.notes)
+
+
+def test_after_a_clip_the_tail_s_bound_starts_from_the_largest_error():
+    table = integrators((10.05, -10.05), input_limit=1.0, duration=14.0)
+    result = cg.evaluate(table, "linear-ideal", episodes=1)["linear-ideal"]
+    bound = 2 * 10.05**2 * np.exp(-2 * (10.5 - 9.1))
+    assert f"a bound of {bound:.3g}" in " ".join(result.notes)
+    assert any("checked up to 14 s" in note for note in shown(result.notes, False))
+
+
+@pytest.mark.parametrize("weights", [{0: 0.05}, {1: 7.0, 3: 0.3}])
+@pytest.mark.parametrize("graph", [RING, cg.RandomGraphs(4, probability=0.5)])
+def test_the_bounds_hold_for_pinning_weights_other_than_one(weights, graph):
+    leader = {"pinned": weights, "input": cg.Constant(0.5)}
+    settings = {"uncertainty": BIAS, "leader": leader, "dt": 0.01, "action_limit": 1e4}
+    task = cg.Scenario(([[0]], [[1]]), graph, duration=4.0, **settings)
+    shielded = cg.Controller(lambda seen: np.ones(4), control="shielded-budget")
+    for run in (*(cg.simulate(task, held=h) for h in (False, True)), cg.simulate(task, shielded)):
+        a = run.graph.adjacency.toarray()
+        H = np.diag(a.sum(axis=1) + [weights.get(i, 0) for i in range(4)]) - a
+        assert run.certificate.lam == pytest.approx(np.linalg.eigvalsh(H)[0])
+        assert cg.certify(task).lam <= run.certificate.lam
+        assert (run.squared_error <= run.envelope * (1 + 1e-6)).all()
+
+
+SAMPLED = {"gain": [[-10, -9]], "cancel": 0.8, "force": 5.0}
+
+
+def test_a_larger_force_than_assumed_is_said_with_the_limit_that_then_holds():
+    task = cg.load_scenario("MassSpring-v0").replace(
+        sampled=SAMPLED, uncertainty=cg.Constant([[8.0], [-8.0]] * 3), initial=0.0
+    )
+    result = cg.evaluate(task, "sampled", episodes=1)["sampled"]
+    larger = cg.certify(task.replace(sampled={"force": 8.0}), "sampled").guaranteed
+    assert f"Forces reached 8, not 5: for those the limit is {larger:#.3g}." in shown(
+        result.notes, False
+    )
+
+
+def test_a_sampled_loop_that_is_still_saturated_reads_as_uncertified():
+    far = cg.Uniform(-300.0, 300.0)
+    task = cg.load_scenario("MassSpring-v0").replace(sampled=SAMPLED, initial=far, duration=1.0)
+    for run in (
+        cg.simulate(task, "sampled"),
+        cg.simulate(task, "open-loop", control="shielded-sampled"),
+    ):
+        assert (run.certified, run.envelope) == (False, None)
+        assert "still saturated" in shown(run.notes, False)[0]
+
+
+def test_a_bound_in_mean_square_says_so_and_gives_a_run_no_envelope():
+    run = cg.simulate("MassSpringLossy-v0", "sampled")
+    assert (run.certificate.sense, run.envelope) == ("mean square", None)
+    assert all("mean square" in view(run.certificate) for view in (str, repr))
