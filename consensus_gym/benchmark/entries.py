@@ -129,7 +129,7 @@ def _ours(
 ) -> Iterator[tuple[str, str, Any, str | None]]:
     """The name, kind, source and offered control mode of each row that every run has."""
     scenario, shipped = task.scenario, shipped_policies(task.scenario)
-    for name in (name for name in default_policies(scenario) if name != data.SAMPLED):
+    for name in default_policies(scenario):
         kind = data.NO_INPUT if name == OPEN_LOOP else data.PROTOCOL
         yield name, kind, name, control if name in PROTOCOLS else None
         # The baseline is the best of every form of a protocol, whatever its plain name means here.

@@ -73,7 +73,7 @@ def _proved(run: Any) -> str:
 def _peak_errors(run: Any) -> str:
     """In a formation, each agent's largest error in the first state that has offsets."""
     states = np.flatnonzero(run.scenario.formation.any(axis=0))
-    if not len(states) or not hasattr(run, "peak_errors"):
+    if not len(states):
         return ""
     peaks, label = run.peak_errors[:, states[0]], run.scenario.state_labels[states[0]]
     if len(peaks) <= _MOST_AGENTS:

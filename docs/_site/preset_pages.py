@@ -8,6 +8,7 @@ import numpy as np
 from PIL import Image
 
 import consensus_gym as cg
+from consensus_gym.evaluation.table import bound_cell
 from consensus_gym.policies.shipped import shipped_policies
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.protocols.static import STATIC
@@ -133,9 +134,9 @@ def _page(task: cg.Scenario, env: gym.Env, protocol: str) -> str:
 def _facts(task: cg.Scenario) -> str:
     certificate = cg.certify(task, "static")
     proof = (
-        "which the static protocol guarantees in continuous time"
+        "which the static protocol guarantees in continuous time, in the limit"
         if certificate.valid
-        else "a yardstick from the ideal network: no theorem covers this one"
+        else "which the static protocol would guarantee on the ideal network"
     )
     rows = {
         "agents": f"{task.agents}{' and a leader' if task.leader else ''}",
@@ -144,7 +145,24 @@ def _facts(task: cg.Scenario) -> str:
         "target": rf"$\lVert \mathrm{{err}} \rVert^2 \le {certificate.target:.3g}$, {proof}",
         "shipped policies": ", ".join(f"`{name}`" for name in shipped_policies(task)),
     }
+    if ClosedLoop.of(task).direct:
+        rows["proved of `sampled`"] = _proved(cg.certify(task, "sampled"))
+        rows["of any policy under `shielded-sampled`"] = _proved(
+            cg.certify(task, "shielded-sampled")
+        )
     return _table(["at a glance", ""], rows.items())
+
+
+def _proved(proof: cg.Certificate) -> str:
+    """A limit, with the force that it assumes, the time that it takes and the input."""
+    if not proof.valid:
+        return "nothing"
+    return (
+        f"a squared error of at most {bound_cell(proof.guaranteed, proof.sense)} in the limit, and "
+        f"{bound_cell(proof.guaranteed_tail, proof.sense)} in an episode's last quarter, for forces "
+        f"up to {proof.force:.3g} and [an input that is not clipped](../how-to/sampling-period.md). "
+        f"A settled loop can ask for {proof.settled_input.max():.3g}."
+    )
 
 
 def _states(task: cg.Scenario) -> str:
@@ -173,7 +191,7 @@ def _observation(task: cg.Scenario) -> str:
     rows.append(
         (fields.state_norm, "`state_norm`", r"the size of its own state, $\lVert x_i \rVert$")
     )
-    rows.append((fields.degree, "`degree`", "the total weight of the messages that arrived"))
+    rows.append((fields.degree, "`degree`", "the total weight of the messages that it uses"))
     return _table(["index", "field", "meaning"], rows)
 
 

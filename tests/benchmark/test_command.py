@@ -30,8 +30,8 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 
 
 def run(*arguments):
+    episodes = [] if "--episodes" in arguments else ["--episodes", "1"]
     with pytest.raises(SystemExit) as stop:
-        episodes = [] if "--episodes" in arguments else ["--episodes", "1"]
         main(["benchmark", *episodes, "--preset", LOSSY, *arguments])
     return stop.value.code
 
