@@ -5,8 +5,9 @@ The gains tried are multiples of a discrete LQR's, so that few numbers describe 
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,8 @@ from consensus_gym.values import Array
 # Without a leader, cancelling also fights the force that all agents share, which is harmless.
 MOST_CANCEL_WITHOUT_LEADER = 0.8
 AIM = 0.9  # of the target, which leaves room for what has not faded in an episode's tail
-EACH_STATE_UP_TO = 8  # a larger plant has one weight for all its states
+MOST_MOVED = 12  # states whose gains are moved one by one
+ROUNDS = ((0.8, 5.0), (0.5, 15.0), (-0.3, 50.0), (0.1, 300.0))  # the first step, and the penalty
 STAND_IN_FROM = 16  # agents
 UNPROVED = 1e3  # a score that no proved gain reaches
 
@@ -36,9 +38,10 @@ class Trial(NamedTuple):
     growth: float = 0.0
 
 
-def _steep(excess: float) -> float:
-    """Any excess at all outweighs a gentler gain, so that the best trial has none."""
-    return 0.1 + 10 * excess if excess > 0 else 0.0
+Aim = Callable[[Trial], float]
+Limits = Sequence[tuple[int, int]]  # places in a trial's ratios
+ERROR, INPUT = PROTOCOL = (0, 0), (0, 1)
+SHIELD = (1, 0), (1, 1)
 
 
 class GainSearch:
@@ -50,20 +53,22 @@ class GainSearch:
         self.offset = np.zeros((2, 2))
         self.led = bool(data.weights[..., -1].any())
         (n, p), N = data.B.shape, len(data.g)
-        self.size = 2 + (n if n <= EACH_STATE_UP_TO else 1)
         self.modes = np.sort(np.abs(np.linalg.eigvals(data.couplings.mean(axis=0))))[not self.led :]
+        shared, each = np.arange(3), np.r_[1, 3 : 3 + n]
+        self.moves = [shared, *([each] * 3 if n <= 3 else [shared, each[: MOST_MOVED + 1], shared])]
         work = len(data.weights) * data.dwell * (N * (n + p + p * data.delay)) ** 3
-        self.effort = int(np.clip(3e8 / work, 15, 40 * self.size))
+        self.effort = int(np.clip(2e8 / work, 10, 120))
 
     def gain_at(self, point: Array) -> tuple[Array, float]:
-        """A point has log c, an angle for β, and the logarithms of the weights on the states."""
+        """A point has log c and an angle for β; then the logarithms of the LQR's weight on the
+        error, and of a factor on its gain for each state."""
         from scipy.linalg import solve_discrete_are
 
         (Phi, G, _), data = self.data.step, self.data
         scale = np.exp(np.clip(point, -25, 25))
-        Q, R = np.diag(np.broadcast_to(scale[2:] ** 2, len(Phi))), np.diag(data.limit**-2.0)
-        X = solve_discrete_are(Phi, G, Q / self.target, R)
-        gain = np.linalg.solve(R + G.T @ X @ G, G.T @ X @ Phi)
+        Q, R = np.eye(len(Phi)) * scale[2] ** 2 / self.target, np.diag(data.limit**-2.0)
+        X = solve_discrete_are(Phi, G, Q, R)
+        gain = np.linalg.solve(R + G.T @ X @ G, G.T @ X @ Phi) * scale[3:]
         gain *= -scale[0] / math.sqrt(self.modes[0] * self.modes[-1]) / data.g.mean()
         most = 1.0 if self.led else MOST_CANCEL_WITHOUT_LEADER
         cancel = round(most * math.sin(point[1]) ** 2, 2) if self.cancel is None else self.cancel
@@ -75,7 +80,7 @@ class GainSearch:
         try:
             gain, cancel = self.gain_at(point)
         except (np.linalg.LinAlgError, ValueError):
-            return Trial(point, self.data.B.T, 0.0, None, math.inf)
+            gain, cancel = 0 * self.data.B.T, 0.0
         key = np.append(gain, cancel).tobytes()
         if key not in self.trials:
             report(f"trial {len(self.trials) + 1} of the sampled protocol's")
@@ -91,57 +96,57 @@ class GainSearch:
             self.trials[key] = trial
         return self.trials[key]
 
-    def least(self, score: Callable[[Array, Trial], float]) -> Trial:
-        """The trial with the least score, after Nelder and Mead's search from the best so far."""
+    def least(self, aim: Aim, limits: Limits = ()) -> Trial:
+        """The trial with the least `aim`, among those whose ratios at `limits` are not above 1.
+
+        It is the nearest to that if there is none. Nelder and Mead's search goes on from the best
+        trial so far, behind a penalty that steepens from round to round.
+        """
         from scipy.optimize import minimize
 
-        def value(trial: Trial) -> float:
+        def value(trial: Trial, steep: float) -> float:
             if trial.ratios is None:
                 return UNPROVED + min(trial.growth, UNPROVED)
-            return score(trial.ratios + self.offset, trial)
+            excess = self.excess(trial, limits)
+            return aim(trial) + float(np.logaddexp(0.0, 3 * steep * excess)) / 3
 
-        for reach in (0.8, -0.3):
-            start = min(self.trials.values(), key=value).point
-            simplex = np.vstack([start, start + reach * np.eye(self.size)])
-            options = {"initial_simplex": simplex, "maxfev": self.effort, "xatol": 0.01}
-            minimize(
-                lambda point: value(self.trial(point)),
-                start,
-                method="Nelder-Mead",
-                options=options | {"fatol": 0.003},
-            )
-        return min(self.trials.values(), key=value)
+        def at(moved: Array, start: Array, free: Array, steep: float) -> float:
+            return value(self.trial(start + np.bincount(free, moved, len(start))), steep)
 
-    def gentlest(self, row: int) -> Trial | None:
-        """The least gain that meets the aim within the limit, if one does."""
+        for free, (reach, steep) in zip(self.moves, ROUNDS, strict=True):
+            start = min(self.trials.values(), key=partial(value, steep=steep)).point
+            simplex = reach * np.eye(len(free) + 1, len(free), -1)
+            stop = {"maxfev": self.effort, "xatol": abs(reach) / 10, "fatol": 0.003}
+            options = {"initial_simplex": simplex, **stop}
+            minimize(at, simplex[0], (start, free, steep), "Nelder-Mead", options=options)
+        return min(
+            self.trials.values(), key=lambda t: (max(self.excess(t, limits), 0), value(t, 1e9))
+        )
 
-        def score(ratios: Array, trial: Trial) -> float:
-            size = np.linalg.norm(trial.gain / self.data.limit[:, None]) + 1e-30
-            return math.log(size) + 0.1 * trial.cancel + _steep(ratios[row].max())
+    def excess(self, trial: Trial, limits: Limits) -> float:
+        if trial.ratios is None:
+            return math.inf
+        return float(max(((trial.ratios + self.offset)[at] for at in limits), default=-math.inf))
 
-        def meets(trial: Trial) -> bool:
-            return trial.ratios is not None and (trial.ratios + self.offset)[row].max() <= 0
-
-        self.least(lambda ratios, _: max(ratios[row].max(), 0.0))
-        if not any(map(meets, self.trials.values())):
-            return None
-        return self.least(lambda ratios, trial: score(ratios, trial) + 100 * (not meets(trial)))
+    def roughness(self, trial: Trial) -> float:
+        size = np.linalg.norm(trial.gain / self.data.limit[:, None])
+        return math.log(size + 1e-30) + 0.1 * trial.cancel
 
     def best(self) -> Trial:
         """The design. Its ratios are None if no gain was proved."""
         for weight in (0.0, -2.0, -5.0, 2.0):
             for c, angle in ((0.0, 1.2), (0.0, 0.3), (-1.5, 0.8), (1.0, 1.2)):
-                if len(self.trials) < self.effort // 2:
-                    self.trial(np.array([c, angle, *[weight] * (self.size - 2)]))
-        if not self.trials:
-            return self.trial(np.zeros(self.size))
-        within = self.least(lambda ratios, _: ratios[0, 0] + 2 * _steep(ratios[0, 1]))
-        if within.ratios is None:
-            return within
-        error, asked = within.ratios[0] + self.offset[0]
-        if asked > 0:
-            return self.least(lambda ratios, _: ratios[0, 0])
-        return (error <= 0 and (self.gentlest(1) or self.gentlest(0))) or within
+                self.trial(np.array([c, angle, weight, *np.zeros(len(self.data.A))]))
+        bound = partial(self.excess, limits=[ERROR])
+        if all(self.excess(trial, SHIELD) > 0 for trial in self.trials.values()):
+            within = self.least(bound, [INPUT])
+            if self.excess(within, [INPUT]) > 0:
+                return within if within.ratios is None else self.least(bound)
+            if bound(within) > 0:
+                return within
+            self.least(lambda trial: max(self.excess(trial, SHIELD), -0.01))
+        met = any(self.excess(trial, SHIELD) <= 0 for trial in self.trials.values())
+        return self.least(self.roughness, SHIELD if met else PROTOCOL)
 
     def through_stand_in(self) -> Trial | None:
         """The design for a large undirected graph, whose loop falls apart into its modes.
@@ -169,16 +174,14 @@ class GainSearch:
             change, small.offset = small.offset, real.ratios - guess.ratios + 0.02
             if abs(change - small.offset).max() < 0.02:
                 break
-        return min(self.trials.values(), key=_merit)
+        return min(self.trials.values(), key=self._merit)
 
-
-def _merit(trial: Trial) -> tuple[int, float]:
-    """The order in which `GainSearch.best` prefers proved gains."""
-    assert trial.ratios is not None
-    for rank, row in enumerate((1, 0)):
-        if trial.ratios[row].max() <= 0:
-            return rank, float(np.linalg.norm(trial.gain))
-    return 2 + int(trial.ratios[0, 1] > 0), trial.ratios[0, 0]
+    def _merit(self, trial: Trial) -> tuple[int, float]:
+        """The order in which `best` prefers gains."""
+        for rank, limits in enumerate((SHIELD, PROTOCOL)):
+            if self.excess(trial, limits) <= 0:
+                return rank, self.roughness(trial)
+        return 2 + (self.excess(trial, [INPUT]) > 0), self.excess(trial, [ERROR])
 
 
 def design_gain(
