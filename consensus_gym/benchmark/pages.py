@@ -108,7 +108,8 @@ def digest(leaderboard: Data, details: bool = False) -> Iterator[Block]:
         return
     presets, unseen = split(upgraded(leaderboard))
     if len(presets) > 1:
-        table = tables.cost_summary(presets).without("floor (centralised)", "its cost")
+        table = tables.cost_summary(presets)
+        table = table.without("ppo", "floor (centralised)", "best protocol", "its cost")
         more = "--details has the intervals, the bounds, the worst cases and the other rows."
         absent = [f"On {b['preset']}, {line}" for b in presets for line in _absences(b)]
         yield replace(table, notes=[*table.notes, more, *absent])
@@ -153,7 +154,7 @@ def _section(board: Data) -> Iterator[Block]:
     yield Heading(name[0].upper() + name[1:] if board["change"] else name, 2, tables.anchor(board))
     about = f"An unseen task for {board['preset']}" if board["change"] else board["description"]
     yield Paragraph(f"{about}. " * bool(about) + f"{tables.size_of(board)}.")
-    yield tables.by_cost(board)
+    yield from tables.by_cost(board)
     yield from map(Paragraph, _absences(board))
     if board["search"]:
         yield tables.by_worst_case(board)

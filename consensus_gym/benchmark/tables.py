@@ -1,7 +1,7 @@
 """The tables of a leaderboard: the rankings of each task, and the summaries over the tasks."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
 from consensus_gym.benchmark import data
@@ -30,7 +30,10 @@ CERTIFIED = {
 _GROUPS = {False: "", True: "centralised, not ranked", None: "perhaps centralised, not ranked"}
 _CONTENDERS = (data.TUNED, data.SAMPLED, data.LEARNED, data.YOURS)
 _CAUTION = f"{ONLY_FOUND} Short searches flatter learned policies most."
-_BOUNDS = "What is proved is a bound on that case's tail error; in the limit it can be far less."
+_BOUNDS = (
+    f"{OFF_TARGET} is beyond the target. What is proved is a bound on that case's tail error, from "
+    "its last clipped input on. In the limit the bound can be far less."
+)
 
 
 def label(name: str, row: Data) -> str:
@@ -124,6 +127,8 @@ _COSTS: Columns = {
     "tail error": lambda row: _mean(row["tail_error"]),
     PROVED: _tail_bound,
     IN_THE_LIMIT: limit,
+}
+_SETTING: Columns = {
     "control": _control,
     "at limit": lambda row: _time(row["time_at_limit"]),
     "corrected": lambda row: _time(row["time_corrected"]),
@@ -181,9 +186,11 @@ def overview(board: Data, names: Iterable[str]) -> Table:
     return replace(_ranking(title, rows, columns, caption), notes=notes)
 
 
-def by_cost(board: Data) -> Table:
+def by_cost(board: Data) -> Iterator[Table]:
+    """Two tables, since one would not fit a screen."""
     caption = f"A ratio is a cost over that of the best protocol, {board['best_protocol']}."
-    return _ranking("By cost", contestants(board), _COSTS, caption)
+    yield _ranking("By cost", contestants(board), _COSTS, caption)
+    yield _ranking("How each ran, and paired differences in cost", contestants(board), _SETTING)
 
 
 def training_seeds(board: Data, names: list[str]) -> Table:
@@ -205,7 +212,7 @@ def by_worst_case(board: Data) -> Table:
     search = board["search"]
     caption = (
         f"The largest tail error found in {search['budget']:,} episodes for each policy, against "
-        f"an adversary of strength {search['strength']:g}; {OFF_TARGET} is beyond the target. "
+        f"an adversary of strength {search['strength']:g}; "
         f"{_BOUNDS} {_CAUTION}"
     )
     return _ranking("By worst case", _searched(board), columns, caption)
@@ -249,7 +256,7 @@ def cost_summary(boards: list[Data]) -> Table:
         name = Cell(board["best_protocol"], remark=ratio(best).remark)
         return [_link(board), *_line(board, names, marked), name, number_cell(cost_of(best))]
 
-    caption = "Over the best protocol's; unless marked, a policy beats it."
+    caption = "Over that of the paper's best protocol; unless marked, a policy beats it."
     note = (
         f"{OFF_TARGET} Some episodes miss the target. At 3× limit: its input peaked at three times "
         "the action limit."
@@ -284,5 +291,5 @@ def proof_summary(boards: list[Data]) -> Table:
         ]
         for name, words in CERTIFIED.items()
     }
-    caption = f"The largest tail error that the search found. {_BOUNDS}"
+    caption = f"The largest tail error that the search found; {_BOUNDS}"
     return Table("What is proved", ["task", "target", *columns], groups, caption).without()

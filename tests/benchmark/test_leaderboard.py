@@ -102,7 +102,7 @@ def test_centralised_rows_say_so_and_are_not_ranked(leaderboard):
     ):
         assert [row[key] for row in ranked] == list(stats.rankdata(scores, "min"))
         assert all(board["policies"][name][key] is None for name in apart)
-    for table in (tables.by_cost(board), tables.by_worst_case(board)):
+    for table in (*tables.by_cost(board), tables.by_worst_case(board)):
         assert "central" in [row[0].text for row in table.groups["centralised, not ranked"]]
     for table in (tables.cost_summary([board]), tables.worst_summary([board])):
         assert "central (centralised)" in table.headings
