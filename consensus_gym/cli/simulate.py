@@ -39,10 +39,11 @@ def command(
     ] = None,
     figure: common.FigureOption = None,
     json: common.JsonOption = False,
+    details: common.DetailsOption = False,
 ) -> None:
     """Run one episode; draw it, or save its trajectory."""
-    from consensus_gym.cli.trajectory import SUFFIXES, save_trajectory, summary
     from consensus_gym.evaluation.run import simulate
+    from consensus_gym.export.trajectory import SUFFIXES, save_trajectory, summary
 
     files = output or []
     for path in files:
@@ -69,7 +70,7 @@ def command(
         if json:
             common.print_json(summary(run))
         else:
-            print(run, flush=True)
+            common.show(run.details() if details else run)
     if figure:
         from consensus_gym.pictures.style import save_figure
         from consensus_gym.pictures.trajectory import plot_run

@@ -1,1 +1,1 @@
-"""A controller as plain numbers, for other tools. docs/how-to/export.md has the format."""
+"""Controllers and trajectories as plain numbers, for other tools."""

@@ -11,17 +11,16 @@ x = zeros(numel(t), N, n);
 u = zeros(numel(t) - 1, N, size(c.B, 2));
 x(1, :, :) = X(1:N, :);
 sent = cell(c.episode.steps, 1);
-[memory, radio, stamped_radio, own] = deal([]);
+[memory, radio, stamped_radio, guard] = deal([]);
 U = zeros(N, size(c.B, 2));
 for k = 1:c.episode.steps
     sent{k} = X - [c.offsets; zeros(1, n)];
     [s, H, radio] = listen(c, k, sent, c.links.stamped, radio);
-    if isfield(c, 'sampled')
-        [same_age, ~, stamped_radio] = listen(c, k, sent, true, stamped_radio);
-        [b, own] = sampled_protocol(c.sampled, same_age, X(1:N, :), U, own);
-    end
+    [same_age, ~, stamped_radio] = listen(c, k, sent, true, stamped_radio);
+    if isfield(c, 'shield'), [b, guard] = sampled(c.shield, same_age, X(1:N, :), U, guard); end
     switch c.held.kind
         case 'none', U = 0 * U;
+        case 'sampled', [U, memory] = sampled(c.held, same_age, X(1:N, :), U, memory);
         case 'network'
             [action, memory] = network(c.held, s, X(1:N, :), H, memory, size(c.B, 2));
             U = action .* c.action_limit';
@@ -30,7 +29,7 @@ for k = 1:c.episode.steps
         otherwise, error('This script does not know the held kind ''%s''.', c.held.kind);
     end
     U = clip(U, min(c.action_limit, c.input_limit)');
-    if isfield(c, 'sampled'), [U, own] = sampled_shield(c.sampled, U, b, own, c.dt); end
+    if isfield(c, 'shield'), [U, guard] = shield(c.shield, U, b, guard, c.dt); end
     [~, course] = ode45(@(time, y) rates(c, time, reshape(y, N + 1, n), U), t(k:k + 1), X(:), ...
                         odeset('RelTol', 1e-9, 'AbsTol', 1e-10));
     X = reshape(course(end, :), N + 1, n);
@@ -50,8 +49,8 @@ if isfield(c, 'continuous')
     error(['The file''s ''%s'' law acts in continuous time, and this script samples. ' ...
            'Export with the control ''direct'' or ''shielded-sampled''.'], c.continuous.kind);
 end
-if isfield(c, 'sampled') && ~strcmp(c.sampled.kind, 'sampled')
-    error('This script does not know the sampled kind ''%s''.', c.sampled.kind);
+if isfield(c, 'shield') && ~strcmp(c.shield.kind, 'sampled')
+    error('This script does not know the shield''s kind ''%s''.', c.shield.kind);
 end
 if ~isfield(c, 'held'), c.held.kind = 'none'; end
 if ~isfield(c, 'input_limit'), c.input_limit = Inf; end
@@ -83,7 +82,7 @@ s = full(a * gaps);
 H = full(sum(a, 2));
 end
 
-function [b, own] = sampled_protocol(law, s, x, last_input, own)
+function [b, own] = sampled(law, s, x, last_input, own)
 y = x - law.offsets;
 if isempty(own)
     felt = 0 * last_input;
@@ -95,8 +94,7 @@ own.y = y;
 b = clip(s * law.gain' - law.cancel * felt, law.limit');
 end
 
-function [U, own] = sampled_shield(law, v, b, own, dt)
-% The protocol alone has no band and no reserve, so its U is b.
+function [U, own] = shield(law, v, b, own, dt)
 wish = lengths(v - b);
 granted = min(wish, law.band + own.reserve / dt);
 U = b + (v - b) .* granted ./ (wish + (wish == 0));

@@ -9,6 +9,10 @@ import numpy as np
 from consensus_gym.errors import UsageError
 from consensus_gym.files import atomic_path, write_text
 
+SCRIPT = Path(__file__).with_name("run_exported.m")
+# As variables, these keys would hide MATLAB's own functions, or be a keyword.
+_IN_MATLAB = {"format": "format_version", "version": "package_version", "case": "stress_case"}
+
 
 def write_json(data: dict[str, Any], path: Path) -> None:
     write_text(path, json.dumps(data, default=lambda array: array.tolist(), allow_nan=False) + "\n")
@@ -18,6 +22,7 @@ def write_mat(data: dict[str, Any], path: Path) -> None:
     """A variable for each key. A dict becomes a struct, a list a cell array, a vector a column."""
     from scipy.io import matlab
 
+    data = {_IN_MATLAB.get(key, key): value for key, value in data.items()}
     try:
         with atomic_path(path) as draft, draft.open("wb") as file:
             matlab.savemat(file, _for_matlab(data), oned_as="column")
@@ -40,6 +45,21 @@ def _for_matlab(value: Any) -> Any:
     if type(value) is int:
         return float(value) if abs(value) <= 2**53 else str(value)
     return np.zeros((0, 0)) if value is None else value
+
+
+def script_beside(path: Path) -> Path:
+    """Where the script goes. Another file of its name may hold a user's changes."""
+    target = path.with_name(SCRIPT.name)
+    if path.suffix.lower() != ".mat":
+        raise UsageError("The script reads a .mat file. End the name in .mat, or drop --script.")
+    if target.exists() and not (target.is_file() and target.read_bytes() == SCRIPT.read_bytes()):
+        raise UsageError(f"{target} differs from this release's script. Rename or remove it.")
+    return target
+
+
+def write_script(target: Path) -> None:
+    with atomic_path(target) as draft:
+        draft.write_bytes(SCRIPT.read_bytes())
 
 
 WRITERS = {".mat": write_mat, ".json": write_json}

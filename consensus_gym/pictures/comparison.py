@@ -7,7 +7,6 @@ from matplotlib.lines import Line2D
 
 from consensus_gym.errors import UsageError
 from consensus_gym.evaluation.results import PolicyResult, Results
-from consensus_gym.evaluation.table import share
 from consensus_gym.pictures.style import (
     BLUE,
     LITERAL,
@@ -17,6 +16,7 @@ from consensus_gym.pictures.style import (
     shorten,
     tidy,
 )
+from consensus_gym.reports import share
 
 
 def plot_results(results: Results) -> Figure:

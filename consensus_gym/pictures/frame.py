@@ -3,8 +3,6 @@
 import numpy as np
 from PIL import Image
 
-from consensus_gym.pictures import axes
-from consensus_gym.pictures.axes import Axes, Box
 from consensus_gym.pictures.canvas import (
     BAD,
     FAINT,
@@ -13,9 +11,14 @@ from consensus_gym.pictures.canvas import (
     INK,
     MUTED,
     PAPER,
+    Axes,
+    Box,
     Canvas,
+    Scale,
     agent_colour,
+    decades,
     fitted,
+    linear,
 )
 from consensus_gym.pictures.history import Moment, Past, evenly_spaced, in_plane
 from consensus_gym.pictures.network import MOST_LINKS, MOST_NODES, draw_network
@@ -44,7 +47,7 @@ class _Frame:
         self.canvas = Canvas(WIDTH, HEIGHT)
         self.count = int(np.searchsorted(past.steps, now.step, side="right"))
         self.t = past.steps[: self.count] * scenario.dt
-        self.time_scale = axes.linear(0.0, scenario.duration, snap=False)
+        self.time_scale = linear(0.0, scenario.duration, snap=False)
 
     def draw(self, caption: str) -> Image.Image:
         self._header(caption)
@@ -89,9 +92,9 @@ class _Frame:
         names = [fitted(label, 11, 100) for label in self.scenario.state_labels[:2]]
         detail = f"→ {names[0]}  ↑ {names[1] if n > 1 else 'agent'}"
         self._title(PLANE, _LOWER_TITLES, "States", detail)
-        x, y = (axes.linear(past.low[k], past.high[k]) for k in range(2))
+        x, y = (linear(past.low[k], past.high[k]) for k in range(2))
         if n == 1:
-            y = axes.Scale(-1.0, past.high[1] + 1.0, {})
+            y = Scale(-1.0, past.high[1] + 1.0, {})
         chart = Axes(self.canvas, PLANE, x, y)
         chart.draw_grid()
         trails = chart.pixels(*past.points[: self.count][-_TRAIL:].T)
@@ -115,7 +118,7 @@ class _Frame:
         name = fitted(scenario.state_labels[0], 11, 150)
         self._title(MOTION, _TOP_TITLES, "Motion", f"{name} of {whose}{shifted}")
         values = past.points[..., 0] - offsets
-        chart = Axes(self.canvas, MOTION, self.time_scale, axes.linear(values.min(), values.max()))
+        chart = Axes(self.canvas, MOTION, self.time_scale, linear(values.min(), values.max()))
         chart.draw_grid(" s")
         curves = chart.pixels(self.t, values[: self.count].T)
         # The leader goes underneath, and is wider, so that it shows when the others are on it.
@@ -132,7 +135,7 @@ class _Frame:
         level = np.log10(now.target)
         logs = np.log10(np.maximum(self.past.errors, 1e-300))
         low = np.clip(logs.min(), level - _DECADES_SHOWN, level - 1)
-        scale = axes.decades(low, max(logs.max(), level + 0.3))
+        scale = decades(low, max(logs.max(), level + 0.3))
         chart = Axes(canvas, ERROR, self.time_scale, scale)
         y = round(chart.pixels(0.0, level)[1])
         canvas.box(chart.left, y, chart.right, chart.bottom, GOOD_AREA)

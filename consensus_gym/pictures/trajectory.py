@@ -1,14 +1,18 @@
 """One episode: its error under the envelope, then a panel for each of its other quantities."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
+from matplotlib import colormaps
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
 from consensus_gym.errors import UsageError
 from consensus_gym.evaluation.run import Run
-from consensus_gym.pictures.panels import draw_panel, left_out, panels_of
+from consensus_gym.pictures.history import evenly_spaced
 from consensus_gym.pictures.style import (
     BLUE,
     GREY,
@@ -19,15 +23,182 @@ from consensus_gym.pictures.style import (
     shorten,
     tidy,
 )
+from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.scenario.file import title_of
+from consensus_gym.simulation.observation import links_of
+from consensus_gym.values import Array
+
+MOST_LINES, MOST_LINK_LINES, SAMPLE = 10, 40, 5
+MOST_STATES, MOST_INPUTS, MOST_LAW_STATES = 12, 6, 3
+_START = 0.02  # the share of a run in which an input's peak counts as a spike
+
+
+class Panel(NamedTuple):
+    """`values` is (T + 1, N), or (T + 1, links) with `links`. An input's `limit` may be inf."""
+
+    title: str
+    values: Array
+    leader: Array | None = None
+    limit: float | None = None
+    links: NDArray[np.intp] | None = None
+    peaks: bool = False  # draw each agent's largest magnitude, and not its course
+
+
+def _panels_of(run: Run) -> list[Panel]:
+    scenario, limits = run.scenario, run.scenario.input_limits
+    if run.loop.direct or run.loop.sampled:
+        limits = np.minimum(limits, scenario.action_limits)
+    panels = []
+    for k, label in enumerate(scenario.state_labels[:MOST_STATES]):
+        if scenario.formation[:, k].any():
+            panels += _formation_panels(run, k, label)
+        else:
+            panels.append(
+                Panel(label, run.x[..., k], None if run.leader is None else run.leader[:, k])
+            )
+    for k, label in enumerate(scenario.input_labels[:MOST_INPUTS]):
+        panels.append(Panel(label, run.u[..., k], limit=float(limits[k])))
+    laws = [law for law in (run.loop.law, run.loop.guard) if isinstance(law, BuiltInLaw)]
+    symbols = {name: state.symbol for law in laws for name, state in law.states.items()}
+    for name, values in run.law_states.items():
+        columns = values.reshape(*values.shape[:2], -1)[..., :MOST_LAW_STATES]
+        for k in range(count := columns.shape[-1]):
+            panels.append(Panel(symbols[name] + f" {k + 1}" * (count > 1), columns[..., k]))
+    for title, values, links in (
+        ("law's state z", run.z, None),
+        ("links' state q", run.q, run.links),
+    ):
+        if values is not None:
+            for k in range(min(values.shape[-1], MOST_LAW_STATES)):
+                panels.append(Panel(f"{title}{k + 1}", values[..., k], links=links))
+    return panels
+
+
+def _formation_panels(run: Run, k: int, label: str) -> list[Panel]:
+    """The offsets would dwarf the errors in this state, so those are drawn in its place."""
+    errors = run.scenario.consensus_error(run.x, run.leader)[..., k]
+    links = links_of(run.scenario, run.graph)
+    if not any(graph.directed for graph in run.scenario.graphs):
+        links = links[(links[:, 0] > links[:, 1]) | (links[:, 1] == run.scenario.agents)]
+    with_leader = np.pad(errors, ((0, 0), (0, 1)))
+    spacing = with_leader[:, links[:, 0]] - with_leader[:, links[:, 1]]
+    return [
+        Panel(f"{label}: error from place", errors),
+        Panel(f"{label}: spacing error", spacing, links=links),
+        Panel(f"{label}: peak error", errors, peaks=True),
+    ]
+
+
+def _left_out(run: Run) -> list[str]:
+    """What has no panel."""
+    counts = (
+        ("states", run.x, MOST_STATES),
+        ("inputs", run.u, MOST_INPUTS),
+        ("states of the law", run.z, MOST_LAW_STATES),
+        ("states of a link", run.q, MOST_LAW_STATES),
+    )
+    return [
+        f"the first {most} of {values.shape[-1]} {what}"
+        for what, values, most in counts
+        if values is not None and values.shape[-1] > most
+    ]
+
+
+def _draw_panel(axes: Axes, run: Run, panel: Panel) -> dict[Artist, str]:
+    """Draw it, and return the legend's entries."""
+    entries: dict[Artist, str] = {}
+    if panel.links is not None:
+        note = _draw_links(axes, run, panel.links, panel.values)
+    elif panel.peaks:
+        note = _draw_peaks(axes, run, np.abs(panel.values))
+    else:
+        entries, note = _draw_agents(axes, run, panel), ""
+    if panel.limit is not None:
+        note = _frame_input(axes, panel.values, panel.limit)
+    title = shorten(panel.title, 28 if note else 40)
+    axes.set_title(title, loc="left", fontsize="medium", **LITERAL)
+    axes.set_title(note, loc="right", fontsize="x-small", color=GREY)
+    tidy(axes)
+    return entries
+
+
+def _draw_agents(axes: Axes, run: Run, panel: Panel) -> dict[Artist, str]:
+    count, entries = panel.values.shape[1], dict[Artist, str]()
+    held = panel.limit is not None and (run.loop.direct or run.loop.sampled is not None)
+    if count > MOST_LINES:
+        entries[_draw_band(axes, run.t, panel.values, held)] = f"all {count:,} agents"
+    style = "steps-post" if held else "default"
+    for k, i in enumerate(evenly_spaced(count, SAMPLE if count > MOST_LINES else count)):
+        colour = colormaps["tab10"](k)
+        (line,) = axes.plot(run.t, panel.values[:, i], color=colour, linewidth=1, drawstyle=style)
+        label = run.graph.labels[i]
+        entries[line] = f"agent {label}" if isinstance(label, int) else shorten(label)
+    if panel.leader is not None:
+        (line,) = axes.plot(run.t, panel.leader, color="black", linestyle="--", linewidth=1.2)
+        entries[line] = "leader"
+    return entries
+
+
+def _draw_peaks(axes: Axes, run: Run, sizes: Array) -> str:
+    count = sizes.shape[1]
+    places, peaks = np.arange(count), sizes.max(axis=0)
+    if count > MOST_LINES:
+        axes.plot(places, peaks, color=GREY, linewidth=1)
+        note = ""
+    else:
+        axes.bar(places, peaks, 0.6, color=colormaps["tab10"](places))
+        axes.plot(places, sizes[0], "_", color="black", markersize=14)
+        note = "dash: at t = 0"
+    named = evenly_spaced(count, SAMPLE if count > MOST_LINES else count)
+    axes.set_xticks(named, [shorten(run.graph.labels[i], 7) for i in named], **LITERAL)
+    axes.set_ylim(bottom=0)
+    return note
+
+
+def _draw_links(axes: Axes, run: Run, links: NDArray[np.intp], values: Array) -> str:
+    count = len(links)
+    if count > MOST_LINK_LINES or run.scenario.agents > MOST_LINES:
+        shown = evenly_spaced(count, SAMPLE)
+        _draw_band(axes, run.t, values, held=False)
+        axes.plot(run.t, values[:, shown], color=GREY, linewidth=1)
+        return f"{len(shown)} of {count:,} links"
+    for (hearer, speaker), curve in zip(links, values.T, strict=True):
+        style = ":" if speaker == run.scenario.agents else "-"
+        axes.plot(run.t, curve, style, color=colormaps["tab10"](hearer), linewidth=1)
+    return "by hearer" + "; dotted: to leader" * (run.leader is not None)
+
+
+def _draw_band(axes: Axes, t: Array, values: Array, held: bool) -> Artist:
+    low, high = values.min(axis=1), values.max(axis=1)
+    return axes.fill_between(t, low, high, step="post" if held else None, color="0.85", lw=0.5)
+
+
+def _frame_input(axes: Axes, values: Array, limit: float) -> str:
+    """Fit the scale to what follows a first spike, draw the limit, and say what lies outside."""
+    (low, high), later = axes.get_ylim(), values[math.ceil(_START * len(values)) :]
+    # What is far smaller still is a settled input, and magnifying it would show only round-off.
+    if later.size and 1e-4 * np.ptp(values) < np.ptp(later) < np.ptp(values) / 3:
+        low, high = later.min() - 0.25 * np.ptp(later), later.max() + 0.25 * np.ptp(later)
+    if limit < 2 * max(-low, high):
+        low, high = -1.1 * limit, 1.1 * limit
+    outside, notes = values[(values < low) | (values > high)], []
+    if outside.size:
+        notes.append(f"peak {outside[np.abs(outside).argmax()]:.4g} cut off".replace("-", "−"))
+    if math.isfinite(limit):
+        notes.append(f"limit ±{limit:.4g}")
+        for level in (-limit, limit):
+            axes.axhline(level, color="black", linestyle=":", linewidth=1)
+    axes.set_ylim(low, high)
+    return "; ".join(notes)
 
 
 def plot_run(run: Run) -> Figure:
     """Draw an episode: its error against the target, its states, and its inputs with their limits.
 
-    Adaptive gains, budgets and a `Law`'s own states get panels too. The envelope is drawn only
-    where a certificate covers the run. Above ten agents, five are drawn, on a band that spans them
-    all. At most 12 states and 6 inputs get a panel.
+    A state with offsets is drawn as each agent's error from its place, each link's error in
+    spacing, and each agent's peak error. A law's own states get panels too. The envelope is drawn
+    only where a certificate covers the run. Above ten agents, five are drawn, on a band that spans
+    them all. At most 12 states and 6 inputs get a panel.
 
     Args:
         run: what `simulate` returned.
@@ -45,20 +216,22 @@ def plot_run(run: Run) -> Figure:
     """
     if not isinstance(run, Run):
         raise UsageError(f"plot_run draws what `simulate` returns, not a {type(run).__name__}.")
-    panels = panels_of(run)
+    panels = _panels_of(run)
     columns = 2 if len(panels) in (2, 4) else 3
     rows = math.ceil(len(panels) / columns)
     figure = Figure(figsize=(11, 3.9 + 2.1 * rows), layout="constrained")
     grid = figure.add_gridspec(1 + rows, columns, height_ratios=[1.4] + [1] * rows)
     top = figure.add_subplot(grid[0, :])
     _draw_error(top, run)
+    legend: dict[Artist, str] = {}
     for k, panel in enumerate(panels):
-        axes = figure.add_subplot(grid[1 + k // columns, k % columns], sharex=top)
-        entries = draw_panel(axes, run, panel)
-        if k == 0:
-            legend_below(figure, list(entries), list(entries.values()))
-        if k + columns >= len(panels):
-            axes.set_xlabel("time (s)")
+        place = grid[1 + k // columns, k % columns]
+        axes = figure.add_subplot(place, sharex=None if panel.peaks else top)
+        entries = _draw_panel(axes, run, panel)
+        legend = entries if len(entries) > len(legend) else legend
+        if panel.peaks or k + columns >= len(panels):
+            axes.set_xlabel("agent" if panel.peaks else "time (s)")
+    legend_below(figure, list(legend), list(legend.values()))
     for axes in figure.axes:
         axes.margins(x=0.01)
     figure.suptitle(_title(run), **LITERAL)
@@ -68,7 +241,7 @@ def plot_run(run: Run) -> Figure:
 def _title(run: Run) -> str:
     how = run.control + ", centralised" * run.centralised
     title = f"{shorten(title_of(run.scenario), 30)}: {shorten(run.policy, 30)} ({how})"
-    return "\n".join([f"{title}, episode {run.episode} of seed {run.seed}", *left_out(run)])
+    return "\n".join([f"{title}, episode {run.episode} of seed {run.seed}", *_left_out(run)])
 
 
 def _draw_error(axes: Axes, run: Run) -> None:
@@ -91,6 +264,8 @@ def _draw_error(axes: Axes, run: Run) -> None:
         title += f"; diverged at {run.t[-1]:.4g} s"
     if not run.certified:
         title += "; no certificate covers this run"
+    elif envelope is None:
+        title += "; the certificate bounds only its mean over runs"
     axes.set_title(title, loc="left", fontsize="medium")
     axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=0)
     tidy(axes)

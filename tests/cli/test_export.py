@@ -11,10 +11,21 @@ def test_both_formats_hold_the_same_controller(cli):
     assert plain["agent_names"] == list(mat["agent_names"]) == ["=left", "right"]
     for data in (plain, mat):
         assert (data["held"]["kind"], data["continuous"]["kind"]) == ("static", "shield")
-        assert (data["format"], data["dt"], data["held"]["kappa"]) == (1, 0.5, 0.5)
+        assert (data["dt"], data["held"]["kappa"]) == (0.5, 0.5)
+    assert plain["format"] == mat["format_version"] == 2
 
 
 def test_a_refusal_writes_nothing(cli):
     assert "End the name in .mat or .json" in cli("export pair.toml -o pair.csv").message
     assert "static" in cli("export pair.toml --policy statik -o pair.mat").message
     assert [path.name for path in Path().iterdir()] == ["pair.toml"]
+
+
+def test_the_script_goes_beside_the_file_and_replaces_no_other(cli):
+    script, command = Path("out/run_exported.m"), "export pair.toml -o out/pair.mat --script"
+    assert cli(command).status == cli(command).status == 0
+    assert script.read_text().startswith("function [t, x, u] = run_exported(file)")
+    script.write_text("% mine")
+    assert "Rename or remove" in cli(command).message
+    assert script.read_text() == "% mine"
+    assert ".mat" in cli("export pair.toml -o pair.json --script").message

@@ -8,7 +8,7 @@ from PIL import Image
 from scipy.io import loadmat
 
 import consensus_gym as cg
-from consensus_gym.cli.trajectory import save_trajectory
+from consensus_gym.export.trajectory import save_trajectory
 
 
 def read_csv(path):

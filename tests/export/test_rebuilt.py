@@ -101,8 +101,9 @@ def test_the_file_alone_gives_our_trajectory(name, tmp_path):
     policy = cg.Controller("linear", control=name) if name in MODES else name
     write_json(describe(TASK, policy, seed=5), tmp_path / "law.json")
     file, run = json.loads((tmp_path / "law.json").read_text()), cg.simulate(TASK, policy, seed=5)
-    assert (file["format"], file["control"]) == (1, run.control)
+    assert (file["format"], file["control"]) == (2, run.control)
     assert file["certificate"]["guaranteed"] == run.certificate.guaranteed
+    assert any("No sampled copy is covered" in note for note in file["notes"])
     assert rebuilt(file) == pytest.approx(run.x, abs=1e-4)
     assert (run.scores["shield_intervention"] > 0) == name.startswith("shielded")
 
@@ -119,10 +120,16 @@ def test_code_is_refused(task, policy, cause):
         describe(task, policy)
 
 
-def test_faulty_links_leave_the_controller_without_an_episode():
-    data = describe(cg.load_scenario("MassSpringLossy-v0"), "ppo")
+def test_a_function_leaves_the_controller_without_an_episode():
+    data = describe(cg.load_scenario("MassSpring-v0").replace(uncertainty=lambda x, t: 1.0), "ppo")
     assert (data["held"]["kind"], "episode" in data) == ("network", False)
-    assert "faulty links" in data["notes"][-1]
+    assert "Python functions" in data["notes"][-1]
+
+
+def test_a_bound_in_mean_square_says_so():
+    data = describe(cg.load_scenario("MassSpringLossy-v0"), "gradient", "shielded-sampled")
+    assert data["certificate"]["sense"] == "mean square"
+    assert "in mean square" in data["notes"][0]
 
 
 def test_a_policy_s_own_credit_is_the_one_exported():

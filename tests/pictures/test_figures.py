@@ -44,12 +44,27 @@ def test_a_certified_run_shows_everything_under_its_envelope():
         "displacement (m)": np.column_stack([run.x[..., 0], run.leader[:, 0]]),
         "velocity (m/s)": np.column_stack([run.x[..., 1], run.leader[:, 1]]),
         "force (N)": run.u[..., 0],
-        "adaptive gain d": run.d,
-        "adaptive gain e": run.e,
+        "d̄": run.d,
+        "ē": run.e,
     }
     np.testing.assert_equal({title: curves(axes) for title, axes in found.items()}, expected)
     assert legend(figure) == [*(f"agent {i}" for i in range(6)), "leader"]
     assert figure.canvas.manager is None  # pyplot does not know it
+
+
+def test_a_formation_shows_errors_in_place_of_positions():
+    # Nothing moves, so the errors stay at 0.5, −1 and 2 from the places 10, 20 and 30.
+    places, string = np.array([[10.0], [20.0], [30.0]]), cg.Graph.generate("path", 3, directed=True)
+    task = integrators(
+        string, offsets=places, initial=places + np.c_[[0.5, -1, 2]], leader={"pinned": [0]}
+    )
+    run = cg.simulate(task, "open-loop")
+    found = panels(cg.plot_run(run))
+    assert run.peak_errors.tolist() == [[0.5], [1.0], [2.0]]
+    assert curves(found["state 1: error from place"])[-1].tolist() == [0.5, -1.0, 2.0]
+    assert curves(found["state 1: spacing error"])[-1].tolist() == [0.5, -1.5, 3.0]
+    assert [bar.get_height() for bar in found["state 1: peak error"].patches] == [0.5, 1.0, 2.0]
+    assert "state 1" not in found
 
 
 def test_a_held_run_has_steps_and_no_envelope():

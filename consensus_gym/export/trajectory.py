@@ -14,12 +14,11 @@ from consensus_gym.export.writers import write_mat
 from consensus_gym.files import atomic_path, spreadsheet_text
 from consensus_gym.scenario.file import title_of
 
-FORMAT = 2
+FORMAT = 3
 SUFFIXES = (".json", ".csv", ".mat")
-_ARRAYS = (
-    *("t", "x", "leader", "u", "d", "e", "squared_error", "envelope"),
-    *("budget", "z", "q", "links"),
-)
+_ARRAYS = ("t", "x", "leader", "u", "squared_error", "envelope", "z", "q", "links")
+# Older formats promise these states of a law a key, null or not, and the first two their columns.
+_RELEASED_STATES = ("d", "e", "budget")
 # What holds for the whole run, and is repeated in each row of a CSV file.
 _FACTS = ("centralised", "credit", "time_corrected", "time_at_limit")
 
@@ -39,7 +38,9 @@ def summary(run: Run) -> dict[str, Any]:
         "diverged": run.diverged,
         "certified": run.certified,
         "guaranteed": None if run.certificate is None else run.certificate.guaranteed,
+        "sense": None if run.certificate is None else run.certificate.sense,
         "scores": run.scores,
+        "peak_errors": run.peak_errors.tolist(),
         "notes": list(run.notes),
         **{name: getattr(run, name) for name in _FACTS},
         "state_names": list(run.scenario.state_labels),
@@ -52,7 +53,8 @@ def summary(run: Run) -> dict[str, Any]:
 def save_trajectory(run: Run, path: Path) -> None:
     """Write CSV or MATLAB's format if the name says so, else JSON."""
     suffix, arrays = path.suffix.lower(), {name: getattr(run, name) for name in _ARRAYS}
-    data = summary(run) | {"agents": run.graph.labels} | arrays
+    data = summary(run) | {"agents": run.graph.labels, "peak_errors": run.peak_errors}
+    data |= arrays | dict.fromkeys(_RELEASED_STATES) | run.law_states
     if suffix == ".mat":
         write_mat(data, path)
         return
@@ -74,8 +76,10 @@ def _rows(run: Run) -> Iterator[list[Any]]:
 
     Format 1's columns, which end with "format", keep their places.
     """
-    first = _columns(x=run.x, u=run.u, d=run.d, e=run.e)
-    later, of_links = _columns(budget=run.budget, z=run.z), _columns(q=run.q)
+    early = {name: run.law_states.get(name) for name in _RELEASED_STATES[:2] if run.loop.feedback}
+    rest = {name: values for name, values in run.law_states.items() if name not in early}
+    first = _columns(x=run.x, u=run.u, **early)
+    later, of_links = _columns(**rest, z=run.z), _columns(q=run.q)
     names = zip(first, (*run.scenario.state_labels, *run.scenario.input_labels), strict=False)
     facts = {name: getattr(run, name) for name in _FACTS}
     facts |= {f"{column}_name": spreadsheet_text(name) for column, name in names}
