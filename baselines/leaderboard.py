@@ -55,7 +55,7 @@ def cached_row(benchmark, resume, task, name, measure):
     """Measure a row and keep it, under a digest of its task, its search and its policy's files."""
     preset = task.scenario.name
     files = {path.stem: path for path in (PRETRAINED / preset).iterdir()}
-    files |= dict(seed_files(RESULTS, preset))
+    files |= {"sampled": PRETRAINED / "sampled.json"} | dict(seed_files(RESULTS, preset))
     asked = (cg.__version__, fingerprint(task.scenario), task.change, task.episodes, name)
     content = repr((asked, benchmark.search(task))).encode()
     content += b"".join(files[part].read_bytes() for part in name.split("+") if part in files)

@@ -12,8 +12,7 @@ import pettingzoo
 
 if TYPE_CHECKING:
     from consensus_gym.certificates.certificate import Certificate, certify
-    from consensus_gym.certificates.kappa import kappa_for
-    from consensus_gym.certificates.period import dt_for
+    from consensus_gym.certificates.tolerance import dt_for, kappa_for
     from consensus_gym.envs.extras import sb3_vec_env
     from consensus_gym.envs.fields import observation_fields
     from consensus_gym.envs.multi import parallel_env
@@ -56,12 +55,11 @@ if TYPE_CHECKING:
 
 _MODULES = {
     "certificates.certificate": "Certificate certify",
-    "certificates.kappa": "kappa_for",
+    "certificates.tolerance": "dt_for kappa_for",
     "envs.transition": "Transition",
     "envs.extras": "sb3_vec_env",
     "envs.multi": "parallel_env",
     "envs.turns": "aec_env",
-    "certificates.period": "dt_for",
     "envs.fields": "observation_fields",
     "evaluation.policy_result": "PolicyResult",
     "worst_case.worst": "stress",

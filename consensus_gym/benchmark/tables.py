@@ -57,7 +57,7 @@ def verdict(row: Data, against: str = "against_best_protocol") -> str:
 def ratio(row: Data) -> Cell:
     """The cost over the best protocol's, with the verdict unless it wins, and what it took."""
     word, peak = verdict(row).replace("wins", ""), row.get("peak_ratio") or 0
-    remarks = [f"({word})"] * bool(word) + [f"at {float(f'{peak:.2g}'):g}× limit"] * (
+    remarks = [f"({word})"] * bool(word) + [f"at {float(f'{peak:.2g}'):g}× action limit"] * (
         peak > FAR_ABOVE
     )
     cell = number_cell(row["cost_ratio"], remark=" ".join(remarks))
@@ -257,10 +257,7 @@ def cost_summary(boards: list[Data]) -> Table:
         return [_link(board), *_line(board, names, marked), name, number_cell(cost_of(best))]
 
     caption = "Over that of the paper's best protocol; unless marked, a policy beats it."
-    note = (
-        f"{OFF_TARGET} Some episodes miss the target. At 3× limit: its input peaked at three times "
-        "the action limit."
-    )
+    note = f"{OFF_TARGET} Some episodes miss the target. A multiple of the action limit is the peak input."
     headings = ["task", *names.values(), "best protocol", "its cost"]
     return Table("By cost", headings, {"": list(map(line, boards))}, caption, [note]).without()
 

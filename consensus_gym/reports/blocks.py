@@ -94,6 +94,12 @@ class Table:
         return [any(row[k].value is not None for row in self.rows) for k in columns]
 
     @property
+    def printed_caption(self) -> str:
+        """The caption for a reader who has only the table."""
+        best = any(cell.tone == "best" for row in self.rows for cell in row)
+        return f"{self.caption} {'The best is in bold.' * best}".strip()
+
+    @property
     def footnotes(self) -> list[str]:
         return [*self.notes, *by_owner(self.row_notes)]
 

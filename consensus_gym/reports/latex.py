@@ -14,12 +14,12 @@ _TEXT = {
     **{mark: "{" + mark + "}" for mark in "[]*"},
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
     **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "`": r"\`{}"},
-    **{'"': r"\texttt{\char34}", "–": "--", "—": "---", "†": r"\dag{}", "‡": r"\ddag{}"},
+    **{'"': r"\texttt{\char34}", "–": "--", "—": "---"},
     **{"ß": r"\ss{}", "ø": r"\o{}", "Ø": r"\O{}", "æ": r"\ae{}", "ł": r"\l{}", "Ł": r"\L{}"},
 }
 _MATHS = {
     **{"‖": r"\|", "≤": r"\le", "≥": r"\ge", "±": r"\pm", "−": "-", "×": r"\times"},
-    **{"÷": r"\div", "·": r"\cdot", "∞": r"\infty", "→": r"\to", "✓": r"\surd"},
+    **{"÷": r"\div", "·": r"\cdot", "∞": r"\infty", "→": r"\to", "†": r"\dagger"},
     **{letter: "\\" + in_ascii(letter) for letter in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"},
 }
 _ACCENTS = {
@@ -27,7 +27,6 @@ _ACCENTS = {
     for letter, command in zip("àáâãāăȧäåőčç", "`'^~=u.\"rHvc", strict=True)
 }
 _SPECIAL = re.compile(rf"{SYMBOL.pattern}|[^\w ]|_")
-_FONTS = {"best": r"\bfseries\boldmath", "bad": r"\itshape", "alarm": r"\bfseries\itshape"}
 
 
 def latex(blocks: Iterable[Block]) -> str:
@@ -56,12 +55,14 @@ def _table(table: Table) -> str:
     for label, rows in table.groups.items():
         lines += [r"\midrule"] * bool(rows)
         if label and rows:
-            lines.append(rf"\multicolumn{{{len(rows[0])}}}{{l}}{{\emph{{{_plain(label)}}}}} \\")
+            lines.append(
+                rf"\multicolumn{{{len(rows[0])}}}{{@{{}}l}}{{\emph{{{_plain(label)}}}}} \\"
+            )
         lines += [" & ".join(map(_cell, row)) + r" \\" for row in rows]
     parts = [
         r"\begin{table}[htbp]",
-        rf"\caption{{{_plain(f'{table.title}. {table.caption}')}}}" * bool(table.title),
-        r"\smallskip\centering\footnotesize\setlength{\tabcolsep}{4pt}",
+        rf"\caption{{{_plain(f'{table.title}. {table.printed_caption}')}}}" * bool(table.title),
+        r"\smallskip\centering\footnotesize\setlength{\tabcolsep}{3pt}",
         _tabular("".join("r" if numeric else "l" for numeric in table.numeric), lines),
         _notes(table.footnotes),
         r"\end{table}",
@@ -77,8 +78,12 @@ def _tabular(columns: str, lines: list[str]) -> str:
 def _heading(text: str, numeric: bool) -> str:
     """A long heading over numbers takes two lines, so that the table fits the page."""
     lines = two_lines(text) if numeric and len(text) > 10 else [text]
-    stacked = r"\\".join(map(_plain, lines))
-    return rf"\begin{{tabular}}[b]{{@{{}}r@{{}}}}{stacked}\end{{tabular}}" if lines[1:] else stacked
+    return _stacked(map(_plain, lines), "b") if lines[1:] else _plain(text)
+
+
+def _stacked(lines: Iterable[str], level_with: str) -> str:
+    body = r"\\".join(lines)
+    return rf"\begin{{tabular}}[{level_with}]{{@{{}}r@{{}}}}{body}\end{{tabular}}"
 
 
 def _cell(cell: Cell) -> str:
@@ -86,8 +91,8 @@ def _cell(cell: Cell) -> str:
     if cell.value is not None:
         text = re.sub(r"(?<=\d)e\+?(-?)0*(\d+)", r"$\\cdot10^{\1\2}$", text)
         text = re.sub(r"^-(?=\d)", "$-$", text)
-    text = f"{{{_FONTS[cell.tone]} {text}}}" if cell.tone else text
-    return text + rf" {{\scriptsize {_plain(cell.remark)}}}" * bool(cell.remark)
+    text = rf"{{\bfseries\boldmath {text}}}" if cell.tone in ("best", "alarm") else text
+    return _stacked([text, rf"\scriptsize {_plain(cell.remark)}"], "t") if cell.remark else text
 
 
 def _notes(lines: Sequence[str]) -> str:

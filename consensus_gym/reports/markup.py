@@ -36,8 +36,10 @@ def _markdown_of(block: Block) -> Iterator[str]:
             yield "\n".join(f"- {_line(line)}" for line in lines)
         case Facts(rows) if rows:
             yield markdown_table(Table("", ["", ""], {"": [[*map(Cell, r)] for r in rows.items()]}))
-        case Table(title, caption=caption):
-            yield from [f"**{_plain(title)}.** {_plain(caption)}".strip()] * bool(title)
+        case Table(title):
+            yield from [f"**{_plain(title)}.** {_plain(block.printed_caption)}".strip()] * bool(
+                title
+            )
             yield markdown_table(block)
             yield from _markdown_of(Notes(block.footnotes))
 

@@ -17,7 +17,8 @@ def with_interval(estimate: Mean) -> str:
     mean, _, high = estimate
     if high is None:
         return three_digits(mean)
-    return f"{three_digits(mean)} ± {float(f'{high - mean:.2g}'):g}"
+    half = float(f"{high - mean:.2g}")
+    return f"{three_digits(mean)} ± {half:{'#.2g' if 0 < half < 10 else 'g'}}"
 
 
 def share(value: float) -> str:

@@ -75,8 +75,8 @@ def test_a_number_never_stands_without_what_it_takes(leaderboard):
     row["against_best_protocol"]["verdict"] = "wins"
     row["worst_case"] |= {"sense": "mean square", "bound": 3012.0}
     for text in (*texts(leaderboard), html(leaderboard), latex(paper_tables(leaderboard))):
-        words = " ".join(re.sub(r"</?small>|\{\\scriptsize|\$\\times\$|×", "", text).split())
-        for expected in ("3012 in mean square", "2.22 in mean square", "0.980 at 10 limit"):
+        words = " ".join(re.sub(r"</?small>|\\+scriptsize|\$\\times\$|×", " ", text).split())
+        for expected in ("3012 in mean square", "2.22 in mean square", "0.980 at 10 action limit"):
             assert expected in words
 
 

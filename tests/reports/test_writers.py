@@ -53,7 +53,7 @@ def test_latex_compiles_with_booktabs_alone(table, tmp_path):
     for command in ("pdflatex -halt-on-error paper", "pdftotext -layout paper.pdf"):
         subprocess.run(command.split(), cwd=tmp_path, check=True, capture_output=True, timeout=120)
     text = (tmp_path / "paper.txt").read_text("utf-8")
-    for words in ("b%&#{}$", "*x--y", r"\input{z}", "<b>|", "2.00 ± 0.5", "in mean square"):
+    for words in ("b%&#{}$", "*x--y", r"\input{z}", "<b>|", "2.00 ± 0.50", "in mean square"):
         assert words in text
 
 
@@ -64,7 +64,7 @@ def test_markdown_and_html_show_names_as_they_are(table, tmp_path):
     for page in map(ElementTree.fromstring, (rendered, Report([table])._repr_html_())):
         rows = list(page.iter("tr"))
         assert [row[0].text for row in rows[1:8]] == [*NAMES[:-1], r"中\x1b"]
-        assert rows[1][1][0].text == "2.00 ± 0.5"  # in bold
+        assert rows[1][1][0].text == "2.00 ± 0.50"  # in bold
 
 
 def test_the_compact_csv_has_numbers_and_no_formula(table, tmp_path):
