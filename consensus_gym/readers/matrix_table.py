@@ -242,7 +242,7 @@ def check_no_units(rows: list[Row]) -> None:
         over_numbers = (
             all(is_number("".join(row[column : column + 1])) for row in below[:MAX_TITLE_ROWS])
             for column, cell in enumerate(cells)
-            if cell in words
+            if cell in words or (cell and not words and endpoint_columns(above))
         )
         suspect = headed and len(cells) > 1 and not endpoint_columns(cells) and any(over_numbers)
         if suspect and all(map(words.isdisjoint, below)):

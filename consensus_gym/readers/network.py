@@ -51,7 +51,7 @@ def truth(text: str, name: str) -> bool:
 
 
 @dataclass
-class Network:
+class DeclaredGraph:
     """Nodes by id, and edges. `directed` is what the file says of the graph as a whole.
 
     `defaults` holds, for "node" and "edge", the attributes of those that give none of their own.
@@ -206,7 +206,7 @@ class _Key:
 class _Document:
     """Gathers the graph as the XML goes by. Until `finish`, attributes go by their keys' ids."""
 
-    network: Network = field(default_factory=Network)
+    network: DeclaredGraph = field(default_factory=DeclaredGraph)
     keys: dict[str, _Key] = field(default_factory=dict)
     graphs: int = 0
     path: list[str] = field(default_factory=list)  # the open tags
@@ -264,7 +264,7 @@ class _Document:
             self.keys["\0"] = _Key("label", "node")
             self.owner.setdefault("\0", "".join(self.text))
 
-    def finish(self) -> Network:
+    def finish(self) -> DeclaredGraph:
         if not self.graphs:
             raise ScenarioError(_NOT_PLAIN)
         self._name("node", list(self.network.nodes.values()))
@@ -305,7 +305,7 @@ def read_gml(text: str, options: dict[str, Any]) -> EdgeList:
     graphs = _lists(_parse(text), "graph")
     if len(graphs) != 1:
         raise ScenarioError("Expected GML with exactly one graph [ ... ]. Keep one in the file.")
-    network = Network(directed=_is_directed(graphs[0], False))
+    network = DeclaredGraph(directed=_is_directed(graphs[0], False))
     for node in _lists(graphs[0], "node"):
         network.add_node(_one(node, "node", "id"), _attributes(node))
     for edge in _lists(graphs[0], "edge"):
@@ -411,7 +411,7 @@ def read_pajek(text: str, options: dict[str, Any]) -> EdgeList:
     agents = check_agents(int(vertices.arguments[0]))
     lists = "".join(section.body for section in links if section.name.endswith("list"))
     check_edges(count_cells(lists.encode()) - lists.count("\n"))
-    network = Network({str(node): {} for node in range(1, agents + 1)})
+    network = DeclaredGraph({str(node): {} for node in range(1, agents + 1)})
     for line, cells in vertices.rows:
         label = "".join(cells[1:2])
         if network.nodes[_vertex(cells[0], line, network)].setdefault("label", label) != label:
@@ -489,7 +489,7 @@ def _merger_notes(vertices: _Section, links: list[_Section]) -> list[str]:
     return notes
 
 
-def _vertex(cell: str, line: int, network: Network) -> str:
+def _vertex(cell: str, line: int, network: DeclaredGraph) -> str:
     node = cell.lstrip("0")
     if node not in network.nodes:
         raise ScenarioError(
@@ -499,7 +499,7 @@ def _vertex(cell: str, line: int, network: Network) -> str:
     return node
 
 
-def _links(section: _Section, network: Network) -> list[Edge]:
+def _links(section: _Section, network: DeclaredGraph) -> list[Edge]:
     listed, directed = section.name.endswith("list"), section.name.startswith("arcs")
     links = []
     for line, row in section.rows:

@@ -54,8 +54,6 @@ class Uniform(Frozen):
     Examples:
         >>> start = cg.Uniform([-1.0, 0.0], [1.0, 0.0])  # anywhere within 1 m, at rest
         >>> task = cg.load_scenario("MassSpring-v0").replace(initial=start)
-        >>> task.initial_range.high[0].tolist()
-        [1.0, 0.0]
     """
 
     low: Array

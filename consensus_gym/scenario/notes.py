@@ -70,11 +70,10 @@ def _order_notes(scenario: Any) -> Iterator[str]:
     ]
     if lists:
         shown = ", ".join(map(str, labels[:6])) + ", ..." * (len(labels) > 6)
+        also = " Or let each plant name its agent." if "plant" in lists else ""
         yield printable(
             f"The agents are in alphabetical order ({shown}), and these go by that order: "
-            f"{', '.join(lists)}. To choose another, list the names in the graph's `agents`."
-            + " Or let each plant name its agent."
-            * ("plant" in lists)
+            f"{', '.join(lists)}. To choose another, list the names in the graph's `agents`.{also}"
         )
 
 

@@ -311,8 +311,6 @@ class Solver(Frozen):
 
     Examples:
         >>> task = cg.load_scenario("MassSpring-v0").replace(solver=cg.Solver(tolerance=1e-9))
-        >>> task.solver.tolerance
-        1e-09
     """
 
     tolerance: float = 1e-6

@@ -15,7 +15,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import repeat
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import issparse
@@ -66,7 +66,8 @@ class Plant:
 
     A: Array
     B: Array
-    notes = ()  # How it was read, where that could have gone two ways. A scenario shows these.
+    if TYPE_CHECKING:  # No field, since it is no part of the model.
+        notes: tuple[str, ...]  # How it was read, where that could have gone two ways.
 
     def __init__(self, A: Any, B: Any) -> None:
         A, B = _matrix(A, "A"), _matrix(B, "B")
@@ -75,7 +76,7 @@ class Plant:
         if len(B) != len(A):
             remedy = "Transpose it." if B.shape[1] == len(A) else "Give it one for each state."
             raise ScenarioError(f"The plant's B has {len(B)} row(s), but A has {len(A)}. {remedy}")
-        vars(self).update(A=A, B=B)
+        vars(self).update(A=A, B=B, notes=())
 
     @classmethod
     def read(cls, path: PathLike, A: str = _A, B: str = _B) -> "Plant":
@@ -454,30 +455,23 @@ def _from_pair(A: Any, B: Any, *, matlab: bool = False) -> Plant:
     """Either matrix may be a stack. Agents run along its first axis, or MATLAB's last."""
     if max(len(_shape(A)), len(_shape(B))) != 3:
         return Plant(A, B)
-    listed = [len(_shape(M)) == 3 and isinstance(M, list | tuple) for M in (A, B)]
-    A, B = (
-        _stacked(M, symbol) if own else _plant_array(M, symbol)
-        for M, symbol, own in zip((A, B), "AB", listed, strict=True)
-    )
-    # MATLAB's cells say which axis is the agents'.
-    turns = [M.ndim == 3 and not (matlab and own) for M, own in zip((A, B), listed, strict=True)]
+    listed = any(isinstance(M, list | tuple) and len(_shape(M)) == 3 for M in (A, B))
+    (A, turned_A), (B, turned_B) = _both_ways(A, "A", matlab), _both_ways(B, "B", matlab)
     first = _stacks(A, B)
-    last = _stacks(
-        *(np.moveaxis(M, 2, 0) if turn else M for M, turn in zip((A, B), turns, strict=True))
-    )
+    last = None if turned_A is A and turned_B is B else _stacks(turned_A, turned_B)
     if not (stacks := first or last):
         raise ScenarioError(
             f"The plant's A has shape {A.shape} and its B {B.shape}. For N agents with their own "
             "plants, give (N, n, n) and (N, n, p); a matrix that all share may be given once."
         )
     plants, agents, notes = AgentPlants(*stacks), len(stacks[0]), []
-    if first and last and any(turns):
+    if first and last:
         either = f"With A of shape {A.shape} and B of shape {B.shape}, the agents could run along"
         if matlab:
             raise ScenarioError(
                 f"{either} the first axis or the last. Save them as cells: A{{i}} and B{{i}}."
             )
-        notes += [] if any(listed) else [f"{either} the last axis. They are read along the first."]
+        notes += [] if listed else [f"{either} the last axis. They are read along the first."]
     if B.ndim == 2 and plants.p == agents > 1:
         if matlab or not first or np.linalg.matrix_rank(B) < agents:
             raise _column_or_input(B)
@@ -500,16 +494,21 @@ def _column_or_input(B: Array) -> ScenarioError:
     )
 
 
-def _stacked(matrices: Sequence[Any], symbol: str) -> Array:
-    first = _shape(matrices[0])
-    for k, matrix in enumerate(matrices):
-        if _shape(matrix) != first:
+def _both_ways(value: Any, symbol: str, matlab: bool) -> tuple[Array, Array]:
+    """A or B as an array; and again, with its last axis first if that could be the agents'."""
+    listed = isinstance(value, list | tuple) and len(_shape(value)) == 3
+    for k, matrix in enumerate(value if listed else ()):
+        if _shape(matrix) != _shape(value[0]):
             raise ScenarioError(
-                f"The plant's matrices for agents 0 and {k} have shapes {first} and "
+                f"The plant's matrices for agents 0 and {k} have shapes {_shape(value[0])} and "
                 f"{_shape(matrix)}. {_SAME_SIZES}"
             )
-    check_count(len(matrices) * math.prod(first), "The agents' plants")
-    return _plant_array([M.toarray() if issparse(M) else M for M in matrices], symbol)
+    if listed:
+        check_count(math.prod(_shape(value)), "The agents' plants")
+        value = [M.toarray() if issparse(M) else M for M in value]
+    array = _plant_array(value, symbol)
+    cells = listed and matlab
+    return array, np.moveaxis(array, 2, 0) if array.ndim == 3 and not cells else array
 
 
 def _stacks(A: Array, B: Array) -> tuple[Array, Array] | None:

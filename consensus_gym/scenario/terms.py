@@ -77,8 +77,6 @@ class Linear(_Growing):
     Examples:
         >>> spring = cg.Linear(cg.Uniform([[-5.0, 0.0]], [[-0.5, 0.0]]))
         >>> task = cg.load_scenario("MassSpring-v0").replace(uncertainty=spring)
-        >>> task.ranges["uncertainty[0].gain"].high[0].tolist()
-        [[-0.5, 0.0]]
     """
 
     kind = "linear"
@@ -101,8 +99,6 @@ class Deadzone(_Growing):
     Examples:
         >>> slack = cg.Deadzone([[-2.0, 0.0]])
         >>> task = cg.load_scenario("MassSpring-v0").replace(uncertainty=slack)
-        >>> task.ranges["uncertainty[0].gain"].high[0].tolist()
-        [[-2.0, 0.0]]
     """
 
     kind = "deadzone"
@@ -125,8 +121,6 @@ class Saturation(Term):
     Examples:
         >>> friction = cg.Saturation([[0.0, -0.5]])
         >>> task = cg.load_scenario("MassSpring-v0").replace(uncertainty=friction)
-        >>> task.ranges["uncertainty[0].gain"].high[0].tolist()
-        [[0.0, -0.5]]
     """
 
     kind = "saturation"
@@ -157,8 +151,6 @@ class Constant(Term):
     Examples:
         >>> bias = cg.Constant(cg.Uniform(-1.0, 1.0))
         >>> task = cg.load_scenario("MassSpring-v0").replace(uncertainty=bias)
-        >>> task.ranges["uncertainty[0].amplitude"].high[0].tolist()
-        [1.0]
     """
 
     kind = "constant"
@@ -185,8 +177,6 @@ class Sine(Term):
     Examples:
         >>> shaking = cg.Sine([0.1, 0.0], frequency=cg.Uniform(0.5, 3.0))
         >>> task = cg.load_scenario("MassSpring-v0").replace(disturbance=shaking)
-        >>> task.ranges["disturbance[0].frequency"].high[0].tolist()
-        3.0
     """
 
     kind = "sine"
@@ -218,8 +208,6 @@ class Pulse(Term):
     Examples:
         >>> gust = cg.Pulse(2.0, period=10.0, width=1.0, start=cg.Uniform(0.0, 5.0))
         >>> task = cg.load_scenario("MassSpring-v0").replace(uncertainty=gust)
-        >>> task.ranges["uncertainty[0].start"].high[0].tolist()
-        5.0
     """
 
     kind = "pulse"

@@ -167,6 +167,7 @@ def test_too_many_lines(read):
     "content",
     [
         "from,to,weight\n-,-,kg\n0,1,2\n1,2,3\n",
+        "from,to,weight\n,,-\na,b,2\nb,c,3\n",
         "from;to;length\n;;km\na;b;2\nb;c;3\n",
         "from,to,length\nname,name,km\na,b,2\nb,c,3\n",
         "from,to\n(id),(id)\n0,1\n1,2\n",

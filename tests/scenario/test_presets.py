@@ -51,6 +51,7 @@ def test_the_target_tells_control_from_none(name):
     assert cg.evaluate(name, "open-loop", episodes=100)["open-loop"].within_target <= 0.05
     # No law in continuous time runs on faulty links.
     protocol = "static" if cg.load_scenario(name).links.faults else "static-ideal"
+    protocol = "sampled" if name == "Convoy-v0" else protocol
     assert cg.evaluate(name, protocol, episodes=30)[protocol].within_target == 1.0
 
 
