@@ -19,6 +19,7 @@ from consensus_gym.reports import (
     Notes,
     Paragraph,
     Picture,
+    Report,
     Table,
     detail,
     marked,
@@ -52,6 +53,9 @@ READING = [
     "The clairvoyant rows are no policies: they know the future, and are floors for the cost of "
     "direct rows, without the action limit and with it.",
 ]
+# A terminal's short table takes these rows first.
+_LEADING = (data.GRADIENT_SHIELDED, "gradient", data.SAMPLED, data.TUNED, "certified")
+_MOST_LINES = 16
 
 
 def write_pages(leaderboard: Data, data: Path, text: Path, page: Path) -> None:
@@ -114,14 +118,27 @@ def digest(leaderboard: Data, details: bool = False) -> Iterator[Block]:
         absent = [f"On {b['preset']}, {line}" for b in presets for line in _absences(b)]
         yield replace(table, notes=[*table.notes, more, *absent])
     else:
-        rows, best = tables.contestants(board := presets[0]), board["best_protocol"]
-        leading = {best, data.TUNED, "gradient" if "gradient" in rows else "ppo", *tables.CERTIFIED}
-        names = [name for name, row in rows.items() if name in leading or row["kind"] == data.YOURS]
-        table = _annotated(board, names)
-        more = f" --details has {len(rows) - len(names)} more rows"
-        more += f", and {len(unseen)} unseen tasks." if unseen else "."
-        yield replace(table, notes=[table.notes[0] + more, *table.notes[1:]])
+        yield _leading_rows(presets[0], len(unseen))
     yield from _alarms(presets)
+
+
+def _leading_rows(board: Data, unseen: int) -> Table:
+    """As many rows as fit with their notes. A user's own and the best protocol always stay."""
+    rows = tables.contestants(board)
+    names = [
+        n for n, row in rows.items() if row["kind"] == data.YOURS or n == board["best_protocol"]
+    ]
+    least, names = (
+        len(names),
+        list(dict.fromkeys(n for n in (*names, *_LEADING, *rows) if n in rows)),
+    )
+    for count in range(len(names), least - 1, -1):
+        table = _annotated(board, [name for name in rows if name in names[:count]])
+        more = f"--details: all {len(rows)} rows" + f", {unseen} unseen tasks" * bool(unseen)
+        table = replace(table, caption=f"{table.caption} {more}.".strip())
+        if len(Report([table]).splitlines()) <= _MOST_LINES:
+            break
+    return table
 
 
 def paper_tables(leaderboard: Data) -> Iterator[Block]:

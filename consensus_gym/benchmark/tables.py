@@ -257,7 +257,7 @@ def cost_summary(boards: list[Data]) -> Table:
         return [_link(board), *_line(board, names, marked), name, number_cell(cost_of(best))]
 
     caption = "Over that of the paper's best protocol; unless marked, a policy beats it."
-    note = f"{OFF_TARGET} Some episodes miss the target. A multiple of the action limit is the peak input."
+    note = f"{OFF_TARGET} Some episodes miss the target. A multiple of a limit is the peak input."
     headings = ["task", *names.values(), "best protocol", "its cost"]
     return Table("By cost", headings, {"": list(map(line, boards))}, caption, [note]).without()
 
