@@ -20,7 +20,6 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from consensus_gym.evaluation.fingerprint import fingerprint
 from filelock import FileLock
 
 import consensus_gym as cg
@@ -36,6 +35,7 @@ from consensus_gym.benchmark.data import (
 )
 from consensus_gym.benchmark.entries import seed_files
 from consensus_gym.benchmark.pages import html, write_data
+from consensus_gym.evaluation.case import fingerprint
 from consensus_gym.files import write_text
 from consensus_gym.policies.shipped import PRETRAINED
 from consensus_gym.reports import Cell, Table, number_cell, share, three_digits

@@ -152,7 +152,7 @@ def paper_tables(leaderboard: Data) -> Iterator[Block]:
 def _annotated(board: Data, names: list[str]) -> Table:
     """These rows, with the notes that change what their numbers mean."""
     table, (common, own) = tables.overview(board, names), _notes(board, names, details=False)
-    return replace(table, notes=[*table.notes, *_absences(board), *common], row_notes=own)
+    return replace(table, notes=[*_absences(board), *common], row_notes=own)
 
 
 def _alarms(boards: list[Data]) -> Iterator[Paragraph]:

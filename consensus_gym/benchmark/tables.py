@@ -171,19 +171,19 @@ def overview(board: Data, names: Iterable[str]) -> Table:
     """These rows in one narrow table, for a terminal or a paper."""
     columns = {key: _COSTS[key] for key in ("cost", "ratio", "within target")}
     columns |= {key: _COSTS[key] for key in ("tail error", PROVED, IN_THE_LIMIT)}
-    notes = [f"Ratio: to {board['best_protocol']}, the best of the paper's protocols."]
+    legend = [f"Ratio: to {board['best_protocol']}, the best of the paper's protocols."]
     if search := board["search"]:
         columns = {key: cell for key, cell in columns.items() if key not in ("tail error", *_WORST)}
         columns |= _WORST
-        notes[0] += f" {OFF_TARGET} Beyond the target."
-        notes.append(
+        legend[0] += f" {OFF_TARGET} Beyond the target."
+        legend.append(
             f"Found: a tail error, in {search['budget']:,} tries at strength "
             f"{search['strength']:g}. A search proves only what it found."
         )
     rows = {name: board["policies"][name] for name in names}
     title = f"{task_name(board)}: {size_of(board)}"
     caption = "Means ± 95% intervals." * (board["episodes"] > 1)
-    return replace(_ranking(title, rows, columns, caption), notes=notes)
+    return replace(_ranking(title, rows, columns, caption), legend=legend)
 
 
 def by_cost(board: Data) -> Iterator[Table]:

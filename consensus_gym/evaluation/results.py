@@ -237,7 +237,7 @@ class Results(Reported, Mapping[str, PolicyResult]):
             return full_tables(*self._content())
         table = short_table(*self._content())
         more = "Every score, and why a policy has no proof: --details, or .details()."
-        return [replace(table, notes=[*table.footnotes, more], row_notes={})]
+        return [replace(table, notes=[*table.footnotes, more], row_notes={}, legend=())]
 
     def _content(self) -> tuple[str, str, Policies, Mapping[str, str], tuple[str, ...]]:
         title = (

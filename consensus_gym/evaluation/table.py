@@ -109,8 +109,10 @@ def short_table(
     excess = excess_notes({name: result.peak_ratio for name, result in policies.items()})
     table = _table(_SHORT, policies, failed).without().with_best(*_MAIN)
     legend = _TAIL + _BOUNDS * (IN_THE_LIMIT in table.headings)
-    common = [*_failures(failed), legend, *shown(notes, details=False), *excess]
-    return replace(table, title=title, caption=caption, notes=common, row_notes=own)
+    common = [*_failures(failed), *shown(notes, details=False), *excess]
+    return replace(
+        table, title=title, caption=caption, legend=[legend], notes=common, row_notes=own
+    )
 
 
 def full_tables(

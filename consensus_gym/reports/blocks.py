@@ -73,7 +73,8 @@ class Cell:
 class Table:
     """Rows in groups, which are never compared. A group's label may be empty.
 
-    A row's first cell is its name, and a key of `row_notes`.
+    A row's first cell is its name, and a key of `row_notes`. The `legend` explains the printed
+    table, so CSV leaves it out.
     """
 
     title: str
@@ -82,6 +83,7 @@ class Table:
     caption: str = ""
     notes: Sequence[str] = ()
     row_notes: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    legend: Sequence[str] = ()
 
     @property
     def rows(self) -> list[list[Cell]]:
@@ -101,7 +103,7 @@ class Table:
 
     @property
     def footnotes(self) -> list[str]:
-        return [*self.notes, *by_owner(self.row_notes)]
+        return [*self.legend, *self.notes, *by_owner(self.row_notes)]
 
     def without(self, *headings: str) -> "Table":
         """The table without these columns, and without those that are empty throughout."""
