@@ -144,9 +144,16 @@ class GainSearch:
                 return within if within.ratios is None else self.least(bound)
             if bound(within) > 0:
                 return within
-            self.least(lambda trial: max(self.excess(trial, SHIELD), -0.01))
-        met = any(self.excess(trial, SHIELD) <= 0 for trial in self.trials.values())
-        return self.least(self.roughness, SHIELD if met else PROTOCOL)
+            for _ in range(2):
+                nearest = self.least(lambda trial: max(self.excess(trial, SHIELD), -0.01))
+                if not 0 < self.excess(nearest, SHIELD) < 0.5:
+                    break
+            if self.excess(nearest, SHIELD) > 0:
+                barely = self.excess(nearest, SHIELD) < -math.log(AIM)
+                if barely and self.excess(nearest, SHIELD[1:]) <= 0:
+                    return nearest
+                return self.least(self.roughness, PROTOCOL)
+        return self.least(self.roughness, SHIELD)
 
     def through_stand_in(self) -> Trial | None:
         """The design for a large undirected graph, whose loop falls apart into its modes.
@@ -163,7 +170,7 @@ class GainSearch:
         few["g"] = np.quantile(data.g, [0, 0.5, 1])
         lone = replace(data, weights=weights, loss=0.0, keep=False, **few)
         small = GainSearch(lone, self.target, self.band, self.cancel)
-        small.led, small.effort = self.led, small.effort // 2
+        small.led, small.effort = self.led, 30
         small.offset[:, 0] = math.log(len(data.g) / 3)
         for _ in range(3):
             guess = small.best()
