@@ -43,7 +43,7 @@ def applied_notes(scenario: Scenario, law: BuiltInLaw, held: bool) -> list[str]:
         brief = f"c = {c:.3g} is {verb} to {span(applied)}. [sampled] gain runs it as written."
         way = _linear_as_written(scenario, held)
     elif held and not divided and not scenario.links.faults:
-        brief = "Holding cuts the gain. NAME-ideal runs it as written, in continuous time."
+        brief = "Holding cuts the gain. With -ideal after its name, it runs as written."
         way = f"'{law.name}-ideal' runs it as written, in continuous time."
     else:
         brief = f"The gain is {verb} (see details). A cg.Law runs any formula as written."

@@ -100,7 +100,7 @@ def _excess(above: Array, below: Array, leader: bool) -> Array:
 def _pushes(scenario: Scenario, constants: LoopConstants) -> Iterator[_Push]:
     A, B, bounds = scenario.plant.A, scenario.plant.B, constants.bounds
     steady = _response(A, B, 0.0)
-    drift = np.linalg.lstsq(B, A @ scenario.formation.T, rcond=None)[0].T
+    drift = np.asarray(np.linalg.lstsq(B, A @ scenario.formation.T, rcond=None)[0].T, float)
     yield _Push(drift, drift, steady)
     for name, stated in (("uncertainty", bounds.own_d), ("leader.input", np.array([bounds.gamma]))):
         channel = scenario.channels[name]

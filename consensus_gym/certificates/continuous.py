@@ -37,7 +37,8 @@ class ContinuousProof(QuadraticProof):
     sense = "always"
 
     def __init__(self, scenario: Scenario, constants: LoopConstants, law: BuiltInLaw) -> None:
-        super().__init__(scenario, constants, law, np.linalg.inv(constants.design.P), constants.S)
+        X = np.asarray(np.linalg.inv(constants.design.P), float)
+        super().__init__(scenario, constants, law, X, constants.S)
         C, leak = law.forcing(scenario, constants), law.leak(scenario, constants)
         steady, own_rate = steady_level(constants.design.a, C, constants.W), constants.rate(C)
         self.rate = min(own_rate, leak.slowest) if leak else own_rate

@@ -31,6 +31,8 @@ def certificate_for(
     Some of its conditions only show in a run: `evaluation.guarantee.judge` checks those.
     """
     scenario, (law, held) = loop.parameters(task), law_of(loop)
+    if law is None and loop.policy is None and loop.law is None:
+        return None, ["No certificate covers an input that no law or shield checks."]
     if law is None:
         return None, [OWN_LAW if loop.user_law and not loop.held else NO_THEOREM]
     slow = held and law in HELD_LAWS and scenario.plant.n > MOST_STATES_UNASKED

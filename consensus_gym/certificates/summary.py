@@ -14,9 +14,9 @@ from consensus_gym.reports import Block, Facts, Heading, Notes, shown, three_dig
 from consensus_gym.scenario.file import title_of
 
 WHERE = {
-    "always": "at all times",
-    "samples": "at the samples",
-    "mean square": "in mean square: one run may lie above it",
+    "always": "",
+    "samples": ", at the samples",
+    "mean square": ", in mean square: one run may lie above it",
 }
 _MOST_ON_A_LINE = 50
 
@@ -50,20 +50,24 @@ def what_it_takes(certificate: Any) -> dict[str, str]:
     else:
         instead = "shielded-sampled" if certificate._law.guards else "sampled"
         sampling = f"continuous. No sampled copy is covered, however fast: see {instead!r}"
-    return {"time": _time(certificate._proof), "input": _input(certificate), "sampling": sampling}
+    return {"time": _time(certificate), "input": _input(certificate), "sampling": sampling}
 
 
 def _guarantee(certificate: Any) -> dict[str, str]:
     limit = three_digits(certificate.guaranteed)
-    rows = {"guaranteed": f"‖err‖² ≤ {limit} in the limit, {WHERE[certificate.sense]}"}
+    rows = {"guaranteed": f"‖err‖² ≤ {limit} in the limit{WHERE[certificate.sense]}"}
     if certificate.attained is not None:
-        rows["attained"] = f"{three_digits(certificate.attained)}, by a force that is allowed"
+        by = "a policy and forces" if certificate._law.guards else "forces"
+        rows["attained"] = f"{three_digits(certificate.attained)}, under {by} within these bounds"
     return rows | what_it_takes(certificate)
 
 
-def _time(proof: Proof) -> str:
+def _time(certificate: Any) -> str:
+    proof: Proof = certificate._proof
     tail = tail_start(proof.scenario)
-    start = f"≤ {three_digits(proof.from_any_start(tail))} in this episode's last quarter"
+    start = f"≤ {three_digits(proof.from_any_start(tail))} in the last quarter"
+    limited = np.isfinite(input_limits(proof.scenario, certificate.held)).any()
+    start += " if nothing is clipped" if limited else " from any start"
     if not proof.limit:
         return f"{start}; it falls tenfold every {math.log(10) / proof.rate:.3g} s"
     early, late = 0.0, tail
@@ -73,7 +77,7 @@ def _time(proof: Proof) -> str:
         middle = (early + late) / 2
         near = proof.from_any_start(middle) <= 2 * proof.limit
         early, late = (early, middle) if near else (middle, late)
-    return f"{start}, from any start; twice the limit after {three_digits(late)} s"
+    return f"{start}; under twice the limit after {three_digits(late)} s"
 
 
 def _input(certificate: Any) -> str:
@@ -121,12 +125,17 @@ def _setting(certificate: Any) -> dict[str, str]:
     elif certificate._law.reads_state(scenario):
         forces = "‖f_i‖ ≤ protocol.rho"
     else:
-        growing = f", e = {span(certificate.e)}" if certificate.e.any() else ""
-        forces = f"‖f_i‖ ≤ d{' + e‖x_i‖' * bool(growing)}, with d = {span(certificate.d)}{growing}"
+        parts = {
+            span(certificate.d): certificate.d,
+            f"{span(certificate.e)} × ‖x_i‖": certificate.e,
+        }
+        forces = f"‖f_i‖ ≤ {' + '.join(text for text, size in parts.items() if size.any()) or 0}"
+    if (upsilon := certificate._constants.bounds.upsilon).any():
+        forces += f"; ‖ω_i‖ ≤ {span(upsilon)}"
+    if scenario.leader:
+        forces += f"; leader's input ≤ {certificate.gamma:.4g}"
     if certificate.valid:
-        rows["assumes"] = forces + f"; leader's input ≤ {certificate.gamma:.4g}" * bool(
-            scenario.leader
-        )
+        rows["assumes"] = forces
     met = certificate.valid and certificate.guaranteed <= certificate.target * (1 + 1e-9)
     return rows | {"target": f"{certificate.target:.4g}" + " (an aim, not a guarantee)" * (not met)}
 
@@ -172,6 +181,7 @@ def _other_bounds(certificate: Any) -> dict[str, str]:
 
 
 def _each(values: Any) -> str:
+    values = values if np.ptp(values) else values[:1]
     return ", ".join(f"{value:.3g}" for value in values) if len(values) <= 4 else span(values)
 
 

@@ -49,7 +49,7 @@ def command(
     if json:
         common.print_json({"format": 1, "scenario": task.name, **certificate.to_dict()})
         return
-    common.show(certificate.details() if details else Report(certificate._report(False)))
+    common.show(certificate.details() if details else certificate)
     if advice:
         lines = f"To guarantee ‖err‖² ≤ {error:g} in the limit, put {advice}".splitlines()
         common.show(Report([Notes(lines)]))

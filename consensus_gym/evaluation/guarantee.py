@@ -115,14 +115,15 @@ def _certified_notes(
 
 def _clip_notes(task: Scenario, loop: ClosedLoop, scores: dict[str, Array]) -> list[str]:
     """Whether `action_limit`, which is no actuator, cut what a held law asked for."""
-    if not loop.direct or loop.law is None or (task.action_limits >= task.input_limits).all():
+    held_law = loop.held and (loop.user_law or (loop.direct and loop.law))
+    if not held_law or (task.action_limits >= task.input_limits).all():
         return []
-    if loop.sampled and task.sampled.gain is None:  # That gain was designed for this limit.
+    if loop.direct and loop.sampled and task.sampled.gain is None:  # Designed for this limit.
         return []
     demand = float(np.max(scores.get("largest_demand", 0.0)))
     if not (demand > 1 if loop.user_law else scores["last_at_limit"].any()):
         return []
-    if task.input_limit is not None and np.isfinite(task.input_limits).all():
+    if task.input_limit is not None:
         enough = f"to input_limit, {span(task.input_limits)}"
     else:
         enough = f"{1.01 * demand:.3g}-fold or more" if demand > 1 else "until this note goes"

@@ -101,7 +101,9 @@ def _build(scenario: Scenario) -> LoopConstants:
     design = _design(scenario, load, c, lam, lam_max)
     if design.fault:
         bounds = replace(bounds, faults=bounds.faults | {"gain": design.fault})
-    if design.fault or design.note:
+    # On any other network than the paper's, no advice on K or P would bring a certificate.
+    other = scenario.links.faults or len(scenario.graphs) > 1 or scenario.graphs[0].directed
+    if (design.fault or design.note) and not other:
         say_once(design.fault or design.note)
     c2 = bounds.gamma if protocol.c2 is None else protocol.c2
     loop_norm = float(np.linalg.norm(design.K @ scenario.plant.B, 2))

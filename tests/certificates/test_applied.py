@@ -62,6 +62,13 @@ def test_a_stated_c_that_a_protocol_ignores_is_pointed_out(protocol):
     assert "ignores" in str(cg.certify(single(1.0), protocol))
 
 
+def test_advice_on_a_gain_is_not_logged_where_no_gain_would_be_certified(caplog):
+    protocol = {"K": [-1.5, -1.01], "c": 1}
+    task = cg.Scenario(([[0, 1], [0, 0]], [0, 1]), RING, protocol=protocol, links={"loss": 0.1})
+    assert "fits a P" not in str(cg.certify(task)) + caplog.text
+    assert "fits a P" in cg.certify(task.replace(links={"loss": 0.0})).problems[0]
+
+
 def test_a_clip_at_the_action_limit_is_shown_and_the_advice_lifts_it():
     links = {"delay": 0.05}
     task = cg.Scenario(([[-1]], [[1]]), RING, initial=0.0, input_limit=100.0, links=links)
@@ -96,7 +103,8 @@ def test_the_note_on_the_frame_comes_exactly_when_the_frame_matters(stamped):
 
 @pytest.mark.parametrize("preset", ["MassSpringLossy-v0", "MassSpringSwitching-v0"])
 def test_on_other_networks_the_only_advice_is_the_theorem_that_takes_them(preset):
-    task = cg.load_scenario(preset).replace(duration=0.5, protocol={"gain_limit": 30.0})
+    task = cg.load_scenario(preset).replace(duration=0.5, dt=0.25, links={"delay": 0.0})
+    task = task.replace(input_gain=cg.Uniform(0.2, 1.0))
     notes = " ".join(cg.simulate(task, "static", held=True).notes)
     assert "need not be safe" in notes
     assert not re.search("state_bound|dt_for", notes)

@@ -87,7 +87,7 @@ def test_a_slow_loop_shows_what_holds_in_this_episode():
     table = integrators((10.0, -10.0), duration=2.0)
     certificate = cg.certify(table, "linear")
     assert certificate.guaranteed_tail == pytest.approx(200 * np.exp(-3))
-    assert "9.96 in this episode's last quarter" in str(certificate)
+    assert "9.96 in the last quarter" in str(certificate)
     assert "a bound of 9.96" in " ".join(cg.simulate(table, "linear").notes)
     far = cg.simulate(table, "linear", states=[[100.0], [-100.0]])
     assert "a bound of 996" in " ".join(far.notes)
@@ -135,7 +135,7 @@ def test_a_sampled_loop_that_is_still_saturated_reads_as_uncertified():
     task = cg.load_scenario("MassSpring-v0").replace(sampled=SAMPLED, initial=far, duration=1.0)
     for run in (
         cg.simulate(task, "sampled"),
-        cg.simulate(task, "open-loop", control="shielded-sampled"),
+        cg.simulate(task, "static", control="shielded-sampled"),
     ):
         assert (run.certified, run.envelope) == (False, None)
         assert "still saturated" in shown(run.notes, False)[0]

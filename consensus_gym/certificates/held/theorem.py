@@ -26,7 +26,7 @@ def prove(
         return proof
     remedy = "Shorten dt: dt_for finds one that serves."
     if constants.c * constants.lam < 1 - ROUND_OFF:
-        remedy = f"Raise protocol.c to 1/λ = {1 / constants.lam:.4g}; then dt_for finds a dt."
+        remedy = "Leave out protocol.c, which is below 1/λ. Then dt_for finds a dt that serves."
     return [f"No certificate was found for an input that is held for {scenario.dt:g} s. {remedy}"]
 
 
