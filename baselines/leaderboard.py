@@ -54,7 +54,7 @@ ABSENT = Cell("–")
 def cached_row(benchmark, resume, task, name, measure):
     """Measure a row and keep it, under a digest of its task, its search and its policy's files."""
     preset = task.scenario.name
-    files = {path.stem: path for path in (PRETRAINED / preset).iterdir()}
+    files = {path.stem: path for path in PRETRAINED.glob(f"{preset}/*")}
     files |= {"sampled": PRETRAINED / "sampled.json"} | dict(seed_files(RESULTS, preset))
     asked = (cg.__version__, fingerprint(task.scenario), task.change, task.episodes, name)
     content = repr((asked, benchmark.search(task))).encode()

@@ -76,8 +76,9 @@ def found(row: Data) -> Cell:
 
 def proved(row: Data) -> Cell:
     """The bound on the tail error of the worst case found."""
-    case = row["worst_case"]
-    return BLANK if case is None else bound_cell(case["bound"], case.get("sense"))
+    if (case := row["worst_case"]) is None:
+        return BLANK
+    return bound_cell(case["bound"], case.get("sense"), "unknown" if case.get("sense") else "none")
 
 
 def limit(row: Data) -> Cell:

@@ -6,6 +6,7 @@ import numpy as np
 
 from consensus_gym.certificates.certificate import tail_start
 from consensus_gym.evaluation.case import Case
+from consensus_gym.evaluation.guarantee import tail_bound
 from consensus_gym.evaluation.table import FAR_ABOVE, bound_cell
 from consensus_gym.reports import Block, Facts, Heading, Notes, Report, share, shown, three_digits
 from consensus_gym.scenario.file import title_of
@@ -60,14 +61,30 @@ def run_report(run: Any, details: bool) -> list[Block]:
     return [Heading(title), Facts(rows), Notes(shown(run.notes, details))]
 
 
+def proved_tail(run: Any) -> float | None:
+    """The certificate's bound on a run's tail error, in the certificate's sense."""
+    task = run.scenario
+    if run.envelope is not None:
+        return float(run.envelope[round(tail_start(task) / task.dt) :].max())
+    # In mean square there is no envelope, but a bound for every start in the scenario's ranges.
+    starts = [
+        (run.x, task.initial_range),
+        *([(run.leader, task.leader_range)] if task.leader else []),
+    ]
+    inside = all(np.allclose(x[0], np.clip(x[0], *ends), rtol=1e-12, atol=0) for x, ends in starts)
+    if run.certificate is None or not inside:
+        return None
+    seen = {"last_at_limit": run.last_at_limit, "largest_force": run.largest_force}
+    seen["largest_error"] = run.squared_error.max()
+    return tail_bound(task, run.certificate, {key: np.array([v]) for key, v in seen.items()})
+
+
 def _proved(run: Any) -> str:
     if run.certificate is None:
         return "none"
-    limit = f"‖err‖² ≤ {bound_cell(run.certificate.guaranteed, run.certificate.sense)} in the limit"
-    if run.envelope is None:
-        return limit
-    tail = run.envelope[round(tail_start(run.scenario) / run.scenario.dt) :].max()
-    return f"tail error ≤ {three_digits(tail)}, and {limit}"
+    tail, limit = proved_tail(run), bound_cell(run.certificate.guaranteed, run.certificate.sense)
+    of_tail = "" if tail is None else f"tail error ≤ {bound_cell(tail, run.certificate.sense)}; "
+    return f"{of_tail}in the limit, ‖err‖² ≤ {limit}"
 
 
 def _peak_errors(run: Any) -> str:

@@ -63,6 +63,16 @@ def test_the_sampled_rows_are_ours_and_never_the_baseline(leaderboard):
         assert ("gradient+sampled" in names) == ({"sampled", "gradient"} <= names)
 
 
+def test_under_loss_the_worst_case_has_a_bound_in_mean_square():
+    benchmark = Benchmark([LOSSY], episodes=1, budget=2)
+    entry = next(
+        e for e in entries_of(benchmark.tasks[0], {}, None, None)[0] if e.name == "sampled"
+    )
+    row = benchmark.row(benchmark.tasks[0], entry)
+    assert row["worst_case"]["bound"] >= cg.certify(LOSSY, "sampled").guaranteed
+    assert tables.proved(row).remark == tables.limit(row).remark == "in mean square"
+
+
 def test_a_users_policy_keeps_a_name_that_the_board_took_later():
     entries, _ = entries_of(tasks_of([HOME], 1)[0], {"sampled": "linear"}, None, None)
     kinds = {entry.name: entry.kind for entry in entries}
