@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from consensus_gym.scenario.model import Scenario
+from consensus_gym.simulation.exact_fields import exponential_fields
 from consensus_gym.simulation.kernel import block, loop_block
 from consensus_gym.simulation.law_fields import loop_fields, reads_rho
 from consensus_gym.simulation.plan import BatchPlan
@@ -32,6 +33,11 @@ class SharedFields:
         self.values = _task(plan) | loop
         self.values["cut_steps"] = any(callback.reads_time for callback in self.callbacks)
         self.values |= _terms(plan, table) | solver_fields(plan, table) | divergence_fields(plan)
+        # Only the solver looks at the terms within a step, as the watch on a bound must.
+        if plan.code == loop_block.HELD and not self.values["watched"].any():
+            self.values |= exponential_fields(plan.scenario, plan.adversary)
+        if self.values.get("groups"):
+            self.values["cut_steps"] = False
         self.row = block.LAYOUT.pack(self.values)
         self._shapes, fields = block.LAYOUT.owned("block", self.values), block.LAYOUT.fields
         scratch = block.LAYOUT.owned("thread", self.values)

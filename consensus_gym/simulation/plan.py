@@ -12,6 +12,7 @@ from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.topology import RandomGraphs
 from consensus_gym.simulation.adversary import Adversary
 from consensus_gym.simulation.compiler.lanes import LANES
+from consensus_gym.simulation.exact_fields import exponential_fields
 from consensus_gym.simulation.kernel import entry, loop_block
 from consensus_gym.simulation.observation import ObservationSpec, links_of
 from consensus_gym.values import Array
@@ -104,6 +105,12 @@ class BatchPlan:
         return self.state_rows + 1 + (self.code != loop_block.HELD) + shields
 
     @cached_property
+    def stiff(self) -> bool:
+        """Whether held agents go by their exponential, which is quicker than the solver's steps."""
+        held = self.code == loop_block.HELD
+        return held and bool(exponential_fields(self.scenario, self.adversary))
+
+    @cached_property
     def lanes(self) -> int:
         """Held episodes go side by side, unless one alone is wide enough for vector loops."""
         scenario = self.scenario
@@ -112,7 +119,7 @@ class BatchPlan:
             or scenario.protocol.rho
             or any(c.functions for c in scenario.channels.values())
         )
-        if self.code != loop_block.HELD or self.nodes > 32 or calls:
+        if self.code != loop_block.HELD or self.nodes > 32 or calls or self.stiff:
             return 1
         return LANES if self.episodes >= 8 else 1
 
@@ -123,6 +130,8 @@ class BatchPlan:
             return entry.advance_user
         if self.code != loop_block.HELD:
             return entry.advance_closed
+        if self.stiff:
+            return entry.advance_stiff
         return entry.advance_held if self.lanes == 1 else entry.advance_lanes
 
     @property

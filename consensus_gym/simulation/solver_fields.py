@@ -8,7 +8,8 @@ import numpy as np
 from consensus_gym.certificates.covering import envelope_ceiling
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.scenario.extent import own_scale
-from consensus_gym.simulation.kernel import block, loop_block
+from consensus_gym.simulation.exact_fields import flow_width
+from consensus_gym.simulation.kernel import loop_block
 from consensus_gym.simulation.law_fields import fastest_law_rate
 from consensus_gym.simulation.plan import BatchPlan
 from consensus_gym.simulation.tables import TermTable
@@ -16,7 +17,6 @@ from consensus_gym.synthesis.constants import constants_of
 
 # The implicit method factorises a dense matrix of this size; past it, Chebyshev's is cheaper.
 MOST_UNKNOWNS = 48
-MOST_EXACT_STATES = 8  # The exact step keeps 3n² numbers for each agent.
 MOST_USER_UNKNOWNS = 160  # the same for a user's law, which counts every state
 
 
@@ -45,19 +45,16 @@ def solver_fields(plan: BatchPlan, table: TermTable) -> dict[str, Any]:
     size = plan.nodes * scenario.plant.n + max(g.adjacency.nnz for g in scenario.graphs)
     own_rate = np.abs(np.linalg.eigvals(A)).max() + np.linalg.norm(B) * constants.bounds.e.max()
     unknowns = plan.state_rows * plan.nodes if user else scenario.agents * scenario.plant.p
-    if (
-        plan.code == loop_block.HELD
-        or step
-        or unknowns > (MOST_USER_UNKNOWNS if user else MOST_UNKNOWNS)
-    ):
+    held = plan.code == loop_block.HELD
+    if held or step or unknowns > (MOST_USER_UNKNOWNS if user else MOST_UNKNOWNS):
         unknowns = 0
-    closed = plan.code != loop_block.HELD and constants.loop_norm > 0
+    closed = not held and constants.loop_norm > 0
     return {
         "tolerance": solver.tolerance,
         # Steps that skip whole waves could sample them all at the same phase.
         "max_step": min(solver.max_step or math.inf, 1 / frequency if frequency else math.inf),
         "fixed_step": step,
-        "flow_width": _flow_width(plan, table),
+        "flow_width": flow_width(scenario, table) if held and not plan.law else 0,
         "unknowns": unknowns,
         "user_unknowns": unknowns * user,
         "all_inputs": scenario.agents * scenario.plant.p,
@@ -69,29 +66,6 @@ def solver_fields(plan: BatchPlan, table: TermTable) -> dict[str, Any]:
         "least_input": 1e-3 * scenario.action_limits.min(),
         "coupling": np.abs(B) @ np.abs(K) / constants.loop_norm if closed else np.zeros(A.shape),
     }
-
-
-def _flow_width(plan: BatchPlan, table: TermTable) -> int:
-    """The length of [x_i, u_i, 1], if the exact step serves; see `kernel.exact`. Else 0."""
-    scenario, kinds = plan.scenario, {entry[0] for entry in table.entries}
-    (n, p), faults = scenario.plant.B.shape, constants_of(scenario).bounds.faults
-    linear = kinds <= {block.LINEAR, block.CONSTANT} and not (faults or table.callbacks or plan.law)
-    if (
-        plan.code != loop_block.HELD
-        or not linear
-        or scenario.solver.max_step
-        or n > MOST_EXACT_STATES
-    ):
-        return 0
-    largest = np.abs(scenario.plant.A)
-    for kind, channel, row, source, slot, *_ in table.entries:
-        into = np.eye(n)[row] if channel == block.DISTURBANCE else np.abs(scenario.plant.B[:, row])
-        size = np.abs([table.low[slot], table.high[slot]]).max()
-        largest[:, source] += into * size * (kind == block.LINEAR)
-    # Lobatto's rule is off by this share of what an input adds to the error in one step.
-    reach = float(np.linalg.norm(largest, 2)) * scenario.dt
-    within = reach <= 0.5 and 2e-6 * (2 * reach) ** 4 <= scenario.solver.tolerance
-    return (n + p + (block.CONSTANT in kinds)) * within
 
 
 def fixed_step(plan: BatchPlan) -> float:

@@ -62,7 +62,9 @@ class Layout:
         _LAYOUTS[self.name] = self
 
     def shape(self, name: str, sizes: Mapping[str, Any]) -> tuple[int, ...]:
-        return tuple(sizes[axis] if axis in sizes else int(axis) for axis in self.fields[name].axes)
+        """An int field that is not among the sizes is zero, as in a packed row."""
+        axes = self.fields[name].axes
+        return tuple(int(sizes.get(axis, 0) if axis in self.fields else axis) for axis in axes)
 
     def owned(self, owner: str, sizes: Mapping[str, Any]) -> dict[str, tuple[int, ...]]:
         """The shapes of the arrays of one owner."""

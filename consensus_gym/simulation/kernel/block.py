@@ -10,7 +10,7 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import NDArray
 
-from consensus_gym.simulation.compiler.frame import Items, Layout, Reals, record_type
+from consensus_gym.simulation.compiler.frame import Indices, Items, Layout, Reals, record_type
 from consensus_gym.simulation.kernel.loop_block import LoopFields
 
 # Kinds of term. INPUT is a gain times g u + f, and ADVERSE an adversary's move times its bound.
@@ -86,7 +86,7 @@ class TermFields:
     adverse: Annotated[Reals, "move_size columns", "block"]  # the moves, within their balls
 
     drive: Annotated[Reals, "p columns", "thread"]  # u + f
-    disturbance: Annotated[Reals, "n columns", "thread"]  # ω_i, where its bound is watched
+    disturbance: Annotated[Reals, "n columns", "thread"]  # ω_i, apart from the rates
     time: Annotated[Reals, "columns", "thread"]
     calm_time: Annotated[Reals, "columns", "thread"]  # a time between the same pulse edges
 
@@ -140,14 +140,48 @@ class NewtonFields:
 
 
 class ExactFields:
-    """The exact step."""
+    """The exact step for a short dt."""
 
     flow_width: int  # the length of [x_i, u_i, 1] in the exact step, or 0 without it
     flows: Annotated[Reals, "3 n flow_width columns", "block"]
     generator: Annotated[Reals, "n flow_width columns", "thread"]  # x_i' by [x_i, u_i, 1]
 
 
-class Block(TaskFields, TermFields, SolverFields, NewtonFields, ExactFields, LoopFields):
+class ExponentialFields:
+    """The exact step for any dt. See `exponential` for G, E, W, z and y."""
+
+    groups: int  # 0 without this step
+    crossed: int  # `groups` if each pair of them has a W, else 0
+    members: Annotated[Indices, "groups"]  # one node of each
+    group_of: Annotated[Indices, "nodes"]
+    forced: int
+    forced_rows: Annotated[Indices, "forced"]
+    z_width: int
+    y_width: int
+    gauss_width: int  # n for each of Gauss's points
+    halvings: int
+
+    # Each episode has its own E and W if G is drawn. A span is the time that they cover.
+    drawn_matrices: int
+    own_matrices: Annotated[Reals, "drawn_matrices y_width y_width", "block"]
+    own_span: Annotated[Reals, "1", "block"]
+    fixed_matrices: int
+    matrices: Annotated[Reals, "fixed_matrices y_width y_width", "thread"]
+    span: Annotated[Reals, "1", "thread"]
+
+    z: Annotated[Reals, "nodes z_width", "thread"]
+    apart: Annotated[Reals, "nodes y_width", "thread"]  # y
+    group_means: Annotated[Reals, "crossed y_width", "thread"]  # each group's part of the mean y
+    overlaps: Annotated[Reals, "crossed y_width", "thread"]  # that mean times each group's W
+    product: Annotated[Reals, "y_width", "thread"]  # of a node's row and a matrix
+    factors: Annotated[Reals, "3 y_width y_width", "thread"]
+    gauss_samples: Annotated[Reals, "groups y_width gauss_width", "thread"]
+    other_samples: Annotated[Reals, "gauss_width y_width", "thread"]  # one group's, transposed
+
+
+class Block(
+    TaskFields, TermFields, SolverFields, NewtonFields, ExactFields, ExponentialFields, LoopFields
+):
     """What compiled code calls `sim`. It is never instantiated: see `frame`.
 
     An array belongs to the whole batch, to its "block", or as scratch to its "thread".

@@ -14,10 +14,11 @@ from consensus_gym.simulation.status import OVER_BUDGET, RUNNING
 # What a call reports, the gravest first.
 NAN_ACTION, SOME_FAILED, SOME_ENDED, ALL_RUNNING = 3, 2, 1, 0
 
-_open_held = opener(LAYOUT, "held", lanes=1, law=HELD)
-_open_lanes = opener(LAYOUT, "held", lanes=LANES, law=HELD)
+_open_held = opener(LAYOUT, "held short", lanes=1, law=HELD)
+_open_lanes = opener(LAYOUT, "held short", lanes=LANES, law=HELD)
 _open_closed = opener(LAYOUT, "closed", lanes=1, user_unknowns=0, flow_width=0)
-_open_user = opener(LAYOUT, "held closed user", lanes=1)
+_open_stiff = opener(LAYOUT, "held stiff", lanes=1, law=HELD, flow_width=0)
+_open_user = opener(LAYOUT, "held stiff closed user", lanes=1, flow_width=0)
 
 
 @entry_point
@@ -33,6 +34,11 @@ def advance_lanes(table: int, blocks: int, steps: int, claims: int, start: int) 
 @entry_point
 def advance_closed(table: int, blocks: int, steps: int, claims: int, start: int) -> int:
     return _advance(_open_closed(table), blocks, steps, claims, start)
+
+
+@entry_point
+def advance_stiff(table: int, blocks: int, steps: int, claims: int, start: int) -> int:
+    return _advance(_open_stiff(table), blocks, steps, claims, start)
 
 
 @entry_point

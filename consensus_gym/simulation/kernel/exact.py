@@ -1,8 +1,8 @@
-"""The exact step of linear agents under a held input.
+"""The exact step of linear agents under a held input, for a short dt.
 
 With only linear and constant terms, x_i(t + τ) − x_i(t) is a fixed matrix times [x_i, u_i, 1]. An
 episode finds those matrices once, for the nodes τ of Lobatto's four-point rule, which integrates
-the error. `layout` chooses this step only where that rule is within the tolerance.
+the error. `exact_fields` chooses this step only where that rule is within the tolerance.
 """
 
 import math
@@ -22,7 +22,7 @@ _NODES = np.array([(1 - 1 / math.sqrt(5)) / 2, (1 + 1 / math.sqrt(5)) / 2, 1.0])
 _TERMS = 15
 
 
-@needs("held")
+@needs("short")
 @vectorised
 def find_flows(sim: Block) -> None:
     """Fill sim.flows with the increments' matrices, from the values that the lanes drew."""
@@ -56,7 +56,7 @@ def find_flows(sim: Block) -> None:
                         sim.trial[r, c] = sim.flows[node, r, k, c]
 
 
-@needs("held")
+@needs("short")
 @vectorised
 def exact_step(sim: Block) -> None:
     """Advance the running lanes by dt. sim.squares goes from ‖err_i‖² before it to after."""

@@ -17,6 +17,7 @@ from consensus_gym.simulation.kernel.accuracy import (
 from consensus_gym.simulation.kernel.algebra import copy, norm
 from consensus_gym.simulation.kernel.block import Block
 from consensus_gym.simulation.kernel.dynamics import integrands, rates, set_time
+from consensus_gym.simulation.kernel.exponential import exponential_step
 from consensus_gym.simulation.kernel.implicit import implicit_step
 from consensus_gym.simulation.kernel.laws import bound_states
 from consensus_gym.simulation.kernel.loop_block import ERROR, HELD, USER
@@ -64,7 +65,7 @@ def open_step(sim: Block) -> None:
 @compiled
 def integrate(sim: Block) -> None:
     """After `open_step`, advance the lanes to the end of their step, or to where they fail."""
-    busy = True
+    busy = not (sim.groups and _finishes_exactly(sim))
     while busy:
         if sim.watched[0] | sim.watched[1] | sim.watched[2]:
             set_time(sim, 0.0)
@@ -73,6 +74,21 @@ def integrate(sim: Block) -> None:
         busy, at_edge = _find_edges(sim)
         if busy and (at_edge or not rates_known):
             _rates_at_start(sim)
+
+
+@needs("stiff")
+@compiled
+def _finishes_exactly(sim: Block) -> bool:
+    """Go from edge to edge by the exponential. Returns whether nothing is left for the solver."""
+    clock = sim.clocks[0]
+    while clock.busy and exponential_step(sim):
+        clock.h = clock.edge - clock.t
+        _conclude(sim, 0, True, 1)
+        _find_edges(sim)
+    if clock.busy:
+        clock.h = 0.0
+        _rates_at_start(sim)
+    return not clock.busy
 
 
 @compiled
