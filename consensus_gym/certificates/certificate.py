@@ -28,7 +28,8 @@ from consensus_gym.values import Array, check_flag, check_sign, finite_array, fr
 # A certificate is the first of these that applies.
 THEOREMS: tuple[Theorem, ...] = (continuous.prove, held_theorem.prove, sampled.prove)
 NO_THEOREM = (
-    "No theorem covers this held input. The control mode 'shielded-sampled' has one for any policy."
+    "No theorem covers this input: when held, only static, linear and sampled have one. The "
+    "control mode 'shielded-sampled' has one for any policy."
 )
 
 

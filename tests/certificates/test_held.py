@@ -11,8 +11,8 @@ from support.cases import integrators, random_case, with_protocol
 from support.model import Model, norms
 
 import consensus_gym as cg
-from consensus_gym.evaluation.rollout import play, simulator_for
-from consensus_gym.evaluation.run import finished_run
+from consensus_gym.evaluation.rollout import simulator_for
+from consensus_gym.evaluation.run import _run
 from consensus_gym.policies.resolve import resolve
 from consensus_gym.simulation.adversary import Adversary
 
@@ -113,8 +113,7 @@ def against_greed(table, protocol):
     simulator = simulator_for(scenario, loop, 1, record=True, adversary=Adversary(scenario))
     low, high = scenario.input_gain_range
     simulator.reset(0, 0, 0, drawn={"input_gain": np.where([[1, 0, 1, 0]], low, high)})
-    play(simulator, loop, before_step=push)
-    return finished_run(simulator, simulator.graph(), protocol, 0, 0)
+    return _run(simulator, protocol, 0, 0, None, before_step=push)
 
 
 @pytest.mark.parametrize("protocol", ["static", "linear"])
@@ -155,7 +154,7 @@ def test_many_kinds_of_agents_are_all_counted():
     [
         ("MassSpring-v0", "static", "state protocol.state_bound"),
         ("MassSpringLossy-v0", "static", "links are faulty"),
-        ("Spacecraft-v0", "adaptive", "only static and linear"),
+        ("Spacecraft-v0", "adaptive", "only static, linear and sampled"),
         ("Spacecraft-v0", "shielded", "already covers any held action"),
         # The held gain is below 1/dt, and x' = 30x outruns it.
         (
