@@ -146,22 +146,21 @@ def _facts(task: cg.Scenario) -> str:
         "shipped policies": ", ".join(f"`{name}`" for name in shipped_policies(task)),
     }
     if ClosedLoop.of(task).direct:
-        rows["proved of `sampled`"] = _proved(cg.certify(task, "sampled"))
-        rows["of any policy under `shielded-sampled`"] = _proved(
-            cg.certify(task, "shielded-sampled")
-        )
+        rows["proved of `sampled`"] = _proved(task, "sampled")
+        rows["of any policy under `shielded-sampled`"] = _proved(task, "shielded-sampled")
     return _table(["at a glance", ""], rows.items())
 
 
-def _proved(proof: cg.Certificate) -> str:
+def _proved(task: cg.Scenario, law: str) -> str:
     """A limit, with the force that it assumes, the time that it takes and the input."""
+    proof, limit = cg.certify(task, law), np.minimum(task.action_limits, task.input_limits)
     if not proof.valid:
         return "nothing"
     return (
         f"a squared error of at most {bound_cell(proof.guaranteed, proof.sense)} in the limit, and "
         f"{bound_cell(proof.guaranteed_tail, proof.sense)} in an episode's last quarter, for forces "
         f"up to {proof.force:.3g} and [an input that is not clipped](../how-to/sampling-period.md). "
-        f"A settled loop can ask for {proof.settled_input.max():.3g}."
+        f"Once settled, the input can need {np.max(proof.settled_input / limit):.0%} of the limit."
     )
 
 
