@@ -158,9 +158,9 @@ def _proved(task: cg.Scenario, law: str) -> str:
         return "nothing"
     return (
         f"a squared error of at most {bound_cell(proof.guaranteed, proof.sense)} in the limit, and "
-        f"{bound_cell(proof.guaranteed_tail, proof.sense)} in an episode's last quarter, for forces "
-        f"up to {proof.force:.3g} and [an input that is not clipped](../how-to/sampling-period.md). "
-        f"Once settled, the input can need {np.max(proof.settled_input / limit):.0%} of the limit."
+        f"{bound_cell(proof.guaranteed_tail, proof.sense)} in an episode's last quarter, for "
+        f"forces up to {proof.force:.3g} and [no clipped input](../how-to/sampling-period.md). "
+        f"Once settled, the input can need {np.max(proof.settled_input / limit):.0%} of its limit."
     )
 
 
