@@ -123,12 +123,10 @@ class Benchmark:
 
     def row(self, task: BenchmarkTask, entry: Entry) -> Data:
         """All that is known of a policy before it is compared with the others."""
-        policy, options = (
-            {entry.name: Seeds(entry.loops)},
-            {"seed": self.seed, "workers": self.workers},
-        )
+        policy = {entry.name: Seeds(entry.loops)}
+        options: Data = {"seed": self.seed, "workers": self.workers}
         result = evaluate(task.scenario, policy, episodes=task.episodes, **options)[entry.name]
-        row = _scored(result, entry.kind) | {"training": entry.training}
+        row: Data = _scored(result, entry.kind) | {"training": entry.training}
         if entry.kind == SEED:
             return row
         if row["certified"] and not task.change:

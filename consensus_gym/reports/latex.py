@@ -108,13 +108,14 @@ def _plain(text: str) -> str:
 
 
 def _symbol(symbol: str) -> str:
-    letter, *accents = unicodedata.normalize("NFD", symbol)
+    parts = unicodedata.normalize("NFD", symbol)
+    letter, accent = parts[0], parts[1:]
     if symbol in _MATHS:
         return f"${_MATHS[symbol]}$"
     if symbol in _TEXT or symbol.isascii():
         return "{}" if symbol == "\0" else _TEXT.get(symbol, symbol)
     if symbol[0] in SUPERSCRIPTS:
         return f"$^{{{in_ascii(symbol)[1:]}}}$"
-    if letter.isascii() and len(accents) == 1 and accents[0] in _ACCENTS:
-        return f"\\{_ACCENTS[accents[0]]}{{{letter}}}"
+    if letter.isascii() and accent in _ACCENTS:
+        return f"\\{_ACCENTS[accent]}{{{letter}}}"
     return "".join(map(_symbol, in_ascii(symbol)))

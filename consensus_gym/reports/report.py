@@ -126,6 +126,7 @@ def csv_text(headings: list[str], records: Iterable[Mapping[str, Any]]) -> str:
     """CSV in which no text can pass for a formula. What a record lacks is left empty."""
     stream = io.StringIO()
     writer = csv.writer(stream, lineterminator="\n")
-    for row in [headings, *([record.get(key) for key in headings] for record in records)]:
+    rows: list[list[Any]] = [[record.get(key) for key in headings] for record in records]
+    for row in (headings, *rows):
         writer.writerow(spreadsheet_text(v) if isinstance(v, str) else v for v in row)
     return stream.getvalue()
