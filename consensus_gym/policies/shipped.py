@@ -3,22 +3,28 @@
 import os
 import re
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from consensus_gym.errors import UsageError, unknown
 from consensus_gym.files import PathLike
 from consensus_gym.policies.python_file import PythonObject, load_object, python_object
-from consensus_gym.policies.saved import SavedPolicy, read_saved
+from consensus_gym.policies.saved import SavedPolicy, check_sizes, read_saved
 from consensus_gym.policies.sb3_file import is_sb3_file, load_sb3
 from consensus_gym.policies.tuned import load_tuned
+from consensus_gym.protocols.loop import ClosedLoop
+from consensus_gym.protocols.sampled import SAMPLED
 from consensus_gym.scenario.file import ScenarioLike, load_scenario, preset_names
 from consensus_gym.scenario.model import Scenario
+from consensus_gym.synthesis.sampled.design import sampled_design
 
 PRETRAINED = Path(__file__).parents[1] / "pretrained"
 SHIPPED = ("tuned", "ppo", "sac", "ppo-shielded", "gradient", "certified")
 # In release 0.1.0 these could only be paths, so a path of that name still comes first.
 _YIELD_TO_PATHS = ("gradient", "certified")
+# A scenario stands for its own design of the sampled protocol.
+Source = Path | PythonObject | Scenario
 
 
 def _file(preset: str, name: str) -> Path:
@@ -47,7 +53,7 @@ def file_named(source: PathLike) -> Path | PythonObject | None:
     return None
 
 
-def locate(source: PathLike, scenario: Scenario, built_in: list[str]) -> Path | PythonObject:
+def locate(source: PathLike, scenario: Scenario, built_in: list[str]) -> Source:
     """Where the policy with a shipped name, a PRESET/NAME or a path is kept."""
     found = file_named(source)
     if isinstance(source, str) and source in SHIPPED:
@@ -62,12 +68,9 @@ def locate(source: PathLike, scenario: Scenario, built_in: list[str]) -> Path | 
     if found is not None:
         return found
     preset, _, name = os.fspath(source).replace("\\", "/").partition("/")
-    if name in SHIPPED and (preset in preset_names() or re.fullmatch(r"\w+-v\d+", preset)):
-        if preset not in preset_names():
-            raise UsageError(unknown("preset", preset, preset_names()))
-        return _shipped_file(name, preset)
-    if preset in preset_names() and not os.path.exists(preset):
-        raise UsageError(unknown(f"policy of {preset}", name, shipped_policies(preset)))
+    shipped = name in (*SHIPPED, SAMPLED.name) or not os.path.exists(preset)
+    if name and shipped and re.fullmatch(r"\w+-v\d+", preset):
+        return _of_preset(preset, name)
     if in_python := python_object(source):
         raise UsageError(f"There is no file {in_python.file}. Check the path.")
     if not isinstance(source, str) or Path(source).suffix or len(Path(source).parts) > 1:
@@ -76,6 +79,17 @@ def locate(source: PathLike, scenario: Scenario, built_in: list[str]) -> Path | 
     raise UsageError(
         f"{unknown('policy', source, names)} Or give a saved policy's path, or file.py:object."
     )
+
+
+def _of_preset(preset: str, name: str) -> Source:
+    if preset not in preset_names():
+        raise UsageError(unknown("preset", preset, preset_names()))
+    if name == SAMPLED.name:
+        return load_scenario(preset)
+    if name not in SHIPPED:
+        names = [*shipped_policies(preset), SAMPLED.name]
+        raise UsageError(unknown(f"policy of {preset}", name, names))
+    return _shipped_file(name, preset)
 
 
 def _shipped_file(name: str, preset: str) -> Path:
@@ -92,10 +106,15 @@ def _shipped_file(name: str, preset: str) -> Path:
     )
 
 
-def load_file(path: Path | PythonObject, scenario: Scenario) -> Any:
+def load_file(path: Source, scenario: Scenario) -> Any:
     """A tuned protocol's closed loop, a model, a `SavedPolicy`, or a Python file's `Controller`."""
     if isinstance(path, PythonObject):
         return load_object(*path)
+    if isinstance(path, Scenario):
+        check_sizes(path.plant.n, path.plant.p, scenario)
+        design = sampled_design(path)
+        law = replace(scenario.sampled, gain=design.gain, cancel=design.cancel)
+        return ClosedLoop(law=SAMPLED, tuned=scenario.replace(sampled=law))
     suffix = "" if path.is_dir() else path.suffix.lower()
     if suffix == ".zip" or is_sb3_file(path):
         return load_sb3(path)

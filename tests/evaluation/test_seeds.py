@@ -8,6 +8,7 @@ from scipy import stats
 
 import consensus_gym as cg
 from consensus_gym.evaluation.intervals import across_seeds, mean_interval
+from consensus_gym.synthesis.sampled.design import sampled_design
 
 TASK = cg.load_scenario("MassSpring-v0").replace(name="short", duration=2.0)
 SEEDS = ["MassSpring-v0/ppo", "MassSpring-v0/sac", "MassSpring-v0/gradient"]
@@ -105,3 +106,12 @@ def test_a_presets_policy_runs_elsewhere_as_it_does_at_home(results):
     assert results["MassSpring-v0/sac"].cost == home["sac"].cost
     with pytest.raises(cg.UsageError, match="Write PRESET/sac"):
         cg.evaluate(TASK, "sac")
+
+
+def test_a_presets_sampled_design_runs_elsewhere_as_a_stated_gain():
+    path = TASK.replace(graph=cg.Graph.generate("path", 4))
+    design = sampled_design(cg.load_scenario("MassSpring-v0"))
+    stated = path.replace(sampled={"gain": design.gain, "cancel": design.cancel})
+    (moved,) = cg.evaluate(path, "MassSpring-v0/sampled", episodes=2).values()
+    (expected,) = cg.evaluate(stated, "sampled", episodes=2).values()
+    assert (moved.cost, moved.bounds) == (expected.cost, expected.bounds)
