@@ -1,6 +1,6 @@
-"""Make the shipped `tuned` policies:  python baselines/tune.py [PRESET]...
+"""Make the shipped `sampled` designs and `tuned` policies:  python baselines/tune.py [PRESET]...
 
-Each of a preset's protocols is tuned, and the cheapest on the selection episodes is kept.
+Each of the paper's protocols is tuned, and the cheapest on the selection episodes is kept.
 """
 
 import sys
@@ -10,6 +10,7 @@ from importlib.metadata import version
 import consensus_gym as cg
 from consensus_gym.policies.shipped import PRETRAINED
 from consensus_gym.policies.tuned import write_tuned
+from consensus_gym.synthesis.sampled.design import ship_design
 from consensus_gym.tuning.search import seeds_of
 
 SEED = 1
@@ -47,4 +48,5 @@ def make(preset, protocols, **effort):
 
 if __name__ == "__main__":
     for preset in sys.argv[1:] or RECIPES:
+        ship_design(cg.load_scenario(preset))
         make(preset, **RECIPES[preset])

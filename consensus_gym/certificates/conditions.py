@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.terms import Channel, Constant, Pulse, Sine
 from consensus_gym.scenario.topology import Switching
@@ -27,14 +26,6 @@ def network_faults(scenario: Scenario) -> list[str]:
             f"The links are faulty ({present}), and this law's proof needs exact, current states."
         )
     return faults
-
-
-def failed_assumptions(scenario: Scenario, constants: LoopConstants, law: BuiltInLaw) -> list[str]:
-    return [
-        *network_faults(scenario),
-        *(v for k, v in constants.bounds.faults.items() if k != "f" or not scenario.protocol.rho),
-        *law.faults(scenario, constants),
-    ]
 
 
 class _Push(NamedTuple):

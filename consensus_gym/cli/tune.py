@@ -24,8 +24,8 @@ def command(
         str | None,
         typer.Option(
             metavar="NAME",
-            help="static, adaptive, static-ideal or adaptive-ideal. By default static: held if "
-            "the scenario's control is direct, and else ideal.",
+            help="static, adaptive, static-ideal, adaptive-ideal or sampled. By default static: "
+            "held if the scenario's control is direct, and else ideal.",
         ),
     ] = None,
     generations: Annotated[int, typer.Option(help="Generations of CMA-ES.")] = 40,
@@ -39,6 +39,7 @@ def command(
     json: common.JsonOption = False,
 ) -> None:
     """Search a protocol's parameters, keeping its guarantee, and write a scenario file."""
+    from consensus_gym.reports import Facts, Report
     from consensus_gym.scenario.file import load_scenario, save_scenario
     from consensus_gym.tuning.search import tune
 
@@ -60,7 +61,7 @@ def command(
     if json:
         common.print_json(outcome)
     else:
-        common.show(common.facts(_facts(outcome)))
+        common.show(Report([Facts(_facts(outcome, found))]))
 
 
 def _outcome(task: "Scenario", found: "Tuning", episodes: int) -> dict[str, Any]:
@@ -68,6 +69,7 @@ def _outcome(task: "Scenario", found: "Tuning", episodes: int) -> dict[str, Any]
     from consensus_gym.evaluation.evaluate import evaluate
     from consensus_gym.evaluation.results import Results
     from consensus_gym.scenario.file import to_table
+    from consensus_gym.synthesis.sampled.design import sampled_design
 
     name, sides = found.protocol, {}
     for side, scenario in (("before", task), ("after", found.scenario)):
@@ -75,12 +77,17 @@ def _outcome(task: "Scenario", found: "Tuning", episodes: int) -> dict[str, Any]
             results = evaluate(scenario, name, episodes=episodes, control="direct", progress=report)
         sides[side] = results[name]
     limits = [] if sides["after"].certified else list(sides["after"].notes)
+    parameters, K = to_table(found.scenario)["protocol"], found.certificate.K.tolist()
+    if name == "sampled":
+        design = sampled_design(found.scenario)
+        K = design.gain.tolist()
+        parameters = {"gain": K, "cancel": design.cancel}
     return {
         "format": FORMAT,
         "protocol": name,
         "improved": found.improved,
-        "parameters": to_table(found.scenario)["protocol"],
-        "K": found.certificate.K.tolist(),
+        "parameters": parameters,
+        "K": K,
         "target": found.certificate.target,
         "guaranteed_if_ideal": found.certificate.guaranteed,
         "certified": sides["after"].certified,
@@ -94,9 +101,9 @@ def _outcome(task: "Scenario", found: "Tuning", episodes: int) -> dict[str, Any]
     }
 
 
-def _facts(outcome: dict[str, Any]) -> dict[str, str]:
+def _facts(outcome: dict[str, Any], found: "Tuning") -> dict[str, str]:
     from consensus_gym.evaluation.intervals import Estimate
-    from consensus_gym.evaluation.table import share, three_digits, with_interval
+    from consensus_gym.reports import share, three_digits, with_interval
 
     rows = {"protocol": outcome["protocol"]}
     for side in ("before", "after"):
@@ -108,14 +115,27 @@ def _facts(outcome: dict[str, Any]) -> dict[str, str]:
     paired = f"paired, on {outcome['episodes']} episodes of seed 0"
     rows["difference"] = f"{with_interval(Estimate(**outcome['difference']))} ({paired})"
     rows["K"] = "\n".join("  ".join(map(three_digits, row)) for row in outcome["K"])
-    rows["kappa"] = three_digits(outcome["parameters"]["kappa"])
+    sampled = found.protocol == "sampled"
+    key = "cancel" if sampled else "kappa"
+    rows[key] = three_digits(outcome["parameters"][key])
     rows["target"] = f"‖err‖² ≤ {three_digits(outcome['target'])}, as before"
-    bound = f"‖err‖² ≤ {three_digits(outcome['guaranteed_if_ideal'])} in continuous time"
-    if not outcome["protocol"].endswith("-ideal") and outcome["certified"]:
-        bound += ". Held, it has a larger bound: see `certify --held`."
-    elif outcome["notes"]:
-        bound += f" on the ideal network; nothing for this run. {' '.join(outcome['notes'])}"
+    bound = f"‖err‖² ≤ {three_digits(outcome['guaranteed_if_ideal'])}"
+    notes = " ".join(outcome["notes"])
+    if sampled:
+        sense = "at the samples" if found.certificate.sense == "samples" else "in mean square"
+        bound += f" {sense}, for forces up to {found.certificate.force:g}, after the last clip."
+        bound += f" {notes}" * bool(notes)
+    elif not outcome["protocol"].endswith("-ideal") and outcome["certified"]:
+        bound += " in continuous time. Held, it has a larger bound: see `certify --held`."
+    else:
+        bound += " in continuous time"
+        bound += f" on the ideal network; nothing for this run. {notes}" * bool(notes)
     rows["guaranteed"] = bound
-    if not outcome["improved"]:
+    if outcome["guaranteed_if_ideal"] > outcome["target"] * (1 + 1e-9):
+        rows["note"] = (
+            "No gain was found that guarantees the target, so the search kept the least bound. "
+            "To trade it for a lower cost, state a `target` above it."
+        )
+    elif not outcome["improved"]:
         rows["note"] = "Nothing that guarantees the target beat the scenario's own parameters."
     return rows

@@ -2,7 +2,6 @@
 
 import json
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 from consensus_gym.errors import DesignError, ScenarioError, UsageError, unknown
@@ -11,16 +10,16 @@ from consensus_gym.policies.protocol import held_loop
 from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.protocols.names import PROTOCOLS
-from consensus_gym.readers.text import decode, naming, read_bytes
 from consensus_gym.scenario.bounds import uncertainty_bounds
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.parts import Protocol
 from consensus_gym.scenario.topology import RandomGraphs
+from consensus_gym.stored import check_format, open_json
 from consensus_gym.synthesis.constants import constants_of
 from consensus_gym.values import check_keys, number
 
 FORMAT = 1
-TUNABLE = ("static", "adaptive", "static-ideal", "adaptive-ideal")
+TUNABLE = ("static", "adaptive", "static-ideal", "adaptive-ideal")  # in a tuned.json
 # Relative to what the theorem needs, so that they carry over to other graphs and bounds.
 _RELATIVE = ("c_factor", "d_margin", "e_margin")
 _KEYS = {
@@ -31,7 +30,7 @@ _KEYS = {
 
 @dataclass(frozen=True)
 class Parameters:
-    """A protocol's name, and `values` for the keys of [protocol].
+    """A protocol's name, and `values` for the keys of [protocol], or of [sampled].
 
     The static protocol has c = c_factor / λ, and adds d_margin and e_margin to the bounds.
     """
@@ -50,6 +49,8 @@ class Parameters:
     def apply(self, task: Scenario) -> Scenario:
         """The task with these parameters, and with its present target stated."""
         constants = constants_of(task)
+        if self.law.sampled:
+            return task.replace(sampled=self.values, target=constants.target)
         changes = {key: value for key, value in self.values.items() if key not in _RELATIVE}
         if "c_factor" in self.values:
             changes["c"] = self.values["c_factor"] / constants.lam
@@ -100,16 +101,8 @@ def write_tuned(path: PathLike, parameters: Parameters, metadata: dict[str, Any]
 
 def read_tuned(path: PathLike) -> tuple[Parameters, dict[str, Any]]:
     """The parameters in a tuned.json, and its metadata."""
-    with naming(path):
-        try:
-            data = json.loads(decode(read_bytes(Path(path)))[0])
-        except (json.JSONDecodeError, RecursionError) as error:
-            raise ScenarioError(f"This is not valid JSON: {error}. Restore the file.") from None
-        if isinstance(data, dict) and data.get("format", FORMAT) != FORMAT:
-            raise ScenarioError(
-                f"The file has format {data['format']!r}, and this release reads format "
-                f"{FORMAT}. Upgrade consensus-gym."
-            )
+    with open_json(path, "Restore the file.", limit=None) as data:
+        check_format(data.get("format", FORMAT), FORMAT, "The file")
         keys = ("format", "protocol", "parameters", "metadata")
         check_keys(data, "the file", keys, required=keys)
         if data["protocol"] not in TUNABLE:

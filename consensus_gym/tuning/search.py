@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from consensus_gym.certificates.certificate import Certificate, certify
+from consensus_gym.certificates.certificate import Certificate
 from consensus_gym.errors import DesignError, SimulationError, UsageError, unknown
 from consensus_gym.evaluation.optimiser import cma_strategy
 from consensus_gym.evaluation.rollout import play, simulator_for
@@ -14,7 +14,7 @@ from consensus_gym.policies.tuned import TUNABLE, Parameters, check_one_target
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.scenario.file import ScenarioLike, load_scenario
 from consensus_gym.scenario.model import Scenario
-from consensus_gym.tuning.space import Space
+from consensus_gym.tuning.space import PaperSpace, SampledSpace
 from consensus_gym.values import Progress, as_seed, whole_number
 
 FINALISTS = 4
@@ -29,8 +29,9 @@ class Tuning:
     Attributes:
         scenario: the task with the parameters found, and its former target stated.
         protocol: the policy that they were tuned for.
-        certificate: their guarantee in continuous time on the ideal network. It does not
-            cover a held or saturated input, or faulty, switching or directed links.
+        certificate: their guarantee. For "sampled" it is of the loop that runs. For the paper's
+            protocols it is in continuous time on the ideal network, and does not cover a held or
+            saturated input, or faulty, switching or directed links.
         improved: whether they beat the scenario's own parameters on the selection episodes.
             If not, `scenario` keeps its own, provided that those guarantee the target.
 
@@ -62,8 +63,8 @@ def tune(
 
     Args:
         scenario: a `Scenario`, a preset's name, a file's path or a dict.
-        protocol: "static" or "adaptive", held for dt, or either with "-ideal". The default is
-            the static one: held where the scenario's control is direct, and else ideal.
+        protocol: "static" or "adaptive", held for dt; either with "-ideal"; or "sampled". The
+            default is static: held where the scenario's control is direct, and else ideal.
         generations: of the optimiser CMA-ES, each of about ten candidates.
         episodes: how many fresh episodes each generation meets.
         seed: of the search. Its episodes are none of those that `evaluate` gives this seed.
@@ -86,31 +87,30 @@ def tune(
     task = load_scenario(scenario)
     if protocol is None:
         protocol = "static" if ClosedLoop.of(task).direct else "static-ideal"
-    if protocol not in TUNABLE:
-        raise UsageError(unknown("protocol to tune", protocol, TUNABLE))
+    if protocol not in (names := (*TUNABLE, "sampled")):
+        raise UsageError(unknown("protocol to tune", protocol, names))
     generations = whole_number(generations, "generations", 1, MOST)
     episodes = whole_number(episodes, "episodes", 1, MOST)
     check_one_target(task)
     own = resolve(protocol, task, "direct")
-    space, (moves, tuning, selection) = Space(task, protocol), seeds_of(seed)
+    space = SampledSpace(task) if protocol == "sampled" else PaperSpace(task, protocol)
+    (moves, tuning, selection), before = seeds_of(seed), space.certificate(None)
 
-    finalists: list[Parameters | None] = []
-    kept = certify(space.ideal, space.law.name)
-    if kept.guaranteed is not None and kept.guaranteed <= kept.target * (1 + 1e-12):
-        finalists.append(None)
-    finalists += _search(space, generations, episodes, moves, tuning, progress)
+    finalists: list[Parameters | None] = [None] if space.allows(before) else []
+    leaders = space.known + _search(space, generations, episodes, moves, tuning, progress)
+    finalists += [leader for leader in leaders if space.allows(space.certificate(leader))]
     numbers = range(SELECTION * episodes)
     costs = [_cost(task, p.loop(task) if p else own, selection, numbers) for p in finalists]
     if not costs or math.isinf(min(costs)):
         raise DesignError(
             f"The search found no parameters of {protocol!r} that guarantee the target of "
-            f"{kept.target:.4g} and can be simulated. Raise `generations` or the `target`."
+            f"{before.target:.4g} and can be simulated. Raise `generations` or the `target`."
         )
     best = finalists[int(np.argmin(costs))]
     if progress is not None:
         progress(1.0)
     if best is None:
-        return Tuning(task.replace(target=kept.target), protocol, kept, False, None, min(costs))
+        return Tuning(task.replace(target=before.target), protocol, before, False, None, min(costs))
     improved = finalists[0] is None or min(costs) < _cost(task, own, selection, numbers)
     # Under the old name, its results would pass for those of the original protocol.
     found = best.apply(task).replace(name=f"{task.name}-tuned")
@@ -123,7 +123,12 @@ def seeds_of(seed: int) -> list[int]:
 
 
 def _search(
-    space: Space, generations: int, episodes: int, moves: int, seed: int, progress: Progress | None
+    space: PaperSpace | SampledSpace,
+    generations: int,
+    episodes: int,
+    moves: int,
+    seed: int,
+    progress: Progress | None,
 ) -> list[Parameters]:
     """The best candidate and the mean of each of the last generations."""
     strategy = cma_strategy(np.zeros(space.size), 1.0, moves, bounds=[-8.0, 8.0])

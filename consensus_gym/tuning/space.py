@@ -1,6 +1,6 @@
-"""The search space: points of Rᵏ as parameters that meet the theorem and the target.
+"""The search spaces: points of Rᵏ as parameters that meet a theorem and the target.
 
-Every P with AP + PAᵀ − 2BBᵀ ≺ 0 is X⁻¹ for a solution of
+For the paper's protocols, every P with AP + PAᵀ − 2BBᵀ ≺ 0 is X⁻¹ for a solution of
 
     XA + AᵀX − 2XBBᵀX + σX + Q = 0,    σ ≥ 0,    Q ≻ 0,
 
@@ -15,7 +15,8 @@ import numpy as np
 from scipy.linalg import expm, solve_continuous_are
 
 from consensus_gym.certificates.certificate import Certificate, certify
-from consensus_gym.certificates.conditions import failed_assumptions, network_faults
+from consensus_gym.certificates.conditions import network_faults
+from consensus_gym.certificates.continuous import faults
 from consensus_gym.errors import ScenarioError, UsageError
 from consensus_gym.policies.tuned import Parameters
 from consensus_gym.protocols.names import PROTOCOLS
@@ -24,6 +25,9 @@ from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.parts import Links
 from consensus_gym.scenario.topology import union
 from consensus_gym.synthesis.constants import constants_of
+from consensus_gym.synthesis.sampled.bound import LoopBound, UnprovedError
+from consensus_gym.synthesis.sampled.design import sampled_design
+from consensus_gym.synthesis.sampled.loop import LoopData
 from consensus_gym.values import Array
 
 # With more states than this, only the diagonal of log Q is searched.
@@ -49,7 +53,7 @@ def ideal_network(task: Scenario) -> Scenario:
     return task.replace(graph=graph, links=Links(), **leader)
 
 
-class Space:
+class PaperSpace:
     """Coordinates of the order of 1. The origin is near the scenario's own parameters."""
 
     def __init__(self, task: Scenario, protocol: str) -> None:
@@ -59,16 +63,20 @@ class Space:
         # The search chooses c and P itself. A stand-in P may meet no LMI.
         design = self.constants.design
         free = self.ideal.replace(protocol={"c": None, "P": None if design.fault else design.P})
-        if faults := failed_assumptions(free, constants_of(free), self.law):
-            raise UsageError(f"No parameters can meet the theorem. {' '.join(faults)}")
+        if problems := faults(free, constants_of(free), self.law):
+            raise UsageError(f"No parameters can meet the theorem. {' '.join(problems)}")
         n = task.plant.n
         self._entries = np.triu_indices(n) if n <= FULL_UP_TO else np.diag_indices(n)
+        self.known: list[Parameters] = []
         self._gains = 7 if self.law.states else 4
         self.size = 1 + len(self._entries[0]) + self._gains
 
-    def certificate(self, parameters: Parameters) -> Certificate:
-        """What the parameters guarantee in continuous time, on the ideal network."""
-        return certify(parameters.apply(self.ideal), self.law.name)
+    def certificate(self, parameters: Parameters | None) -> Certificate:
+        """What these, or the task's own, guarantee in continuous time on the ideal network."""
+        return certify(parameters.apply(self.ideal) if parameters else self.ideal, self.law.name)
+
+    def allows(self, found: Certificate) -> bool:
+        return found.guaranteed is not None and found.guaranteed <= found.target * (1 + 1e-12)
 
     def candidate(self, point: Array) -> Candidate:
         """The parameters at `point`, with κ and the leaks lowered as far as the target needs."""
@@ -134,3 +142,53 @@ class Space:
         own = self.constants.loop_norm / self.constants.kappa or math.inf
         stiffness = constants_of(changed).loop_norm / changed.protocol.kappa
         return math.log(max(stiffness / (STIFFER * own), 1.0))
+
+
+class SampledSpace:
+    """A factor on the gain for each state and each input, and an angle for `cancel`.
+
+    The bound is the real network's. It must meet the target, and the settled input the limit;
+    where the designed gain does not, neither may be worse than with that.
+    """
+
+    def __init__(self, task: Scenario) -> None:
+        self.task, self.size = task, task.plant.n + task.plant.p + 1
+        designed = task.replace(sampled={"gain": None, "cancel": None})
+        found = certify(designed, "sampled")
+        if found.guaranteed is None or found.settled_input is None:
+            raise UsageError(f"No gain can meet the theorem. {' '.join(found.problems)}")
+        self.data = LoopData.of(task)
+        self.most = np.maximum([found.target, *self.data.limit], _asked(found))
+        own = self.allows(self.certificate(None))
+        self.origin = sampled_design(task if own else designed)
+        # Near the least bound the search may find nothing else.
+        self.known = [] if own else [_sampled(self.origin.gain, self.origin.cancel)]
+
+    def certificate(self, parameters: Parameters | None) -> Certificate:
+        """What these, or the task's own, guarantee."""
+        return certify(parameters.apply(self.task) if parameters else self.task, "sampled")
+
+    def allows(self, found: Certificate) -> bool:
+        return found.valid and bool((_asked(found) <= self.most).all())
+
+    def candidate(self, point: Array) -> Candidate:
+        by_state, by_input = np.split(np.exp(point[1:] / 5), [self.task.plant.n])
+        gain = self.origin.gain * by_state * by_input[:, None]
+        cancel = math.sin(math.asin(math.sqrt(self.origin.cancel)) + point[0] / 5) ** 2
+        try:
+            with np.errstate(all="ignore"):
+                (found,) = LoopBound(self.data, gain, cancel).settled([0.0])
+        except UnprovedError as error:
+            return Candidate(None, 1e3 + min(error.growth, 1e3))
+        excess = float((np.array([found.error**2, *found.input]) / self.most).max())
+        if excess > 1:
+            return Candidate(None, math.log(excess))
+        return Candidate(_sampled(gain, cancel), 0.0)
+
+
+def _sampled(gain: Array, cancel: float) -> Parameters:
+    return Parameters("sampled", {"gain": gain.tolist(), "cancel": cancel})
+
+
+def _asked(found: Certificate) -> Array:
+    return np.r_[found.guaranteed, found.settled_input]

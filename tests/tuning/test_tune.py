@@ -8,7 +8,7 @@ import pytest
 import consensus_gym as cg
 from consensus_gym.cli import main
 from consensus_gym.tuning import search
-from consensus_gym.tuning.space import Space
+from consensus_gym.tuning.space import PaperSpace
 
 QUICK = {"generations": 2, "episodes": 2}
 
@@ -21,7 +21,7 @@ def short(name="MassSpring-v0", **changes):
 @pytest.mark.parametrize("name", ["MassSpringDisturbed-v0", "Platoon-v0", "Spacecraft-v0"])
 def test_every_candidate_meets_the_theorem_and_the_target(name, protocol):
     task = cg.load_scenario(name)
-    space, own, A, B = Space(task, protocol), cg.certify(task), task.plant.A, task.plant.B
+    space, own, A, B = PaperSpace(task, protocol), cg.certify(task), task.plant.A, task.plant.B
     points = np.random.default_rng(0).standard_normal((8, space.size))
     found = [p.apply(task) for p, _ in map(space.candidate, points) if p]
     assert found
@@ -149,3 +149,25 @@ def test_tuned_on_another_plant_blames_no_p(plant):
     task = cg.Scenario(plant, cg.Graph.generate("ring", 6), name="MassSpring-v0")
     with pytest.raises(cg.UsageError, match=r"made for another plant.*consensus-gym tune"):
         cg.simulate(task, "tuned")
+
+
+def test_the_sampled_protocol_gets_cheaper_and_keeps_target_and_limit():
+    task = short()
+    found = cg.tune(task, "sampled", generations=4, episodes=4)
+    proof = cg.certify(found.scenario, "sampled")
+    assert found.improved
+    assert proof.guaranteed == found.certificate.guaranteed <= cg.certify(task).target
+    assert proof.settled_input[0] <= 20
+    before, after = (cg.evaluate(s, "sampled", episodes=16) for s in (task, found.scenario))
+    assert after["sampled"].cost.mean < before["sampled"].cost.mean
+
+
+def test_an_unstable_sampled_gain_is_replaced_by_one_as_good_as_the_design(tmp_path, capsys):
+    task = short("MassSpringLossy-v0", sampled={"gain": [[10, 10]]})
+    cg.save_scenario(task, tmp_path / "task.toml")
+    quick = ["--generations", "1", "--episodes", "1", "-o", str(tmp_path / "out.toml")]
+    main(["tune", str(tmp_path / "task.toml"), "--protocol", "sampled", *quick, "--json"])
+    shown = json.loads(capsys.readouterr().out)
+    proof = cg.certify(tmp_path / "out.toml", "sampled")
+    assert shown["K"] == proof.to_dict()["gain"]
+    assert proof.guaranteed <= cg.certify("MassSpringLossy-v0", "sampled").guaranteed
