@@ -78,7 +78,8 @@ def _conditions(certificate: dict[str, Any]) -> list[str]:
     """A file outlives the screen that showed its certificate, so it says what the limit takes."""
     limit, where = three_digits(certificate["guaranteed"]), WHERE[certificate["sense"]]
     takes = (f"{what.capitalize()}: {text}." for what, text in certificate["takes"].items())
-    return [f"Guaranteed: ‖err‖² ≤ {limit} in the limit, {where}.", *takes]
+    force = f" It assumes ‖f_i‖ ≤ {certificate['force']:.4g}." if "force" in certificate else ""
+    return [f"Guaranteed: ‖err‖² ≤ {limit} in the limit, {where}.{force}", *takes]
 
 
 def _held(task: Scenario, loop: ClosedLoop, name: str) -> dict[str, Any]:

@@ -165,7 +165,7 @@ def _draw_links(axes: Axes, run: Run, links: NDArray[np.intp], values: Array) ->
     for (hearer, speaker), curve in zip(links, values.T, strict=True):
         style = ":" if speaker == run.scenario.agents else "-"
         axes.plot(run.t, curve, style, color=colormaps["tab10"](hearer), linewidth=1)
-    return "by hearer" + "; dotted: to leader" * (run.leader is not None)
+    return "by hearer" if run.leader is None else "dotted: to leader"
 
 
 def _draw_band(axes: Axes, t: Array, values: Array, held: bool) -> Artist:

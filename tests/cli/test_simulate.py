@@ -40,7 +40,7 @@ def test_two_integrators_meet_as_the_closed_form_says(cli):
 
     assert text.row("outcome") == "within target"
     assert float(text.row("tail error")) == pytest.approx(2 * np.exp(-6), rel=0.01)
-    assert text.row("certificate").endswith("0.125")
+    assert text.row("certificate").endswith("0.125 in the limit")
     assert text.err.count("Wrote") == 3
     with Image.open("run.png") as image:
         assert image.format == "PNG"
