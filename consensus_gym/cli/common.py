@@ -12,12 +12,11 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from rich.console import Console, RenderableType
+from rich.console import Console
 from rich.markup import escape
 from rich.progress import Progress
 
 from consensus_gym.errors import UsageError
-from consensus_gym.evaluation.plain_text import plain_text
 from consensus_gym.files import printable
 from consensus_gym.reports import Facts, Report, Reported
 
@@ -80,13 +79,13 @@ def say(text: str) -> None:
     print(printable(re.sub(r"\r?\n", " ", text.rstrip("\n"))), file=sys.stderr, flush=True)
 
 
-def show(view: RenderableType) -> None:
+def show(view: Report | Reported) -> None:
     """Print a report on standard output, whole and unstyled unless that is a terminal."""
     console = Console(markup=False, highlight=False, emoji=False)
     if console.is_terminal:
         console.print(view)
     else:
-        print(view if isinstance(view, Report | Reported) else plain_text(view), flush=True)
+        print(view, flush=True)
 
 
 def facts(rows: Mapping[str, str]) -> Report:
@@ -115,12 +114,6 @@ def check_output(path: Path | None, suffixes: Sequence[str] = ()) -> None:
     except OSError as error:
         reason = error.strerror or error
         raise UsageError(f"Cannot write {path}: {reason}. Choose another path.") from None
-
-
-def check_outputs(data: Sequence[Path], figure: Path | None) -> None:
-    for path in data:
-        check_output(path, DATA_SUFFIXES)
-    check_output(figure, FIGURE_SUFFIXES)
 
 
 def say_written(*paths: Path | None) -> None:
