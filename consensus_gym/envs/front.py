@@ -34,9 +34,9 @@ def make_batch(
     if render_mode is None:
         return Batch(*arguments)
     _check_mode(render_mode)
-    from consensus_gym.envs.watched import WatchedBatch
+    from consensus_gym.envs.rendering import RenderingBatch
 
-    return WatchedBatch(render_mode, *arguments)
+    return RenderingBatch(render_mode, *arguments)
 
 
 def _check_mode(mode: str | None) -> None:

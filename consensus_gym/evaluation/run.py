@@ -17,11 +17,12 @@ from consensus_gym.evaluation.notes import run_notes
 from consensus_gym.evaluation.replay import outside_assumptions, replay_loop, replay_notes
 from consensus_gym.evaluation.rollout import play, simulator_for
 from consensus_gym.evaluation.scores import episode_evidence, episode_scores
-from consensus_gym.evaluation.summary import run_summary
+from consensus_gym.evaluation.summary import run_report
 from consensus_gym.files import PathLike
 from consensus_gym.policies.protocol import ProtocolPolicy
 from consensus_gym.policies.resolve import resolve_for_simulate
 from consensus_gym.protocols.loop import ClosedLoop
+from consensus_gym.reports import Block, Reported
 from consensus_gym.scenario.file import ScenarioLike, load_scenario
 from consensus_gym.scenario.graph import Graph
 from consensus_gym.scenario.model import Scenario
@@ -35,7 +36,7 @@ _OWN_ATTRIBUTES = ("d", "e", "budget")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Run:
+class Run(Reported):
     """One episode, sampled every dt. There are T + 1 samples, or fewer if it diverged.
 
     `simulate` makes one, `plot_run` draws it, and printing it gives its scores.
@@ -154,11 +155,8 @@ class Run:
             else constants_of(self.loop.parameters(self.scenario)).credit
         )
 
-    def __repr__(self) -> str:
-        return run_summary(self).text()
-
-    def _repr_html_(self) -> str:
-        return run_summary(self).html()
+    def _report(self, details: bool) -> list[Block]:
+        return run_report(self, details)
 
 
 def simulate(

@@ -90,7 +90,7 @@ class ProtocolPolicy(LawPolicy):
         inputs = self._inputs(seen, settings, memory)
         if self.log is not None:
             self.log.append(memory.copy())
-        return np.clip(inputs / self.scenario.action_limits, -1.0, 1.0)
+        return np.minimum(np.maximum(inputs / self.scenario.action_limits, -1.0), 1.0)
 
     def _for_strangers(self) -> NDArray[Any]:
         warnings.warn(f"{_STRANGERS}, so the largest are used. {_NAME_THEM}", stacklevel=4)

@@ -50,7 +50,7 @@ def largest_forces(
         for _ in range(_MOST_ROUNDS):
             size, f, omega = _forces(scenario, terms, np.abs(values), box, u)
             reached = free + _times(h * total @ between, _times(np.abs(B), u + f) + omega)
-            inside = (reached <= box).all(axis=-1)
+            inside = np.asarray((reached <= box).all(axis=-1))
             if inside.all():
                 break
             box = np.where(inside[..., None], box, _WIDENING * reached)

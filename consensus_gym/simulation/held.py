@@ -27,7 +27,8 @@ class HeldInputs:
     """The unclipped inputs (rows, p) for observations (rows, size). A call advances `states`."""
 
     def __init__(self, scenario: Scenario, law: BuiltInLaw, spec: ObservationSpec) -> None:
-        self._kind, self._K = type(law), np.array(law.parameters(scenario)["K"])
+        self._kind: Any = type(law)
+        self._K = np.array(law.parameters(scenario)["K"])
         columns, lowest = np.arange(spec.size), [state.lowest for state in law.states.values()]
         places = int(spec.state_norm(columns)), int(spec.degree(columns))
         self._fixed = *places, int(law.layer), np.array(lowest, dtype=float)

@@ -1,7 +1,7 @@
 """The simulator: a batch of episodes of one scenario. Every front is a view of it."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -15,12 +15,12 @@ from consensus_gym.scenario.draws import per_agent
 from consensus_gym.scenario.graph import Graph
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.topology import RandomGraphs
-from consensus_gym.simulation import layout, reports
+from consensus_gym.simulation import layout
 from consensus_gym.simulation.adversary import Adversary
 from consensus_gym.simulation.compiler.jit import check_enabled, source_digest
 from consensus_gym.simulation.force_bound import largest_forces
 from consensus_gym.simulation.graph_table import GraphTable, fixed_graphs
-from consensus_gym.simulation.kernel import block, entry
+from consensus_gym.simulation.kernel import block, entry, loop_block
 from consensus_gym.simulation.observation import neighbours_of, observation_spec
 from consensus_gym.simulation.plan import BatchPlan
 from consensus_gym.simulation.status import IDLE, OVER_BUDGET, PENDING, RUNNING
@@ -216,7 +216,7 @@ class Simulator:
             # Only the watch on a stated bound can have failed, and it notes that as a breach.
             self._raise_errors(ignoring=Exception)
         if report == entry.NAN_ACTION:
-            raise UsageError(reports.nan_action(self.actions, self.status))
+            raise UsageError(_nan_action_text(self.actions, self.status))
         if report == entry.SOME_FAILED:
             self._raise_failure()
         return report == entry.SOME_ENDED
@@ -244,7 +244,7 @@ class Simulator:
     def _raise_failure(self) -> None:
         row, callbacks = int(np.argmax(self.status >= OVER_BUDGET)), self._shared.callbacks
         t, names = self._by_row("clocks")["t"][row], [callback.name for callback in callbacks]
-        message = reports.failure(self.plan, self.status[row], t, self.states[row], names)
+        message = _failure_text(self.plan, self.status[row], t, self.states[row], names)
         # The batch is part-way through a step, so no row of it can go on.
         self.status[:] = IDLE
         self._raise_errors(ignoring=())
@@ -347,7 +347,57 @@ class Simulator:
 
     def breach(self, row: int = 0) -> str:
         """Where the row's episode first exceeded a stated bound, or ""."""
-        return reports.breach(self.scenario, self.breaches[row])
+        return _breach_text(self.scenario, self.breaches[row])
+
+
+_TOO_STIFF = {
+    loop_block.HELD: "Lower dt, or rescale the plant",
+    loop_block.USER: "If your law jumps, as a sign does, smooth it or set solver.fixed_step",
+}
+_HIGH_GAIN = (
+    "The loop's gain is R²/κ, where R grows with d, e and the states: raise kappa, lower those "
+    "bounds or the duration"
+)
+
+
+def _nan_action_text(actions: Array, status: Any) -> str:
+    found = np.argwhere(np.isnan(actions) & (status == RUNNING)[:, None, None])
+    if not len(found):
+        return "The adversary's action is NaN, so no step was taken. Check its policy."
+    row, agent, _ = found[0]
+    where = f" of environment {row}" if len(actions) > 1 else ""
+    return f"The action of agent {agent}{where} is NaN, so no step was taken. Check the policy."
+
+
+def _failure_text(
+    plan: BatchPlan, status: int, t: float, states: Array, functions: Sequence[str]
+) -> str:
+    when, size = f"at t = {t:.6g} s", f"the largest state is {np.abs(states).max():.3g}"
+    if status == OVER_BUDGET:
+        return (
+            f"The solver cannot resolve the loop {when}: it is too stiff for the budget of work "
+            f"in one step ({size}). {_TOO_STIFF.get(plan.code, _HIGH_GAIN)}; or raise "
+            "solver.budget."
+        )
+    remedy = f"Check that these functions return finite numbers there: {', '.join(functions)}."
+    return (
+        f"The solver cannot resolve the dynamics {when}: no step gives a finite, accurate result "
+        f"({size}). {remedy if functions else 'Rescale the plant, or raise kappa.'}"
+    )
+
+
+def _breach_text(scenario: Scenario, found: Any) -> str:
+    if found["node"] < 0:
+        return ""
+    if found["channel"] == block.LEADER_INPUT:
+        what = "the leader's input"
+    else:
+        term = "uncertainty" if found["channel"] == block.UNCERTAINTY else "disturbance"
+        what = f"the {term} of agent {scenario.graphs[0].labels[found['node']]!r}"
+    return (
+        f"The certificate is void: at t = {found['t']:.4g} s {what} reached {found['size']:.4g}, "
+        f"above its stated bound of {found['bound']:.4g}."
+    )
 
 
 def release_digest() -> str:

@@ -13,7 +13,7 @@ from PIL import ImageColor
 from support.fronts import CUSTOM, FRONTS, Single, assert_same, integrators, random_actions, short
 
 import consensus_gym as cg
-from consensus_gym.pictures import axes, canvas, frame
+from consensus_gym.pictures import canvas, frame
 from consensus_gym.pictures.history import History
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -185,7 +185,7 @@ def test_divergence_is_drawn(pole):
     ("low", "high"), [(0, 0), (-3, 2.2), (1e9, 1e9), (1e6, 1e6 + 3), (-1e300, 1e300), (0, 1e-200)]
 )
 def test_a_scale_covers_its_range_with_true_labels(low, high):
-    scale = axes.linear(low, high)
+    scale = canvas.linear(low, high)
     assert scale.low <= low <= high <= scale.high
     assert 2 <= len(set(scale.ticks.values())) == len(scale.ticks) <= 7
     for value, label in scale.ticks.items():

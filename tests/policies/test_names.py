@@ -36,7 +36,9 @@ def test_evaluate_gif_stress_and_simulate_agree(short, preset, name, tmp_path):
     assert shown.scores["cost"] == pytest.approx(result.cost.mean, rel=1e-6)
     assert cg.stress(scenario, name, within="ranges", budget=2).run.control == control
     # Only here does a protocol's bare name mean continuous time, unless a mode is named.
-    assert cg.simulate(scenario, name).control == ("continuous" if name in PROTOCOLS else control)
+    assert cg.simulate(scenario, name).control == (
+        "continuous" if f"{name}-ideal" in IDEAL else control
+    )
     assert cg.simulate(scenario, name, control=scenario.control).scores == shown.scores
 
 

@@ -6,7 +6,7 @@ from support.cases import random_case, with_protocol
 from support.model import Model, norms
 
 import consensus_gym as cg
-from consensus_gym.evaluation.run import finished_run
+from consensus_gym.evaluation.run import _run
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.simulation.adversary import Adversary
 from consensus_gym.simulation.simulator import Simulator
@@ -25,15 +25,16 @@ def attack(table, saves_until):
     loop = ClosedLoop.of(scenario, "shielded-budget")
     simulator = Simulator(scenario, 1, loop, adversary=Adversary(scenario), record=True)
     simulator.reset(0, 0, 0)
-    for step in range(scenario.steps):
+
+    def act(simulator, step):
         s = model.H @ model.error(simulator.states[0], simulator.node_states[0, -1])
         w = s @ model.K.T
         simulator.alpha[0], simulator.sigma[0] = -1e9 * w, 1e9 * s @ model.X
         if scenario.leader:
             simulator.mu[0] = 1e9 * w.sum(axis=0)
         simulator.actions[0] = 0.3 * w if step * scenario.dt < saves_until else -np.sign(w)
-        simulator.step()
-    return finished_run(simulator, simulator.graph(), "attack", 0, 0), model
+
+    return _run(simulator, "attack", 0, 0, None, before_step=act), model
 
 
 @pytest.mark.parametrize("saves_until", [0.0, 4.0])

@@ -1,5 +1,7 @@
 """The sampled protocol, its shield, and stamped and kept links, against the independent model."""
 
+import pickle
+
 import numpy as np
 import pytest
 from support.cases import integrators, random_case, replay
@@ -234,3 +236,59 @@ def test_the_largest_force_of_a_batch_and_of_an_adversary():
         forces.append(episode_evidence(batch)["largest_force"])
     assert forces[0][5] == cg.simulate(scenario, "sampled", episode=5).largest_force
     assert forces[1].tolist() == [1.0] * 9
+
+
+def test_the_largest_force_of_a_function_needs_a_stated_bound():
+    table = integrators(uncertainty=[lambda t: 0.3], sampled={"gain": [[-1.0]]})
+    assert cg.simulate(table, "sampled").largest_force == np.inf
+    table["protocol"]["d"] = 0.4
+    assert cg.simulate(table, "sampled").largest_force == 0.4
+
+
+def test_an_environment_is_certified_from_its_last_clip_on():
+    # b = −4x is clipped at 2 while x > 0.5, and x falls by 0.2 in each such step.
+    shield = {"gain": [[-2.0]], "band": 0.0, "reserve": 0.0}
+    scenario = cg.load_scenario(integrators(action_limit=2.0, sampled=shield))
+    for kind in FRONTS[:2]:
+        front = kind(scenario, control=SHIELD)
+        front.reset(seed=0)
+        steps = front.play(np.ones((10, 2, 1), np.float32))
+        assert [step.info["certified"] for step in steps] == [False] * 3 + [True] * 7
+    assert cg.simulate(scenario, "sampled").last_at_limit == pytest.approx(0.3)
+
+
+def test_a_copy_goes_on_with_the_reserve_and_the_kept_messages():
+    scenario = cg.load_scenario(case("kept"))
+    front, actions = Single(scenario, control=SHIELD), random_actions(scenario, 20)
+    front.reset(seed=0)
+    front.play(actions[:3])
+    twin = pickle.loads(pickle.dumps(front))
+    assert_same(twin.play(actions[3:]), front.play(actions[3:]))
+
+
+def test_a_graph_that_each_episode_draws_keeps_its_own_links():
+    drawn = cg.RandomGraphs(6, degree=3)
+    task = cg.load_scenario("MassSpring-v0").replace(
+        graph=drawn, duration=1.0, links={"loss": 0.5, "keep": True}, sampled={"gain": [-2, -3]}
+    )
+    run = cg.simulate(task, "sampled", episode=2)
+    fixed = cg.simulate(task.replace(graph=run.graph), "sampled", episode=2)
+    np.testing.assert_array_equal(run.x, fixed.x)
+    np.testing.assert_array_equal(run.last_differences, fixed.last_differences)
+
+
+@pytest.mark.parametrize("protocol", ["static", "adaptive"])
+def test_the_paper_s_protocols_read_the_pinning_weights(protocol):
+    table = case("kept") | {"links": {}, "duration": 0.5}
+    run, expected = cg.simulate(table, protocol), Model(table).run(protocol)
+    np.testing.assert_allclose(run.x, expected.x, atol=2e-3)
+    assert run.certificate.lam == pytest.approx(Model(table).lam, rel=1e-6)
+
+
+def test_a_held_law_reports_how_much_it_asked_for():
+    scenario = cg.load_scenario(integrators(action_limit=10.0))
+    loop = resolve(cg.Law(lambda m, x, z, t: 60.0 - m), scenario, "direct")
+    batch = simulator_for(scenario, loop, 1)
+    batch.reset(0, 0, 0)
+    play(batch, loop)
+    assert episode_evidence(batch)["largest_demand"] == pytest.approx([6.2])

@@ -44,7 +44,7 @@ def _apply_law(sim: Block, stage: int) -> None:
     elif sim.law == STATIC:
         for i in range(sim.agents):
             _set_input(sim, i, _static(sim, i))
-    else:
+    elif sim.shields:
         for i in range(sim.agents):
             _set_input(sim, i, _shield(sim, i))
     for row in range(sim.law_rows if sim.nodes > sim.agents else 0):

@@ -12,7 +12,12 @@ from consensus_gym.simulation.compiler.frame import Indices, Items, Reals, recor
 # The law that runs in continuous time. With HELD there is none, and the action is the input.
 HELD, STATIC, ADAPTIVE, SHIELD, BUDGET, USER = range(6)
 # The branch of `laws` for each `BuiltInLaw.kind`.
-KINDS = {"static": STATIC, "adaptive": ADAPTIVE, "shield": SHIELD, "budget": BUDGET}
+KINDS = {
+    "static": STATIC,
+    "adaptive": ADAPTIVE,
+    "shield": SHIELD,
+    "budget": BUDGET,
+}
 # The integrals over a step, in the rows of y after the states.
 ERROR, EFFORT, CORRECTION = range(3)
 

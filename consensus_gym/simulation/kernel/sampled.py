@@ -3,13 +3,14 @@
 from typing import Any
 
 from consensus_gym.simulation.compiler.frame import lane_zero
-from consensus_gym.simulation.compiler.jit import compiled, inlined, vectorised
+from consensus_gym.simulation.compiler.jit import compiled, inlined, needs, vectorised
 from consensus_gym.simulation.compiler.lanes import larger, read, root, smaller, write
 from consensus_gym.simulation.kernel.algebra import clip
 from consensus_gym.simulation.kernel.block import Block, Matrix
 from consensus_gym.simulation.status import RUNNING
 
 
+@needs("held")
 @compiled
 def begin_sampled(sim: Block, lane: int) -> None:
     """No force has been felt yet, and the reserve is whole."""
@@ -22,6 +23,7 @@ def begin_sampled(sim: Block, lane: int) -> None:
             sim.extremes[r, c] = 0.0
 
 
+@needs("held")
 @vectorised
 def feel(sim: Block) -> None:
     """Once the agents have observed, find f̂_i and b_i. A lane that has not moved keeps its own."""
@@ -36,6 +38,7 @@ def feel(sim: Block) -> None:
         _record(sim)
 
 
+@needs("held")
 @vectorised
 def shield_actions(sim: Block) -> None:
     """Put in sim.u the point nearest to sim.v that the band and the reserve allow."""

@@ -6,7 +6,7 @@ from typing import Any
 from consensus_gym.simulation.compiler.frame import lane_zero
 from consensus_gym.simulation.compiler.jit import compiled, inlined, unsigned, vectorised
 from consensus_gym.simulation.compiler.lanes import write
-from consensus_gym.simulation.kernel.algebra import clip, disagreement
+from consensus_gym.simulation.kernel.algebra import clear, clip, disagreement
 from consensus_gym.simulation.kernel.block import Block
 from consensus_gym.simulation.kernel.random import (
     LAW_NOISE_STREAM,
@@ -23,24 +23,29 @@ from consensus_gym.simulation.observation import OBSERVATION_LIMIT
 @vectorised
 def observe(sim: Block) -> None:
     """Fill every lane's observations. Those of a lane that has not moved stay as they were."""
-    n, y, signals, z = sim.n, sim.y, sim.signals, sim.shifted
-    norms = signals[unsigned(sim.norm_at)]
-    for k in range(n):
-        for c in range(sim.columns):
-            z[k, c] = y[k, c] - sim.offsets[k, c]
-            norms[c] = y[k, c] * y[k, c] + (norms[c] if k else 0.0)
-    for c in range(sim.columns):
-        norms[c] = math.sqrt(norms[c])
-    if sim.lanes > 1 and sim.graphs > 1:
+    n, y, signals = sim.n, sim.y, sim.signals
+    for c in range(n * sim.columns):
+        sim.shifted.flat[unsigned(c)] = y.flat[unsigned(c)] - sim.offsets.flat[unsigned(c)]
+    if sim.memory:
+        clear(signals, sim.features)
+        clear(sim.same_age, n)
+        for lane in range(sim.lanes):
+            _hear_messages(sim, lane)
+    elif sim.lanes > 1 and sim.graphs > 1:
         for lane in range(sim.lanes):
             _listen(sim, lane, 0.0)
     else:
         _listen(sim, 0, lane_zero(sim))
-    for k in range(sim.observed_states):
+    norms = signals[unsigned(sim.norm_at)]
+    for k in range(n):
         for c in range(sim.columns):
-            signals[sim.state_at[k], c] = y[k, c]
-    for lane in range(sim.lanes if sim.memory else 0):
-        _hear_messages(sim, lane)
+            norms[c] = y[k, c] * y[k, c] + (norms[c] if k else 0.0)
+    for c in range(sim.columns):
+        norms[c] = math.sqrt(norms[c])
+    for k in range(sim.observed_states):
+        state = signals[sim.state_at[k]]
+        for c in range(sim.columns):
+            state[c] = y[k, c]
     for c in range(signals.size):
         sim.rounded.flat[c] = clip(signals.flat[c], OBSERVATION_LIMIT)
     _hand_out(sim)
@@ -72,25 +77,16 @@ def _hand_out(sim: Block) -> None:
 
 @compiled
 def _hear_messages(sim: Block, lane: int) -> None:
-    """Send this step's messages. Then s_i, H_ii and the slots, from those that arrive."""
+    """Send this step's messages. Then add those that arrive to s_i, H_ii and the slots."""
     n, episode, signals, graph = sim.n, sim.episodes[lane], sim.signals, sim.episodes[lane].graph
     now = sim.history[episode.step % sim.memory]
     for c in range(lane, sim.columns, sim.lanes):
         for k in range(n):
-            now[k, c] = sim.y[k, c] - sim.offsets[k, c]
+            now[k, c] = sim.shifted[k, c]
         for k in range(sim.z_size):
             now[n + k, c] = sim.y[n + sim.law_rows + k, c]
     for i in range(sim.agents):
         own = i * sim.lanes + lane
-        signals[unsigned(sim.degree_at), own] = 0.0
-        for k in range(n):
-            signals[k, own] = 0.0
-        for k in range(n if sim.same_age_at else 0):
-            sim.same_age[k, own] = 0.0
-        for slot in range(sim.heard_slots):
-            signals[sim.weight_at[slot], own] = 0.0
-            for k in range(n):
-                signals[sim.difference_at[slot, k], own] = 0.0
         for arc in range(sim.starts[graph, i], sim.starts[graph, i + 1]):
             if not receive(sim, lane, i, arc):
                 continue

@@ -13,7 +13,7 @@ from consensus_gym.pictures.window import Window
 from consensus_gym.simulation.status import DIVERGED
 
 
-class WatchedBatch(Batch):
+class RenderingBatch(Batch):
     """Remembers each row's episode. In the mode "human" it also shows row 0 as it moves."""
 
     _SAVED = (*Batch._SAVED, "render_mode", "_history", "_window")
@@ -31,14 +31,14 @@ class WatchedBatch(Batch):
         options: Mapping[str, Any] | None = None,
     ) -> None:
         super().begin(rows, seeds, options)
-        self._watch(np.atleast_1d(rows))
+        self._remember(np.atleast_1d(rows))
 
     def step(self, steps: int = 1) -> bool:
         ended = super().step(steps)
-        self._watch(np.arange(self.size))
+        self._remember(np.arange(self.size))
         return ended
 
-    def _watch(self, rows: Any) -> None:
+    def _remember(self, rows: Any) -> None:
         steps, errors = self.episodes["step"][rows], self.outcomes["squared_error"][rows]
         nodes = self.node_states[rows]
         self._history.record(rows, steps.astype(np.intp), nodes, errors)
