@@ -1,8 +1,11 @@
 """A user's function gives what it gives in Python, and a bad cache costs only time."""
 
+import importlib
 import os
 import subprocess
 import sys
+from functools import partial
+from pathlib import Path
 from types import ModuleType
 
 import numba
@@ -10,7 +13,8 @@ import numpy as np
 import pytest
 
 import consensus_gym as cg
-from consensus_gym.simulation.compiler import jit
+from consensus_gym.simulation.compiler import cache, jit
+from consensus_gym.simulation.kernel.block import LAYOUT
 
 pytestmark = pytest.mark.filterwarnings("ignore::consensus_gym.SlowFunctionWarning")
 AGENTS = 24
@@ -94,10 +98,11 @@ def fresh(tmp_path, monkeypatch):
     """Calls the function as a new process would, and says whether the cache served."""
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(cache, "COMMON", [])
 
     def call():
         advance_by_one.__qualname__ = "advance_by_one"
-        dispatcher = jit.entry_point(advance_by_one)
+        dispatcher = jit.build("a test")(advance_by_one)
         assert dispatcher(1) == 2
         return bool(dispatcher.stats.cache_hits)
 
@@ -111,7 +116,7 @@ def test_a_damaged_cache_is_a_miss_and_is_mended(fresh, tmp_path, caplog, suffix
     (file,) = tmp_path.rglob(f"*.{suffix}")
     file.write_bytes(content)
     assert (fresh(), fresh()) == (False, True)
-    assert caplog.messages == [jit.COMPILING] * 2
+    assert [text.split(".")[0] for text in caplog.messages] == [f"{cache.COMPILING} for a test"] * 2
 
 
 def test_a_full_disk_is_survived(fresh, monkeypatch):
@@ -122,6 +127,66 @@ def test_a_full_disk_is_survived(fresh, monkeypatch):
         patch.setattr("numba.core.caching.IndexDataCacheFile._save_data", full)
         assert not fresh()
     assert (fresh(), fresh()) == (False, True)
+
+
+BUILDS = """
+from consensus_gym.simulation.compiler.jit import build
+
+@build("sums")
+def add(a, b):
+    return a + b
+
+@build("products", common=True)
+def multiply(a, b):
+    return a * b
+"""
+
+
+@pytest.fixture
+def builds(fresh, tmp_path, monkeypatch):
+    """Loads a module with two builds, on a machine with a core to spare."""
+    (tmp_path / "two_builds.py").write_text(BUILDS)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(cache, "_may_start", lambda: True)
+    yield lambda: importlib.import_module("two_builds")
+    del sys.modules["two_builds"]
+
+
+def test_a_second_process_compiles_a_common_build(builds, caplog):
+    assert (builds().add(2, 3), builds().multiply(2, 3)) == (5, 6)
+    assert builds().multiply.stats.cache_hits
+    (message,) = caplog.messages
+    assert "for sums, and meanwhile for products" in message
+
+
+@pytest.mark.parametrize("fault", [(cache, "_PROGRAM", "1 / 0"), (sys, "executable", "no-python")])
+def test_a_second_process_that_fails_costs_only_time(builds, caplog, monkeypatch, fault):
+    monkeypatch.setattr(*fault)
+    assert (builds().add(2, 3), builds().multiply(2, 3)) == (5, 6)
+    assert caplog.messages[1].startswith(f"{cache.COMPILING} for products.")
+
+
+def test_without_a_writable_folder_each_build_says_so(builds, caplog, monkeypatch):
+    def refuse(self):
+        raise PermissionError
+
+    monkeypatch.setattr("numba.core.caching._CacheLocator.ensure_cache_path", refuse)
+    assert (builds().add(2, 3), builds().multiply(2, 3)) == (5, 6)
+    assert ["NUMBA_CACHE_DIR" in text for text in caplog.messages] == [True, True]
+
+
+def test_the_digest_ignores_line_endings(monkeypatch):
+    digest, read = jit.source_digest(), Path.read_bytes
+    monkeypatch.setattr(Path, "read_bytes", lambda path: read(path).replace(b"\n", b"\r\n"))
+    assert jit.source_digest.__wrapped__() == digest
+
+
+def test_addresses_past_two_gigabytes_do_not_wrap(monkeypatch):
+    monkeypatch.setattr(np, "arange", partial(np.arange, dtype=np.int32))  # NumPy 1 on Windows
+    far = np.lib.stride_tricks.as_strided(np.zeros(1), (3, 1), (2**30 + 8, 8))
+    table = np.zeros((3, len(LAYOUT.fields)), dtype=np.int64)
+    LAYOUT.point(table, {"y": far})
+    assert table[2, LAYOUT.fields["y"].position] == far.ctypes.data + 2**31 + 16
 
 
 def test_a_disabled_jit_is_named():

@@ -1,14 +1,13 @@
-"""How the kernel is compiled and cached.
+"""How the kernel is compiled.
 
 Numba optimises a function anew inside every caller, and again inside the caller's callers. For
 a kernel of many small functions that is most of the wait. So these decorators only translate a
 function, and LLVM optimises the whole once, at the entry point.
 """
 
+import gc
 import hashlib
-import logging
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -16,15 +15,15 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba import types
-from numba.core import compiler
+from numba.core import compiler, typed_passes, untyped_passes
+from numba.core.compiler_machinery import PassManager
 from numba.core.registry import cpu_target
-from numba.core.runtime import rtsys
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 
 from consensus_gym.errors import UsageError
+from consensus_gym.simulation.compiler.cache import BuildCache, ForgivingCache
 
-COMPILING = "Compiling the simulator for this kind of run. This takes up to half a minute, once."
 # Everything that goes into the compiled code, relative to the package.
 _SOURCES = (
     "simulation/kernel/*.py",
@@ -58,6 +57,27 @@ def _unoptimised_library(name: str, attribute: str) -> Any:
     return library
 
 
+class _ShortPipeline(compiler.CompilerBase):
+    """Numba's steps, less those for closures, array expressions and freeing memory."""
+
+    def define_pipelines(self) -> list[Any]:
+        steps: Any = PassManager("kernel")
+        for step in (
+            untyped_passes.TranslateByteCode,
+            untyped_passes.FixupArgs,
+            untyped_passes.IRProcessing,
+            untyped_passes.GenericRewrites,
+            untyped_passes.ReconstructSSA,
+            typed_passes.NopythonTypeInference,
+            typed_passes.PreLowerStripPhis,
+            typed_passes.NativeLowering,
+            typed_passes.NoPythonBackend,
+        ):
+            steps.add_pass(step)
+        steps.finalize()
+        return [steps]
+
+
 @cache
 def _translate(function: Any, arguments: tuple[Any, ...], attribute: str) -> Any:
     # No fastmath: it would hide NaN from the error control, and make results depend on the
@@ -67,7 +87,8 @@ def _translate(function: Any, arguments: tuple[Any, ...], attribute: str) -> Any
     flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
     library = _unoptimised_library(function.__name__, attribute)
     contexts = cpu_target.typing_context, cpu_target.target_context
-    return compiler.compile_extra(*contexts, function, arguments, None, flags, {}, library)
+    pipeline = _ShortPipeline(*contexts, library, arguments, None, flags, {})
+    return pipeline.compile_extra(function)
 
 
 def _register(function: F, attribute: str) -> F:
@@ -140,55 +161,50 @@ def check_enabled() -> None:
         )
 
 
-def entry_point(function: F) -> F:
+def entry_point(function: F, **options: Any) -> F:
     """Compile a function that Python calls; cached on disk where a folder is writable."""
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return function
     # Numba's cache misses edits to callees in other files, but it is filed under this name.
     function.__qualname__ += f"_{numba.__version__.replace('.', '_')}_{source_digest()}"
-    options: dict[str, Any] = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
+    options |= {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
     try:
         dispatcher: Any = numba.njit(function, cache=True, **options)
     except RuntimeError:
         dispatcher = numba.njit(function, **options)
-    dispatcher._cache = _ForgivingCache(dispatcher._cache, function.__name__.startswith("advance"))
+    dispatcher._cache = ForgivingCache(dispatcher._cache)
     return cast(F, dispatcher)
 
 
-class _ForgivingCache:
-    """Numba's cache, in which a failed load is a miss and a failed save does no harm."""
+def build(purpose: str, *, common: bool = False) -> Callable[[F], F]:
+    """An entry point that is slow to compile, and says so. See `BuildCache` for `common`."""
 
-    def __init__(self, cached: Any, slow: bool) -> None:
-        self._cached, self._slow = cached, slow
+    def decorate(function: F) -> F:
+        dispatcher: Any = entry_point(function, pipeline_class=_BuildPipeline)
+        if dispatcher is not function:
+            dispatcher._cache = BuildCache(dispatcher._cache, function, purpose, common)
+        return cast(F, dispatcher)
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._cached, name)
+    return decorate
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        # Numba would import its whole compiler to load code that needs only the runtime.
-        rtsys.initialize(context)
-        context.refresh = lambda: None
+
+class _BuildPipeline(compiler.Compiler):
+    """Numba's own, less the work that only pays where there are reference counts or garbage."""
+
+    def compile_extra(self, function: Any) -> Any:
+        codegen = self.state.targetctx.codegen()
+        self.state.library = library = codegen.create_library(function.__qualname__)
+        library.enable_object_caching()
+        passes = codegen._module_pass_manager()
+        if isinstance(passes, tuple):  # Older releases keep their two rounds of optimisation.
+            library._optimize_final_module = lambda: passes[0].run(library._final_module, passes[1])
+        collecting = gc.isenabled()
+        gc.disable()
         try:
-            loaded = self._cached.load_overload(signature, context)
-        except Exception:  # Unpickling a damaged file can raise anything.
-            loaded = None
-            self._forget()
+            return super().compile_extra(function)  # type: ignore[no-untyped-call]
         finally:
-            del context.refresh
-        if loaded is None and self._slow:
-            logging.getLogger("consensus_gym").warning(COMPILING)
-        return loaded
-
-    def save_overload(self, signature: Any, result: Any) -> None:
-        try:
-            self._cached.save_overload(signature, result)
-        except Exception:
-            self._forget()
-
-    def _forget(self) -> None:
-        """Empty the index, which may name a file that was never written whole."""
-        with suppress(OSError):
-            self._cached.flush()
+            if collecting:
+                gc.enable()
 
 
 # An index that cannot be negative needs no wrap-around, which would keep a loop scalar.

@@ -4,7 +4,7 @@ A build leaves out the parts that its loops never reach, so that it compiles soo
 """
 
 from consensus_gym.simulation.compiler.frame import later_frame, opener, take_ticket
-from consensus_gym.simulation.compiler.jit import compiled, entry_point, vectorised
+from consensus_gym.simulation.compiler.jit import build, compiled, vectorised
 from consensus_gym.simulation.compiler.lanes import LANES
 from consensus_gym.simulation.kernel.block import LAYOUT, Block
 from consensus_gym.simulation.kernel.episode import restart, step
@@ -16,32 +16,32 @@ NAN_ACTION, SOME_FAILED, SOME_ENDED, ALL_RUNNING = 3, 2, 1, 0
 
 _open_held = opener(LAYOUT, "held short", lanes=1, law=HELD)
 _open_lanes = opener(LAYOUT, "held short", lanes=LANES, law=HELD)
-_open_closed = opener(LAYOUT, "closed", lanes=1, user_unknowns=0, flow_width=0)
+_open_closed = opener(LAYOUT, "closed", lanes=1, sampled=0, user_unknowns=0, flow_width=0)
 _open_stiff = opener(LAYOUT, "held stiff", lanes=1, law=HELD, flow_width=0)
 _open_user = opener(LAYOUT, "held stiff closed user", lanes=1, flow_width=0)
 
 
-@entry_point
+@build("a held input")
 def advance_held(table: int, blocks: int, steps: int, claims: int, start: int) -> int:
     return _advance(_open_held(table), blocks, steps, claims, start)
 
 
-@entry_point
+@build("batches of held inputs", common=True)
 def advance_lanes(table: int, blocks: int, steps: int, claims: int, start: int) -> int:
     return _advance(_open_lanes(table), blocks, steps, claims, start)
 
 
-@entry_point
+@build("laws in continuous time", common=True)
 def advance_closed(table: int, blocks: int, steps: int, claims: int, start: int) -> int:
     return _advance(_open_closed(table), blocks, steps, claims, start)
 
 
-@entry_point
+@build("stiff linear agents")
 def advance_stiff(table: int, blocks: int, steps: int, claims: int, start: int) -> int:
     return _advance(_open_stiff(table), blocks, steps, claims, start)
 
 
-@entry_point
+@build("a Law of your own")
 def advance_user(table: int, blocks: int, steps: int, claims: int, start: int) -> int:
     return _advance(_open_user(table), blocks, steps, claims, start)
 
