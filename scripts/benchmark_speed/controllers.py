@@ -72,7 +72,9 @@ def shields():
             {"`solve_ivp` on NumPy": [partial(_shielded, control != "shielded", policy)]},
         )
     modes = ("shielded", "shielded-budget", "direct")
-    plain, *others = race(*(partial(cg.evaluate, "MassSpring-v0", "ppo", control=m) for m in modes))
+    plain, *others = race(
+        *(partial(cg.evaluate, "MassSpring-v0", "ppo", control=m) for m in modes), rounds=3
+    )
     for mode, seconds in zip(modes[1:], others, strict=True):
         work = f"`evaluate`, 100 episodes of `ppo` under `{mode}`"
         yield Row(work, duration(seconds), "under `shielded`", duration(plain), plain / seconds)

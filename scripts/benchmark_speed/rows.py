@@ -11,31 +11,16 @@ from operator import call
 import gymnasium as gym
 import numpy as np
 import peers
-from timing import Row, duration, in_new_process, race, rate
+from release import FIRST_STEP
+from timing import CORES, CannotMeasureError, Row, duration, in_new_process, race, rate
+from workloads import TASK, parallel_stepper, stepper
 
 import consensus_gym as cg
-
-TASK = "consensus_gym/MassSpring-v0"
-
-
-def _stepper(env, steps, autoreset=False):
-    """A function that takes `steps` steps with random actions, resets included."""
-    env.reset(seed=0)
-    env.action_space.seed(0)
-    actions = [env.action_space.sample() for _ in range(min(steps, 20))]
-
-    def run():
-        for step in range(steps):
-            _, _, terminated, truncated, _ = env.step(actions[step % len(actions)])
-            if not autoreset and (terminated or truncated):
-                env.reset()
-
-    return run
 
 
 def single():
     steps = 20_000
-    ours, theirs = race(_stepper(gym.make(TASK), steps), _stepper(gym.make("Pendulum-v1"), steps))
+    ours, theirs = race(stepper(gym.make(TASK), steps), stepper(gym.make("Pendulum-v1"), steps))
     yield Row(
         "`gym.make` step", rate(steps, ours), "Pendulum-v1", rate(steps, theirs), theirs / ours
     )
@@ -44,20 +29,9 @@ def single():
 def pettingzoo():
     from mpe2.simple_spread import simple_spread
 
-    def stepper(env, steps):
-        env.reset(seed=0)
-        actions = [{a: env.action_space(a).sample() for a in env.agents} for _ in range(20)]
-
-        def run():
-            for step in range(steps):
-                env.step(actions[step % 20])
-                if not env.agents:
-                    env.reset()
-
-        return run
-
+    own = cg.parallel_env("MassSpring-v0")
     spread = simple_spread.parallel_env(N=6, continuous_actions=True, max_cycles=400)
-    ours, theirs = race(stepper(cg.parallel_env("MassSpring-v0"), 8000), stepper(spread, 200))
+    ours, theirs = race(parallel_stepper(own, 8000), parallel_stepper(spread, 200))
     ratio = (theirs / 200) / (ours / 8000)
     peer = "mpe2 simple_spread, six agents"
     yield Row("PettingZoo step, six agents", rate(8000, ours), peer, rate(200, theirs), ratio)
@@ -91,10 +65,20 @@ def vector():
         jax.config.update("jax_enable_x64", True)
         jitted = jax.jit(partial(peers.tailored_step, jax.numpy))
         rivals["the tailored one in jitted JAX"] = peer(jitted, apart, jax.numpy.array)
-    ours, *others = race(_stepper(gym.make_vec(TASK, envs), steps, True), *rivals.values())
+    ours, *others = race(stepper(gym.make_vec(TASK, envs), steps, True), *rivals.values())
     for name, theirs in zip(rivals, others, strict=True):
         work, total = "`make_vec`, 1,024 environments", envs * steps
         yield Row(work, rate(total, ours), name, rate(total, theirs), theirs / ours)
+
+
+def sampled_shield():
+    makers = {"`gym.make` step": gym.make, "`make_vec`, 1,024 environments": gym.make_vec}
+    for (work, make), envs, steps in zip(makers.items(), (1, 1024), (10_000, 401), strict=True):
+        options = {"num_envs": envs} if envs > 1 else {}
+        both = [make(TASK, control=mode, **options) for mode in ("shielded-sampled", "direct")]
+        ours, direct = race(*(stepper(env, steps, envs > 1) for env in both))
+        rates = [rate(envs * steps, seconds) for seconds in (ours, direct)]
+        yield Row(f"{work}, `shielded-sampled`", rates[0], "`direct`", rates[1], direct / ours)
 
 
 def _check_peer(step_function, state, x, springs, actions):
@@ -171,16 +155,18 @@ def ppo():
     model.learn(1)
     inside.clear()
     start = time.perf_counter()
-    model.learn(100_000)
+    model.learn(50_000)
     share = sum(inside) / (time.perf_counter() - start)
     yield Row("PPO's time in `sb3_vec_env`, 96 rows, batches of 1,024", f"{share:.1%}")
 
 
 def threads():
+    if len(CORES) < 2:
+        raise CannotMeasureError("it needs two cores")
     cases = ((TASK, 1024, 100), (TASK, 16_384, 20), ("consensus_gym/Chua-v0", 64, 10))
     for task, envs, steps in cases:
-        runs = [_stepper(gym.make_vec(task, envs, threads=n), steps, True) for n in (2, 1)]
-        two, one = race(*runs, rounds=9)
+        runs = [stepper(gym.make_vec(task, envs, threads=n), steps, True) for n in (2, 1)]
+        two, one = race(*runs, rounds=5)
         work = f"two threads, {envs:,} environments of {task.split('/')[1]}"
         yield Row(work, rate(envs * steps, two), "one thread", rate(envs * steps, one), one / two)
     # What this machine's two cores can give at best: two batches that never meet.
@@ -197,18 +183,14 @@ def _run_alone(env):
 
 
 def startup():
-    code = (
-        f"import gymnasium, consensus_gym; env = gymnasium.make({TASK!r}); env.reset(); "
-        "env.step(env.action_space.sample())"
-    )
     with tempfile.TemporaryDirectory() as cache:
-        seconds = [in_new_process(code, NUMBA_CACHE_DIR=cache)[0] for _ in range(4)]
+        seconds = [in_new_process(FIRST_STEP, NUMBA_CACHE_DIR=cache)[0] for _ in range(4)]
     yield Row("import, make and first step, compiling", f"{seconds[0]:.1f} s")
     yield Row("import, make and first step, cached", f"{min(seconds[1:]):.2f} s")
 
 
 LARGE = """
-import json, time
+import json, os, time
 import gymnasium as gym, consensus_gym as cg
 start = time.perf_counter()
 graph = cg.Graph.generate("random", {agents}, degree=4)
@@ -216,20 +198,27 @@ scenario = cg.load_scenario("MassSpring-v0").replace(graph=graph)
 env = gym.make("consensus_gym/Custom-v0", scenario=scenario)
 env.reset(seed=0)
 made, action, times = time.perf_counter() - start, env.action_space.sample(), []
-for _ in range(50):
+for _ in range(21):
     start = time.perf_counter()
     env.step(action)
     times.append(time.perf_counter() - start)
-peak = [line for line in open("/proc/self/status") if "VmHWM" in line][0].split()[1]
-print(json.dumps([made, sorted(times)[25], int(peak) / 1e3]))
+peak = None
+if os.path.exists("/proc/self/status"):
+    peak = [int(line.split()[1]) for line in open("/proc/self/status") if "VmHWM" in line][0]
+print(json.dumps([made, sorted(times)[10], peak]))
 """
 
 
-def large():
-    for agents in (1000, 10_000, 100_000):
-        _, (made, step, memory) = in_new_process(LARGE.format(agents=agents))
-        text = f"{step / agents * 1e9:.0f} ns an agent; made in {made:.1f} s; {memory:.0f} MB"
+def large(sizes=(1000, 10_000, 100_000)):
+    for agents in sizes:
+        _, (made, step, kilobytes) = in_new_process(LARGE.format(agents=agents))
+        text = f"{step / agents * 1e9:.0f} ns an agent; made in {made:.1f} s"
+        text += f"; {kilobytes / 1e3:,.0f} MB" if kilobytes else ""
         yield Row(f"step, {agents:,} agents on a random graph", text)
+
+
+def million():
+    yield from large([1_000_000])
 
 
 def own_graph(path):

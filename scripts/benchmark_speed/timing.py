@@ -7,6 +7,12 @@ import sys
 import time
 from dataclasses import dataclass
 
+CORES = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
+
+
+class CannotMeasureError(Exception):
+    """A measurement lacks something that it needs, and is left out."""
+
 
 @dataclass
 class Row:
@@ -15,6 +21,13 @@ class Row:
     peer: str = ""
     theirs: str = ""
     ratio: float | None = None
+
+
+def keep_to_one_core(wanted):
+    """Threads and processes inherit this, so a peer's own pool does too. Returns whether it can."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {max(CORES)} if wanted else CORES)
+    return hasattr(os, "sched_setaffinity")
 
 
 def race(*contenders, rounds=5, warm=False):
@@ -32,7 +45,8 @@ def race(*contenders, rounds=5, warm=False):
 def in_new_process(code, **environment):
     """Run `code` in a new interpreter. Returns its seconds, and the JSON that it prints."""
     start = time.perf_counter()
-    command, variables = [sys.executable, "-c", code], os.environ | environment
+    # With -P, a package in the working folder cannot stand in for the one that is meant.
+    command, variables = [sys.executable, "-P", "-c", code], os.environ | environment
     output = subprocess.run(command, env=variables, check=True, stdout=subprocess.PIPE).stdout
     return time.perf_counter() - start, json.loads(output or "null")
 
