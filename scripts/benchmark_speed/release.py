@@ -1,4 +1,4 @@
-"""The rows beside an earlier release. Each side runs in a process of its own, and they take turns."""
+"""The rows beside an earlier release. The two sides take turns, each in a process of its own."""
 
 import json
 import math
