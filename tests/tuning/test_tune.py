@@ -166,7 +166,8 @@ def test_an_unstable_sampled_gain_is_replaced_by_one_as_good_as_the_design(tmp_p
     task = short("MassSpringLossy-v0", sampled={"gain": [[10, 10]]})
     cg.save_scenario(task, tmp_path / "task.toml")
     quick = ["--generations", "1", "--episodes", "1", "-o", str(tmp_path / "out.toml")]
-    main(["tune", str(tmp_path / "task.toml"), "--protocol", "sampled", *quick, "--json"])
+    with pytest.raises(SystemExit):
+        main(["tune", str(tmp_path / "task.toml"), "--protocol", "sampled", *quick, "--json"])
     shown = json.loads(capsys.readouterr().out)
     proof = cg.certify(tmp_path / "out.toml", "sampled")
     assert shown["K"] == proof.to_dict()["gain"]

@@ -274,7 +274,7 @@ class LoopBound:
             loop.leading(G) * data.gamma,
             loop.inputs * band,
         ]
-        lags = min(8 / -math.log(max(self.radius, 0.5)), 4e8 / len(loop.inputs) ** 2)
+        lags = min(8 / -math.log(max(self.radius, 0.5)), 4e8 / len(loop.inputs) ** 2, 3e4)
         return attained(loop.A, loop.err, [s for s in sources if s.any()], int(lags) + 64, phase)
 
 

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from functools import cache
 from pathlib import Path
 from weakref import WeakKeyDictionary
@@ -104,6 +104,8 @@ def _problem(scenario: Scenario) -> tuple[LoopData, float, float, float | None]:
 def _digest(data: LoopData, *numbers: float | None) -> str:
     """Of just what a design depends on, to six digits, so that round-off does not change it."""
     digest = hashlib.sha256()
+    # Offsets at rest have a drift of 0, or of round-off.
+    data = replace(data, drift=data.drift.round(12), drift_upsilon=data.drift_upsilon.round(12))
     for value in (*astuple(data), *numbers):
         array = np.asarray(-1.0 if value is None else value, dtype=float)
         array = np.where(abs(array) > 1e-12 * abs(array).max(), array, 0.0)

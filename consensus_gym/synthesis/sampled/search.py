@@ -57,7 +57,7 @@ class GainSearch:
         shared, each = np.arange(3), np.r_[1, 3 : 3 + n]
         self.moves = [shared, *([each] * 3 if n <= 3 else [shared, each[: MOST_MOVED + 1], shared])]
         work = len(data.weights) * data.dwell * (N * (n + p + p * data.delay)) ** 3
-        self.effort = int(np.clip(2e8 / work, 10, 120))
+        self.effort = int(np.clip(3e7 / work, 10, 120))
 
     def gain_at(self, point: Array) -> tuple[Array, float]:
         """A point has log c and an angle for β; then the logarithms of the LQR's weight on the
@@ -170,16 +170,16 @@ class GainSearch:
         few["g"] = np.quantile(data.g, [0, 0.5, 1])
         lone = replace(data, weights=weights, loss=0.0, keep=False, **few)
         small = GainSearch(lone, self.target, self.band, self.cancel)
-        small.led, small.effort = self.led, 30
+        small.led, small.effort = self.led, 20
         small.offset[:, 0] = math.log(len(data.g) / 3)
-        for _ in range(3):
+        for _ in range(3 if len(data.g) > 50 else 6):
             guess = small.best()
             real = self.trial(guess.point)
             if real.ratios is None or guess.ratios is None:
                 return None
             # A little too high, so that the next guess falls on the right side of the aim.
-            change, small.offset = small.offset, real.ratios - guess.ratios + 0.02
-            if abs(change - small.offset).max() < 0.02:
+            change, small.offset = small.offset, real.ratios - guess.ratios + 0.04
+            if abs(change - small.offset).max() < 0.03:
                 break
         return min(self.trials.values(), key=self._merit)
 

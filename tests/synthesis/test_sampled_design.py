@@ -1,0 +1,110 @@
+"""The design of the sampled protocol's gain, and what the shipped designs achieve."""
+
+import logging
+import math
+
+import numpy as np
+import pytest
+
+import consensus_gym as cg
+from consensus_gym.synthesis import progress
+from consensus_gym.synthesis.sampled import design, loop
+from consensus_gym.synthesis.sampled.design import sampled_design
+from consensus_gym.worst_case.worst import DEFAULT_STRENGTH
+
+SHIELD = "shielded-sampled"
+
+
+def follower(**changes):
+    """One integrator behind a leader. With β = 0, a force F leaves it an error of F/|gain|."""
+    sampled = {"force": 2.0, "band": 1.0, "cancel": 0.0}
+    graph, leader = cg.Graph.from_adjacency([[0.0]]), {"pinned": [0]}
+    return cg.Scenario(([[0]], [[1]]), graph, leader=leader, sampled=sampled, dt=0.1, **changes)
+
+
+@pytest.mark.parametrize("name", cg.preset_names())
+def test_a_preset_ships_its_design_whatever_its_name_duration_or_round_off(name, monkeypatch):
+    monkeypatch.delattr(design, "design_gain")
+    task = cg.load_scenario(name)
+    plant = task.plant.A * (1 + 1e-14) + 1e-18, task.plant.B
+    other = task.replace(name="mine", duration=2 * task.duration, plant=plant)
+    assert np.array_equal(sampled_design(other).gain, sampled_design(task).gain)
+    assert (cg.certify(task, "sampled").settled_input <= task.action_limits).all()
+
+
+@pytest.mark.parametrize(
+    ("target", "gain"),
+    [
+        (1.0, 3 / math.sqrt(0.9)),  # The shield meets it.
+        (0.06, 2 / math.sqrt(0.9 * 0.06)),  # Only the protocol does.
+        (0.01, 10.0),  # Neither does, and the deadbeat gain has the least bound.
+    ],
+)
+def test_it_is_the_gentlest_gain_that_meets_the_target_or_else_the_least_bound(target, gain):
+    found = sampled_design(follower(target=target))
+    assert (found.gain.item(), found.cancel) == (pytest.approx(-gain, rel=0.03), 0.0)
+
+
+def test_a_design_that_needs_more_than_the_limit_says_so():
+    proof = cg.certify(follower(target=1.0, action_limit=1.0), "sampled")
+    assert proof.settled_input[0] >= 2.0
+    assert "above the limit" in str(proof)
+
+
+def test_it_shows_progress(monkeypatch, caplog):
+    monkeypatch.setattr(progress, "FIRST", 0.0)
+    with caplog.at_level(logging.WARNING, "consensus_gym"):
+        sampled_design(follower(target=0.777))
+    assert "trial 1" in caplog.text
+
+
+def test_a_large_ring_is_designed_through_its_modes():
+    task = cg.load_scenario("MassSpring-v0").replace(graph=cg.Graph.generate("ring", 16))
+    proof = cg.certify(task.replace(target=400.0, action_limit=80.0, sampled={"band": 2.5}), SHIELD)
+    assert 0.7 * 400 <= proof.guaranteed <= 400
+    assert proof.settled_input[0] <= 80
+
+
+def test_a_plant_that_this_dt_cannot_stabilise_is_refused():
+    swing = [[0, 1], [-((2 * math.pi) ** 2), 0]], [0, 1]
+    for dt in (0.5, 1.0):
+        with pytest.raises(cg.DesignError, match=f"No gain stabilises this plant at dt = {dt:g} s"):
+            cg.certify(cg.Scenario(swing, cg.Graph.generate("ring", 3), dt=dt), "sampled")
+
+
+def test_a_network_that_no_gain_stabilises_is_refused():
+    """|e^(a·dt) − kλ| < 1 for λ = 1 and λ = 4 needs e^(a·dt) < 5/3."""
+    task = cg.Scenario(([[1.0]], [[1.0]]), cg.Graph.generate("star", 4), dt=1.0)
+    with pytest.raises(cg.DesignError, match=r"No gain was found.*Shorten dt"):
+        sampled_design(task)
+    assert cg.certify(task.replace(dt=0.25), "sampled").valid
+
+
+def test_the_default_force_covers_what_stress_allows():
+    assert loop.STRESS == DEFAULT_STRENGTH
+    assert cg.certify("MassSpring-v0", "sampled").force == 5.0
+    assert cg.certify("Convoy-v0", "sampled").force == 0.4
+
+
+@pytest.mark.parametrize(
+    ("name", "most"),
+    [
+        ("MassSpring-v0", 1.02),
+        ("MassSpringLossy-v0", 1.05),
+        ("MassSpringSwitching-v0", 1.05),
+        ("MassSpringLeader-v0", 1.05),
+    ],
+)
+def test_the_shield_costs_the_shipped_policy_little(name, most):
+    alone, shielded = (
+        cg.evaluate(name, "gradient", episodes=48, control=control)["gradient"]
+        for control in ("direct", SHIELD)
+    )
+    assert shielded.certified
+    assert shielded.cost.mean <= most * alone.cost.mean
+
+
+def test_on_example_1_the_shield_proves_the_target_within_the_limit():
+    proof = cg.certify("MassSpring-v0", SHIELD)
+    assert proof.guaranteed <= proof.guaranteed_tail <= 2.22
+    assert proof.settled_input[0] <= 20
