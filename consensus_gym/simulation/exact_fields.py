@@ -6,7 +6,6 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import matrix_balance
 
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.simulation.adversary import Adversary
@@ -54,6 +53,8 @@ def _exponential_fields(scenario: Scenario, table: TermTable) -> dict[str, Any]:
     radians = max(np.abs(np.linalg.eigvals(largest)).max(), table.top_frequency) * scenario.dt
     if radians <= 1.0:
         return {}
+    from scipy.linalg import matrix_balance
+
     waves = terms["timing"][kinds == block.SINE]
     shaping = [*terms["slot"][np.isin(kinds, (block.LINEAR, block.INPUT))], *waves]
     members, group_of, drawn = _groups(table, shaping)
@@ -68,7 +69,8 @@ def _exponential_fields(scenario: Scenario, table: TermTable) -> dict[str, Any]:
     # Multiplications in one dt, roughly. An edge of a pulse needs new matrices on both its sides.
     edges = _edges_per_step(scenario, table, terms[kinds == block.PULSE])
     finding = count * width**3 * (halvings + 5) * (1 / scenario.steps + 3 * edges)
-    exact = finding + (1 + edges) * (table.nodes * (2 * width**2 + 100) + (crossed * width) ** 2)
+    product = width * (width + 30)  # To begin a row's loop costs about as much as 30 entries.
+    exact = finding + (1 + edges) * (2 * table.nodes + crossed**2) * product
     each_rate = n * n + table.nodes * (np.count_nonzero(scenario.plant.A) + len(terms) + 8 * n)
     if exact > 5 * (1 + edges + 5 * radians) * each_rate or count * width**2 > _MOST_ENTRIES:
         return {}

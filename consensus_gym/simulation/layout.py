@@ -39,26 +39,27 @@ class SharedFields:
         if self.values.get("groups"):
             self.values["cut_steps"] = False
         self.row = block.LAYOUT.pack(self.values)
-        self._shapes, fields = block.LAYOUT.owned("block", self.values), block.LAYOUT.fields
-        scratch = block.LAYOUT.owned("thread", self.values)
-        sizes = [math.prod(scratch[name]) * fields[name].dtype.itemsize for name in scratch]
-        self._scratch_fields = [fields[name].position for name in scratch]
-        lines = [-(-size // _LINE) for size in sizes]
+        self._arrays, scratch = (self._owned(owner) for owner in ("block", "thread"))
+        self._block_bytes = sum(_bytes(*array) for array in self._arrays.values())
+        self._scratch_fields = np.array([block.LAYOUT.fields[name].position for name in scratch])
+        lines = [-(-_bytes(*array) // _LINE) for array in scratch.values()]
         self._scratch_starts = np.cumsum([0, *lines], dtype=np.int64) * _LINE
+
+    def _owned(self, owner: str) -> dict[str, tuple[tuple[int, ...], np.dtype[Any]]]:
+        shapes = block.LAYOUT.owned(owner, self.values)
+        return {name: (shape, block.LAYOUT.fields[name].dtype) for name, shape in shapes.items()}
 
     def allocate(self, blocks: int, threads: int) -> dict[str, NDArray[Any]]:
         """The arrays that belong to a block, with a first axis of blocks."""
-        shapes, fields = self._shapes, block.LAYOUT.fields
-        size = sum(math.prod(shapes[name]) * fields[name].dtype.itemsize for name in shapes)
-        size = blocks * size + threads * (blocks * self.row.nbytes + int(self._scratch_starts[-1]))
+        each_thread = blocks * self.row.nbytes + int(self._scratch_starts[-1])
         check_memory(
-            size,
+            blocks * self._block_bytes + threads * each_thread,
             MOST_BYTES,
             "Use fewer environments, threads or steps, or a shorter delay; `evaluate` keeps no "
             "trajectories.",
         )
         zeros: Any = np.zeros if self.values["lanes"] == 1 else _aligned_zeros
-        return {name: zeros((blocks, *shape), fields[name].dtype) for name, shape in shapes.items()}
+        return {name: zeros((blocks, *shape), kind) for name, (shape, kind) in self._arrays.items()}
 
     def add_scratch(self, table: NDArray[np.int64]) -> NDArray[np.uint8]:
         """Point all rows of one thread's table at new scratch, which the caller keeps alive."""
@@ -133,9 +134,13 @@ def _terms(plan: BatchPlan, table: TermTable) -> dict[str, Any]:
     }
 
 
+def _bytes(shape: tuple[int, ...], dtype: np.dtype[Any]) -> int:
+    return math.prod(shape) * dtype.itemsize
+
+
 def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
     """Zeros that start on a cache line, so that no vector load straddles two."""
-    size = math.prod(shape) * dtype.itemsize
+    size = _bytes(shape, dtype)
     raw = np.zeros(size + _LINE, dtype=np.uint8)
     start = -raw.ctypes.data % _LINE
     return raw[start : start + size].view(dtype).reshape(shape)

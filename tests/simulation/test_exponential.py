@@ -139,6 +139,17 @@ def test_an_adversarys_held_moves():
     assert beside_the_solver(scenario, move, adversary=Adversary) == STEPS
 
 
+@pytest.mark.parametrize(
+    "policy", ["sampled", cg.Law(lambda m, x, z, t: np.array([np.sin(t) - 0.1 * m[0], -m[1]]))]
+)
+def test_a_law_that_the_kernel_holds(policy):
+    scenario = stiff(sampled={"gain": [[0, 0, 0, 0], [-1, -1, 0, 0]]}, uncertainty=[PUSH])
+    solved = scenario.replace(solver={"max_step": 1.0, "tolerance": 1e-10})
+    runs = [cg.simulate(own, policy, held=True) for own in (scenario, solved)]
+    np.testing.assert_allclose(*(run.x for run in runs), 1e-6, 1e-6)
+    assert runs[0].scores["cost"] == pytest.approx(runs[1].scores["cost"], 1e-7)
+
+
 def test_gains_that_a_caller_replaces_are_obeyed():
     def replace(run):
         run.reset(0, 0, 0, drawn={"uncertainty[0].gain": np.array([[GAIN, -GAIN, 2 * GAIN]])})
