@@ -118,6 +118,13 @@ def test_a_user_s_law_hears_stamped_and_kept_states(links):
         np.testing.assert_allclose(u[:, 0], expected, atol=1e-12)
 
 
+def test_the_shield_takes_a_user_s_law():
+    table = case("kept")
+    run = cg.simulate(table, cg.Law(lambda m, x, z, t: 60.0), control=SHIELD)
+    expected = Model(table).run_sampled(radio(table, stamped=True), np.ones((20, 4, 1)))
+    np.testing.assert_allclose(run.u[:-1], expected.u, atol=2e-3)
+
+
 def test_stamped_links_make_a_delay_independent_of_the_frame():
     table = {
         "plant": {"A": [[0.0, 1.0], [0.0, 0.0]], "B": [[0.0], [1.0]]},
@@ -164,7 +171,7 @@ def test_lanes_and_fronts_agree_bit_for_bit(name):
     actions, single = random_actions(scenario, 20), Single(scenario, control=SHIELD)
     single.reset(seed=3)
     expected = single.play(actions)
-    for front in (kind(scenario, control=SHIELD) for kind in FRONTS[1:4]):
+    for front in (kind(scenario, control=SHIELD) for kind in FRONTS[1:]):
         front.reset(seed=3)
         assert_same(front.play(actions), expected)
     # The rows start over at different times, which must not disturb row 3.
