@@ -40,7 +40,7 @@ def test_held_means_held_in_every_mode(control):
             assert run.certificate.rate == held.rate != cg.certify(run.scenario, law).rate
         else:
             assert run.envelope is None
-            assert "held for dt" in run.notes[0]
+            assert "when held" in run.notes[0]
 
 
 def test_open_loop_is_zero_input_in_every_mode():
@@ -50,7 +50,8 @@ def test_open_loop_is_zero_input_in_every_mode():
 
 def test_the_sliding_law_says_what_it_leaves_open():
     assert "leaves open" in cg.simulate(integrators(), "sliding").notes[-1]
-    assert len(cg.simulate(integrators(leader={"pinned": 0}), "sliding").notes) == 1
+    led = cg.simulate(integrators(leader={"pinned": 0}), "sliding")
+    assert not any("leaves open" in note for note in led.notes)
 
 
 @pytest.mark.parametrize(

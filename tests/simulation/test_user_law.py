@@ -95,7 +95,8 @@ def compare(table, law=LAW, held=False):
     for found, expected in ((run.x, x[:, :-1]), (run.z, z[:, :-1]), (run.q, q)):
         np.testing.assert_allclose(found, expected, atol=1e-4 * np.abs(expected).max())
     assert not run.certified
-    assert "No certificate covers a law of your own." in run.notes
+    reason = "No theorem covers this input" if run.loop.held else "covers a law of your own"
+    assert reason in run.notes[0]
     return run
 
 
