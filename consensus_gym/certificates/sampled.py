@@ -72,7 +72,8 @@ class SampledProof(Proof):
         self.notes = self._notes(target)
 
     def _notes(self, target: float) -> tuple[str, ...]:
-        scenario, notes = self.scenario, []
+        scenario = self.scenario
+        notes: list[str] = []
         if self.design.cancel:
             notes.append(detail("This assumes that each agent measures its own state exactly."))
         if isinstance(scenario.plant, AgentPlants) and scenario.plant.split.matched.any():

@@ -75,7 +75,8 @@ class Echo:
         columns = loop.entering(loop.data.step[1]).reshape(m, -1, 1) / fade
         self.drawn, self.links = Source(columns, np.repeat(spread, p)), loop.links / fade
         self.by_gain, self.by_old_gain = self._sums(self.drawn)
-        self.by_loss, self.by_old_loss = np.zeros((period, count, count - self.inputs)), 0.0
+        self.by_loss = np.zeros((period, count, count - self.inputs))
+        self.by_old_loss = np.zeros((period, count))
         self.at_once = self.variance * loop.heard**2
         if self.variance:
             for part in self.response.impulses(loop.rows, self.links, self.lags):

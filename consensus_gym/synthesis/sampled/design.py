@@ -78,7 +78,7 @@ def sampled_design(scenario: Scenario) -> SampledDesign:
         limit=limit,
         Phi=Phi,
         G=G,
-        L=np.linalg.pinv(G),
+        L=frozen(np.linalg.pinv(G)),
         offsets=h if scenario.leader else h - h.mean(axis=0),
     )
     return _DESIGNS[scenario]

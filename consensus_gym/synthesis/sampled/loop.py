@@ -135,7 +135,7 @@ class LoopData:
     def step(self) -> tuple[Array, Array, Array]:
         """Φ, G and L."""
         Phi, G = held_step(self.A, self.B, self.dt)
-        return Phi, G, np.linalg.pinv(G)
+        return Phi, G, np.asarray(np.linalg.pinv(G), float)
 
     @cached_property
     def reach(self) -> tuple[Array, Array]:
@@ -182,7 +182,7 @@ class LinearLoop:
         by_graph = []
         for weights, H in zip(data.weights, data.couplings, strict=True):
             heard = np.kron(nodes[hearer].T * weights[hearer, speaker], np.eye(p))
-            up = heard.any(axis=0)[:, None]
+            up = np.repeat(weights[hearer, speaker] > 0, p)[:, None]
             news = up * (difference - memory if data.keep else difference)
             b = (1 - data.loss) * np.kron(H, np.eye(p)) @ oldest - cancel * self.felt
             A, links = free, U @ heard

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -166,7 +166,7 @@ class GainSearch:
         weights = np.zeros((1, 3, 4))
         weights[..., -1] = np.geomspace(self.modes[0], self.modes[-1], 3)
         sizes = ("spread", "force", "drift", "upsilon", "drift_upsilon")
-        few = {key: np.full(3, getattr(data, key).max()) for key in sizes}
+        few: dict[str, Any] = {key: np.full(3, getattr(data, key).max()) for key in sizes}
         few["g"] = np.quantile(data.g, [0, 0.5, 1])
         lone = replace(data, weights=weights, loss=0.0, keep=False, **few)
         small = GainSearch(lone, self.target, self.band, self.cancel)
