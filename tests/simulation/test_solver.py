@@ -126,7 +126,7 @@ def test_a_wave_whose_period_divides_dt_is_not_aliased():
 @pytest.mark.parametrize("policy", ["static", "open-loop"])
 def test_too_much_work_is_an_error_that_names_the_remedy(policy):
     fast = {"kind": "sine", "amplitude": [1.0, -1.0], "frequency": 1e5}
-    table = integrators(uncertainty=[fast], solver={"budget": 1000})
+    table = integrators(uncertainty=[fast], solver={"budget": 1000, "max_step": 1e-5})
     with pytest.raises(cg.SimulationError, match=r"cannot resolve.*t = .*solver\.budget"):
         cg.simulate(table, policy)
 
@@ -148,7 +148,7 @@ def test_a_hopelessly_stiff_loop_is_solved_or_refused_but_never_wrong():
 
 def test_an_environment_recovers_from_a_failure_at_the_next_reset():
     fast = {"kind": "sine", "amplitude": 1.0, "frequency": 1e5}
-    table = integrators(uncertainty=[fast], solver={"budget": 1000})
+    table = integrators(uncertainty=[fast], solver={"budget": 1000, "max_step": 1e-5})
     env = gym.make("consensus_gym/Custom-v0", scenario=table).unwrapped
     first, _ = env.reset(seed=0)
     with pytest.raises(cg.SimulationError):

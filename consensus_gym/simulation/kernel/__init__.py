@@ -4,6 +4,8 @@
                     ↘ sensing (observations)                ↓                   ↘ laws, user_law
                                                   low_rank, user_newton
 
+Held linear agents skip the solver: by `exact` for a short dt, and `exponential` for a long one.
+
 Sizes are known only at run time, so one compilation serves every scenario. The arrays put
 agents and episodes on their last axis, which lets the loops use vector instructions anyway.
 """

@@ -143,7 +143,7 @@ def _add_costs(sim: Block, matrices: Matrix) -> bool:
             _times(overlaps[g], means[other], matrices[_pair(sim, other, g)], 1.0, other == 0)
         shared += _dot(means[g], overlaps[g])
     for i in range(sim.agents):
-        g, y = np.int64(sim.group_of[i]), sim.apart[i]
+        g, y = int(sim.group_of[i]), sim.apart[i]
         _times(sim.product, y, matrices[_pair(sim, g, g)], 1.0, True)
         cost = _dot(y, sim.product) + (shared - 2 * _dot(y, overlaps[g]) if crossed else 0.0)
         sim.trial[sim.state_rows + ERROR, i] += larger(cost, 0.0)
