@@ -60,7 +60,9 @@ def test_it_shows_progress(monkeypatch, caplog):
 
 def test_a_large_ring_is_designed_through_its_modes():
     task = cg.load_scenario("MassSpring-v0").replace(graph=cg.Graph.generate("ring", 16))
-    proof = cg.certify(task.replace(target=400.0, action_limit=80.0, sampled={"band": 2.5}), SHIELD)
+    proof = cg.certify(
+        task.replace(target=400.0, action_limit=80.0, sampled={"force": 5.0}), SHIELD
+    )
     assert 0.7 * 400 <= proof.guaranteed <= 400
     assert proof.settled_input[0] <= 80
 
