@@ -74,6 +74,12 @@ class SampledProof(Proof):
     def _notes(self, target: float) -> tuple[str, ...]:
         scenario = self.scenario
         notes: list[str] = []
+        if (self._ceiling > self.bound.data.force * (1 + 1e-9)).any():
+            text = (
+                f"The scenario's own forces can pass {self.force:.3g}. A run's bound allows for "
+                "those that it meets, and sampled.force states another."
+            )
+            notes.append(detail(text))
         if self.design.cancel:
             notes.append(detail("This assumes that each agent measures its own state exactly."))
         if isinstance(scenario.plant, AgentPlants) and scenario.plant.split.matched.any():
