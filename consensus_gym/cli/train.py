@@ -21,7 +21,11 @@ def command(
     ] = None,
     control: Annotated[
         str | None,
-        _option("MODE", "direct, shielded, shielded-budget, residual-static or residual-adaptive."),
+        _option(
+            "MODE",
+            "direct, shielded-sampled, shielded, shielded-budget, residual-static or "
+            "residual-adaptive.",
+        ),
     ] = None,
     observation: Annotated[str | None, _option("KIND", "local (the default) or full.")] = None,
     shared: Annotated[

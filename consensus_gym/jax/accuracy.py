@@ -6,18 +6,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from consensus_gym.errors import ScenarioError
+from consensus_gym.jax.motion import runge_kutta, simpson
 from consensus_gym.scenario.model import Scenario
+from consensus_gym.values import Array
 
 MOST_SUBSTEPS = 1000
 ERROR = 1e-4  # relative, over an episode
 _SMOOTH, _KINKED = 0.25, 0.05  # the most of rate × substep; a kink costs Runge–Kutta its order
+_PLENTY = 32  # substeps, with which the cost of no plant needs checking
 
 
 def substeps_for(scenario: Scenario) -> int:
     """The Runge–Kutta steps in one dt, for any values that an episode can draw."""
     _check_terms(scenario)
     _check_precision(scenario)
-    rate, kinked, needs = _fastest_rate(scenario), False, [1 / scenario.dt]
+    jacobian, kinked, needs = _largest_jacobian(scenario), False, [1 / scenario.dt]
+    rate = float(np.abs(np.linalg.eigvals(jacobian)).max())  # The states' units do not change it.
     for channel in scenario.channels.values():
         for term, ranges in channel.terms:
             kinked |= term.kind in ("saturation", "deadzone")
@@ -35,19 +39,38 @@ def substeps_for(scenario: Scenario) -> int:
             f"needs {substeps:,} of them, above the limit of {MOST_SUBSTEPS:,}. Lower dt, or use "
             "the Gymnasium environment, whose solver adapts."
         )
+    # A chain of integrators has no rate, and yet its cost is a polynomial of high degree.
+    while substeps < _PLENTY:
+        coarse, fine = (_step_costs(scenario, jacobian, k * substeps) for k in (1, 2))
+        if np.all(np.abs(coarse - fine) <= ERROR * fine):
+            break
+        substeps += 1 + substeps // 4
     return substeps
 
 
-def _fastest_rate(scenario: Scenario) -> float:
-    """A bound on the eigenvalues of any node's Jacobian. The states' units do not change it."""
-    jacobian = np.abs(scenario.plant.A)
-    if scenario.unmatched is not None:
-        jacobian = jacobian + np.abs(scenario.unmatched[0]).max(axis=0)
-    for channel in scenario.channels.values():
+def _largest_jacobian(scenario: Scenario) -> Array:
+    """A bound on each entry of any node's ∂x'/∂x, shape (n, n)."""
+    A, B = np.abs(scenario.plant.A), np.abs(scenario.plant.B)
+    own_A, own_B = (np.abs(own).max(axis=0) for own in scenario.unmatched or np.zeros((2, 1)))
+    enters = {"uncertainty": B + own_B, "disturbance": np.eye(len(A)), "leader.input": B}
+    jacobian: Array = A + own_A
+    for name, channel in scenario.channels.items():
         for _, ranges in channel.terms:
             if "gain" in ranges:
-                jacobian = jacobian + np.abs(scenario.plant.B) @ ranges["gain"].largest.max(axis=0)
-    return float(np.abs(np.linalg.eigvals(jacobian)).max())
+                jacobian = jacobian + enters[name] @ ranges["gain"].largest.max(axis=0)
+    return jacobian
+
+
+def _step_costs(scenario: Scenario, jacobian: Array, substeps: int) -> Array:
+    """∫ ‖x‖² over one dt: from each unit state, and from rest under each unit input."""
+    n, h = len(jacobian), scenario.dt / substeps
+    disturbed = np.eye(n, n * bool(scenario.disturbance))
+    pushes = np.hstack([np.zeros((n, n)), scenario.plant.B, disturbed])
+    x, costs = np.eye(*pushes.shape), np.zeros(pushes.shape[1])
+    for _ in range(substeps):
+        start, (middle, x) = x, runge_kutta(lambda x, _: jacobian @ x + pushes, x, h)
+        costs += simpson(start**2, middle**2, x**2, h).sum(axis=0)
+    return costs
 
 
 def _check_terms(scenario: Scenario) -> None:

@@ -1,7 +1,7 @@
-"""The task under direct control, as pure functions."""
+"""The task as pure functions."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,46 +13,23 @@ from jax.typing import ArrayLike
 from consensus_gym.errors import UsageError, unknown
 from consensus_gym.jax.accuracy import substeps_for
 from consensus_gym.jax.motion import Drawn, hold, own_terms, squared_errors
-from consensus_gym.jax.network import Network
+from consensus_gym.jax.network import LinkTable
+from consensus_gym.jax.shield import SampledShield
+from consensus_gym.jax.state import State
+from consensus_gym.jax.vectors import Vectors, total
 from consensus_gym.scenario.file import ScenarioLike, load_scenario
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.simulation.observation import observation_spec
 
-Transition = tuple[Array, "State", Array, Array, dict[str, Array]]
-
-
-class State(NamedTuple):
-    """An episode at one instant. It is a pytree, and `_replace` gives a changed copy.
-
-    Attributes:
-        time: the steps taken so far.
-        x: the agents' states and then the leader's, shape (nodes, n).
-        drawn: what the episode drew, by the names of `Scenario.ranges`. A fresh random graph is
-            "adjacency", shape (N, N).
-        earlier: x in each step of the links' delay, the oldest first.
-        lost, noise: what befalls this step's message on each link; None without that fault.
-
-    Examples:
-        >>> import jax
-        >>> from consensus_gym.jax import make
-        >>> _, state = make("Platoon-v0").reset(jax.random.key(0))
-        >>> state.x.shape, state.drawn["leader.input[0].start"].shape
-        ((6, 3), (1,))
-    """
-
-    time: Array
-    x: Array
-    drawn: dict[str, Array]
-    earlier: Array
-    lost: Array | None
-    noise: Array | None
+Transition = tuple[Array, State, Array, Array, dict[str, Array]]
+CONTROLS = {"direct": False, "shielded-sampled": True}  # whether each has the sampled shield
 
 
 class Env:
     """A scenario's task as pure functions, which `jit`, `vmap` and `grad` go through.
 
-    `make` gives one. Observation, action and reward are the Gymnasium environment's under
-    control="direct".
+    `make` gives one. Observation, action and reward are the Gymnasium environment's in the
+    same control mode.
 
     Attributes:
         scenario: the task.
@@ -66,15 +43,25 @@ class Env:
         (24, 6, 1)
     """
 
-    def __init__(self, scenario: Scenario, observation: str = "local") -> None:
+    def __init__(
+        self, scenario: Scenario, observation: str = "local", control: str = "direct"
+    ) -> None:
+        scenario.check_control(control)
+        if control not in CONTROLS:
+            raise UsageError(
+                f"The control mode {control!r} acts in continuous time, which JAX's fixed steps "
+                "cannot follow. Choose 'direct' or 'shielded-sampled', or use the Gymnasium "
+                "environment."
+            )
         self.scenario: Scenario = scenario
         self.substeps: int = substeps_for(scenario)
-        self.spec, self.network = observation_spec(scenario, observation), Network(scenario)
+        self.spec, self.network = observation_spec(scenario, observation), LinkTable(scenario)
+        self.shield = SampledShield(self.network) if CONTROLS[control] else None
         self.observation_size: int = scenario.agents * self.spec.size
         self.action_size: int = scenario.agents * scenario.plant.p
 
     @partial(jax.jit, static_argnums=0)
-    def reset(self, key: Array, *, drawn: Drawn | None = None) -> tuple[Array, State]:
+    def reset(self, key: Array, drawn: Drawn | None = None) -> tuple[Array, State]:
         """Begin an episode.
 
         Args:
@@ -109,7 +96,9 @@ class Env:
         x = jnp.concatenate([values[k] for k in ("initial", "leader.state") if k in values])
         # Until the first delay has passed, agents hear the initial states.
         earlier = jnp.broadcast_to(x, (scenario.delay_steps, *x.shape))
-        state = State(jnp.zeros((), int), x, values, earlier, *self.network.draw_faults(fault_key))
+        faults, memory = self.network.draw_faults(fault_key), self.network.first_memory()
+        shield = None if self.shield is None else self.shield.first()
+        state = State(jnp.zeros((), int), x, values, earlier, *faults, memory, shield)
         return self.observe(state).ravel(), state
 
     @partial(jax.jit, static_argnums=0)
@@ -160,44 +149,50 @@ class Env:
             >>> int(env.step_env(key, env.reset(key)[1], np.zeros(6))[1].time)
             1
         """
+        return self.step_until(key, state, action, self.scenario.steps)
+
+    def step_until(self, key: Array, state: State, action: ArrayLike, steps: Any) -> Transition:
+        """`step_env` in an episode of so many steps."""
         scenario, dt = self.scenario, self.scenario.dt
         action = _shaped(action, (self.action_size,), "The action").reshape(scenario.agents, -1)
-        u, gains = jnp.clip(action, -1.0, 1.0) * scenario.action_limits, state.drawn["input_gain"]
-        terms, h = own_terms(scenario, state.drawn), dt / self.substeps
+        u = self.applied(state, jnp.clip(action, -1.0, 1.0) * scenario.action_limits)
+        terms, gains = own_terms(scenario, state.drawn), state.drawn["input_gain"]
+        h = dt / self.substeps
         x, costs = hold(scenario, terms, state.x, u, gains, state.time * dt, h, self.substeps)
 
-        left, state = (scenario.steps - state.time) * dt, self.moved(key, state, x)
+        left, state = jnp.maximum(steps - state.time, 1) * dt, self.moved(key, state, x, u)
         diverged = self.diverged(state)
         # Diverging costs the error at the limit and the largest action, for the time that was left.
         effort = scenario.effort_weight * np.sum(scenario.action_limits**2)
         costs += jnp.where(diverged, left * (self._error_limit(state) + effort) / len(costs), 0.0)
 
-        timed_out = (state.time >= scenario.steps) & ~diverged
-        info = {"terminated": diverged, "truncated": timed_out, "rewards": -costs}
-        info |= {"cost": costs.sum(), "squared_error": squared_errors(scenario, x).sum()}
-        return self.observe(state).ravel(), state, -costs.sum(), diverged | timed_out, info
+        timed_out, cost = (state.time >= steps) & ~diverged, total(costs)
+        info = {"terminated": diverged, "truncated": timed_out, "rewards": -costs, "cost": cost}
+        info["squared_error"] = total(squared_errors(scenario, Vectors.of(x)))
+        return self.observe(state).ravel(), state, -cost, diverged | timed_out, info
 
-    def moved(self, key: Array, state: State, x: Array) -> State:
-        """The state one step on, where the nodes are at x."""
+    def applied(self, state: State, v: Array) -> Array:
+        """The input that acts when a policy asks for v, (N, p)."""
+        return v if self.shield is None else self.shield.applied(state, v)
+
+    def moved(self, key: Array, state: State, x: Array, u: Array) -> State:
+        """The state one step on, where the inputs u have brought the nodes to x."""
         earlier = jnp.concatenate([state.earlier, state.x[None]])[1:]
-        return State(state.time + 1, x, state.drawn, earlier, *self.network.draw_faults(key))
+        memory = self.network.listen(state, self.scenario.links.stamped, state.memory).memory
+        shield = None if self.shield is None else self.shield.after(state, x, u)
+        faults = self.network.draw_faults(key)
+        return State(state.time + 1, x, state.drawn, earlier, *faults, memory, shield)
 
     def observe(self, state: State) -> Array:
-        """Each agent's observation, in rows. Its own part is current; a neighbour's may be late."""
-        weights = self.network.weights(state.drawn, state.time)
-        gaps = self.network.gaps(state.x, state.earlier[0] if len(state.earlier) else state.x)
-        if state.lost is not None:
-            weights = jnp.where(state.lost, 0.0, weights)
-        if state.noise is not None:
-            gaps -= state.noise
-        return self.network.observe(self.spec, state.drawn, state.x, weights, gaps)
+        """Each agent's observation, in rows."""
+        return self.network.observe(self.spec, state)
 
     def diverged(self, state: State) -> Array:
         """Whether an agent's error has passed its limit, or a state has run off or is NaN."""
-        scale = self.scenario.scale
-        furthest = max(1e9 * scale, 1e3 * (self.scenario.divergence_limit or 0.0))
-        near = jnp.abs(state.x).max() <= min(furthest, _largest(state))
-        return ~(near & (squared_errors(self.scenario, state.x).max() <= self._error_limit(state)))
+        scenario, x = self.scenario, Vectors.of(state.x)
+        furthest = max(1e9 * scenario.scale, 1e3 * (scenario.divergence_limit or 0.0))
+        near = x.largest() <= min(furthest, _largest(state))
+        return ~(near.all() & (squared_errors(scenario, x) <= self._error_limit(state)).all())
 
     def _error_limit(self, state: State) -> Array | float:
         """On ‖err_i‖². By default it grows with initial states that were given."""
@@ -221,13 +216,14 @@ def _shaped(value: ArrayLike, shape: tuple[int, ...], name: str) -> Array:
     return array
 
 
-def make(scenario: ScenarioLike, *, observation: str = "local") -> Env:
-    """A scenario's task under direct control, as pure JAX functions.
+def make(scenario: ScenarioLike, *, observation: str = "local", control: str | None = None) -> Env:
+    """A scenario's task as pure JAX functions.
 
     Args:
         scenario: a preset's name, a path or a `Scenario`, whose terms hold no Python function.
-            Its `control` is not read: the action is the whole input.
         observation: "local", "full" or "links".
+        control: "direct" or "shielded-sampled". By default it is the scenario's if that is one
+            of these, and otherwise "direct".
 
     Returns:
         An environment with `reset(key)` and `step(key, state, action)`.
@@ -235,6 +231,7 @@ def make(scenario: ScenarioLike, *, observation: str = "local") -> Env:
     Raises:
         ScenarioError: A term is a Python function, the plant is too fast for fixed steps, or the
             states are too far from the origin for JAX's precision.
+        UsageError: `control` names a mode that acts in continuous time.
 
     Examples:
         >>> import jax
@@ -245,4 +242,6 @@ def make(scenario: ScenarioLike, *, observation: str = "local") -> Env:
         >>> obs.shape, bool(done)
         ((24,), False)
     """
-    return Env(load_scenario(scenario), observation)
+    scenario = load_scenario(scenario)
+    usual = scenario.control if scenario.control in CONTROLS else "direct"
+    return Env(scenario, observation, usual if control is None else control)

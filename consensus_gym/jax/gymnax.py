@@ -7,7 +7,7 @@ import numpy as np
 from gymnax.environments import environment, spaces
 from jax import Array
 
-from consensus_gym.jax.env import Env, State
+from consensus_gym.jax import Env, State
 from consensus_gym.simulation.observation import OBSERVATION_LIMIT
 
 
@@ -27,7 +27,8 @@ class GymnaxEnv(environment.Environment):
         return self.env.reset(key)
 
     def step_env(self, key: Array, state: State, action: Any, params: Any) -> tuple[Any, ...]:
-        observation, state, reward, _, info = self.env.step_env(key, state, action)
+        steps = (self.default_params if params is None else params).max_steps_in_episode
+        observation, state, reward, _, info = self.env.step_until(key, state, action, steps)
         observation, state = self._apply_transition_gradient_policy(observation, state)
         return observation, state, reward, info["terminated"], info
 

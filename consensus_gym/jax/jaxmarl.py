@@ -7,7 +7,7 @@ from jax import Array
 from jaxmarl.environments.multi_agent_env import MultiAgentEnv
 from jaxmarl.environments.spaces import Box
 
-from consensus_gym.jax.env import Env, State
+from consensus_gym.jax import Env, State
 from consensus_gym.simulation.observation import OBSERVATION_LIMIT
 
 

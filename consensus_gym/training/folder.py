@@ -1,4 +1,4 @@
-"""A training run's folder: who may write to it, and its checkpoint."""
+"""A training run's folder: who may write to it, its checkpoint, and its learning curve."""
 
 import re
 import warnings
@@ -8,13 +8,15 @@ from pathlib import Path
 from typing import Any
 
 from consensus_gym.errors import UsageError
-from consensus_gym.files import sole_writer
+from consensus_gym.files import sole_writer, write_text
 from consensus_gym.policies.archive import Arrays, damaged, read_archive, write_archive
+from consensus_gym.policies.saved import Saved
 from consensus_gym.scenario.model import Scenario
-from consensus_gym.training.fingerprint import fingerprint, outline
-from consensus_gym.training.settings import Settings, settle
+from consensus_gym.training.fingerprint import matches, outline
+from consensus_gym.training.settings import ALGORITHMS, Settings, settle
 
 CHECKPOINT_FILE, KIND = "checkpoint.npz", "training checkpoint"
+_COLUMNS = ("steps", "cost", "within_target")
 
 
 def default_folder(scenario: Scenario, settings: Settings) -> Path:
@@ -70,7 +72,7 @@ def read_checkpoint(
             "holds a function. Make sure that nothing else in the scenario has changed.",
             stacklevel=1,
         )
-    elif record["scenario"] != fingerprint(scenario):
+    elif not matches(record["scenario"], scenario):
         raise UsageError(
             f"The run in {folder} was on another scenario, or this one has changed since. Give "
             "that scenario; or start a new run, with this run's folder as its warm start."
@@ -84,3 +86,47 @@ def read_checkpoint(
                 "its settings, except that steps may grow. Leave this one out, or start a new run."
             )
     return settings, record["progress"], arrays
+
+
+def write_curve(saved: Saved, path: Path) -> None:
+    """Write the learning curve as .csv or .png. The policy holds it too, so failing only warns."""
+    try:
+        (_list_curve if path.suffix == ".csv" else _draw_curve)(saved, path)
+    except UsageError as error:
+        warnings.warn(
+            f"{path} cannot be replaced: {getattr(error.__cause__, 'strerror', error)}. The run is "
+            "not affected. If another program has the file open, close it there. --resume "
+            "(resume=True) writes it again, even after the run has ended.",
+            stacklevel=1,
+        )
+
+
+def _list_curve(saved: Saved, path: Path) -> None:
+    rows = [_COLUMNS, *([point[key] for key in _COLUMNS] for point in saved.metadata["curve"])]
+    write_text(path, "".join(",".join(map(str, row)) + "\n" for row in rows))
+
+
+def _draw_curve(saved: Saved, path: Path) -> None:
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import EngFormatter, LogFormatter
+
+    from consensus_gym.pictures.style import BLUE, GREY, LITERAL, RED, save_figure, shorten, tidy
+
+    facts: dict[str, Any] = saved.metadata
+    (steps, costs), algorithm = saved.curve, ALGORITHMS[facts["algorithm"]]
+    figure = Figure(figsize=(6.4, 4.0), layout="constrained")
+    axes = figure.subplots()
+    axes.plot(steps, costs, color=BLUE, marker=".")
+    start = "warm start alone" if facts["warm_start"] else "untrained"
+    axes.axhline(costs[0], color=GREY, linestyle="--", label=f"{start}: {costs[0]:.4g}")
+    kept = facts["validation_cost"]
+    axes.plot(facts["steps"], kept, "o", color=RED, label=f"the policy kept: {kept:.4g}")
+    if 0 < 5 * min(costs) < max(costs):
+        axes.set_yscale("log")
+        axes.yaxis.set_major_formatter(LogFormatter())
+    axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+    axes.set(xlabel="agent steps", ylabel="mean cost of the validation episodes")
+    axes.set_title(f"{algorithm} on {shorten(facts['scenario'], 40)}", **LITERAL)
+    figure.legend(loc="outside lower center", ncols=2, frameon=False)
+    tidy(axes)
+    save_figure(figure, path)

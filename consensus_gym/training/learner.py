@@ -11,11 +11,8 @@ from consensus_gym.training.episodes import Episodes
 from consensus_gym.values import Array
 
 OVERFLOWED = "The learner's weights overflowed. Start a run with a lower learning_rate."
-FITS, FIT_SIZE, FIT_RATE = (
-    200,
-    512,
-    2e-2,
-)  # the updates of `Learner.fit`, their rows, and Adam's rate
+# The updates of `Learner.fit`, their rows, and Adam's rate.
+FITS, FIT_SIZE, FIT_RATE = 200, 512, 2e-2
 
 
 class Learner(ABC):

@@ -9,8 +9,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from consensus_gym.policies.features import compress
-from consensus_gym.training.episodes import Episodes, Scales
-from consensus_gym.training.reward import team_rewards
+from consensus_gym.training.episodes import Episodes, Scales, team_rewards
 
 WORST_REWARD = 10.0  # in the unit of `Scales.reward`, in which a typical return is near 1
 

@@ -18,10 +18,9 @@ from consensus_gym.errors import UsageError
 from consensus_gym.policies.archive import Arrays
 from consensus_gym.policies.features import Features
 from consensus_gym.policies.saved import Layers
-from consensus_gym.training.episodes import Episodes, Scales
+from consensus_gym.training.episodes import Episodes, Scales, measure, sample
 from consensus_gym.training.learner import FIT_RATE, FIT_SIZE, FITS, OVERFLOWED, Learner
 from consensus_gym.training.sb3_env import TrainingEnv
-from consensus_gym.training.start import measure, sample
 from consensus_gym.values import Array, check_keys
 
 CRITIC = [32, 32]

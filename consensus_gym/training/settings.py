@@ -14,6 +14,7 @@ from consensus_gym.protocols.budget import BUDGET
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.readers.text import read_toml
 from consensus_gym.scenario.model import Scenario
+from consensus_gym.stored import check_format
 from consensus_gym.synthesis.constants import constants_of
 from consensus_gym.values import check_keys, number, whole_number
 
@@ -96,12 +97,7 @@ def read_recipe(path: PathLike) -> dict[str, Any]:
     check_keys(table, str(path), ["format", *NAMES])
     if not table:
         raise UsageError(f"{path} is empty. Write the settings in it, or give no recipe.")
-    version = whole_number(table.pop("format", RECIPE_FORMAT), f"In {path}, format", 1)
-    if version != RECIPE_FORMAT:
-        raise UsageError(
-            f"{path} has format {version!r}, and this version reads format {RECIPE_FORMAT}. "
-            "Upgrade consensus-gym."
-        )
+    check_format(table.pop("format", RECIPE_FORMAT), RECIPE_FORMAT, str(path))
     return table
 
 
@@ -151,14 +147,14 @@ def _check_together(scenario: Scenario, settings: Settings, loop: ClosedLoop) ->
         )
     if gradient and loop.residual_of is not None:
         raise UsageError(
-            f"Gradients do not pass through control={loop.control!r}. Choose the control 'direct', "
-            "'shielded' or 'shielded-budget', or the algorithm 'ppo'."
+            f"Gradients do not pass through control={loop.control!r}. Choose the control 'direct' "
+            "or a shield, such as 'shielded-sampled'; or the algorithm 'ppo'."
         )
     if settings.credit is not None and loop.guard != BUDGET:
         raise UsageError(f"credit needs control={BUDGET.name!r}. Choose that, or leave it out.")
     if settings.correction_weight and not loop.shielded:
         raise UsageError(
-            f"correction_weight needs a shield. Choose control={BUDGET.name!r}, or leave it out."
+            "correction_weight needs a shield. Choose control='shielded-sampled', or leave it out."
         )
     if settings.batch_steps(scenario) > MOST_BATCH:
         raise UsageError(

@@ -11,7 +11,7 @@ from consensus_gym.policies.archive import damaged
 from consensus_gym.policies.saved import POLICY_FILE, SavedPolicy, read_saved
 from consensus_gym.scenario.file import ScenarioLike, load_scenario
 from consensus_gym.scenario.model import Scenario
-from consensus_gym.training import curve, folder
+from consensus_gym.training import folder
 from consensus_gym.training.fingerprint import fingerprint
 from consensus_gym.training.imitation import teacher_for
 from consensus_gym.training.settings import read_recipe, settle
@@ -101,7 +101,7 @@ def _run(
             saved_at = _save(trainer, path, digest)
         if progress is not None:
             progress(trainer.done / trainer.batches)
-    curve.write_figure(trainer.best(), path / "curve.png")
+    folder.write_curve(trainer.best(), path / "curve.png")
 
 
 def _save(trainer: Trainer, path: Path, digest: str) -> float:
@@ -109,5 +109,5 @@ def _save(trainer: Trainer, path: Path, digest: str) -> float:
     folder.write_checkpoint(path, digest, trainer.settings, *trainer.state())
     best = trainer.best()
     best.write(path / POLICY_FILE)
-    curve.write_table(best, path / "curve.csv")
+    folder.write_curve(best, path / "curve.csv")
     return time.monotonic()

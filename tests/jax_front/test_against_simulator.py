@@ -38,32 +38,124 @@ def with_faults(env, state, simulator):
     return state
 
 
-def compare(scenario, observation="local", steer=True):
-    """Play one episode in both, and return the simulator and the last info."""
-    env = make(scenario, observation=observation)
-    simulator = Simulator(scenario, 1, ClosedLoop.of(scenario, "direct", observation))
+def compare(scenario, observation="local", steer=True, control="direct"):
+    """Play one episode in both, and return the simulator and the last info.
+
+    The actions are noise, plus the static protocol's if `steer`; or zero if `steer` is None.
+    """
+    env = make(scenario, observation=observation, control=control)
+    simulator = Simulator(scenario, 1, ClosedLoop.of(scenario, control, observation))
     simulator.reset(0, 3, 0)
     drawn = {name: value[0] for name, value in simulator.drawn().items()}
     if env.network.random:
         drawn["adjacency"] = simulator.graph().adjacency.toarray()
-    _, state = env.reset(KEY, drawn=drawn)
-    policy, memory = cg.make_policy("static", scenario), None
-    observe, noise = jax.jit(env.observe), np.random.default_rng(0)
+    _, state = env.reset(KEY, drawn)
+    policy, memory = cg.make_policy("static", scenario) if steer else None, None
+    noise, shape = np.random.default_rng(0), simulator.actions[0].shape
+    both = jax.jit(lambda state, action: (env.observe(state), env.step_env(KEY, state, action)))
     while simulator.status[0] == RUNNING:
-        seen = simulator.observations[0]
-        ours = observe(with_faults(env, state, simulator))
-        assert np.asarray(ours) == pytest.approx(seen, rel=1e-3, abs=1e-3)
-        action, memory = policy.predict(seen[:, : policy.features], memory)
-        action = steer * (action + noise.normal(0, 0.2, action.shape))
+        seen, action = simulator.observations[0].copy(), np.zeros(shape)
+        if steer:
+            action, memory = policy.predict(seen[:, : policy.features], memory)
+        if steer is not None:
+            action = action + noise.normal(0, 0.2 if steer else 0.7, shape)
+        ours, (_, state, reward, done, info) = both(
+            with_faults(env, state, simulator), action.ravel()
+        )
         simulator.actions[0] = action
         simulator.step()
-        _, state, reward, done, info = env.step_env(KEY, state, action.ravel())
-        assert np.asarray(state.x) == pytest.approx(simulator.node_states[0], rel=1e-3, abs=1e-3)
+        size = 1.0 if steer else max(1.0, np.abs(simulator.node_states[0]).max())
+        assert np.allclose(ours, seen, rtol=1e-3, atol=1e-3 * size)
+        assert np.allclose(state.x, simulator.node_states[0], rtol=1e-3, atol=1e-3 * size)
         expected, shares = simulator.outcomes["reward"][0], simulator.rewards[0]
         assert float(reward) == pytest.approx(expected, rel=1e-3)
-        assert np.asarray(info["rewards"]) == pytest.approx(shares, abs=-1e-3 * expected)
+        assert np.allclose(info["rewards"], shares, rtol=0, atol=-1e-3 * expected)
         assert bool(done) == (simulator.status[0] != RUNNING)
     return simulator, info
+
+
+def random_scenario(seed):
+    """Each feature with even chances, dt from 1 ms to 3 s, and B from 1e-3 to 1e3."""
+    rng = np.random.default_rng(seed)
+
+    def coin():
+        return bool(rng.integers(2))
+
+    def about(size, *shape):
+        low = size * rng.uniform(-1, 1, shape)
+        return cg.Uniform(low, low + size * rng.uniform(0, 0.5, shape))
+
+    def terms(size, rows, strength, bounded=False):
+        """Some kinds of term. `strength` is what moves a state by 1 in a step."""
+        gain = strength * rng.uniform(0.02, 0.3) / n
+        kinds = [
+            cg.Saturation(about(gain, size, n)),
+            cg.Constant(about(strength / 3, rows, size)),
+            cg.Sine(about(strength, rows, size), cg.Uniform(0.1 / dt, 3 / dt), about(3, rows)),
+            cg.Pulse(about(strength, rows, size), *(dt * rng.uniform([1.5, 0.1, 0], [6, 1.4, 3]))),
+            cg.Linear(about(gain, size, n)),
+            cg.Deadzone(about(gain, size, n)),
+        ]
+        return [term for term in kinds[: 4 if bounded else 6] if rng.random() < 0.3]
+
+    def graph():
+        weights = np.roll(np.eye(N), 1, axis=1) + (rng.random((N, N)) < 1 / N) * (1 - np.eye(N))
+        weights *= rng.uniform(0.5, 1.5, (N, N))
+        directed = coin()
+        both_ways = (weights + weights.T) / 2
+        return cg.Graph.from_adjacency(weights if directed else both_ways, directed=directed)
+
+    (n, p), N = [(1, 1), (2, 1), (3, 2), (4, 1), (7, 2), (7, 7)][seed % 6], rng.choice([3, 5, 35])
+    dt, b = float(f"{10 ** rng.uniform(-3, 0.5):.1g}"), 10 ** rng.uniform(-3, 3)
+    A = np.eye(n, k=1) * min(1.0, 0.5 / dt) if coin() else np.eye(n, k=1) * 0.3 / dt
+    A += coin() * (rng.uniform(-1, 1, (n, n)) / n - 0.7 * np.eye(n)) * rng.uniform(0, 2) / dt
+    B, push = b * (np.eye(n)[:, n - p :] + coin() * rng.uniform(-0.2, 0.2, (n, p))), 1 / (b * dt)
+    unequal = [
+        (A - rng.uniform(0, 0.1 / dt) * np.eye(n), B * rng.uniform(0.8, 1.2, B.shape))
+        for _ in range(N)
+    ]
+    leader = {
+        "pinned": {0: rng.uniform(0.5, 2), 2: 1.0},
+        "state": about(1, n),
+        "input": terms(p, 1, push),
+    }
+    faults = {"loss": 0.4 * coin(), "delay": 2 * dt * coin(), "noise": 0.1 * coin()}
+    graphs = [
+        graph(),
+        cg.Switching([graph(), graph()], 3 * dt),
+        cg.RandomGraphs(N, probability=0.7 if N < 9 else 0.1),
+    ]
+    scenario = cg.Scenario(
+        plant=unequal if coin() else (A, B),
+        graph=graphs[rng.integers(3)],
+        initial=cg.Uniform(-2.0, 2.0),
+        uncertainty=terms(p, N, push),
+        disturbance=terms(n, N, 1 / dt, bounded=True),
+        leader=leader if (led := coin()) else None,
+        offsets=rng.uniform(-1, 1, (N, n)) if coin() else None,
+        links=faults | {"stamped": coin(), "keep": coin()},
+        sampled={
+            "gain": -0.1 * push * rng.random((p, n)),
+            "cancel": rng.random(),
+            "band": 0.1 * push,
+            "reserve": push * dt * rng.random(),
+        },
+        protocol={"gamma": 1.0} if led else {},
+        dt=dt,
+        duration=12 * dt,
+        action_limit=push * rng.uniform(0.5, 2, p),
+        input_limit=push * rng.uniform(0.3, 1, p) if coin() else None,
+        input_gain=cg.Uniform(0.7, 1.3) if coin() else None,
+        effort_weight=coin() * 0.01 / push**2,
+    )
+    control = "shielded-sampled" if coin() else "direct"
+    return scenario, ("local", "full", "links")[rng.integers(3)], control
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_random_scenarios(seed):
+    scenario, observation, control = random_scenario(seed)
+    compare(scenario, observation, steer=False, control=control)
 
 
 @pytest.mark.parametrize("preset", DIRECT)
@@ -100,7 +192,7 @@ def test_agents_with_plants_of_their_own():
 
 
 def test_unstable_circuits_diverge_in_the_same_step_at_the_same_cost():
-    simulator, info = compare(cg.load_scenario("Chua-v0"), steer=False)
+    simulator, info = compare(cg.load_scenario("Chua-v0"), steer=None)
     assert simulator.status[0] == DIVERGED
     assert info["terminated"]
     assert not info["truncated"]

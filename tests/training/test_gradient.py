@@ -21,7 +21,7 @@ jax = pytest.importorskip("jax")
 pytest.importorskip("optax")
 from consensus_gym.jax import make  # noqa: E402
 from consensus_gym.training.gradient import opponent, shield  # noqa: E402
-from consensus_gym.training.gradient.episode import Episode  # noqa: E402
+from consensus_gym.training.gradient.episode import EpisodeLoss  # noqa: E402
 
 KEY = jax.random.key(1)
 LEADER = cg.load_scenario("MassSpringLeader-v0").replace(duration=2.0)
@@ -33,10 +33,10 @@ def in_both(scenario, signals=None, **given):
     env, loop = make(scenario), resolve("ppo", scenario, settings.control)
     saved, episode = (
         loop.policy.saved,
-        Episode(env, settings, ClosedLoop.of(scenario, loop.control)),
+        EpisodeLoss(env, settings, ClosedLoop.of(scenario, loop.control)),
     )
     layers = [(weights.T, bias) for weights, bias in saved.layers]
-    loss = jax.jit(lambda: episode.loss(saved.features, layers, KEY, signals))()
+    loss = jax.jit(lambda: episode(saved.features, layers, KEY, signals))()
     drawn = env.reset(jax.random.split(KEY, 1 + scenario.steps)[0])[1].drawn
     adversary = signals and Adversary(scenario, settings.adversary)
     simulator = Simulator(scenario, 1, loop, adversary=adversary, record=True)

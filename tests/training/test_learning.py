@@ -5,9 +5,8 @@ import pytest
 
 import consensus_gym as cg
 from consensus_gym.policies.saved import SavedPolicy, read_saved
-from consensus_gym.training.episodes import Episodes
+from consensus_gym.training.episodes import Episodes, cost_to_go, team_rewards
 from consensus_gym.training.imitation import teacher_for
-from consensus_gym.training.reward import cost_to_go, team_rewards
 from consensus_gym.training.settings import VALIDATION_SEED, settle
 from consensus_gym.training.trainer import Trainer
 

@@ -17,11 +17,10 @@ from consensus_gym.jax import Env
 from consensus_gym.policies.archive import Arrays
 from consensus_gym.policies.features import Features
 from consensus_gym.policies.saved import Layers, Saved, network_output
-from consensus_gym.training.episodes import Episodes
-from consensus_gym.training.gradient.episode import Episode
+from consensus_gym.training.episodes import Episodes, Sample, measure, sample
+from consensus_gym.training.gradient.episode import EpisodeLoss
 from consensus_gym.training.gradient.opponent import climbed
 from consensus_gym.training.learner import FIT_RATE, FIT_SIZE, FITS, OVERFLOWED, Learner
-from consensus_gym.training.start import Sample, measure, sample
 from consensus_gym.values import Array
 
 WARM_UP = 0.03  # the share of a run over which the learning rate rises
@@ -60,13 +59,17 @@ class GradientLearner(Learner):
     def __init__(self, episodes: Episodes) -> None:
         super().__init__(episodes)
         settings, scenario = self.settings, episodes.scenario
-        self.episode = Episode(Env(scenario, settings.observation), settings, episodes.loop)
+        # A continuous shield has a stand-in, which the loss adds.
+        control = "direct" if episodes.loop.feedback else settings.control
+        self.loss = EpisodeLoss(
+            Env(scenario, settings.observation, control), settings, episodes.loop
+        )
         with self.seeded(0):
             self._played = played = sample(episodes, self.noise)
             self.features = measure(episodes, played).features
             self._whitening = whitening(self.features, played)
             self._weights = self._first_weights(scenario.plant.p)
-            opponent = self.episode.opponent
+            opponent = self.loss.opponent
             self._signals = opponent and opponent.first_signals(settings.networks, self._random)
         self._moments = _ADAM.init(self._weights)
         # These compile at their first call, by when `adopt` or `restore` has settled the features.
@@ -157,7 +160,7 @@ class GradientLearner(Learner):
         keys = jax.random.split(key, (2, self.settings.networks))
 
         def loss(weights: Any, signals: Any) -> Any:
-            losses = jax.vmap(partial(self.episode.loss, self.features, self._folded(weights)))
+            losses = jax.vmap(partial(self.loss, self.features, self._folded(weights)))
             total = losses(keys[0]).mean()
             if signals is not None:
                 total += losses(keys[1], signals).mean()
@@ -171,14 +174,14 @@ class GradientLearner(Learner):
         weights = jax.tree.map(lambda part, change: part - rate * change, weights, direction)
         # An overflow shows that the loop chatters, and the cure is a lower gain. Behind a shield
         # it may be only the stand-in that does.
-        if self.episode.shield is None:
+        if self.loss.shield is None:
             weights[-1] = tuple(jnp.where(finite, part, RETREAT * part) for part in weights[-1])
         sound = jnp.isfinite(optax.tree.norm(weights))
         return weights, moments, jax.tree.map(climbed, signals, ascent), sound
 
     def layers(self) -> Layers:
         folded = self._folded(jax.device_get(self._weights), np)
-        return tuple((np.float64(weights.T), np.float64(bias)) for weights, bias in folded)  # type: ignore[misc]
+        return tuple((np.array(w.T, float), np.array(bias, float)) for w, bias in folded)
 
     def state(self) -> Arrays:
         leaves = jax.tree.leaves((self._weights, self._moments, self._signals))

@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 
 from consensus_gym.errors import UsageError
-from consensus_gym.jax.motion import Terms, length
-from consensus_gym.jax.terms import Moment
+from consensus_gym.jax.motion import Stage, Terms
+from consensus_gym.jax.vectors import Vectors, times
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.topology import ideal_coupling
 from consensus_gym.simulation.adversary import Adversary
@@ -34,7 +34,7 @@ class Opponent:
                 "The adversary is bound by protocol.rho, a Python function, which JAX cannot run. "
                 "State protocol.d and protocol.e in its place."
             )
-        self.scenario, self.cap = scenario, Adversary(scenario, strength).cap
+        self.scenario, self.reach = scenario, Adversary(scenario, strength).reach
         self.bounds, self._steps = constants_of(scenario).bounds, math.ceil(horizon / PIECES)
 
     def first_signals(self, networks: int, random: np.random.Generator) -> Signals:
@@ -54,15 +54,17 @@ class Opponent:
 
     def terms(self, signals: Signals, step: Array) -> Terms:
         """f_i, ω_i and u_0 in this step, from one network's signals."""
-        bounds = self.bounds
+        bounds, reach = self.bounds, self.reach
 
-        def term(name: str, x: Array, at: Moment) -> Array:
+        def term(name: str, x: Vectors, at: Stage) -> list[Vectors]:
             sizes: dict[str, Any] = {
-                "uncertainty": jnp.minimum(bounds.own_d + bounds.e * length(x), self.cap),
+                "uncertainty": jnp.minimum(reach.d + reach.e * x.length(), reach.cap),
                 "disturbance": bounds.own_upsilon,
                 "leader.input": np.array([bounds.gamma]),
             }
-            return sizes[name][:, None] * signals[name][step // self._steps]
+            chosen = Vectors.of(signals[name][step // self._steps]) * sizes[name]
+            own_plant = name == "uncertainty" and reach.matched is not None
+            return [chosen, times(reach.matched, x)] if own_plant else [chosen]
 
         return term
 
@@ -70,5 +72,9 @@ class Opponent:
 def climbed(signals: Array, gradient: Array) -> Array:
     """One channel's signals after a step up the gradient, back in their unit balls."""
     gradient = jnp.nan_to_num(gradient, posinf=0.0, neginf=0.0)
-    moved = signals + CLIMB * gradient / jnp.maximum(length(gradient), 1e-18)[..., None]
-    return moved / jnp.maximum(length(moved), 1.0)[..., None]
+    moved = signals + CLIMB * gradient / jnp.maximum(_length(gradient), 1e-18)
+    return moved / jnp.maximum(_length(moved), 1.0)
+
+
+def _length(vectors: Array) -> Array:
+    return jnp.linalg.norm(vectors, axis=-1, keepdims=True)

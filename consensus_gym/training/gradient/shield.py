@@ -1,4 +1,4 @@
-"""A stand-in for the shields, which a gradient can pass through.
+"""A stand-in for the continuous shields, which a gradient can pass through.
 
 A real shield acts in continuous time, with a gain too high for fixed steps. This one holds its
 correction for a substep and caps the gain, as the held protocols do. Only learning meets it:
@@ -11,8 +11,7 @@ from jax import Array
 
 from consensus_gym.errors import UsageError
 from consensus_gym.jax import Env, State
-from consensus_gym.jax.motion import length
-from consensus_gym.jax.terms import times
+from consensus_gym.jax.vectors import Vectors, times
 from consensus_gym.protocols import budget
 from consensus_gym.synthesis.constants import constants_of
 
@@ -42,7 +41,7 @@ class HeldShield:
     def first_budgets(self, state: State) -> Array:
         """E_i(0), shape (N,)."""
         s, degree = self._measure(state, state.x)
-        squares = jnp.sum(s * times(np.linalg.inv(self.constants.design.P), s), axis=1)
+        squares = s.dot(times(np.linalg.inv(self.constants.design.P), s))
         return self.keeps_budget * self.constants.credit * squares / (4 * jnp.maximum(degree, 1e-9))
 
     def correction(self, state: State, x: Array, v: Array, budgets: Array) -> Array:
@@ -50,14 +49,14 @@ class HeldShield:
         scenario, constants = self.scenario, self.constants
         s, degree = self._measure(state, x)
         w, (low, high) = times(constants.design.K, s), scenario.input_gain_range
-        R = self._steady_bound + constants.bounds.e * length(x[: scenario.agents])
+        R = self._steady_bound + constants.bounds.e * Vectors.of(x[: scenario.agents]).length()
         beta = budget.spending_rate(scenario)
-        b = budget.demand(length(w), R, constants.c, constants.kappa, budgets, beta)  # type: ignore[arg-type]
-        lack = jnp.maximum(b / jnp.where(b > 0, low, high) - jnp.sum(w * v, axis=1), 0.0)
+        b = budget.demand(w.length(), R, constants.c, constants.kappa, budgets, beta)  # type: ignore[arg-type]
+        lack = jnp.maximum(b / jnp.where(b > 0, low, high) - w.dot(Vectors.of(v)), 0.0)
         # `layer.held_gain` of the shield's gain, lack / ‖w‖².
         reach = self.h * constants.loop_norm * degree * high
-        divisor = jnp.where(lack > 0, jnp.sum(w * w, axis=1) + reach * lack, 1.0)
-        return (lack / divisor)[:, None] * w
+        divisor = jnp.where(lack > 0, w.dot(w) + reach * lack, 1.0)
+        return (w * (lack / divisor)).array
 
     def budgets_after(self, state: State, x: Array, moved: Array, budgets: Array) -> Array:
         """The budgets after a substep from x to `moved`, by the midpoint rule."""
@@ -65,13 +64,14 @@ class HeldShield:
             return budgets
         scenario, constants, middle = self.scenario, self.constants, (x + moved) / 2
         w = times(constants.design.K, self._measure(state, middle)[0])
-        pushed = ((moved - x) / self.h - times(scenario.plant.A, middle))[: scenario.agents]
-        work = jnp.sum(w * times(self._B_plus, pushed + budget.formation_drift(scenario)), axis=1)
+        pushed = Vectors.of((moved - x) / self.h) - times(scenario.plant.A, Vectors.of(middle))
+        drift = Vectors.of(budget.formation_drift(scenario))
+        work = w.dot(times(self._B_plus, pushed[: scenario.agents] + drift))
         charges = constants.c, constants.bounds.gamma, constants.kappa, self._decay
-        return jnp.maximum(budgets + self.h * budget.rate(budgets, work, length(w), *charges), 0.0)  # type: ignore[arg-type]
+        return jnp.maximum(budgets + self.h * budget.rate(budgets, work, w.length(), *charges), 0.0)  # type: ignore[arg-type]
 
-    def _measure(self, state: State, x: Array) -> tuple[Array, Array]:
+    def _measure(self, state: State, x: Array) -> tuple[Vectors, Array]:
         """s_i and H_ii. A shield's links have no faults."""
         network = self.network
         weights = network.weights(state.drawn, state.time)
-        return network.by_agent(weights[:, None] * network.gaps(x, x)), network.by_agent(weights)
+        return network.sound(weights, x).s, network.by_agent(weights)
