@@ -85,6 +85,7 @@ def _input(certificate: Any) -> str:
     limits = input_limits(scenario, certificate.held)
     if certificate.settled_input is not None:
         needs = f"up to {_each(certificate.settled_input)} once settled"
+        needs += ", as a root mean square" * (certificate.sense == "mean square")
     elif (first := _first_input(certificate)) is not None:
         needs = f"up to {three_digits(first)} at the start"
     else:
