@@ -169,7 +169,7 @@ def test_centralised_and_failed_policies_are_marked():
 
 
 def test_rendering_loads_neither_evaluation_nor_matplotlib():
-    code = "import sys, consensus_gym.envs.watched; print(*sys.modules)"
+    code = "import sys, consensus_gym.envs.rendering; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert "consensus_gym.pictures.frame" in loaded
     assert not {"consensus_gym.evaluation", "matplotlib"} & set(loaded)
