@@ -1,6 +1,11 @@
 """`consensus-gym stress`: the worst case of a policy, or the margins of several."""
 
+import signal
+import sys
+import threading
 import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -13,8 +18,7 @@ if TYPE_CHECKING:
     from consensus_gym.worst_case.margins import Margins
     from consensus_gym.worst_case.result import WorstCase
 
-FORMAT = 1
-PASSED_ENVELOPE, INTERRUPTED = 1, 130
+PASSED_ENVELOPE = 1
 
 
 def command(
@@ -59,24 +63,27 @@ def command(
     workers: common.WorkersOption = None,
     ray_address: common.RayAddressOption = None,
     output: Annotated[
-        Path | None,
+        list[Path] | None,
         typer.Option(
             "--output",
             "-o",
             metavar="FILE",
-            help="Save the case as .json, for simulate and gif. With --margin, save the margins.",
+            help="Save the case as .json, for simulate and gif, or with --margin the margins. "
+            "Save the table as .tex, .md or .compact.csv. May be repeated.",
         ),
     ] = None,
     figure: common.FigureOption = None,
     json: common.JsonOption = False,
+    details: common.DetailsOption = False,
 ) -> None:
     """Search for a policy's worst case. A search proves only what it found."""
-    from consensus_gym.worst_case.margins import margins
+    from consensus_gym.worst_case.margins import margins, stamped
     from consensus_gym.worst_case.worst import stress
 
     policies = common.named_policies(policy or ["static"])
     strengths = [_strength(text) for text in strength or []]
-    common.check_output(output, [".json"])
+    for path in output or []:
+        _check_output(path)
     common.check_output(figure, common.FIGURE_SUFFIXES)
     _check_combination(margin, within, policies, strengths)
     options: dict[str, Any] = {"seed": seed, "control": control, "observation": observation}
@@ -86,7 +93,9 @@ def command(
     if strengths:
         options |= {"strengths": strengths} if margin else {"strength": strengths[0]}
     found: Margins | WorstCase
-    with common.progress("Searching") as report:
+    # What a policy prints must not get into the JSON.
+    printed = redirect_stdout(sys.stderr if json else sys.stdout)
+    with _stopped_like_ctrl_c() as stops, common.progress("Searching") as report, printed:
         if margin:
             found = margins(scenario, policies, progress=report, **options)
             cases = [worst for own in found.cases.values() for worst in own]
@@ -94,19 +103,48 @@ def command(
             found = stress(scenario, policies, within=within, progress=report, **options)
             cases = [found]
     try:
-        written = _save(found, cases, output)
+        written = _save(found, cases, output or [])
     finally:
         if json:
-            common.print_json(_summary(found))
+            common.print_json(stamped(found))
         else:
-            print(found, flush=True)
+            common.show(found.details() if details else found)
     if figure:
         _draw(found, figure)
     common.say_written(*written, figure)
     if any(worst.exceeds_envelope for worst in cases):
         raise typer.Exit(PASSED_ENVELOPE)
     if found.interrupted:
-        raise typer.Exit(INTERRUPTED)
+        raise typer.Exit(128 + stops[-1])
+
+
+@contextmanager
+def _stopped_like_ctrl_c() -> Iterator[list[int]]:
+    """Let SIGTERM, a scheduler's last word, keep the search too. The list ends in the signal."""
+    stops: list[int] = [signal.SIGINT]
+
+    def stop(number: int, _: object) -> None:
+        stops.append(number)
+        if len(stops) == 2:  # A repeat must not cut short the replay of what was found.
+            raise KeyboardInterrupt
+
+    if threading.current_thread() is not threading.main_thread():  # No other can have a handler.
+        yield stops
+        return
+    before = signal.signal(signal.SIGTERM, stop)
+    try:
+        yield stops
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
+def _check_output(path: Path) -> None:
+    from consensus_gym.worst_case.result import TABLE_ENDINGS
+
+    if not path.name.lower().endswith((".json", *TABLE_ENDINGS)) and not path.is_dir():
+        endings = " or ".join([".json", *TABLE_ENDINGS])
+        raise UsageError(f"Cannot tell the format of {path}. End the name in {endings}.")
+    common.check_output(path)
 
 
 def _strength(text: str) -> float | None:
@@ -132,26 +170,13 @@ def _check_combination(
         raise UsageError("Within its ranges the scenario's own terms act. Leave out --strength.")
 
 
-def _summary(found: "Margins | WorstCase") -> dict[str, Any]:
-    from importlib.metadata import version
-
-    return {"format": FORMAT, "version": version("consensus-gym")} | found.to_dict()
-
-
-def _save(found: "Margins | WorstCase", cases: list["WorstCase"], path: Path | None) -> list[Path]:
+def _save(found: "Margins | WorstCase", cases: list["WorstCase"], paths: list[Path]) -> list[Path]:
     """Write what was asked for, and any case that would otherwise be lost."""
-    import json
-
-    from consensus_gym.files import write_text
-
-    single = found is cases[0]
-    if path and single:
-        cases[0].save(path)
-        return [path]
-    written = []
-    if path:
-        write_text(path, json.dumps(_summary(found), allow_nan=False) + "\n")
-        written.append(path)
+    single, written = found is cases[0], list(paths)
+    for path in paths:
+        found.save(path)
+    if single and any(path.suffix.lower() == ".json" for path in paths):
+        return written
     for worst in cases:
         if worst.exceeds_envelope or (single and worst.interrupted):
             written.append(Path(f"case-{uuid.uuid4().hex[:8]}.json"))

@@ -33,9 +33,11 @@ def play(
     loop: ClosedLoop,
     progress: Progress | None = None,
     before_step: Callable[[Simulator, int], object] | None = None,
+    actor: "Actor | None" = None,
 ) -> None:
     """Run every row, already reset, to its end. `before_step` is told each step's number."""
-    actor = None if loop.policy is None else Actor(simulator, loop)
+    if actor is None and loop.policy is not None:
+        actor = Actor(simulator, loop)
     total, done, stride = simulator.scenario.steps, 0, 1
     while done < total:
         if actor is not None:

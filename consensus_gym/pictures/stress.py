@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from consensus_gym.errors import UsageError
+from consensus_gym.evaluation.table import MEAN_SQUARE, PROVED
 from consensus_gym.pictures.style import GREY, LITERAL, legend_below, shorten, tidy
 from consensus_gym.worst_case.margins import Margins
 from consensus_gym.worst_case.result import ONLY_FOUND, WorstCase
@@ -50,7 +51,8 @@ def plot_margins(margins: Margins) -> Figure:
     entries.append((target, f"target {level:.3g}" if one_target else "target"))
     if any(worst.bound is not None for worst in every):
         bound = Line2D([], [], color=GREY, linestyle=":", marker="_")
-        entries.append((bound, "certificate's bound: its envelope at 3T/4"))
+        in_mean = any(worst._sense == MEAN_SQUARE for worst in every)
+        entries.append((bound, PROVED + f", in {MEAN_SQUARE}" * in_mean))
     if any(worst.run.diverged for worst in every):
         entries.append((Line2D([], [], color=GREY, marker="x", linestyle=""), "diverged"))
     _scale(axes, sorted({worst.strength or 0.0 for worst in every}))

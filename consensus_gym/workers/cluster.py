@@ -33,7 +33,7 @@ def connected(address: str, cpus: int | None = None) -> Iterator[None]:
 
     with ExitStack() as stack:
         if not ray.is_initialized():
-            stack.enter_context(_own_handlers())
+            on_sigterm = stack.enter_context(_own_handlers())
             if address == "local":
                 stack.enter_context(_private_settings())
                 stack.callback(ray.shutdown)
@@ -44,20 +44,26 @@ def connected(address: str, cpus: int | None = None) -> Iterator[None]:
                 # Even a failed connection leaves Ray in client mode, where no other can be made.
                 stack.callback(ray.shutdown)
                 _join(address)
+            if callable(on_sigterm):  # The caller has work to save before it ends.
+                _put_back(on_sigterm)
         yield
 
 
 @contextmanager
-def _own_handlers() -> Iterator[None]:
+def _own_handlers() -> Iterator[Any]:
     """Ray takes over SIGTERM and uncaught exceptions, and its shutdown gives neither back."""
     on_sigterm, on_exception = signal.getsignal(signal.SIGTERM), sys.excepthook
     try:
-        yield
+        yield on_sigterm
     finally:
         sys.excepthook = on_exception
-        # Outside the main thread no handler can be set, so there Ray has changed none.
-        if on_sigterm is not None and signal.getsignal(signal.SIGTERM) is not on_sigterm:
-            signal.signal(signal.SIGTERM, on_sigterm)
+        _put_back(on_sigterm)
+
+
+def _put_back(on_sigterm: Any) -> None:
+    # Outside the main thread no handler can be set, so there Ray has changed none.
+    if on_sigterm is not None and signal.getsignal(signal.SIGTERM) is not on_sigterm:
+        signal.signal(signal.SIGTERM, on_sigterm)
 
 
 @contextmanager

@@ -9,14 +9,30 @@ from collections.abc import Sequence
 import numpy as np
 
 from consensus_gym.scenario.model import Scenario
+from consensus_gym.simulation.simulator import Simulator
 from consensus_gym.values import Array
-from consensus_gym.worst_case.attacks import Attacks
-from consensus_gym.worst_case.trials import Outcome, Trial
+from consensus_gym.worst_case.spaces import Attacks
+from consensus_gym.worst_case.trials import Trial, TrialResult
 
 LARGEST_MODEL = 1e7  # numbers
 DIRECTIONS, TURNS = 24, 30
 # Small enough that a policy seldom saturates, and far above a float32's round-off.
 PROBE = 0.5
+
+
+class Errors:
+    """Records err after each step, which is (T, N, n) for each trial."""
+
+    def __init__(self, simulator: Simulator, actor: object) -> None:
+        self.simulator, self.steps = simulator, list[Array]()
+
+    def note(self, step: int) -> None:
+        states = self.simulator.states, self.simulator.leader_states
+        self.steps.append(self.simulator.task.consensus_error(*states))
+
+    def results(self) -> list[Array]:
+        self.note(len(self.steps))
+        return list(np.stack(self.steps[1:], axis=1))
 
 
 class LinearModel:
@@ -37,12 +53,12 @@ class LinearModel:
         signals, starts = np.split(steps, [self.acting.sum()], axis=1)
         return [self._trial(own, 1 - start) for own, start in zip(signals, starts, strict=True)]
 
-    def worst(self, outcomes: Sequence[Outcome], random: np.random.Generator) -> list[Trial]:
+    def worst(self, outcomes: Sequence[TrialResult], random: np.random.Generator) -> list[Trial]:
         """The model's worst case for the end of the episode, and for two earlier times."""
         T, count = self.scenario.steps, int(self.acting.sum())
         if any(outcome.tail_error < 0 or outcome.diverged for outcome in outcomes):
             return []
-        errors = np.array([outcome.errors for outcome in outcomes]).reshape(self.episodes, T, -1)
+        errors = np.array([outcome.record for outcome in outcomes]).reshape(self.episodes, T, -1)
         responses = (errors[1:] - errors[0]) / PROBE
         pulses = np.diff(responses[:count], axis=1, prepend=0.0)
         trials = []

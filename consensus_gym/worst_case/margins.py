@@ -1,32 +1,34 @@
 """Margins: how strong an adversary must be to take each policy outside the target."""
 
+import json
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from importlib.metadata import version
 from typing import Any
 
 from consensus_gym.errors import UsageError
 from consensus_gym.evaluation.in_workers import repeat_trials
 from consensus_gym.evaluation.names import policies_by_name
-from consensus_gym.evaluation.plain_text import plain_text
-from consensus_gym.evaluation.policy_tables import PolicyTable, Report
-from consensus_gym.evaluation.table import three_digits
+from consensus_gym.files import PathLike
 from consensus_gym.policies.resolve import resolve
+from consensus_gym.reports import Block, Cell, Reported, Table, save_report, shown
 from consensus_gym.scenario.file import ScenarioLike, load_scenario, title_of
 from consensus_gym.values import Progress, as_seed, finite_array, whole_number
 from consensus_gym.workers.pool import is_serial, open_pool
 from consensus_gym.worst_case.result import ONLY_FOUND, WorstCase
-from consensus_gym.worst_case.search import Found, Search
+from consensus_gym.worst_case.search import ScoredTrial, Search
 from consensus_gym.worst_case.worst import check_request, find_worst
 
+FORMAT = 1  # of the JSON of a search, or of margins
 STRENGTHS = (0.05, 0.1, 0.25, 0.5, 1.0)
-BUDGET = 400
+EPISODES = 400
 # Further searches, each of which halves the interval in which the margin lies.
 HALVINGS = 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Margins(Mapping[str, float | None]):
+class Margins(Reported, Mapping[str, float | None]):
     """Each policy's margin by name: the least strength at which a case beyond the target was found.
 
     It is None where none was found. The true margin can only be smaller, since a search proves
@@ -75,31 +77,56 @@ class Margins(Mapping[str, float | None]):
         }
         return {"scenario": self.scenario, "interrupted": self.interrupted, "policies": policies}
 
-    def _report(self) -> Report:
-        headings, rows = ["control", "margin", "worst tail error found", "target", "bound"], {}
+    def save(self, path: PathLike) -> None:
+        """Write the table as .tex, .md or .compact.csv, or every search as .json.
+
+        Args:
+            path: the file to write. Its ending chooses the format.
+
+        Raises:
+            UsageError: The ending is none of these, or the file cannot be written.
+
+        Examples:
+            >>> cg.margins("MassSpring-v0", "static", strengths=[0.01], budget=4).save("table.tex")
+        """
+        as_json = {".json": lambda: json.dumps(stamped(self), allow_nan=False) + "\n"}
+        save_report(path, self._report(False), as_json)
+
+    def _report(self, details: bool) -> Iterator[Block]:
+        groups: dict[str, list[list[Cell]]] = {"": [], "centralised": []}
+        own_notes, headings = {}, list[str]()
         for name, cases in self.cases.items():
             margin, worst = self[name], max(cases, key=lambda worst: worst.tail_error)
             said = f"none up to {cases[-1].strength:.3g}" if margin is None else f"{margin:.3g}"
-            error = "diverged" if worst.run.diverged else three_digits(worst.tail_error)
-            bound = "none" if worst.bound is None else three_digits(worst.bound)
-            at = f"{error} at strength {worst.strength:.3g}"
-            rows[name] = [worst.run.control, said, at, three_digits(worst.target), bound]
-        every = [worst for cases in self.cases.values() for worst in cases]
-        notes = [
-            *dict.fromkeys(filter(None, (worst.alarm() for worst in every))),
-            *["The searches were interrupted, so some are short or missing."] * self.interrupted,
-            "A margin is the least strength at which a case beyond the target was found.",
-            ONLY_FOUND,
-        ]
-        apart = frozenset(name for name, cases in self.cases.items() if cases[0].run.centralised)
-        tables = [PolicyTable(headings, rows, words=True)]
-        return Report(f"{self.scenario}: margins", tables, notes, apart)
+            cells = {"policy": Cell(name), "control": Cell(worst.run.control)}
+            cells["margin"] = Cell(said, math.inf if margin is None else margin)
+            cells |= worst._cells() | {"at strength": Cell(f"{worst.strength:.3g}", worst.strength)}
+            headings = list(cells)
+            groups["centralised" * worst.run.centralised].append(list(cells.values()))
+            notes = [*filter(None, (case.alarm() for case in cases)), *worst.notes[:-1]]
+            own_notes[name] = shown(notes, details)
+        notes = ["The searches were interrupted, so some are short or missing."] * self.interrupted
+        caption = "A margin is the least strength at which a case beyond the target was found."
+        table = Table(self.scenario, headings, groups, caption, [*notes, ONLY_FOUND], own_notes)
+        yield table.with_best("margin", highest=True).without()
+        if details:
+            headings = ["policy", "strength", "episodes", *worst._cells()]
+            rows = [
+                [
+                    Cell(name),
+                    Cell(f"{case.strength:.3g}", case.strength),
+                    Cell(f"{case.episodes:,}", case.episodes),
+                    *case._cells().values(),
+                ]
+                for name, cases in self.cases.items()
+                for case in cases
+            ]
+            yield Table("Each search", headings, {"": rows}).without()
 
-    def __repr__(self) -> str:
-        return plain_text(self._report().view())
 
-    def _repr_html_(self) -> str:
-        return self._report().html()
+def stamped(found: Margins | WorstCase) -> dict[str, Any]:
+    """A result's JSON, with its format and the release that wrote it."""
+    return {"format": FORMAT, "version": version("consensus-gym")} | found.to_dict()
 
 
 def margins(
@@ -107,7 +134,7 @@ def margins(
     policies: Any,
     *,
     strengths: Sequence[float] = STRENGTHS,
-    budget: int = BUDGET,
+    budget: int = EPISODES,
     seed: int = 0,
     control: str | None = None,
     observation: str | None = None,
@@ -148,7 +175,7 @@ def margins(
     levels = sorted(set(finite_array(strengths, "strengths").ravel().tolist()))
     if not levels:
         raise UsageError("There is no strength to try. Give one, or leave `strengths` out.")
-    check_request(scenario, "bounds", levels[0])
+    check_request(scenario, "bounds", levels[0], len(named) * (len(levels) + HALVINGS))
     budget, key = whole_number(budget, "budget", 1), as_seed(seed)
     loops = {name: resolve(p, scenario, control, observation) for name, p in named.items()}
     cases: dict[str, list[WorstCase]] = {}
@@ -163,12 +190,13 @@ def margins(
             if not is_serial(workers, ray_address):
                 pool.map(repeat_trials(loops, key))
             for index, (name, loop) in enumerate(loops.items()):
-                known: list[Found] = []
+                known: list[ScoredTrial] = []
                 done, own = index * each, list[WorstCase]()
                 for strength in _strengths_to_try(levels, own):
                     search = Search(scenario, name, loop, pool, key, budget, tell)
+                    earlier = known, own[0].ordinary if own else None
                     own.append(
-                        find_worst(search, named[name], int(seed), "bounds", strength, known)
+                        find_worst(search, named[name], int(seed), "bounds", strength, *earlier)
                     )
                     cases[name], known, done = own, search.leaders(2), done + 1
                     if own[-1].interrupted:

@@ -1,7 +1,9 @@
 """The worst case that a search found."""
 
-from dataclasses import dataclass
-from typing import Any
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,18 +11,47 @@ from consensus_gym.certificates.covering import certificate_for
 from consensus_gym.evaluation.case import Case
 from consensus_gym.evaluation.replay import outside_assumptions
 from consensus_gym.evaluation.run import Run
-from consensus_gym.evaluation.summary import Summary, control_of, outcome_of, reach_of
-from consensus_gym.evaluation.table import three_digits
+from consensus_gym.evaluation.summary import control_of, outcome_of, proved_tail, reach_of
+from consensus_gym.evaluation.table import IN_THE_LIMIT, MEAN_SQUARE, PROVED, bound_cell
 from consensus_gym.files import PathLike
+from consensus_gym.reports import (
+    TABLE_SUFFIXES,
+    Block,
+    Cell,
+    Facts,
+    Note,
+    Reported,
+    Table,
+    number_cell,
+    save_report,
+    share,
+    shown,
+    three_digits,
+)
 from consensus_gym.scenario.file import title_of
 from consensus_gym.scenario.topology import RandomGraphs
 from consensus_gym.values import Array
 
+TABLE_ENDINGS = (*TABLE_SUFFIXES, ".compact.csv")
 ONLY_FOUND = "A search proves only what it found: a worse case may exist."
+
+IN_MEAN_SQUARE = Note(
+    "The bound is on the mean of ‖err‖² over lost messages and noise. The search picks "
+    "an unlucky episode and knows its losses in advance, so its case may lie above that.",
+    "A bound in mean square is on the mean, and one run may lie above it.",
+)
+
+
+class Ordinary(NamedTuple):
+    """The worst of the first few episodes that `evaluate` meets, with no adversary."""
+
+    episodes: int
+    tail_error: float
+    diverged: bool
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class WorstCase:
+class WorstCase(Reported):
     """The largest tail error that `stress` found, with the case and the run in which it happens.
 
     It is a lower bound on the true worst case, as a certificate is an upper one.
@@ -31,6 +62,8 @@ class WorstCase:
         episodes: how many episodes the search played.
         interrupted: whether Ctrl-C ended the search before its budget was spent.
         search_notes: what a reader should know about the search. `notes` has these and the run's.
+        ordinary: the worst of the scenario's own first episodes, as their number `episodes`, their
+            largest `tail_error` and whether any `diverged`. None if none were played.
 
     Examples:
         >>> worst = cg.stress("MassSpring-v0", "static-ideal", budget=20)
@@ -45,6 +78,7 @@ class WorstCase:
     episodes: int
     interrupted: bool = False
     search_notes: tuple[str, ...] = ()
+    ordinary: Ordinary | None = None
 
     @property
     def tail_error(self) -> float:
@@ -83,10 +117,11 @@ class WorstCase:
 
     @property
     def bound(self) -> float | None:
-        """The certificate's bound on this tail error: its envelope from 3T/4 on. Or None."""
-        if self.run.envelope is None:
-            return None
-        return float(self.run.envelope[-(-3 * self.run.scenario.steps // 4) :].max())
+        """The certificate's bound on this tail error: its envelope from 3T/4 on. Or None.
+
+        A certificate in mean square bounds only the mean over lost messages and noise.
+        """
+        return proved_tail(self.run)
 
     @property
     def exceeds_envelope(self) -> bool:
@@ -106,7 +141,27 @@ class WorstCase:
     @property
     def notes(self) -> tuple[str, ...]:
         """What a reader of this result should know, the gravest first."""
-        return (*filter(None, [self.alarm()]), *self.search_notes, *self.run.notes, ONLY_FOUND)
+        in_mean = IN_MEAN_SQUARE if self._sense == MEAN_SQUARE else ""
+        own = self.alarm(), *self.search_notes, self._milder(), in_mean
+        return (*filter(None, own), *self.run.notes, ONLY_FOUND)
+
+    @property
+    def _sense(self) -> str | None:
+        return None if self.run.certificate is None else self.run.certificate.sense
+
+    def _milder(self) -> str:
+        if (
+            self.ordinary is None
+            or self.run.diverged
+            or self.ordinary.tail_error <= self.tail_error
+        ):
+            return ""
+        remedy = 'Search those with within="ranges".'
+        return Note(
+            f"Of the scenario's first {self.ordinary.episodes} episodes, one is worse than the "
+            f"case that was found. {remedy}",
+            f"An ordinary episode is worse than the case found. {remedy}",
+        )
 
     def alarm(self) -> str:
         """Word the warning for a run that passes its envelope.
@@ -129,10 +184,10 @@ class WorstCase:
         return f"THE CASE PASSES THE CERTIFICATE'S ENVELOPE, with {self.run.policy!r}. {cause}"
 
     def save(self, path: PathLike) -> None:
-        """Write the case as JSON, for `simulate` and `save_gif` to replay.
+        """Write the case as JSON, for `simulate` and `save_gif` to replay; or write the table.
 
         Args:
-            path: the file to write.
+            path: the file to write. A name that ends in .tex, .md or .compact.csv gets the table.
 
         Raises:
             UsageError: The file cannot be written.
@@ -142,7 +197,10 @@ class WorstCase:
             >>> cg.simulate("MassSpring-v0", case="case.json").policy
             'static'
         """
-        self.case.save(path)
+        if os.fspath(path).lower().endswith(TABLE_ENDINGS):
+            save_report(path, self._report(False))
+        else:
+            self.case.save(path)
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain data, fit for JSON. The signals are left to `save`.
@@ -160,30 +218,52 @@ class WorstCase:
             **{k: getattr(run, k) for k in ("episode", "control", "centralised", "diverged")},
             **{k: getattr(self, k) for k in ("tail_error", "target", "beyond_target", "bound")},
             **{k: getattr(self, k) for k in ("exceeds_envelope", "episodes", "interrupted")},
-            "notes": list(self.notes),
+            "sense": self._sense,
+            "ordinary": self.ordinary and self.ordinary._asdict(),
+            "notes": [str(note) for note in self.notes],
         }
 
-    def _summary(self) -> Summary:
-        run, bound = self.run, self.bound
-        rows = {
-            "control": control_of(run),
-            "worst tail error found": three_digits(self.tail_error),
-            "target": three_digits(self.target),
-            "outcome": outcome_of(run),
-            "certificate's bound": "none" if bound is None else three_digits(bound),
-            "episodes searched": f"{self.episodes:,}, from seed {run.seed}",
+    def _cells(self) -> dict[str, Cell]:
+        """The numbers that a table shows, by their headings."""
+        run, ordinary, proved = self.run, Cell(""), bound_cell(self.bound, self._sense)
+        if self.bound is None and run.certificate is not None:  # A clip left the tail unproved.
+            proved = bound_cell(run.certificate.guaranteed, self._sense)
+            proved = replace(proved, remark=", ".join(filter(None, [IN_THE_LIMIT, proved.remark])))
+        if self.ordinary is not None:
+            ordinary = _error_cell(self.ordinary.tail_error, self.ordinary.diverged, self.target)
+        return {
+            "found at least": _error_cell(self.tail_error, run.diverged, self.target),
+            "ordinary worst": ordinary,
+            "target": number_cell(self.target),
+            PROVED: replace(proved, tone="alarm" * self.exceeds_envelope),
         }
-        if bound is not None and self.tail_error > 0:
-            rows["certificate's bound"] += (
-                f", {three_digits(bound / self.tail_error)} times the error"
-            )
-        title = f"{title_of(run.scenario)}: {run.policy}, {reach_of(self.case)}"
+
+    def _report(self, details: bool) -> Iterator[Block]:
+        run, bound, reach = self.run, self.bound, reach_of(self.case)
         if self.strength is not None:
-            title += f" (‖f_i‖ ≤ {self.strength * float(np.min(run.scenario.action_limits)):.3g})"
-        return Summary(title, rows, self.notes)
+            reach += f" (‖f_i‖ ≤ {self.strength * float(np.min(run.scenario.action_limits)):.3g})"
+        cells = {"policy": Cell(run.policy), "control": Cell(control_of(run)), **self._cells()}
+        cells["outcome"] = Cell(outcome_of(run))
+        yield Table(
+            title_of(run.scenario),
+            list(cells),
+            {"": [list(cells.values())]},
+            f"The worst tail error in {self.episodes:,} episodes, {reach}.",
+            shown(self.notes, details),
+        ).without()
+        if details:
+            facts = {"seed and episode": f"{run.seed}, {run.episode}"}
+            if self.ordinary is not None:
+                facts["ordinary episodes"] = f"the first {self.ordinary.episodes} of that seed"
+            if bound is not None and self.tail_error > 0:
+                facts["proved ÷ found"] = three_digits(bound / self.tail_error)
+            if run.certificate is not None and run.certificate.guaranteed is not None:
+                limit = bound_cell(run.certificate.guaranteed, self._sense)
+                facts["the bound's limit"] = str(limit)
+            facts["peak input"] = three_digits(run.scores["peak_input"])
+            yield Facts(facts | {"time at a limit": share(run.time_at_limit)})
 
-    def __repr__(self) -> str:
-        return self._summary().text()
 
-    def _repr_html_(self) -> str:
-        return self._summary().html()
+def _error_cell(tail_error: float, diverged: bool, target: float) -> Cell:
+    cell = number_cell(None if diverged else tail_error, "diverged")
+    return replace(cell, tone="bad" * (diverged or tail_error > target))

@@ -1,9 +1,10 @@
-"""The search itself: many starts, a race of the best by CMA-ES, and the winner refined."""
+"""The search itself: many starts, a race of the best by CMA-ES, and a climb up the gradient."""
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,24 +17,83 @@ from consensus_gym.simulation.simulator import Simulator
 from consensus_gym.values import Progress
 from consensus_gym.workers.jobs import Job
 from consensus_gym.workers.pool import Pool
-from consensus_gym.worst_case.attacks import Attacks
-from consensus_gym.worst_case.draws import Draws
-from consensus_gym.worst_case.linear import LinearModel
-from consensus_gym.worst_case.starts import FAMILIES, starts
-from consensus_gym.worst_case.trials import Outcome, Space, Trial, chunk_size, play_trials
+from consensus_gym.worst_case.adjoint import Slope, Tape, affordable_slopes
+from consensus_gym.worst_case.linear import Errors, LinearModel
+from consensus_gym.worst_case.spaces import FAMILIES, Attacks, Draws, in_ball, starts
+from consensus_gym.worst_case.trials import (
+    CaseSpace,
+    Recorder,
+    Trial,
+    TrialResult,
+    chunk_size,
+    play_trials,
+)
 
-DEFAULT_BUDGET, LEAST_DEFAULT = 2000, 128
+DEFAULT_EPISODES, LEAST_DEFAULT = 2000, 128
 FIRST_ROUND, RACERS = 32, 4
 # The shares of the budget that are spent when the starts end, and when the race ends.
 STARTS_END, RACE_END = 0.15, 0.5
 # CMA-ES's first steps. Signals saturate, so small ones change too little.
 RACE_STEP, FINAL_STEP = 1.0, 0.7
+# The climb's least share of the episodes, and its most trials side by side. It needs few, but
+# stays near its start, so the search before it keeps the most.
+CLIMB_SHARE, CLIMBERS = 0.2, 16
+# How far a signal moves in a round of the climb: at first, and in the last.
+LONG_STRIDE, SHORT_STRIDE = 0.7, 0.1
+# A climber goes back to its highest when it falls below this share of that. The last bear no fall.
+FALL = 0.9
 
 
-class Found(NamedTuple):
+class ScoredTrial(NamedTuple):
     tail_error: float
-    space: Space
+    space: CaseSpace
     trial: Trial
+
+
+class Climber:
+    """A trial that moves up its gradient, in its start and in the signal of every step.
+
+    Early signals steer the agents' common motion, so a long stride in them can undo an attack.
+    After a fall the climber trusts its gradient less far back in time, and after a gain further.
+    """
+
+    def __init__(self, space: Attacks, trial: Trial) -> None:
+        self.space, self.trial, self.trust = space, trial._replace(family="climb"), 1.0
+        self.summit = self.trial, TrialResult(-1.0)
+        self.headings: list[Any] = [0.0, 0.0]
+
+    def move(self, result: TrialResult, stride: float, fall: float) -> None:
+        """Go on from `trial`, which has been played with this result."""
+        trial, highest = self.trial, self.summit[1].tail_error
+        if result.tail_error >= highest:
+            self.summit, self.trust = (trial, result), min(1.5 * self.trust, 1.0)
+        elif result.tail_error < fall * highest:
+            (trial, result), self.trust, self.headings = self.summit, self.trust / 3, [0.0, 0.0]
+        if result.tail_error >= 0:  # One that was left out has no gradient.
+            self.trial = self._moved(trial, result.record, stride)
+
+    def _moved(self, trial: Trial, slope: Slope, stride: float) -> Trial:
+        """The signals that the trial's point and feedback gave, a stride further on."""
+        space, places = self.space, self.space.places(trial)
+        slopes = slope.by_signals * space.active, slope.by_start[:, : places.shape[1]]
+        # Half of the last heading stays, which evens out a policy's sharp turns.
+        self.headings = along, toward = [
+            heading / 2 + own / (np.abs(own).max() or 1.0)
+            for heading, own in zip(self.headings, slopes, strict=True)
+        ]
+        peak = np.flatnonzero(along.any(axis=(1, 2))).max(initial=0)
+        before = np.maximum(peak - np.arange(len(along)), 0) / len(along)
+        strides = stride * np.exp(3 * (1 - 1 / max(self.trust, 1e-9)) * before)[:, None, None]
+        signals = np.empty_like(along)
+        for ball in (np.s_[..., : space.p], np.s_[..., space.p :]):  # α or μ, and σ
+            # Every signal moves about as far, since an early one matters little until it is large.
+            length = np.linalg.norm(along[ball], axis=-1, keepdims=True)
+            step = strides * along[ball] / (length + 0.05 * length.mean() + 1e-300)
+            signals[ball] = in_ball(slope.signals[ball] + step)
+        start = places + 0.3 * strides[0] * np.sign(toward)
+        return trial._replace(
+            point=0 * trial.point, signals=signals[..., space.columns], start=start
+        )
 
 
 class _Finished(Exception):
@@ -50,30 +110,33 @@ class Search:
         loop: ClosedLoop,
         pool: Pool,
         seed: int,
-        budget: int | None,
+        limit: int | None,
         progress: Progress | None,
     ) -> None:
         self.scenario, self.name, self.loop, self.pool = scenario, name, loop, pool
         self.seed, self.progress = seed, progress
-        self.budget, self._budget_given = budget or DEFAULT_BUDGET, budget is not None
+        self.limit, self._limit_given = limit or DEFAULT_EPISODES, limit is not None
         self.random = np.random.default_rng([seed, *b"stress"])
-        self.best: dict[str, Found] = {}
-        self._share = 0.0
+        self.best: dict[str, ScoredTrial] = {}
+        self._share, self.slopes, self.climbers = 0.0, 0, 0
         self.played = self.unresolved = self._work = 0
 
-    def run(self, within: str, strength: float | None, known: Sequence[Found] = ()) -> None:
+    def run(self, within: str, strength: float | None, known: Sequence[ScoredTrial] = ()) -> None:
         """Search until the budget is spent. `known` are trials from searches at other strengths."""
-        try:
+        with suppress(_Finished):
+            if within == "bounds":
+                self.slopes, self.climbers = affordable_slopes(self.scenario, self.loop)
             space = (
                 self._start_draws() if within == "ranges" else self._start_attacks(strength, known)
             )
+            climb = min(CLIMB_SHARE, self.slopes / min(self.limit, DEFAULT_EPISODES))
             if space.steps.size:
                 self._refine(space, self.leaders(RACERS), RACE_STEP, 16, RACE_END)
-                self._refine(space, self.leaders(1), FINAL_STEP, 32, 1.0)
-        except _Finished:
-            pass
+                self._refine(space, self.leaders(1), FINAL_STEP, 32, 1.0 - climb)
+            if self.slopes and isinstance(space, Attacks):
+                self._climb(space)
 
-    def leaders(self, count: int) -> list[Found]:
+    def leaders(self, count: int) -> list[ScoredTrial]:
         """The worst trials so far, each of another family."""
         return sorted(self.best.values(), key=lambda found: -found.tail_error)[:count]
 
@@ -82,14 +145,14 @@ class Search:
         self._try_starts(space, space.starts(self.scenario, self.seed))
         return space
 
-    def _start_attacks(self, strength: float | None, known: Sequence[Found]) -> Attacks:
+    def _start_attacks(self, strength: float | None, known: Sequence[ScoredTrial]) -> Attacks:
         episode = known[0].trial.episode if known else self._worst_episode(strength)
         space = self._attacks(strength, episode)
         self._play(space, [found.trial for found in known])
         self._try_starts(space, starts(self.scenario, space, self.random, episode))
         model = LinearModel(self.scenario, space, episode)
-        if model.affordable and self.played + model.episodes + 3 <= self.budget:
-            responses = self._play(space, model.probes(), traced=True)
+        if model.affordable and self.played + model.episodes + 3 <= self.limit:
+            responses = self._play(space, model.probes(), Errors)
             self._play(space, model.worst(responses, self.random))
         return space
 
@@ -107,7 +170,7 @@ class Search:
         if not (links.loss or links.noise or isinstance(scenario.graph, RandomGraphs)):
             return 0
         tails = []
-        for episode in range(min(max(self.budget // 100, 1), 12)):
+        for episode in range(min(max(self.limit // 100, 1), 12)):
             space = self._attacks(strength, episode)
             # The same attacks in each, so that only the episode differs.
             same = starts(scenario, space, np.random.default_rng(self.seed), episode)
@@ -117,12 +180,17 @@ class Search:
         self.best = {k: found for k, found in self.best.items() if found.trial.episode == worst}
         return worst
 
-    def _try_starts(self, space: Space, trials: Iterator[Trial]) -> None:
+    def _try_starts(self, space: CaseSpace, trials: Iterator[Trial]) -> None:
         self._play(space, list(islice(trials, FIRST_ROUND)))
-        self._play(space, list(islice(trials, max(int(STARTS_END * self.budget) - self.played, 0))))
+        self._play(space, list(islice(trials, max(int(STARTS_END * self.limit) - self.played, 0))))
 
     def _refine(
-        self, space: Space, leaders: list[Found], step: float, population: int, until: float
+        self,
+        space: CaseSpace,
+        leaders: list[ScoredTrial],
+        step: float,
+        population: int,
+        until: float,
     ) -> None:
         """Run CMA-ES from each leader, side by side, until this share of the budget is spent."""
         options = {"popsize": population, "CMA_diagonal": True}
@@ -132,7 +200,8 @@ class Search:
             (found.trial, cma_strategy(origin, step, int(self.random.integers(2**63)), **options))
             for found in leaders
         ]
-        while self.played + (until < 1) * population * len(runs) < until * self.budget:
+        whole_rounds = until < 1  # Only the search's very last round may be cut short.
+        while self.played + whole_rounds * population * len(runs) < until * self.limit:
             asked = [strategy.ask() for _, strategy in runs]
             trials = [
                 start._replace(point=start.point + space.steps * move[: len(space.steps)])
@@ -144,45 +213,73 @@ class Search:
                 tails = [outcome.tail_error for outcome in islice(outcomes, population)]
                 strategy.tell(moves, [-math.log(max(tail, 1e-300)) for tail in tails])
 
-    def _play(self, space: Space, trials: list[Trial], traced: bool = False) -> list[Outcome]:
+    def _climb(self, space: Attacks) -> None:
+        """Climb from the leaders and from new starts. The best third ends with shorter strides."""
+        left, episode = self.limit - self.played, self.leaders(1)[0].trial.episode
+        # A round takes about as long with one climber as with four.
+        count = min(max(left // 18, min(left // 4, 4), 1), CLIMBERS, self.climbers)
+        trials = chain(
+            (leader.trial for leader in self.leaders(len(self.best))),
+            starts(self.scenario, space, self.random, episode),
+        )
+        climbers = [Climber(space, t) for t in islice(trials, count)]
+        rounds = int(0.6 * left / count)
+        self._stride(space, climbers, [LONG_STRIDE] * rounds, FALL)
+        climbers = sorted(climbers, key=lambda climber: -climber.summit[1].tail_error)[
+            : -(-count // 3)
+        ]
+        rounds = -(-(self.limit - self.played) // len(climbers))
+        self._stride(space, climbers, np.geomspace(LONG_STRIDE, SHORT_STRIDE, rounds).tolist(), 1.0)
+
+    def _stride(
+        self, space: Attacks, climbers: list[Climber], strides: list[float], fall: float
+    ) -> None:
+        for stride in strides:
+            results = self._play(space, [climber.trial for climber in climbers], Tape)
+            for climber, result in zip(climbers, results, strict=True):
+                climber.move(result, stride, fall)
+
+    def _play(
+        self, space: CaseSpace, trials: list[Trial], watcher: type[Recorder] | None = None
+    ) -> list[TrialResult]:
         """Play as many of the trials as the budget allows, and keep the worst."""
-        allowed, size = trials[: self.budget - self.played], chunk_size(self.scenario, self.loop)
+        allowed, size = trials[: self.limit - self.played], chunk_size(self.scenario, self.loop)
         chunks = [allowed[first : first + size] for first in range(0, len(allowed), size)]
         purpose, outcomes = f"searching for the worst case of the policy {self.name!r}", []
         # A few chunks at a time, so that an interruption loses little.
         for first in range(0, len(chunks), self.pool.size):
             some = chunks[first : first + self.pool.size]
-            work = [partial(play_trials, space, self.seed, chunk, traced) for chunk in some]
+            work = [partial(play_trials, space, self.seed, chunk, watcher) for chunk in some]
             replies = self.pool.map([Job(self.name, own, purpose) for own in work])
             for chunk, reply in zip(some, replies, strict=True):
                 self._keep(space, chunk, reply)
                 outcomes += reply
         if len(allowed) < len(trials):
             raise _Finished
-        if not self._budget_given and self.played >= FIRST_ROUND:
-            affordable = default_budget(self.scenario, self.loop, self._work / self.played)
-            self.budget = max(affordable, self.played)
+        if not self._limit_given and self.played >= FIRST_ROUND and watcher is not Tape:
+            affordable = default_episodes(self.scenario, self.loop, self._work / self.played)
+            self.limit = max(affordable, self.played)
         return outcomes
 
-    def _keep(self, space: Space, trials: list[Trial], outcomes: list[Outcome]) -> None:
+    def _keep(self, space: CaseSpace, trials: list[Trial], outcomes: list[TrialResult]) -> None:
         for trial, outcome in zip(trials, outcomes, strict=True):
             kept = self.best.get(trial.family)
             if kept is None or outcome.tail_error > kept.tail_error:
-                self.best[trial.family] = Found(outcome.tail_error, space, trial)
+                self.best[trial.family] = ScoredTrial(outcome.tail_error, space, trial)
             self.played, self._work = self.played + 1, self._work + outcome.work
             self.unresolved += outcome.tail_error < 0
-        self._share = max(self._share, self.played / self.budget)  # The budget may grow.
+        self._share = max(self._share, self.played / self.limit)  # The limit may grow.
         if self.progress is not None:
             self.progress(self._share)
         if any(outcome.diverged for outcome in outcomes):
             raise _Finished
 
 
-def default_budget(scenario: Scenario, loop: ClosedLoop, evaluations: float) -> int:
+def default_episodes(scenario: Scenario, loop: ClosedLoop, evaluations: float) -> int:
     """Fewer episodes where each is costly. The cost is counted, not timed, so a search repeats."""
     N, T = scenario.agents, scenario.steps
     calls = 0 if loop.policy is None else N if loop.shared or loop.batched else 1
     # Rough microseconds: the solver, the policy, and a step's share of the interpreter.
     solver = 0.11 * evaluations * N * scenario.plant.n
     cost = solver + T * (calls * (2 if loop.batched else 15) + 200 / chunk_size(scenario, loop))
-    return int(np.clip(18e6 / cost, LEAST_DEFAULT, DEFAULT_BUDGET))
+    return int(np.clip(18e6 / cost, LEAST_DEFAULT, DEFAULT_EPISODES))

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy.linalg import expm
 
 from consensus_gym.errors import SimulationError
 from consensus_gym.evaluation.case import adversary_of
-from consensus_gym.evaluation.rollout import play, simulator_for
+from consensus_gym.evaluation.rollout import Actor, play, simulator_for
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.simulation.simulator import Simulator
@@ -38,7 +38,7 @@ class Trial(NamedTuple):
     start: Array | None = None
 
 
-class Space(Protocol):
+class CaseSpace(Protocol):
     """The cases that a search can reach. `steps` is a fair first move along each coordinate."""
 
     within: str
@@ -50,18 +50,28 @@ class Space(Protocol):
     def mover(self, scenario: Scenario, trials: Sequence[Trial]) -> BeforeStep | None: ...
 
 
-class Outcome(NamedTuple):
+class Recorder(Protocol):
+    """Watches trials, before each step and at their end, and then says something of each."""
+
+    def __init__(self, simulator: Simulator, actor: Actor | None) -> None: ...
+
+    def note(self, step: int) -> None: ...
+
+    def results(self) -> Sequence[Any]: ...
+
+
+class TrialResult(NamedTuple):
     """How a trial ended. `tail_error` is −1 if it was left out, as unresolved or a runaway.
 
     Attributes:
         work: how often the solver evaluated the dynamics.
-        errors: err after each step, (T, N, n), if that was asked for.
+        record: what a `Recorder` made of it.
     """
 
     tail_error: float
     diverged: bool = False
     work: int = 0
-    errors: Array | None = None
+    record: Any = None
 
 
 def chunk_size(scenario: Scenario, loop: ClosedLoop) -> int:
@@ -70,7 +80,7 @@ def chunk_size(scenario: Scenario, loop: ClosedLoop) -> int:
 
 
 def begin(
-    scenario: Scenario, loop: ClosedLoop, space: Space, seed: int, trials: Sequence[Trial]
+    scenario: Scenario, loop: ClosedLoop, space: CaseSpace, seed: int, trials: Sequence[Trial]
 ) -> Simulator:
     """A simulator with a row for each trial, at t = 0."""
     adversary = adversary_of(scenario, space.within, space.strength)
@@ -81,48 +91,44 @@ def begin(
 
 
 def play_trials(
-    space: Space,
+    space: CaseSpace,
     seed: int,
     trials: Sequence[Trial],
-    traced: bool,
+    watcher: type[Recorder] | None,
     scenario: Scenario,
     loop: ClosedLoop,
-) -> list[Outcome]:
-    """The trials' outcomes, with their errors if `traced`."""
+) -> list[TrialResult]:
+    """The trials' outcomes."""
     simulator, move = begin(scenario, loop, space, seed, trials), space.mover(scenario, trials)
-    errors: list[Array] = []
-    runaway = _runaway(scenario, loop, space)
-
-    def trace() -> None:
-        errors.append(scenario.consensus_error(simulator.states, simulator.leader_states))
+    actor = None if loop.policy is None else Actor(simulator, loop)
+    recorder, runaway = watcher and watcher(simulator, actor), _runaway(scenario, loop, space)
 
     def before_step(_: Simulator, step: int) -> None:
-        if traced and step:
-            trace()
-        if not loop.direct:
+        if not loop.direct and not loop.sampled:
             _give_up(simulator, runaway)
         if move is not None:
             move(simulator, step)
+        if recorder is not None:
+            recorder.note(step)
 
     try:
-        play(simulator, loop, before_step=None if move is None else before_step)
+        play(simulator, loop, None, None if move is None else before_step, actor)
     except SimulationError:
         if len(trials) == 1:
-            return [Outcome(-1.0)]
+            return [TrialResult(-1.0)]
         # One row's failure stops the batch, so find it by halving.
         halves = trials[: len(trials) // 2], trials[len(trials) // 2 :]
         return [
-            o for half in halves for o in play_trials(space, seed, half, traced, scenario, loop)
+            o for half in halves for o in play_trials(space, seed, half, watcher, scenario, loop)
         ]
-    trace()
-    paths = np.stack(errors, axis=1) if traced else [None] * len(trials)
+    records = [None] * len(trials) if recorder is None else recorder.results()
     # An overflow of the common motion is scored by a penalty, which says nothing of agreement.
     tails = np.where(
         np.isin(simulator.status, (OVERFLOWED, IDLE)), -1.0, simulator.scores["tail_error"]
     )
     diverged, work = simulator.status == DIVERGED, simulator.scores["evaluations"]
-    rows = zip(tails.tolist(), diverged.tolist(), work.tolist(), paths, strict=True)
-    return [Outcome(*row) for row in rows]
+    rows = zip(tails.tolist(), diverged.tolist(), work.tolist(), records, strict=True)
+    return [TrialResult(*row) for row in rows]
 
 
 def _give_up(simulator: Simulator, runaway: float) -> None:
@@ -134,7 +140,7 @@ def _give_up(simulator: Simulator, runaway: float) -> None:
     status[lost & (status == RUNNING)] = IDLE
 
 
-def _runaway(scenario: Scenario, loop: ClosedLoop, space: Space) -> float:
+def _runaway(scenario: Scenario, loop: ClosedLoop, space: CaseSpace) -> float:
     """The ‖x_i‖ at which a trial is given up, far beyond where the plant goes by itself.
 
     With no cap, f_i = e·x_i blows up the common motion. A continuous law's gain grows with it, so

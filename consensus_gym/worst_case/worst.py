@@ -1,32 +1,41 @@
 """`stress`: from a policy to its worst case, written out and replayed."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from consensus_gym.errors import UsageError, unknown
+from consensus_gym.errors import SimulationError, UsageError, unknown
 from consensus_gym.evaluation.case import WITHIN, Case, adversary_of, fingerprint
+from consensus_gym.evaluation.chunks import run_chunks
 from consensus_gym.evaluation.in_workers import repeat_trials
 from consensus_gym.evaluation.replay import built_in_name, one_policy
 from consensus_gym.evaluation.rollout import play
 from consensus_gym.evaluation.run import run_case
 from consensus_gym.policies.resolve import policy_name, resolve
+from consensus_gym.reports import Note
 from consensus_gym.scenario.file import ScenarioLike, load_scenario, title_of
 from consensus_gym.scenario.model import Scenario
+from consensus_gym.simulation.adversary import Adversary
 from consensus_gym.simulation.simulator import Simulator
 from consensus_gym.simulation.status import OVERFLOWED
+from consensus_gym.synthesis.constants import constants_of
 from consensus_gym.values import Progress, as_seed, check_memory, whole_number
+from consensus_gym.workers.jobs import Job
 from consensus_gym.workers.pool import is_serial, open_pool
-from consensus_gym.worst_case.result import WorstCase
-from consensus_gym.worst_case.search import Found, Search
+from consensus_gym.worst_case.result import Ordinary, WorstCase
+from consensus_gym.worst_case.search import ScoredTrial, Search
 from consensus_gym.worst_case.trials import begin
 
 DEFAULT_STRENGTH = 0.25
-# The signals of one case, in bytes. A search holds a few such arrays, and a replay its trajectory.
+# The signals of one case, in bytes.
 LARGEST_CASE = 5e8
+# The scenario's own episodes that are shown beside a search: half as many, and at most these.
+MOST_ORDINARY = 100
 
 
 def stress(
@@ -49,6 +58,9 @@ def stress(
     scenario's terms by f_i = min(ρ_i(x_i), F) α_i, ω_i = υ_i σ_i and u_0 = γ μ. The signals α_i,
     σ_i and μ have length at most 1, and are held for dt. A search proves only what it found: a
     worse case may exist. Ctrl-C ends it early, and returns the worst case so far.
+
+    The cap F may leave out the scenario's own episodes. So some of those are played too, beyond
+    the budget, and their worst is shown beside the case.
 
     Args:
         scenario: a `Scenario`, a preset's name or a path.
@@ -95,21 +107,26 @@ def stress(
     return worst
 
 
-def check_request(scenario: Scenario, within: str, strength: float | None) -> float | None:
+def check_request(
+    scenario: Scenario, within: str, strength: float | None, cases: int = 1
+) -> float | None:
     """Refuse what cannot be searched, before any work. Returns the strength that applies."""
     if not isinstance(within, str) or within not in WITHIN:
         raise UsageError(unknown("value of `within`", within, WITHIN))
     adversary = adversary_of(scenario, within, strength)
-    if adversary is None:
-        if strength is not None and not np.array_equal(strength, DEFAULT_STRENGTH):
-            raise UsageError(
-                "Within its ranges the scenario's own terms act, so there is no strength. Leave "
-                "it out, or search within 'bounds'."
-            )
-        return None
+    default = strength is None or np.array_equal(strength, DEFAULT_STRENGTH)
+    if adversary is None and not default:
+        raise UsageError(
+            "Within its ranges the scenario's own terms act, so there is no strength. Leave "
+            "it out, or search within 'bounds'."
+        )
     size = 8.0 * scenario.steps * scenario.agents * (scenario.plant.n + scenario.plant.p)
-    check_memory(size, LARGEST_CASE, "Search a shorter episode, or fewer agents.")
-    return adversary.strength
+    remedy = "Search a shorter episode, or fewer agents."
+    if adversary is not None:
+        check_memory(size, LARGEST_CASE, remedy)
+    # Each case is kept with its run, and its signals take twenty times their size to write as JSON.
+    check_memory(size * (2 * cases + 10 * (adversary is not None)), math.inf, remedy)
+    return adversary and adversary.strength
 
 
 def find_worst(
@@ -118,11 +135,14 @@ def find_worst(
     seed: int,
     within: str,
     strength: float | None,
-    known: Sequence[Found] = (),
+    known: Sequence[ScoredTrial] = (),
+    ordinary: Ordinary | None = None,
 ) -> WorstCase:
-    """Run a search to its end or to Ctrl-C, and replay what it found."""
+    """Run a search to its end or to Ctrl-C, and replay it. It can reuse another's findings."""
     try:
         search.run(within, strength, known)
+        if within == "bounds" and ordinary is None:
+            ordinary = _ordinary(search)
         worst = _replayed(search, policy, seed, interrupted=False)
     except KeyboardInterrupt:
         if not search.best:
@@ -131,14 +151,45 @@ def find_worst(
         warnings.warn(worst.search_notes[0], RuntimeWarning, stacklevel=3)
     if worst.exceeds_envelope:
         warnings.warn(worst.alarm(), RuntimeWarning, stacklevel=3)
-    return worst
+    return replace(worst, ordinary=ordinary)
+
+
+def _ordinary(search: Search) -> Ordinary | None:
+    """The worst of the scenario's own first episodes. With no terms, the adversary has them all."""
+    if not any(own.terms or own.functions for own in search.scenario.channels.values()):
+        return None
+    numbers = range(min(-(-search.limit // 2), MOST_ORDINARY))
+    work = partial(run_chunks, name=search.name, seed=search.seed, numbers=numbers)
+    try:
+        (chunk,) = search.pool.map([Job(search.name, work, "playing ordinary episodes")])
+    except SimulationError as error:
+        warnings.warn(f"The scenario's own episodes are not shown. {error}", stacklevel=4)
+        return None
+    tails, diverged = chunk.scores["tail_error"], chunk.scores["diverged"]
+    return Ordinary(len(numbers), float(tails.max()), bool(diverged.any()))
+
+
+def _left_out(scenario: Scenario, strength: float | None) -> list[str]:
+    """A note if the scenario's own terms can do what the adversary may not."""
+    adversary, own = Adversary(scenario, strength), scenario.given_uncertainty
+    faults = constants_of(scenario).bounds.faults
+    causes = [faults[key] for key in ("f", "gamma", "upsilon") if key in faults]
+    d, e, cap, _ = adversary.reach
+    above = scenario.protocol.rho is not None or e.any() or (d > cap).any()
+    if (own.terms or own.functions) and above and strength is not None:
+        causes.append(
+            f"The bound on the scenario's own f_i reaches above the cap of {adversary.cap:.3g}. "
+            "strength=None lifts the cap."
+        )
+    brief = "This adversary leaves out ordinary episodes, whose forces can be larger."
+    return [Note(" ".join([brief, *causes]), brief)] if causes else []
 
 
 def _replayed(search: Search, policy: Any, seed: int, interrupted: bool) -> WorstCase:
     notes = []
     if interrupted:
         notes.append(
-            f"The search was interrupted after {search.played:,} of {search.budget:,} episodes. "
+            f"The search was interrupted after {search.played:,} of {search.limit:,} episodes. "
             "This is the worst case so far."
         )
     scenario, strength = search.scenario, search.leaders(1)[0].space.strength or 0.0
@@ -147,6 +198,8 @@ def _replayed(search: Search, policy: Any, seed: int, interrupted: bool) -> Wors
             "The strength is a share of action_limit, and here its cap on f_i is above "
             "input_limit. No policy can hold against a force that large: lower the strength."
         )
+    if (space := search.leaders(1)[0].space).within == "bounds":
+        notes += _left_out(scenario, space.strength)
     if search.unresolved:
         notes.append(
             f"{search.unresolved:,} of the episodes are left out: the agents ran away together, "
@@ -168,7 +221,7 @@ def _replayed(search: Search, policy: Any, seed: int, interrupted: bool) -> Wors
     return WorstCase(case, run, search.played, interrupted, tuple(notes))
 
 
-def _written_out(search: Search, found: Found, policy: Any, seed: int) -> tuple[Case, bool]:
+def _written_out(search: Search, found: ScoredTrial, policy: Any, seed: int) -> tuple[Case, bool]:
     """Play the trial alone, and keep the signals that its feedback gave. Also: did it overflow?"""
     scenario, loop, (_, space, trial) = search.scenario, search.loop, found
     simulator = begin(scenario, loop, space, search.seed, [trial])

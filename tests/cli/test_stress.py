@@ -1,4 +1,6 @@
+import csv
 import json
+import signal
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -6,8 +8,8 @@ import pytest
 from PIL import Image
 
 import consensus_gym as cg
-from consensus_gym.certificates.certificate import Certificate
 from consensus_gym.cli import common
+from consensus_gym.evaluation import run as run_module
 from consensus_gym.pictures.gif import caption_of
 
 # u_i = −(x_i − x_j)/2, at an action limit of 10.
@@ -71,22 +73,36 @@ def test_margins_are_printed_saved_and_drawn(cli):
         assert image.format == "PNG"
 
 
-@pytest.mark.filterwarnings("default::RuntimeWarning")
-def test_an_interrupted_command_saves_its_case(cli, monkeypatch):
-    def press_ctrl_c(share):
-        raise KeyboardInterrupt
+def test_the_table_is_short_and_goes_into_a_paper(cli):
+    files = "-o t.tex -o t.md -o t.compact.csv -o case.json"
+    text = cli(f"stress pushed.toml --policy a_b=mine.py:policy --strength 0.2 --budget 8 {files}")
+    assert len(text.out.splitlines()) <= 16
+    assert "a\\_b & direct, centralised" in Path("t.tex").read_text()
+    assert "8.00" in Path("t.md").read_text(encoding="utf-8")
+    (row,) = csv.DictReader(Path("t.compact.csv").read_text(encoding="utf-8").splitlines())
+    assert float(row["found at least"]) == pytest.approx(cg.Case.load("case.json").tail_error, 1e-5)
+    assert "peak input" in cli("stress pushed.toml --budget 2 --details").out
 
-    monkeypatch.setattr(common, "progress", contextmanager(lambda label: (yield press_ctrl_c)))
+
+@pytest.mark.filterwarnings("default::RuntimeWarning")
+@pytest.mark.parametrize(("number", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)])
+def test_an_interrupted_command_saves_its_case(cli, monkeypatch, number, status):
+    def stop(share):
+        signal.raise_signal(number)
+
+    before = signal.getsignal(signal.SIGTERM)
+    monkeypatch.setattr(common, "progress", contextmanager(lambda label: (yield stop)))
     text = cli("stress pushed.toml")
     (path,) = Path().glob("case-*.json")
-    assert (text.status, "interrupted" in text.out, path.name in text.err) == (130, True, True)
+    assert (text.status, "interrupted" in text.out, path.name in text.err) == (status, True, True)
+    assert signal.getsignal(signal.SIGTERM) is before
     assert cg.Case.load(path).policy == "static"
 
 
 @pytest.mark.filterwarnings("default::RuntimeWarning")
 def test_passing_an_envelope_fails_the_command(cli, monkeypatch):
-    envelope = Certificate.envelope
-    monkeypatch.setattr(Certificate, "envelope", lambda *a, **k: envelope(*a, **k) / 100)
+    envelope = run_module.run_envelope
+    monkeypatch.setattr(run_module, "run_envelope", lambda *a: envelope(*a) / 100)
     text = cli("stress pushed.toml --policy static-ideal --budget 4")
     assert (text.status, len(list(Path().glob("case-*.json")))) == (1, 1)
     assert "PASSES THE CERTIFICATE'S ENVELOPE" in text.err
@@ -110,7 +126,7 @@ def test_a_mistake_gets_one_message(cli, options, message):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format": 2}, "Upgrade consensus-gym"),
+        ({"format": 3}, "Upgrade consensus-gym"),
         ({"kind": None}, "This is not a case"),
         ({"drawn": []}, "drawn cannot be"),
         ({"strength": -1}, "must be 0 or more"),

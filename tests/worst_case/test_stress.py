@@ -7,7 +7,7 @@ import pytest
 from scipy.linalg import expm
 
 import consensus_gym as cg
-from consensus_gym.certificates.certificate import Certificate
+from consensus_gym.evaluation import run as run_module
 
 PATH = np.array([[1.0, -1, 0], [-1, 2, -1], [0, -1, 1]])
 # Two integrators under u_i = −(x_i − x_j)/2: a force ±F holds them at ±F, so ‖err‖² = 2F².
@@ -98,7 +98,7 @@ def test_it_finds_the_worst_case_of_a_lightly_damped_linear_loop(B, gain, upsilo
 
 def test_it_reaches_the_known_cases_of_the_first_example():
     assert cg.stress("MassSpring-v0", "static", budget=64).tail_error > 14
-    ideal = cg.stress("MassSpring-v0", "static-ideal", strength=None, budget=32)
+    ideal = cg.stress("MassSpring-v0", "static-ideal", strength=None, budget=128)
     assert 0.65 < ideal.tail_error < ideal.bound == ideal.run.envelope[300]
     assert not ideal.exceeds_envelope
     assert "proves only what it found" in repr(ideal)
@@ -109,6 +109,62 @@ def test_the_force_is_the_smaller_of_the_cap_and_the_bound(strength, force):
     worst = cg.stress(PAIR, HALVING, strength=strength, budget=40)
     assert worst.tail_error == pytest.approx(2 * force**2, rel=1e-4)
     assert (worst.episodes, worst.beyond_target) == (40, force > 1.5)
+
+
+def test_the_gradient_finds_what_a_blind_search_of_a_learned_policy_does_not():
+    # With no gradient, 1,000 episodes find 0.98.
+    assert cg.stress("MassSpring-v0", "gradient", budget=200).tail_error > 1.2
+
+
+@pytest.mark.parametrize("bound", [{"d": 10.0}, {"rho": lambda x, t: 10.0}])
+def test_the_cap_is_on_each_agents_own_force_and_its_plant_stays(bound):
+    # In a step, x' = −k x + f/m goes a share 1 − e^(−k dt) of the way to f/(k m).
+    rates, masses = np.array([2.0, 3, 4, 2]), np.array([1.0, 1, 1, 8])
+    plants = [([[-k]], [[1 / m]]) for k, m in zip(rates, masses, strict=True)]
+    scenario = cg.Scenario(
+        plants, cg.Graph.generate("ring", 4), protocol={"P": [[1.0]]} | bound, dt=0.5
+    )
+    worst = cg.stress(scenario, "open-loop", budget=8)
+    assert "‖f_i‖ ≤ 2.5" in repr(worst)
+    x, kept = worst.run.x[..., 0], np.exp(-rates * 0.5)
+    forces = (x[1:] - kept * x[:-1]) / (1 - kept) * rates * masses
+    assert forces == pytest.approx(2.5 * worst.uncertainty[..., 0], abs=1e-3)
+    assert np.abs(forces).max() == pytest.approx(2.5, abs=1e-3)
+
+
+def test_it_says_when_the_scenarios_own_episodes_are_left_out_and_worse():
+    scenario = PAIR.replace(uncertainty=cg.Constant([[3.0], [-3.0]]))
+    weak, strong = (cg.stress(scenario, HALVING, strength=s, budget=8) for s in (0.1, 0.5))
+    assert (weak.tail_error, weak.ordinary.tail_error) == pytest.approx((2, 18), rel=1e-4)
+    assert "18.0" in repr(weak)
+    assert "leaves out ordinary episodes" in repr(weak)
+    assert "An ordinary episode is worse" in repr(weak)
+    assert "leaves out" not in strong.details()
+    assert "leaves out" in repr(cg.margins(scenario, HALVING, strengths=[0.1], budget=4))
+    assert cg.stress(scenario, HALVING, within="ranges", budget=4).tail_error == pytest.approx(
+        18, 1e-4
+    )
+
+
+def test_a_bound_in_mean_square_says_so_and_one_run_cannot_pass_it():
+    lossy = PAIR.replace(links={"loss": 0.3}, sampled={"gain": [[-0.5]]}, action_limit=100.0)
+    worst = cg.stress(lossy, "sampled", strength=None, budget=8)
+    assert f"{worst.bound:.3g} in mean square" in repr(worst)
+    assert (worst.to_dict()["sense"], worst.exceeds_envelope) == ("mean square", False)
+
+
+def test_a_search_that_would_not_fit_in_memory_is_refused_before_it_starts(monkeypatch):
+    empty = np.empty
+
+    def capped(shape, *rest, **named):
+        if np.prod(shape) > 3e9:
+            raise MemoryError
+        return empty(shape, *rest, **named)
+
+    monkeypatch.setattr(np, "empty", capped)
+    long = PAIR.replace(graph=cg.Graph.generate("ring", 4), duration=3e6 * PAIR.dt)
+    with pytest.raises(cg.UsageError, match="more than this process can have"):
+        cg.stress(long, progress=press_ctrl_c)
 
 
 def test_cma_improves_on_the_starts_where_the_worst_draw_is_no_corner():
@@ -207,8 +263,8 @@ def test_a_divergence_ends_the_search():
 
 
 def test_a_wrong_certificate_is_said_loudly(monkeypatch):
-    envelope = Certificate.envelope
-    monkeypatch.setattr(Certificate, "envelope", lambda *a, **k: envelope(*a, **k) / 100)
+    envelope = run_module.run_envelope
+    monkeypatch.setattr(run_module, "run_envelope", lambda *a: envelope(*a) / 100)
     with pytest.warns(RuntimeWarning, match="PASSES THE CERTIFICATE'S ENVELOPE"):
         worst = cg.stress(PAIR, "static-ideal", budget=4)
     assert "bug in the certificate" in worst.notes[0]
