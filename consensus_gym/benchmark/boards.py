@@ -27,7 +27,6 @@ from consensus_gym.evaluation.intervals import Estimate, across_seeds, mean_inte
 from consensus_gym.evaluation.names import Seeds
 from consensus_gym.evaluation.policy_result import PolicyResult
 from consensus_gym.evaluation.run import run_episode
-from consensus_gym.evaluation.summary import proved_tail
 from consensus_gym.policies.resolve import OPEN_LOOP
 from consensus_gym.reports import briefs_of
 from consensus_gym.values import Array, Progress, as_seed, whole_number
@@ -206,7 +205,7 @@ def _worst_case(task: BenchmarkTask, entry: Entry, options: Data) -> Data:
         if cases[-1].interrupted:  # A shorter search would flatter this policy.
             raise KeyboardInterrupt
     worst = max(cases, key=lambda case: (case.exceeds_envelope, case.run.diverged, case.tail_error))
-    found, certificate = worst.to_dict() | {"bound": proved_tail(worst.run)}, worst.run.certificate
+    found, certificate = worst.to_dict(), worst.run.certificate
     keys = ("tail_error", "beyond_target", "diverged", "bound", "exceeds_envelope", "episodes")
     notes = [note for note in worst.notes if note != ONLY_FOUND]
     sense = None if certificate is None else certificate.sense

@@ -1,6 +1,6 @@
 """A run's scores as a few lines, for a terminal or a notebook."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -8,28 +8,11 @@ from consensus_gym.certificates.certificate import tail_start
 from consensus_gym.evaluation.case import Case
 from consensus_gym.evaluation.guarantee import tail_bound
 from consensus_gym.evaluation.table import FAR_ABOVE, bound_cell
-from consensus_gym.reports import Block, Facts, Heading, Notes, Report, share, shown, three_digits
+from consensus_gym.reports import Block, Facts, Heading, Notes, share, shown, three_digits
 from consensus_gym.scenario.file import title_of
 
-_DETAILS = ("observation", "settling (s)", "effort", "chatter", "credit", "at a limit", "shield")
+_DETAILS = ("observation", "settling (s)", "effort", "chatter")
 _MOST_AGENTS = 10  # whose peak errors are listed
-
-
-class Summary(NamedTuple):
-    title: str
-    rows: dict[str, str]
-    notes: tuple[str, ...] = ()
-
-    def text(self) -> str:
-        return str(Report([Heading(self.title), Facts(self.rows), Notes(self.notes)]))
-
-    def html(self) -> str:
-        return Report([Heading(self.title), Facts(self.rows), Notes(self.notes)])._repr_html_()
-
-
-def run_summary(run: Any) -> Summary:
-    title, facts, notes = run_report(run, True)
-    return Summary(title.text, facts.rows, notes.lines)  # type: ignore
 
 
 def run_report(run: Any, details: bool) -> list[Block]:
@@ -84,7 +67,7 @@ def _proved(run: Any) -> str:
         return "none"
     tail, limit = proved_tail(run), bound_cell(run.certificate.guaranteed, run.certificate.sense)
     of_tail = "" if tail is None else f"tail error ≤ {bound_cell(tail, run.certificate.sense)}; "
-    return f"{of_tail}in the limit, ‖err‖² ≤ {limit}"
+    return f"{of_tail}‖err‖² ≤ {limit} in the limit"
 
 
 def _peak_errors(run: Any) -> str:

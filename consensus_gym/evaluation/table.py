@@ -16,7 +16,6 @@ from consensus_gym.reports import (
     share,
     shown,
     three_digits,
-    with_interval,  # noqa: F401
 )
 from consensus_gym.reports.blocks import by_owner
 
