@@ -51,7 +51,7 @@ if arguments.graph:
 
 print("| work | consensus-gym | peer | its figure | times faster |\n|---|---|---|---|---|")
 # What stands outside the table comes last, and on standard error.
-remarks, slower, start = [], [], time.perf_counter()
+remarks, failed, start = [], False, time.perf_counter()
 for function, measure in measurements:
     if not keep_to_one_core(function not in ON_ALL_CORES) and not remarks:
         remarks.append("This system cannot keep a process to one core, so JAX may use several.")
@@ -60,10 +60,11 @@ for function, measure in measurements:
             ratio = "" if row.ratio is None else f"{row.ratio:.3g}"
             print(f"| {row.work} | {row.ours} | {row.peer} | {row.theirs} | {ratio} |", flush=True)
             if function in COMPARISON and row.ratio < 1 / 1.1:
-                slower.append(row.work)
+                remarks.append(f"Over 10% slower than the release: {row.work}.")
+                failed = True
     except (ImportError, CannotMeasureError, subprocess.CalledProcessError) as error:
         why = "its process failed" if isinstance(error, subprocess.CalledProcessError) else error
         remarks.append(f"Left out {function.__name__}: {why}.")
-remarks += [f"Over 10% slower than the release: {work}." for work in slower]
+        failed |= function in COMPARISON
 print(*remarks, f"It took {time.perf_counter() - start:.0f} s.", sep="\n", file=sys.stderr)
-sys.exit(bool(slower))
+sys.exit(failed)

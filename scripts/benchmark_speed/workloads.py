@@ -56,7 +56,7 @@ def _simulate(scenario, policy, **options):
 
 
 def _evaluate(policy, **options):
-    return lambda: cg.evaluate("MassSpring-v0", policy, **options)[policy].cost
+    return lambda: cg.evaluate("MassSpring-v0", policy, **options)[policy].cost.mean
 
 
 def _network(agents, **changes):
