@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
@@ -27,6 +28,8 @@ from consensus_gym.evaluation.intervals import Estimate, across_seeds, mean_inte
 from consensus_gym.evaluation.names import Seeds
 from consensus_gym.evaluation.policy_result import PolicyResult
 from consensus_gym.evaluation.run import run_episode
+from consensus_gym.evaluation.summary import proved_tail
+from consensus_gym.evaluation.table import MEAN_SQUARE
 from consensus_gym.policies.resolve import OPEN_LOOP
 from consensus_gym.reports import briefs_of
 from consensus_gym.values import Array, Progress, as_seed, whole_number
@@ -208,12 +211,11 @@ def _worst_case(task: BenchmarkTask, entry: Entry, options: Data) -> Data:
     found, certificate = worst.to_dict(), worst.run.certificate
     keys = ("tail_error", "beyond_target", "diverged", "bound", "exceeds_envelope", "episodes")
     notes = [note for note in worst.notes if note != ONLY_FOUND]
-    sense = None if certificate is None else certificate.sense
-    return {k: found[k] for k in keys} | {
-        "sense": sense,
-        "notes": notes,
-        "briefs": briefs_of(notes),
-    }
+    case = {key: found[key] for key in keys} | {"notes": notes, "briefs": briefs_of(notes)}
+    case["sense"] = None if certificate is None else certificate.sense
+    if case["sense"] == MEAN_SQUARE and case["bound"] is None:  # A clip left only the limit known.
+        case["bound_if_unclipped"] = proved_tail(replace(worst.run, last_at_limit=0.0))
+    return case
 
 
 def _trace(task: BenchmarkTask, entry: Entry, seed: int) -> Data | None:

@@ -125,20 +125,17 @@ def digest(leaderboard: Data, details: bool = False) -> Iterator[Block]:
 def _leading_rows(board: Data, unseen: int) -> Table:
     """As many rows as fit with their notes. A user's own and the best protocol always stay."""
     rows = tables.contestants(board)
-    names = [
-        n for n, row in rows.items() if row["kind"] == data.YOURS or n == board["best_protocol"]
-    ]
-    least, names = (
-        len(names),
-        list(dict.fromkeys(n for n in (*names, *_LEADING, *rows) if n in rows)),
-    )
-    for count in range(len(names), least - 1, -1):
-        table = _annotated(board, [name for name in rows if name in names[:count]])
-        more = f"--details: all {len(rows)} rows" + f", {unseen} unseen tasks" * bool(unseen)
-        table = replace(table, caption=f"{table.caption} {more}.".strip())
-        if len(Report([table]).splitlines()) <= _MOST_LINES:
-            break
-    return table
+    more = f"--details: all {len(rows)} rows" + f", {unseen} unseen tasks" * bool(unseen)
+
+    def table_of(names: set[str]) -> Table:
+        table = _annotated(board, [name for name in rows if name in names])
+        return replace(table, caption=f"{table.caption} {more}.".strip())
+
+    names = {board["best_protocol"], *(n for n, row in rows.items() if row["kind"] == data.YOURS)}
+    for name in (*_LEADING, *(name for name, row in rows.items() if row["kind"] != data.FLOOR)):
+        if len(Report([table_of(names | {name})]).splitlines()) <= _MOST_LINES:
+            names.add(name)
+    return table_of(names)
 
 
 def paper_tables(leaderboard: Data) -> Iterator[Block]:

@@ -78,6 +78,9 @@ def proved(row: Data) -> Cell:
     """The bound on the tail error of the worst case found."""
     if (case := row["worst_case"]) is None:
         return BLANK
+    if case["bound"] is None and case.get("bound_if_unclipped") is not None:
+        cell = bound_cell(case["bound_if_unclipped"], case["sense"])
+        return replace(cell, remark=f"{cell.remark}, if never clipped")
     return bound_cell(case["bound"], case.get("sense"), "unknown" if case.get("sense") else "none")
 
 
@@ -172,14 +175,21 @@ def overview(board: Data, names: Iterable[str]) -> Table:
     """These rows in one narrow table, for a terminal or a paper."""
     columns = {key: _COSTS[key] for key in ("cost", "ratio", "within target")}
     columns |= {key: _COSTS[key] for key in ("tail error", PROVED, IN_THE_LIMIT)}
-    legend = [f"Ratio: to {board['best_protocol']}, the best of the paper's protocols."]
+    best, legend = board["policies"][board["best_protocol"]], []
+
+    def to_best(row: Data) -> Cell:
+        cell = ratio(row)
+        return (
+            replace(cell, remark=f"(paper's best) {cell.remark}".strip()) if row is best else cell
+        )
+
+    columns["ratio"] = to_best
     if search := board["search"]:
         columns = {key: cell for key, cell in columns.items() if key not in ("tail error", *_WORST)}
         columns |= _WORST
-        legend[0] += f" {OFF_TARGET} Beyond the target."
         legend.append(
-            f"Found: a tail error, in {search['budget']:,} tries at strength "
-            f"{search['strength']:g}. A search proves only what it found."
+            f"Found: worst tail error in {search['budget']:,} tries at strength "
+            f"{search['strength']:g}; a worse case may exist. {OFF_TARGET} Beyond the target."
         )
     rows = {name: board["policies"][name] for name in names}
     title = f"{task_name(board)}: {size_of(board)}"

@@ -103,7 +103,7 @@ class Table:
 
     @property
     def footnotes(self) -> list[str]:
-        return [*self.legend, *self.notes, *by_owner(self.row_notes)]
+        return [*self.legend, *self.notes, *by_owner(self.row_notes, len(self.rows))]
 
     def without(self, *headings: str) -> "Table":
         """The table without these columns, and without those that are empty throughout."""
@@ -134,13 +134,16 @@ class Table:
         return replace(self, groups=self.groups | {"": rows}) if rows else self
 
 
-def by_owner(notes: Mapping[str, Iterable[str]]) -> list[str]:
-    """Each note once, after the names that have it."""
+def by_owner(notes: Mapping[str, Iterable[str]], everyone: int = 0) -> list[str]:
+    """Each note once, after the names that have it; or after "All", if that saves a long list."""
     owners: dict[str, list[str]] = {}
     for name, own in notes.items():
         for note in own:
             owners.setdefault(note, []).append(name)
-    return [f"{', '.join(names)}: {note}" for note, names in owners.items()]
+    return [
+        f"{'All' if len(names) == everyone > 2 else ', '.join(names)}: {note}"
+        for note, names in owners.items()
+    ]
 
 
 @dataclass(frozen=True)

@@ -69,8 +69,11 @@ def test_under_loss_the_worst_case_has_a_bound_in_mean_square():
         e for e in entries_of(benchmark.tasks[0], {}, None, None)[0] if e.name == "sampled"
     )
     row = benchmark.row(benchmark.tasks[0], entry)
-    assert row["worst_case"]["bound"] >= cg.certify(LOSSY, "sampled").guaranteed
-    assert tables.proved(row).remark == tables.limit(row).remark == "in mean square"
+    assert row["worst_case"]["bound"] is None  # The case starts so far out that it is clipped.
+    proved = tables.proved(row)
+    assert proved.value == pytest.approx(cg.certify(LOSSY, "sampled").guaranteed_tail)
+    assert proved.remark == "in mean square, if never clipped"
+    assert tables.limit(row).remark == "in mean square"
 
 
 def test_a_users_policy_keeps_a_name_that_the_board_took_later():
@@ -81,7 +84,7 @@ def test_a_users_policy_keeps_a_name_that_the_board_took_later():
 
 def test_a_number_never_stands_without_what_it_takes(leaderboard):
     row = leaderboard["boards"][0]["policies"]["certified"]
-    row |= {"sense": "mean square", "peak_ratio": 10.2, "cost_ratio": 0.98}
+    row |= {"kind": "yours", "sense": "mean square", "peak_ratio": 10.2, "cost_ratio": 0.98}
     row["against_best_protocol"]["verdict"] = "wins"
     row["worst_case"] |= {"sense": "mean square", "bound": 3012.0}
     for text in (*texts(leaderboard), html(leaderboard), latex(paper_tables(leaderboard))):
@@ -98,7 +101,7 @@ def test_every_policy_gets_the_search_that_stress_gives(leaderboard):
     for name in ("static", "static-ideal"):
         found, worst = board["policies"][name]["worst_case"], cg.stress(HOME, name, budget=6)
         assert (found["tail_error"], found["bound"]) == (worst.tail_error, worst.bound)
-    assert all("proves only what it found" in " ".join(t.split()) for t in texts(leaderboard))
+    assert all("a worse case may exist" in " ".join(t.split()) for t in texts(leaderboard))
 
 
 def test_centralised_rows_say_so_and_are_not_ranked(leaderboard):
@@ -165,7 +168,7 @@ def test_a_verdict_needs_the_whole_interval(low, high, verdict):
 def test_a_loss_and_a_passed_envelope_are_spelled_out(leaderboard):
     policies = leaderboard["boards"][0]["policies"]
     assert not any(tables.ALARM in text for text in texts(leaderboard))
-    policies["gradient"] |= {"cost_ratio": 1.25}
+    policies["gradient"] |= {"kind": "yours", "cost_ratio": 1.25}
     policies["gradient"]["against_best_protocol"]["verdict"] = "loses"
     policies["static-ideal"]["worst_case"]["exceeds_envelope"] = True
     for text in texts(leaderboard):
