@@ -53,7 +53,7 @@ class Case:
         observation: what that policy read.
         tail_error: what that policy's tail error was.
         mean_plant: the adversary also replaced what the agents' own plants add to their mean,
-            as in every case of format 1. It matters only with a plant for each agent.
+            as in every case of format 1. A saved policy then also rounds as it did in those.
 
     Examples:
         >>> cg.stress("MassSpring-v0", "static", budget=20).save("case.json")

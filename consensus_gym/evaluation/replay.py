@@ -9,6 +9,7 @@ from consensus_gym.evaluation.case import Case
 from consensus_gym.evaluation.names import policies_by_name
 from consensus_gym.policies.controller import Controller
 from consensus_gym.policies.resolve import IDEAL, policy_name, policy_names, resolve
+from consensus_gym.policies.saved import PlainPolicy, SavedPolicy
 from consensus_gym.policies.shipped import SHIPPED
 from consensus_gym.protocols.layer import Layer
 from consensus_gym.protocols.loop import ClosedLoop
@@ -58,6 +59,8 @@ def replay_loop(
             loop = resolve(f"{name}-ideal", scenario)
     if held and not loop.held:
         raise UsageError(f"{name!r} runs in continuous time here. Leave `held` out.")
+    if case.mean_plant and isinstance(loop.policy, SavedPolicy):  # The case has format 1.
+        loop = replace(loop, policy=PlainPolicy(loop.policy))
     return loop, name
 
 

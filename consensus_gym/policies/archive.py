@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from consensus_gym.errors import UsageError
 from consensus_gym.files import PathLike, atomic_path
+from consensus_gym.stored import check_format
 
 FORMAT = 1
 Arrays = dict[str, NDArray[Any]]
@@ -40,11 +41,7 @@ def read_archive(path: Path, kind: str) -> tuple[dict[str, Any], Arrays]:
         raise damaged(path, kind) from None
     if found != kind:
         raise UsageError(f"{path} is a {found}, not a {kind}. Give the training run's folder.")
-    if version != FORMAT:
-        raise UsageError(
-            f"{path} has format {version!r}, and this version reads format {FORMAT}. "
-            "Upgrade consensus-gym."
-        )
+    check_format(version, FORMAT, str(path))
     return metadata, arrays
 
 

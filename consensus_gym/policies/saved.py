@@ -175,6 +175,31 @@ class SavedPolicy(AgentPolicy):
         return self._network(columns)[: len(inputs)]
 
 
+class PlainPolicy(AgentPolicy):
+    """A saved policy by its pure functions: slower, and rounding as cases of format 1 met it.
+
+    A case can balance on an unstable motion, which then magnifies the last bit of an action.
+    """
+
+    def __init__(self, policy: SavedPolicy) -> None:
+        super().__init__(policy.scenario, policy.control, policy.observation)
+        self.saved, self._team = policy.saved, policy._team
+
+    def first_memory(self, rows: int) -> Array:
+        return np.ascontiguousarray(self.saved.features.first_memory(rows))
+
+    def act(self, seen: Array, memory: Array) -> Array:
+        features, facts = self.saved.features, self.saved.metadata
+        layers = [(w.T.astype("f4", order="C"), b.astype("f4")) for w, b in self.saved.layers]
+        mirror = np.tile(features.mirror, self._team).astype("f4") if facts["odd"] else None
+        inputs, seeing = features.after_seeing(seen, memory)
+        inputs = inputs.reshape(len(seen) // self._team, -1).astype("f4")
+        output = network_output(layers, inputs, mirror).astype(np.float64).reshape(len(seen), -1)
+        actions: Array = np.tanh(output) if facts["output"] == "tanh" else output.clip(-1.0, 1.0)
+        memory[:] = features.after_acting(actions, seeing)
+        return actions
+
+
 class Perceptron:
     """`network_output` and its squashing, made quick in NumPy. Single precision, as in training.
 

@@ -2,12 +2,17 @@
 
 import os
 import pickle
+import threading
 import warnings
 from collections import Counter, deque
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import ExitStack, closing, contextmanager, suppress
+from multiprocessing import Pipe
+from multiprocessing.connection import Connection
 from typing import Any, NamedTuple
+
+from loky import BrokenProcessPool, ProcessPoolExecutor
 
 from consensus_gym.errors import SimulationError, UsageError
 from consensus_gym.protocols.loop import ClosedLoop
@@ -15,15 +20,60 @@ from consensus_gym.scenario.model import Scenario
 from consensus_gym.simulation.simulator import Simulator
 from consensus_gym.values import Progress, whole_number
 from consensus_gym.workers.cluster import RayWorker, cluster_cpus, connected, ray_workers
-from consensus_gym.workers.jobs import Job, Reply
-from consensus_gym.workers.parcel import pack
-from consensus_gym.workers.processes import LocalWorker
+from consensus_gym.workers.jobs import Job, Reply, perform
+from consensus_gym.workers.parcel import Parcel, pack
 
 MOST_WORKERS = 10_000
 # How often a job is begun before the deaths of its workers are blamed on it.
 ATTEMPTS = 3
 # More processes than this for each core would only fill the memory.
 _PROCESSES_PER_CORE = 4
+
+
+class LocalWorker:
+    """A pool of one process. A death breaks a whole pool, and here it can be traced to a job."""
+
+    def __init__(self, parcels: dict[str, Parcel]) -> None:
+        self.parcels = parcels
+        self.pool: ProcessPoolExecutor | None = None
+        self.future: Future[Reply] = Future()
+        self.pipe_ends = ExitStack()
+
+    def begin(self, job: Job) -> Future[Reply]:
+        if self.pool is None:
+            # Workers keep the parent's thread counts, so waiting threads must yield their cores.
+            env = {"OMP_WAIT_POLICY": os.environ.get("OMP_WAIT_POLICY", "PASSIVE")}
+            lifeline, _ = map(self.pipe_ends.enter_context, Pipe(duplex=False))
+            self.pool = ProcessPoolExecutor(
+                1, env=env, initializer=_end_with_parent, initargs=(lifeline,)
+            )
+        try:
+            self.future = self.pool.submit(perform, self.parcels[job.policy], job)
+        except BrokenProcessPool:  # It died in its last job, or since.
+            self.stop()
+            return self.begin(job)
+        return self.future
+
+    def is_death(self, error: BaseException) -> bool:
+        return isinstance(error, BrokenProcessPool)
+
+    def stop(self) -> None:
+        if self.pool is not None:
+            self.pool.shutdown(kill_workers=not self.future.done())
+        self.pipe_ends.close()
+        self.pool = None
+
+
+def _end_with_parent(lifeline: Connection) -> None:
+    """Only the parent can write to this pipe, so it closes however the parent ends."""
+
+    def watch() -> None:
+        with suppress(EOFError, OSError):
+            lifeline.recv_bytes()
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
 
 Worker = LocalWorker | RayWorker
 

@@ -8,7 +8,7 @@ from importlib.metadata import version
 from typing import Any
 
 from consensus_gym.errors import UsageError
-from consensus_gym.evaluation.in_workers import repeat_trials
+from consensus_gym.evaluation.chunks import repeat_trials
 from consensus_gym.evaluation.names import policies_by_name
 from consensus_gym.files import PathLike
 from consensus_gym.policies.resolve import resolve

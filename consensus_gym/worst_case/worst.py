@@ -11,8 +11,7 @@ import numpy as np
 
 from consensus_gym.errors import SimulationError, UsageError, unknown
 from consensus_gym.evaluation.case import WITHIN, Case, adversary_of, fingerprint
-from consensus_gym.evaluation.chunks import run_chunks
-from consensus_gym.evaluation.in_workers import repeat_trials
+from consensus_gym.evaluation.chunks import repeat_trials, run_chunks
 from consensus_gym.evaluation.replay import built_in_name, one_policy
 from consensus_gym.evaluation.rollout import play
 from consensus_gym.evaluation.run import run_case

@@ -11,8 +11,7 @@ import pytest
 from support import spreading
 
 import consensus_gym as cg
-from consensus_gym.evaluation.chunks import run_chunk, run_chunks
-from consensus_gym.evaluation.in_workers import plan_jobs
+from consensus_gym.evaluation.chunks import plan_jobs, run_chunk, run_chunks
 from consensus_gym.policies.resolve import resolve
 from consensus_gym.synthesis import constants
 from consensus_gym.workers.jobs import Job, perform
