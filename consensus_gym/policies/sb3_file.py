@@ -22,6 +22,7 @@ from consensus_gym.errors import MissingExtraError, UsageError, require
 from consensus_gym.protocols.loop import OBSERVATIONS
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.simulation.observation import observation_spec
+from consensus_gym.values import Array
 
 # A file does not name its algorithm, but each stores settings that those below it lack.
 _ALGORITHMS = (
@@ -35,7 +36,8 @@ _ALGORITHMS = (
     ("stable_baselines3", "TD3", {"policy_delay"}),
     ("stable_baselines3", "A2C", {"gae_lambda"}),
 )
-_KEYWORDS = ("state", "episode_start", "deterministic")
+# stable-baselines3 refuses infinite actions, so a wrapper that clips them declares a huge range.
+_NO_BOUND = 1e8
 _REMEDY = "Load it yourself in a Python file, and give file.py:model as the policy."
 _LACKING = (
     "The model seems to have been trained under VecNormalize, and its statistics were not found, "
@@ -81,29 +83,33 @@ class RescaledModel(_Wrapped):
     def __init__(self, model: Any) -> None:
         self.model, self.declared = model, model.action_space
         self.action_space = Box(-1.0, 1.0, self.declared.shape, np.float32)
-        self.takes = predict_keywords(model)
+        self.low, self.high = _ends(self.declared)
 
-    def predict(
-        self,
-        observation: Any,
-        state: Any = None,
-        episode_start: Any = None,
-        deterministic: bool = False,
-    ) -> Any:
-        offered = dict(zip(_KEYWORDS, (state, episode_start, deterministic), strict=True))
-        result = self.model.predict(observation, **{key: offered[key] for key in self.takes})
+    def predict(self, *arguments: Any, **keywords: Any) -> Any:
+        result = self.model.predict(*arguments, **keywords)
         action, state = result if isinstance(result, tuple) else (result, None)
-        low, high = self.declared.low, self.declared.high
-        return (2 * np.asarray(action) - low - high) / (high - low), state
+        return 2 * (np.asarray(action) - self.low) / (self.high - self.low) - 1, state
+
+
+def _ends(actions: Box) -> tuple[Array, Array]:
+    """The actions that stand for −1 and 1. An input without bounds is taken as it comes."""
+    low, high = actions.low.astype(float), actions.high.astype(float)
+    free = (low <= -_NO_BOUND) & (high >= _NO_BOUND)
+    return np.where(free, -1.0, low), np.where(free, 1.0, high)
+
+
+def _is_rescaled(actions: Any) -> bool:
+    return isinstance(actions, Box) and bool((np.stack(_ends(actions), axis=-1) != (-1, 1)).any())
 
 
 def predict_keywords(policy: Any) -> list[str]:
     """Those of stable-baselines3's arguments that the policy's `predict` takes."""
     if not hasattr(policy, "predict"):
         return []
-    parameters = inspect.signature(policy.predict).parameters
+    model = policy.model if isinstance(policy, RescaledModel) else policy
+    parameters = inspect.signature(model.predict).parameters
     takes_all = any(p.kind == p.VAR_KEYWORD for p in parameters.values())
-    return [key for key in _KEYWORDS if takes_all or key in parameters]
+    return [k for k in ("state", "episode_start", "deterministic") if takes_all or k in parameters]
 
 
 def as_trained(policy: Any, scenario: Scenario) -> Any:
@@ -117,14 +123,13 @@ def as_trained(policy: Any, scenario: Scenario) -> Any:
     actions = getattr(policy, "action_space", None)
     if not (isinstance(actions, Space) and hasattr(policy, "predict")):
         return policy
-    if not isinstance(actions, Box) or (actions.low == actions.high).any():
+    if not isinstance(actions, Box) or np.isin(np.subtract(*_ends(actions)), (0, -np.inf)).any():
         raise UsageError(
-            f"The model's actions are {actions!r:.80}, and each input needs a range of numbers. "
+            f"The model's actions are {actions!r:.80}, and each input needs a range with two ends. "
             "Turn them into actions in [−1, 1] in a function of your own, and give that."
         )
     _check_one_frame(policy, scenario)
-    usual = (actions.low == -1).all() and (actions.high == 1).all()
-    return policy if usual or not actions.is_bounded() else RescaledModel(policy)
+    return RescaledModel(policy) if _is_rescaled(actions) else policy
 
 
 def _check_one_frame(model: Any, scenario: Scenario) -> None:
@@ -153,23 +158,36 @@ def _check_one_frame(model: Any, scenario: Scenario) -> None:
 
 
 def for_environment(policy: Any, env: Any) -> Any:
-    """The model without the scaling that the environment in which it is to act does already."""
+    """The policy without the scaling that the environment in which it is to act does already."""
     rescaled = isinstance(policy, RescaledModel)
     model = policy.model if rescaled else policy
     if isinstance(model, NormalizedModel) and getattr(env, "norm_obs", False):
         model = model.model
     actions = getattr(env, "single_action_space", getattr(env, "action_space", None))
-    return RescaledModel(model) if rescaled and actions != policy.declared else model
+    if rescaled and actions == policy.declared:
+        return model
+    if _is_rescaled(actions):
+        warnings.warn(
+            f"The policy's actions lie in [−1, 1], and this environment takes {actions!r:.80}. "
+            "Let it act in the environment without the wrapper that rescales them.",
+            stacklevel=3,
+        )
+    return RescaledModel(model) if rescaled else model
 
 
 def model_notes(policy: Any) -> list[str]:
     """What a result should say about the scaling of a model's observations and actions."""
+    notes, actions = [], getattr(policy, "action_space", None)
     if isinstance(policy, RescaledModel):
-        note = f"Its actions are mapped onto [−1, 1] from the {policy.declared} that it declares."
-        return [*model_notes(policy.model), note]
+        notes.append(f"Its actions are mapped onto [−1, 1] from its own {policy.declared}.")
+        policy = policy.model
+    elif isinstance(actions, Box) and actions.high.max() >= _NO_BOUND:
+        notes.append("It declares no bounds on its actions, so they are clipped to [−1, 1].")
     if isinstance(policy, NormalizedModel):
-        return [f"Its observations are scaled by the VecNormalize of {policy.origin}."]
-    return [_LACKING] if _is_model(policy) and _lacks_statistics(policy) else []
+        notes.append(f"Its observations are scaled by the VecNormalize of {policy.origin}.")
+    elif _is_model(policy) and _lacks_statistics(policy):
+        notes.append(_LACKING)
+    return notes
 
 
 def is_sb3_file(path: Path) -> bool:

@@ -171,6 +171,54 @@ def test_a_declared_action_space_is_believed(low, high, tmp_path):
     assert costs(pickle.loads(parcel.content)[1])[0] == right
 
 
+class Steady:
+    """Gives every agent of a network with two inputs the same action."""
+
+    def __init__(self, action, low, high, dtype=np.float32):
+        self.action = np.array(action * 2, dtype)
+        self.action_space = gym.spaces.Box(
+            np.array(low * 2, dtype), np.array(high * 2, dtype), dtype=dtype
+        )
+
+    def predict(self, seen):
+        return self.action, None
+
+
+PLANAR = cg.Scenario((np.zeros((2, 2)), np.eye(2)), cg.Graph.generate("path", 2), duration=0.1)
+
+
+@pytest.mark.parametrize(
+    ("model", "note"),
+    [
+        (Steady([1, -3], [-5, -4], [3, 0]), "mapped onto"),
+        (Steady([150, 50], [0, 0], [200, 200], np.uint8), "mapped onto"),
+        (Steady([0.75, -0.5], [0, -np.inf], [1, np.inf]), "mapped onto"),
+        (Steady([0.5, -0.5], [-np.inf] * 2, [np.inf] * 2), "no bounds"),
+        (Steady([0.5, -0.5], [-3.4e38, -1e8], [3.4e38, 1e8]), "no bounds"),
+    ],
+)
+def test_each_input_has_its_own_range_or_none(model, note):
+    result = cg.evaluate(PLANAR, {"it": model}, episodes=1)["it"]
+    plain = cg.evaluate(PLANAR, {"it": lambda seen: np.array([0.5, -0.5] * 2)}, episodes=1)["it"]
+    assert result.cost.mean == pytest.approx(plain.cost.mean)
+    assert any(note in line for line in result.notes)
+
+
+@pytest.mark.parametrize("high", [np.inf, 0])
+def test_a_range_needs_two_ends(high):
+    with pytest.raises(cg.UsageError, match="two ends"):
+        cg.evaluate(PLANAR, Steady([0, 0], [0, 0], [1, high]), episodes=1)
+
+
+def test_an_environment_that_takes_other_actions_gives_a_warning(tmp_path):
+    plain = gym.make("consensus_gym/Custom-v0", scenario=TASK)
+    sb3.A2C("MlpPolicy", plain, policy_kwargs={"net_arch": [4]}).save(tmp_path / "model")
+    with pytest.warns(UserWarning, match="without the wrapper"):
+        cg.make_policy(tmp_path / "model", gym.wrappers.RescaleAction(plain, 0, 1))
+    with warnings.catch_warnings(action="error"):
+        cg.make_policy(tmp_path / "model", gym.wrappers.ClipAction(plain))
+
+
 @pytest.mark.parametrize(("shared", "depth"), [(True, 6), (True, 2), (True, 4), (False, 3)])
 def test_stacked_frames_are_named(shared, depth):
     env = sb3.common.vec_env.VecFrameStack(cg.sb3_vec_env(TASK, shared=shared), depth)
