@@ -239,10 +239,12 @@ def check_no_units(rows: list[Row]) -> None:
         # No header repeats a name or starts with a bracket.
         unnamed = len(set(cells)) < len(cells) or cells[0].startswith(("[", "(", "-"))
         headed = endpoint_columns(above) or (unnamed and len(above) == len(cells))
+        # A row of dashes alone could be a matrix's, unless the header shows that it needs a name.
+        dashes = not words and (endpoint_columns(above) or above[0] == cells[0] == "")
         over_numbers = (
             all(is_number("".join(row[column : column + 1])) for row in below[:MAX_TITLE_ROWS])
             for column, cell in enumerate(cells)
-            if cell in words or (cell and not words and endpoint_columns(above))
+            if (cell in words and not is_missing(cell)) or (cell and dashes)
         )
         suspect = headed and len(cells) > 1 and not endpoint_columns(cells) and any(over_numbers)
         if suspect and all(map(words.isdisjoint, below)):

@@ -25,9 +25,8 @@ def reading_notes(scenario: Any) -> Iterator[str]:
     N, n, p = graph.agents, plant.n, plant.p
     yield from plant.notes
     yield from _order_notes(scenario)
-    # Columns that act on the same states are more like several agents' inputs than one's.
-    alike = p == N > 1 and ((plant.B != 0) == (plant.B[:, :1] != 0)).all()
-    if alike and not isinstance(plant, AgentPlants):
+    # Columns that repeat a direction are more like several agents' inputs than one's.
+    if p == N > 1 and not isinstance(plant, AgentPlants) and np.linalg.matrix_rank(plant.B) < p:
         yield column_note(plant.B)
     if n == N:
         yield from _shape_notes("initial.states", scenario.initial, N, "state")

@@ -149,13 +149,16 @@ def _check_beside(variables: dict[str, Any], A: str, B: str, named: bool) -> lis
     # E goes with A, e with a, and E2 with A2.
     descriptors = ("E", own_field.translate(str.maketrans("Aa", "Ee")))
     loose: list[str] = []
+    shape = _shape(variables[A])
     for other, value in variables.items():
         struct, _, field = other.rpartition(".")
         if value is None or other in (A, B) or struct not in ("", own_struct):
             continue
+        if isinstance(value, list) and len(shape) < 3:  # Cells are not about a single plant.
+            continue
         for part in value if isinstance(value, list) else [value]:
             if field in descriptors:
-                _check_explicit(part, _shape(variables[A])[isinstance(variables[A], list) :], other)
+                _check_explicit(part, shape[1:] if isinstance(variables[A], list) else shape, other)
             elif field.lower() in _SAMPLE_TIMES and part.shape in ((), (1,), (1, 1)):
                 if struct or _DISCRETE.fullmatch(A):
                     _check_continuous(part.sum().item(), other)
@@ -384,15 +387,22 @@ class AgentPlants(Plant):
 
 def as_plants(value: Any) -> Plant:
     """One plant for all agents; or one for each, in a list, a dict or a pair of stacked arrays."""
-    if isinstance(value, Mapping) and value:
-        if value.keys() == {"A", "B"} and not _lists_plants(list(value.values())):
-            return _from_pair(value["A"], value["B"])
-        return _from_list(list(value.values()), as_plant, list(value))
-    if not isinstance(value, list | tuple) or not value:
+    labels = list(value) if isinstance(value, Mapping) else None
+    items = value if labels is None else list(value.values())
+    if not isinstance(items, list | tuple) or not items:
         return as_plant(value)
-    if not _lists_plants(value):
-        return _from_pair(*value) if len(value) == 2 else as_plant(value)
-    return _from_list(value, as_plant)
+    if isinstance(items[0], Mapping) or (labels and _is_one_table(value)):
+        return plant_from_table(value, Path())
+    if labels or _lists_plants(items):
+        return _from_list(items, as_plant, labels)
+    return _from_pair(*value) if len(value) == 2 else as_plant(value)
+
+
+def _is_one_table(value: Mapping[Any, Any]) -> bool:
+    """Whether it is laid out like a file's [plant]. Agents can be named A and B too."""
+    if "A" in value and "B" in value and "file" not in value:
+        return not _lists_plants([value["A"], value["B"]])
+    return isinstance(value.get("file"), str | os.PathLike)
 
 
 def _lists_plants(items: Sequence[Any]) -> bool:
@@ -473,7 +483,9 @@ def _from_pair(A: Any, B: Any, *, matlab: bool = False) -> Plant:
             )
         notes += [] if listed else [f"{either} the last axis. They are read along the first."]
     if B.ndim == 2 and plants.p == agents > 1:
-        if matlab or not first or np.linalg.matrix_rank(B) < agents:
+        # Inputs that all act on the same states could as well be MATLAB's B(:, i).
+        alike = (matlab or not first) and ((B != 0) == (B[:, :1] != 0)).all()
+        if alike or np.linalg.matrix_rank(B) < agents:
             raise _column_or_input(B)
         notes.append(column_note(B))
     return _noted(plants, notes)
@@ -481,8 +493,8 @@ def _from_pair(A: Any, B: Any, *, matlab: bool = False) -> Plant:
 
 def column_note(B: Array) -> str:
     return (
-        f"The plant's B has a column for each agent. It is read as one B with {B.shape[1]} inputs. "
-        "For one input each, give a list of plants."
+        "The plant's B has as many columns as there are agents. It is read as one B with "
+        f"{B.shape[1]} inputs. For one input each, give each agent its own B."
     )
 
 

@@ -49,7 +49,7 @@ class Switching(Frozen):
             if tuple(graph.labels) != tuple(graphs[0].labels):
                 raise ScenarioError(
                     f"Switching graph {k} has other agents than graph 0 ({graph.agents} and "
-                    f"{graphs[0].agents} of them). Give all the same labels, or state `agents`."
+                    f"{graphs[0].agents} of them), or another order. Give all the same `agents`."
                 )
         self._set(graphs=graphs, dwell=number(self.dwell, "graph.dwell"))
 

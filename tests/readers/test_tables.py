@@ -173,9 +173,14 @@ def test_too_many_lines(read):
         "from,to\n(id),(id)\n0,1\n1,2\n",
         "from to length\n[-] [-] [m]\n0 1 2\n1 2 3\n",
         ",a,b,c\nunit,m,m,m\na,0,1,1\nb,1,0,1\nc,1,1,0\n",
+        ",a,b,c\n,-,-,-\na,0,1,1\nb,1,0,1\nc,1,1,0\n",
     ],
 )
 def test_a_row_of_units_is_named(read, content):
     with pytest.raises(ScenarioError, match=r"Line 2, .* row of units"):
         read(content)
     assert read(content.replace("\n", "\n#", 1), header=True).agents == 3
+
+
+def test_a_missing_value_is_no_unit(read):
+    assert read("from,to,length\na,b,n/a\nc,d,3\n", weight=False).agents == 4

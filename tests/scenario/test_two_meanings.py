@@ -45,6 +45,22 @@ def test_a_column_for_each_agent_is_not_taken_for_inputs(mat):
     assert "one B with 4 inputs" in cg.Scenario((A[:, :, 0], B), RING).notes[0]
 
 
+def test_real_inputs_still_load_if_there_are_as_many_agents(mat):
+    A, pair = np.dstack([np.eye(4, k=2), 2 * np.eye(4, k=2)]), cg.Graph.generate("path", 2)
+    planar, dense = np.eye(4, 2, k=-2), np.arange(1.0, 9.0).reshape(4, 2)
+    task = cg.Scenario(mat(A=A, B=planar), pair)
+    assert task.plant.own_B.tolist() == [planar.tolist()] * 2
+    assert "one B with 2 inputs" in task.notes[0]
+    assert cg.Scenario((A[:, :, 0], dense), pair).notes == ()
+    with pytest.raises(cg.ScenarioError, match="one column for each"):
+        cg.Scenario(mat(A=A, B=dense), pair)
+
+
+def test_cells_beside_a_single_plant_are_not_about_it(mat):
+    path = mat(A=CART[0], B=CART[1], dt=cells(0.1, 0.2), E=cells(CART[0], CART[0]))
+    assert cg.Plant.read(path) == cg.Plant(*CART)
+
+
 def test_a_cube_is_read_along_its_first_axis_only_in_python(mat):
     cube, pair = np.arange(8.0).reshape(2, 2, 2), cg.Graph.generate("path", 2)
     assert "along the first" in cg.Scenario((cube, CART[1]), pair).notes[0]
@@ -114,10 +130,23 @@ def test_a_named_plant_stays_with_its_agent(tmp_path):
         cg.load_scenario(tmp_path / "road.toml"),
         cg.load_scenario({"plant": tables, "graph": {"edges": ROAD}}),
         cg.load_scenario({"plant": listed, "graph": {"edges": ROAD}}),
+        cg.Scenario({name: {"A": A, "B": B} for name, (A, B) in VEHICLES.items()}, ROAD),
+        cg.Scenario(to_table(task)["plant"], ROAD),
         pickle.loads(pickle.dumps(task)),
         task.replace(graph=cg.Graph.from_edges(ROAD, agents=["van", "car", "truck"])),
     ):
         assert (gains(again), again.notes) == (GAINS, ())
+
+
+def test_a_dict_is_one_plant_or_names_its_agents(mat):
+    for table in ({"A": CART[0], "B": CART[1]}, {"file": mat(A=CART[0], B=CART[1])}):
+        assert cg.Scenario(table, RING).plant == cg.Plant(*CART)
+    for names in (["B", "A"], ["B", "A", "file"]):
+        plants = dict(zip(names, VEHICLES.values(), strict=False))
+        task = cg.Scenario(plants, [[names[0], name] for name in names[1:]])
+        assert gains(task) == dict(zip(names, GAINS.values(), strict=False))
+    with pytest.raises(cg.ScenarioError, match="Unknown key 'C'"):
+        cg.Scenario({"A": CART[0], "B": CART[1], "C": np.eye(2)}, RING)
 
 
 @pytest.mark.parametrize(
