@@ -9,9 +9,6 @@ LOWEST_VENV ?= .venv-lowest
 
 # The paper's Example 1: every policy ranked by cost and by worst case, and a page with figures.
 demo: .venv/base.stamp
-	@# A first run compiles three builds of the simulator, and two cores can share that.
-	@$(BIN)/consensus-gym simulate MassSpring-v0 > /dev/null & \
-	$(BIN)/consensus-gym evaluate MassSpring-v0 --policy static --episodes 65 > /dev/null; wait
 	$(BIN)/consensus-gym benchmark --preset MassSpring-v0 --no-unseen \
 		--episodes 20 --budget 24 --output out --overwrite
 
@@ -27,6 +24,7 @@ test test-lowest: export OPENBLAS_NUM_THREADS = 1
 test test-lowest: export MKL_NUM_THREADS = 1
 test: .venv/dev.stamp
 # The same suite, with every dependency at the lowest version that pyproject.toml allows.
+# NumPy 1.26 needs PYTHON to be 3.11 or 3.12.
 test-lowest: BIN := $(LOWEST_VENV)/bin
 test-lowest: $(LOWEST_VENV)/lowest.stamp
 test test-lowest:

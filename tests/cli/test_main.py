@@ -13,7 +13,7 @@ import typer
 
 import consensus_gym as cg
 from consensus_gym.cli import COMMANDS, build_app, common
-from consensus_gym.simulation.compiler.jit import COMPILING
+from consensus_gym.simulation.compiler.cache import COMPILING
 
 ROOT = Path(__file__).parents[2]
 
@@ -116,7 +116,7 @@ def test_results_are_printed_even_if_the_disk_is_full(cli, monkeypatch, command)
     assert os.listdir() == ["pair.toml"]
 
 
-@pytest.mark.parametrize("encoding", ["cp1252", "cp437"])
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
 @pytest.mark.parametrize(
     ("line", "words"),
     [
