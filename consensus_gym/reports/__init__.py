@@ -18,7 +18,7 @@ from consensus_gym.reports.blocks import (
 )
 from consensus_gym.reports.numbers import mean_cell, number_cell, share, three_digits, with_interval
 from consensus_gym.reports.report import TABLE_SUFFIXES, Report, Reported, save_report
-from consensus_gym.reports.text import readable
+from consensus_gym.reports.spelling import readable
 
 __all__ = [
     "TABLE_SUFFIXES",

@@ -134,6 +134,13 @@ class Table:
         return replace(self, groups=self.groups | {"": rows}) if rows else self
 
 
+def two_lines(heading: str) -> list[str]:
+    """A heading, broken at the space nearest its middle if it has one."""
+    spaces = [k for k, letter in enumerate(heading) if letter == " "]
+    at = min(spaces, key=lambda k: abs(2 * k + 1 - len(heading)), default=0)
+    return [heading[:at], heading[at + 1 :]] if at else [heading]
+
+
 def by_owner(notes: Mapping[str, Iterable[str]], everyone: int = 0) -> list[str]:
     """Each note once, after the names that have it; or after "All", if that saves a long list."""
     owners: dict[str, list[str]] = {}

@@ -5,8 +5,17 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 
 from consensus_gym.files import printable
-from consensus_gym.reports.blocks import Block, Cell, Facts, Heading, Notes, Paragraph, Table
-from consensus_gym.reports.text import SUPERSCRIPTS, SYMBOL, in_ascii, two_lines
+from consensus_gym.reports.blocks import (
+    Block,
+    Cell,
+    Facts,
+    Heading,
+    Notes,
+    Paragraph,
+    Table,
+    two_lines,
+)
+from consensus_gym.reports.spelling import SUPERSCRIPTS, SYMBOL, in_ascii
 
 _TEXT = {
     **{mark: "\\" + mark for mark in "#$%&_{}"},

@@ -8,14 +8,11 @@ from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
-from rich.console import Group
-
 from consensus_gym.errors import UsageError
 from consensus_gym.files import PathLike, spreadsheet_text, write_text
 from consensus_gym.reports.blocks import Block, Cell, Table
 from consensus_gym.reports.latex import latex
 from consensus_gym.reports.markup import html, markdown
-from consensus_gym.reports.text import for_terminal, text
 
 # What `save_report` adds to a result's own suffixes. Its compact CSV ends in .compact.csv.
 TABLE_SUFFIXES = (".tex", ".md")
@@ -27,6 +24,8 @@ class Report(str):
     blocks: list[Block]
 
     def __new__(cls, blocks: Iterable[Block]) -> "Report":
+        from consensus_gym.reports.text import text  # Only here, since Rich is slow to import.
+
         blocks = list(blocks)
         report = super().__new__(cls, text(blocks))
         report.blocks = blocks
@@ -38,7 +37,9 @@ class Report(str):
     def __repr__(self) -> str:
         return str(self)
 
-    def __rich__(self) -> Group:
+    def __rich__(self) -> Any:
+        from consensus_gym.reports.text import for_terminal
+
         return for_terminal(self.blocks)
 
     def _repr_html_(self) -> str:
@@ -64,10 +65,10 @@ class Reported:
         return Report(self._report(True))
 
     def __repr__(self) -> str:
-        return text(self._report(False))
+        return str(Report(self._report(False)))
 
-    def __rich__(self) -> Group:
-        return for_terminal(self._report(False))
+    def __rich__(self) -> Any:
+        return Report(self._report(False)).__rich__()
 
     def _repr_html_(self) -> str:
         return html(self._report(False))

@@ -1,11 +1,7 @@
 """A report as text, for a terminal or for a pipe of any encoding."""
 
 import io
-import locale
-import re
 import shutil
-import sys
-import unicodedata
 from collections.abc import Iterable, Iterator
 
 import rich.table
@@ -14,54 +10,12 @@ from rich.console import Console, Group
 from rich.text import Text
 
 from consensus_gym.files import printable
-from consensus_gym.reports.blocks import Block, Facts, Heading, Notes, Paragraph, Table
+from consensus_gym.reports.blocks import Block, Facts, Heading, Notes, Paragraph, Table, two_lines
+from consensus_gym.reports.spelling import readable
 
 _PROSE_WIDTH, _ANY_WIDTH = 100, 100_000
 _STYLES = {"": "", "best": "bold", "bad": "red", "alarm": "bold white on red"}
 _RULE = box.Box("    \n    \n -- \n    \n    \n    \n    \n    \n", ascii=True)
-_SPELLINGS = {
-    **{"‖": "||", "≤": "<=", "≥": ">=", "≠": "!=", "≈": "~", "±": "+/-", "−": "-", "×": "x"},
-    **{"÷": "/", "·": "*", "√": "sqrt", "∞": "inf", "∫": "integral", "∂": "d", "½": "1/2"},
-    **{"≻": ">", "≺": "<", "⪰": ">=", "⪯": "<=", "⊗": "(x)", "→": "->", "←": "<-", "ẋ": "x'"},
-    **{"–": "-", "—": "-", "─": "-", "‘": "'", "’": "'", "“": '"', "”": '"', "„": '"'},
-    **{"«": "<<", "»": ">>", "†": "!", "λ": "lambda", "Λ": "Lambda"},
-    "ē": "e_max",
-}
-# A run of superscripts, as in P⁻¹, or any one character outside ASCII.
-SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻ᵀᵏ"
-SYMBOL = re.compile(f"[{SUPERSCRIPTS}]+|[^\\x00-\\x7f]")
-
-
-def readable(text: str, encoding: str | None = None) -> str:
-    """The text, with what `encoding` lacks spelled out: ‖err‖² ≤ κ is ||err||^2 <= kappa.
-
-    By default it can be printed, and also written to a file that was opened with no encoding.
-    """
-    stdout = getattr(sys.stdout, "encoding", None) or "utf-8"
-    encodings = {encoding} if encoding else {stdout, locale.getpreferredencoding(False)}
-
-    def spelled(symbol: re.Match[str]) -> str:
-        try:
-            for name in encodings:
-                symbol[0].encode(name)
-        except (UnicodeError, LookupError):
-            return in_ascii(symbol[0])
-        return symbol[0]
-
-    return SYMBOL.sub(spelled, text)
-
-
-def in_ascii(symbol: str) -> str:
-    """A match of SYMBOL. A letter loses its accent; what has no spelling is given by its code."""
-    if symbol in _SPELLINGS:
-        return _SPELLINGS[symbol]
-    parts = unicodedata.normalize("NFKD", symbol).replace("−", "-")
-    plain = "".join(part for part in parts if not unicodedata.combining(part))
-    if plain.isascii():
-        return "^" * (symbol[0] in SUPERSCRIPTS) + plain
-    if greek := re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(plain[0], "")):
-        return greek[2].lower() if greek[1] == "SMALL" else greek[2].title()
-    return symbol.encode("ascii", "backslashreplace").decode()
 
 
 def text(blocks: Iterable[Block]) -> str:
@@ -119,13 +73,6 @@ def _table(table: Table, width: int) -> rich.table.Table:
         for row in rows:
             drawn.add_row(*(_lines(str(cell), style=_STYLES[cell.tone]) for cell in row))
     return drawn
-
-
-def two_lines(heading: str) -> list[str]:
-    """A heading, broken at the space nearest its middle if it has one."""
-    spaces = [k for k, letter in enumerate(heading) if letter == " "]
-    at = min(spaces, key=lambda k: abs(2 * k + 1 - len(heading)), default=0)
-    return [heading[:at], heading[at + 1 :]] if at else [heading]
 
 
 def _lines(*texts: str, style: str = "") -> Text:

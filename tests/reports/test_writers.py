@@ -103,3 +103,8 @@ def test_every_result_can_be_printed_to_any_stream(encoding, monkeypatch):
     for result in results:
         for text in (str(result), repr(result), result.details()):
             assert rb"\u" not in text.encode(encoding)
+
+
+def test_rich_is_not_loaded_until_something_is_shown():
+    code = "import sys, consensus_gym.reports; sys.exit('rich' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
