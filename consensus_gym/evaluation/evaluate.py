@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from consensus_gym.errors import SimulationError, UsageError
-from consensus_gym.evaluation.chunks import Chunk, part_of, run_chunks
+from consensus_gym.evaluation.chunks import Chunk, part_of, run_chunks, run_in_workers
 from consensus_gym.evaluation.guarantee import judge, tail_bound
-from consensus_gym.evaluation.in_workers import run_in_workers
 from consensus_gym.evaluation.names import policies_by_name, seed_loops, unused_name
 from consensus_gym.evaluation.policy_result import PolicyResult, pooled
 from consensus_gym.evaluation.results import Results
