@@ -1,7 +1,7 @@
 """What a leaderboard says, and in which order: on its page, in a terminal, and for a paper."""
 
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from functools import partial
 from html import escape
@@ -185,13 +185,17 @@ def _absences(board: Data) -> list[str]:
 
 
 def _notes(
-    board: Data, names: Iterable[str], details: bool
+    board: Data, names: Collection[str], details: bool
 ) -> tuple[list[str], dict[str, list[str]]]:
     """The board's notes, and those of each of these rows."""
 
     def notes_of(part: Data | None) -> list[str]:
         return marked(part["notes"], part.get("briefs", {})) if part else []
 
+    cases = [
+        shown(notes_of(c), details) for n in names if (c := board["policies"][n]["worst_case"])
+    ]
+    of_all = [note for note in cases[0] if all(note in case for case in cases)] if cases[1:] else []
     own = {}
     for name in names:
         row = board["policies"][name]
@@ -200,9 +204,13 @@ def _notes(
         if row["training"] and not board["change"]:
             notes.append(detail(_training_note(row["training"])))
         said = shown(notes, details)
-        found = [note for note in shown(notes_of(row["worst_case"]), details) if note not in said]
+        found = [
+            note
+            for note in shown(notes_of(row["worst_case"]), details)
+            if note not in said + of_all
+        ]
         own[name] = said + [f"In its worst case: {note}" for note in found]
-    return shown(notes_of(board), details), own
+    return shown(notes_of(board), details) + [f"In every search: {n}" for n in of_all], own
 
 
 def _training_note(training: Data) -> str:

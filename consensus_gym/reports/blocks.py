@@ -103,7 +103,7 @@ class Table:
 
     @property
     def footnotes(self) -> list[str]:
-        return [*self.legend, *self.notes, *by_owner(self.row_notes, len(self.rows))]
+        return [*self.legend, *self.notes, *by_owner(self.row_notes)]
 
     def without(self, *headings: str) -> "Table":
         """The table without these columns, and without those that are empty throughout."""
@@ -141,16 +141,13 @@ def two_lines(heading: str) -> list[str]:
     return [heading[:at], heading[at + 1 :]] if at else [heading]
 
 
-def by_owner(notes: Mapping[str, Iterable[str]], everyone: int = 0) -> list[str]:
-    """Each note once, after the names that have it; or after "All", if that saves a long list."""
+def by_owner(notes: Mapping[str, Iterable[str]]) -> list[str]:
+    """Each note once, after the names that have it."""
     owners: dict[str, list[str]] = {}
     for name, own in notes.items():
         for note in own:
             owners.setdefault(note, []).append(name)
-    return [
-        f"{'All' if len(names) == everyone > 2 else ', '.join(names)}: {note}"
-        for note, names in owners.items()
-    ]
+    return [f"{', '.join(names)}: {note}" for note, names in owners.items()]
 
 
 @dataclass(frozen=True)
