@@ -168,9 +168,8 @@ def check_memory(size: float, most: float, remedy: str) -> None:
             f"This needs {size / 1e9:,.1f} GB, above the limit of {most / 1e9:g} GB. {remedy}"
         )
     try:
-        np.empty(
-            int(2 * size) if size > 1e7 else 0, dtype=np.uint8
-        )  # Never touched, so it is free.
+        # Never touched, so it is free.
+        np.empty(int(2 * size) if size > 1e7 else 0, dtype=np.uint8)
     except MemoryError:
         raise ScenarioError(
             f"This needs about {2 * size / 1e9:,.1f} GB, more than this process can have. {remedy}"

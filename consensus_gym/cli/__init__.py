@@ -15,7 +15,7 @@ from typer.core import TyperCommand
 
 from consensus_gym.cli.common import say
 from consensus_gym.errors import MissingExtraError, SimulationError, UsageError
-from consensus_gym.reports.text import SYMBOL, in_ascii
+from consensus_gym.reports.text import SYMBOL, in_ascii, readable
 
 COMMANDS = (
     "list",
@@ -32,9 +32,12 @@ COMMANDS = (
 
 
 class _Command(TyperCommand):
-    """Typer would keep the last value of an option that is given twice, and say nothing."""
+    def get_help(self, ctx: Any) -> str:
+        """Typer would write UTF-8 to a stream that asks for ASCII."""
+        return readable(super().get_help(ctx))
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """Typer would keep the last value of an option that is given twice, and say nothing."""
         given = self.make_parser(ctx).parse_args(args=args.copy())[2]
         for option, count in Counter(given).items():
             if count > 1 and not (option.multiple or option.is_eager):
