@@ -201,13 +201,10 @@ class Certificate(Reported):
         public = {k: v for k, v in vars(self).items() if not k.startswith("_")}
         for key in ("attained", "settled_input", "force", "guaranteed_tail", "c_applied"):
             public[key] = getattr(self, key)
-        rest = self._parameters() | (self._proof.numbers if self._proof else {})
+        rest = self._law.parameters(self._scenario) | (self._proof.numbers if self._proof else {})
         public |= {k: v for k, v in rest.items() if k not in public}
         plain = {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in public.items()}
         return {"valid": self.valid, **plain}
-
-    def _parameters(self) -> dict[str, Any]:
-        return self._law.parameters(self._scenario)
 
     def _report(self, details: bool) -> Iterable[Block]:
         return summary.blocks(self, details)
@@ -367,9 +364,11 @@ def assumed(proof: Proof, held: bool) -> list[str]:
         )
     if proof.sense == "mean square":
         notes.append(
-            detail(
-                "The bounds are on the mean of ‖err‖² over lost messages and noise, at the "
-                "samples. They speak of no single run, so a run has no envelope."
+            Note(
+                "The bounds are on the mean of ‖err‖² over lost messages and noise, at each "
+                "sample. They speak of no single run, so a run has no envelope. The tail error is "
+                "the peak of many samples, so even its mean can lie above them.",
+                "It bounds each sample's mean. The tail error, a peak, can be larger.",
             )
         )
     elif proof.sense == "samples":

@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from consensus_gym.scenario.draws import Range
 from consensus_gym.scenario.model import Scenario
-from consensus_gym.scenario.terms import Channel, Constant, Pulse, Sine
+from consensus_gym.scenario.terms import Constant, Pulse, Sine, Term
 from consensus_gym.scenario.topology import Switching
 from consensus_gym.synthesis.constants import LoopConstants
+from consensus_gym.synthesis.sampled.loop import held_step
 from consensus_gym.values import Array
 
 
@@ -29,7 +31,7 @@ def network_faults(scenario: Scenario) -> list[str]:
 
 
 class _Push(NamedTuple):
-    """A part of f_i − u_0: its range, (N, p) or (1, p), and the error for each unit left, (p,)."""
+    """A force to match: its range, (N, p) or (1, p), and the error for each unit left, (p,)."""
 
     low: Array
     high: Array
@@ -42,7 +44,7 @@ def input_limits(scenario: Scenario, held: bool) -> Array:
 
 
 def too_weak(scenario: Scenario, constants: LoopConstants, held: bool, bound: float) -> list[str]:
-    """A sentence if the forces that the actuator cannot match leave more than `bound`.
+    """A sentence for each input that cannot match the forces, and so leaves more than `bound`.
 
     Every theorem needs an input that is not clipped. What the input cannot match moves the plant,
     whatever the law. This estimates by how much: it only withholds a bound, so it need be no proof.
@@ -50,7 +52,7 @@ def too_weak(scenario: Scenario, constants: LoopConstants, held: bool, bound: fl
     limits, g_low = input_limits(scenario, held), scenario.input_gain_range.low
     if np.isinf(limits).all():
         return []
-    pushes = list(_pushes(scenario, constants))
+    pushes, problems = list(_pushes(scenario, constants)), []
     for k, limit in enumerate(limits):
         above = below = -g_low * limit
         failed, excess = False, np.zeros(1)
@@ -65,12 +67,12 @@ def too_weak(scenario: Scenario, constants: LoopConstants, held: bool, bound: fl
             ends = {"action_limit": scenario.action_limits} if held else {}
             ends["input_limit"] = scenario.input_limits
             names = " and ".join(name for name, end in ends.items() if end[k] < needed)
-            return [
+            problems.append(
                 f"The actuator is too weak: {scenario.input_labels[k]} is clipped at {limit:g}, "
                 "and cannot match the forces that the scenario allows. "
                 f"Raise {names} to {needed:.3g} or more."
-            ]
-    return []
+            )
+    return problems
 
 
 def _excess(above: Array, below: Array, leader: bool) -> Array:
@@ -90,42 +92,48 @@ def _excess(above: Array, below: Array, leader: bool) -> Array:
 
 def _pushes(scenario: Scenario, constants: LoopConstants) -> Iterator[_Push]:
     A, B, bounds = scenario.plant.A, scenario.plant.B, constants.bounds
-    steady = _response(A, B, 0.0)
-    drift = np.asarray(np.linalg.lstsq(B, A @ scenario.formation.T, rcond=None)[0].T, float)
+    steady, same = _response(A, B, 0.0), np.eye(scenario.plant.p)
+    # The input whose slow effect is nearest to that of a constant added to x'. With π, the slow
+    # rate is no eigenvalue that a user would write.
+    slow = np.linalg.inv(1e-3 / math.pi / scenario.duration * np.eye(len(A)) - A)
+    as_input = np.linalg.lstsq(slow @ B, slow, rcond=None)[0]
+    drift = scenario.formation @ (as_input @ A).T
     yield _Push(drift, drift, steady)
-    for name, stated in (("uncertainty", bounds.own_d), ("leader.input", np.array([bounds.gamma]))):
+    for name, stated, acts_as in (
+        ("uncertainty", bounds.own_d, same),
+        ("disturbance", bounds.own_upsilon, as_input),
+        ("leader.input", np.array([bounds.gamma]), -same),
+    ):
         channel = scenario.channels[name]
         if channel.functions or not channel.terms:  # All that is known of it is its bound.
-            reach = np.outer(stated, np.ones(channel.size))
+            reach = np.outer(stated, np.linalg.norm(acts_as, axis=1))
             yield _Push(-reach, reach, steady)
-        elif name == "uncertainty":
-            yield from _of_terms(scenario, channel, steady)
-        else:
-            yield from (_Push(-b, -a, size) for a, b, size in _of_terms(scenario, channel, steady))
-
-
-def _of_terms(scenario: Scenario, channel: Channel, steady: Array) -> Iterator[_Push]:
-    """Terms that depend on the state are left to a run."""
-    A, B = scenario.plant.A, scenario.plant.B
-    for term, own in channel.terms:
-        alike = not any(np.ptp(np.concatenate(span), axis=0).any() for span in own.values())
-        if alike and scenario.leader is None:
             continue
-        if isinstance(term, Constant):
-            yield _Push(*own["amplitude"], steady)
-        elif isinstance(term, Sine):
-            ends = own["frequency"].low.min(), own["frequency"].high.max()
-            reach = own["amplitude"].largest
-            yield _Push(-reach, reach, np.maximum(*(_response(A, B, end) for end in ends)))
-        elif isinstance(term, Pulse):
-            from scipy.linalg import expm
+        for term, own in channel.terms:
+            differs = any(np.ptp(np.concatenate(span), axis=0).any() for span in own.values())
+            # Terms that depend on the state are left to a run.
+            if isinstance(term, Constant | Sine | Pulse) and (differs or scenario.leader):
+                yield from _of_term(scenario, term, own, acts_as, steady)
 
-            low, high = np.minimum(own["amplitude"].low, 0), np.maximum(own["amplitude"].high, 0)
-            duty = np.minimum(own["width"].high / own["period"].low, 1.0)[:, None]
-            rates = np.block([[A, B], [np.zeros((channel.size, len(A) + channel.size))]])
-            kick = expm(rates * min(own["width"].high.max(), scenario.duration))[: len(A), len(A) :]
-            yield _Push(duty * low, duty * high, steady)
-            yield _Push((1 - duty) * low, (1 - duty) * high, np.linalg.norm(kick, axis=0))
+
+def _of_term(
+    scenario: Scenario, term: Term, own: dict[str, Range], acts_as: Array, steady: Array
+) -> Iterator[_Push]:
+    A, B, (low, high) = scenario.plant.A, scenario.plant.B, own["amplitude"]
+    middle, half = (low + high) / 2 @ acts_as.T, (high - low) / 2 @ abs(acts_as.T)
+    low, high = middle - half, middle + half
+    if isinstance(term, Constant):
+        yield _Push(low, high, steady)
+    elif isinstance(term, Sine):
+        ends = own["frequency"].low.min(), own["frequency"].high.max()
+        reach = np.maximum(-low, high)
+        yield _Push(-reach, reach, np.maximum(*(_response(A, B, end) for end in ends)))
+    else:
+        low, high = np.minimum(low, 0), np.maximum(high, 0)
+        duty = np.minimum(own["width"].high / own["period"].low, 1.0)[:, None]
+        kick = held_step(A, B, min(own["width"].high.max(), scenario.duration))[1]
+        yield _Push(duty * low, duty * high, steady)
+        yield _Push((1 - duty) * low, (1 - duty) * high, np.linalg.norm(kick, axis=0))
 
 
 def _response(A: Array, B: Array, frequency: float) -> Array:

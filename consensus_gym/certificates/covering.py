@@ -4,7 +4,6 @@ from functools import lru_cache
 
 from consensus_gym.certificates.certificate import NO_THEOREM, Certificate, certify
 from consensus_gym.certificates.held.theorem import HELD_LAWS, faults
-from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.scenario.graph import Graph
 from consensus_gym.scenario.model import Scenario
@@ -17,12 +16,6 @@ MOST_STATES_UNASKED = 10
 _recent = lru_cache(maxsize=16)(certify)
 
 
-def law_of(loop: ClosedLoop) -> tuple[BuiltInLaw | None, bool]:
-    """The built-in law that has the last word on the input, and whether that input is held."""
-    law = loop.sampled or loop.feedback or loop.held_protocol
-    return law, loop.feedback is None and loop.held
-
-
 def certificate_for(
     task: Scenario, loop: ClosedLoop, graph: Graph | None = None
 ) -> tuple[Certificate | None, list[str]]:
@@ -30,7 +23,9 @@ def certificate_for(
 
     Some of its conditions only show in a run: `evaluation.guarantee.judge` checks those.
     """
-    scenario, (law, held) = loop.parameters(task), law_of(loop)
+    # Only the law that has the last word on the input counts.
+    law = loop.sampled or loop.feedback or loop.held_protocol
+    scenario, held = loop.parameters(task), loop.feedback is None and loop.held
     if law is None and loop.policy is None and loop.law is None:
         return None, ["No certificate covers an input that no law or shield checks."]
     if law is None:

@@ -10,6 +10,7 @@ from consensus_gym.certificates.applied import span
 from consensus_gym.certificates.conditions import input_limits, network_faults
 from consensus_gym.certificates.paper import MEANING
 from consensus_gym.certificates.proof import Proof, initial_errors, tail_start
+from consensus_gym.protocols.layer import Layer
 from consensus_gym.reports import Block, Facts, Heading, Notes, shown, three_digits
 from consensus_gym.scenario.file import title_of
 
@@ -92,13 +93,14 @@ def _input(certificate: Any) -> str:
         needs = "whatever the law asks for"
     if np.isinf(limits).all():
         return f"{needs}, with no limit: action_limit = {_each(scenario.action_limits)} is ignored"
-    return f"{needs}; the bounds start after the last clip at {_each(limits)}"
+    return f"{needs}; the bounds start only once clipping at {_each(limits)} has ended for good"
 
 
 def _first_input(certificate: Any) -> float | None:
     """A bound on ‖u_i(0)‖ under a static protocol in continuous time."""
     scenario, law, constants = certificate._scenario, certificate._law, certificate._constants
-    unknown = constants.H is None or law.reads_state(scenario)
+    # The printed layer's push can pass R_i.
+    unknown = constants.H is None or law.reads_state(scenario) or law.layer == Layer.PRINTED
     if certificate.held or law.guards or not law.knows_bounds or unknown:
         return None
     (middle, reach), H, K = initial_errors(scenario), constants.H, certificate.K
@@ -109,8 +111,9 @@ def _first_input(certificate: Any) -> float | None:
 
 
 def _setting(certificate: Any) -> dict[str, str]:
-    scenario, data = certificate._scenario, certificate._parameters()
+    scenario = certificate._scenario
     if certificate._law.sampled:
+        data = certificate._law.parameters(scenario)
         keys = ("cancel", "band", "reserve") if certificate._law.guards else ("cancel",)
         rest = "".join(f", {key} {data[key]:.4g}" for key in keys)
     elif certificate.c is None:

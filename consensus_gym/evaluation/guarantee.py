@@ -9,13 +9,16 @@ from numpy.typing import NDArray
 
 from consensus_gym.certificates.applied import applied_notes, span
 from consensus_gym.certificates.certificate import Certificate, assumed
-from consensus_gym.certificates.covering import certificate_for, law_of
+from consensus_gym.certificates.covering import certificate_for
 from consensus_gym.certificates.proof import Start, tail_start
+from consensus_gym.policies.base import AgentPolicy
+from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.reports import Note, detail, three_digits
 from consensus_gym.scenario.extent import initial_spans
 from consensus_gym.scenario.graph import Graph
 from consensus_gym.scenario.model import Scenario
+from consensus_gym.scenario.plant import AgentPlants
 from consensus_gym.simulation.trajectory import Trajectory
 from consensus_gym.values import Array
 
@@ -37,7 +40,7 @@ def judge(
         scores: what `episode_scores` and `episode_evidence` give, for one episode or many.
         breaches: for each episode that exceeded a stated bound, where it did.
         graph: the graph that a single episode drew.
-        trace: a single episode's record, from which its own envelope follows.
+        trace: not read.
     """
     certificate, problems = certificate_for(task, loop, graph)
     # A table says "none" by itself. What a run takes away must be said.
@@ -51,35 +54,30 @@ def judge(
         certificate = None
         notes.append(reason)
     elif certificate is not None:
-        notes += _certified_notes(task, loop, certificate, scores, trace)
-    law, held = law_of(loop)
-    if law is not None and loop.tuned is None:
-        notes += applied_notes(task, law, held)
-    return certificate, notes + _clip_notes(task, loop, scores)
+        notes += _certified_notes(task, loop, certificate, scores)
+    return certificate, notes + _departures(task, loop) + _clip_notes(task, loop, scores)
 
 
 def _certified_notes(
-    task: Scenario,
-    loop: ClosedLoop,
-    certificate: Certificate,
-    scores: dict[str, Array],
-    trace: Trajectory | None,
+    task: Scenario, loop: ClosedLoop, certificate: Certificate, scores: dict[str, Array]
 ) -> list[str]:
-    """What the certificate assumes, and how much of it these episodes had time and input for."""
+    """What the certificate assumes, and how far these episodes bear that out."""
     assert certificate._proof is not None
     notes, last = assumed(certificate._proof, certificate.held), scores["last_at_limit"]
-    limit, force = limit_met(certificate, scores), _largest_force(scores)
-    if limit > certificate._proof.limit:
-        raised = f"the limit is {three_digits(limit)}"
+    if (limit := limit_met(certificate, scores)) > certificate._proof.limit:
+        force, raised = f"{_largest_force(scores):.3g}", f"the limit is {three_digits(limit)}"
+        # The stated force is in each agent's own units, and the measured one is not.
+        unequal = isinstance(task.plant, AgentPlants)
+        force += " in the mean plant" if unequal else f", not {certificate.force:.3g}"
         notes.append(
             Note(
-                f"The force reached up to {force:.3g}, above the {certificate.force:.3g} that the "
-                f"certificate assumes. For such a force {raised}, and the envelope allows for it.",
-                f"Forces reached {force:.3g}, not {certificate.force:.3g}: for those {raised}.",
+                f"Forces passed what the certificate assumes: they reached {force}. For those "
+                f"{raised}, and the envelope allows for them.",
+                f"Forces reached {force}: for those {raised}.",
             )
         )
-    if (until := checked_until(task, certificate)) is not None:
-        clip = "No input met its limit."
+    if certificate.held or task.input_limit is not None:
+        until, clip = task.duration, "No input met its limit."
         if last.any():
             clip = (
                 f"An input was at its limit{_among(last > 0)}, for the last time at "
@@ -92,13 +90,6 @@ def _certified_notes(
                 f"Certified only after the last clipped input, and checked up to {until:g} s.",
             )
         )
-    tail = _tail_of(task, certificate, scores, trace)
-    scored = f"from t = {tail_start(task):.4g} s on, where the tail is scored"
-    if tail is None:
-        notes.append(detail(f"After a clip only the limit is known, and no bound {scored}."))
-    elif tail > 2 * limit:
-        slow = f"The limit of {three_digits(limit)} takes longer than an episode"
-        notes.append(detail(f"{slow}: {scored}, ‖err‖² has a bound of {three_digits(tail)}."))
     floor = _resolution(task, certificate, _spread(task), scores["largest_state"].max())
     # A law that jumps chatters far above that, and has a note of its own.
     if floor and not (loop.feedback and loop.feedback.discontinuous):
@@ -113,21 +104,40 @@ def _certified_notes(
     return notes
 
 
+def _departures(task: Scenario, loop: ClosedLoop) -> list[str]:
+    """Where the protocol, and the guard behind it, differ from what the task states."""
+    notes = []
+    # A tuned protocol has parameters of its own, and was tuned as it runs.
+    tuned = loop.tuned is not None or getattr(loop.policy, "scenario", task) is not task
+    if isinstance(loop.law, BuiltInLaw) and not tuned:
+        notes += applied_notes(task, loop.law, loop.held)
+    if loop.guard is not None:
+        notes += applied_notes(loop.parameters(task), loop.guard, held=False)
+    return list(dict.fromkeys(notes))
+
+
 def _clip_notes(task: Scenario, loop: ClosedLoop, scores: dict[str, Array]) -> list[str]:
-    """Whether `action_limit`, which is no actuator, cut what a held law asked for."""
-    held_law = loop.held and (loop.user_law or (loop.direct and loop.law))
-    if not held_law or (task.action_limits >= task.input_limits).all():
-        return []
-    if loop.direct and loop.sampled and task.sampled.gain is None:  # Designed for this limit.
+    """Whether `action_limit`, which is no actuator, cut what a held law or function asked for."""
+    if not loop.held or (task.action_limits >= task.input_limits).all():
         return []
     demand = float(np.max(scores.get("largest_demand", 0.0)))
-    if not (demand > 1 if loop.user_law else scores["last_at_limit"].any()):
+    if not (demand > 1 if loop.user_law else loop.direct and scores["last_at_limit"].any()):
+        return []
+    clipped = f"clipped at action_limit = {span(task.action_limits)}"
+    if loop.law is None:
+        # What was trained, or declares its actions, knows of the clip.
+        unaware = not (isinstance(loop.policy, AgentPolicy) or hasattr(loop.policy, "action_space"))
+        text = (
+            f"Its action reached ±1, where the input is {clipped}. To run a function that asks "
+            "for more as written, raise action_limit and divide its action by the same factor."
+        )
+        return [Note(text, f"Its action reached ±1, so its input is {clipped}.")] * unaware
+    if loop.direct and loop.sampled and task.sampled.gain is None:  # Designed for this limit.
         return []
     if task.input_limit is not None:
         enough = f"to input_limit, {span(task.input_limits)}"
     else:
         enough = f"{1.01 * demand:.3g}-fold or more" if demand > 1 else "until this note goes"
-    clipped = f"clipped at action_limit = {span(task.action_limits)}"
     return [
         Note(
             f"The law's input was {clipped}. To run it as written, raise action_limit {enough}.",
@@ -136,21 +146,12 @@ def _clip_notes(task: Scenario, loop: ClosedLoop, scores: dict[str, Array]) -> l
     ]
 
 
-def _tail_of(
-    task: Scenario, certificate: Certificate, scores: dict[str, Array], trace: Trajectory | None
-) -> float | None:
-    last, force = float(scores["last_at_limit"][0]), _largest_force(scores)
-    if trace is None or (last and certificate.sense == "mean square"):
-        return tail_bound(task, certificate, scores)
-    envelope = _envelope(task, certificate, trace, last, force)
-    return float(envelope[round(tail_start(task) / task.dt) :].max())
-
-
 def tail_bound(task: Scenario, certificate: Certificate, scores: dict[str, Array]) -> float | None:
     """What the certificate from `judge` proves of the tail of each of the scenario's own episodes.
 
-    It allows for their last clip and their largest force. It is None where a clip leaves too
-    little known, as of a law's own states.
+    It allows for their last clip, their largest force and the solver. It is None where a clip
+    leaves too little known, as of a law's own states. In mean square it bounds each sample's mean,
+    and not the peak among them.
     """
     proof, tail, last = certificate._proof, tail_start(task), scores["last_at_limit"]
     assert proof is not None
@@ -160,18 +161,17 @@ def tail_bound(task: Scenario, certificate: Certificate, scores: dict[str, Array
     for time in np.unique(last[last > 0]):
         error = float(errors[last == time].max())
         bounds.append(proof.after(max(tail - time, 0.0), error, force))
-    return max(bounds) if np.isfinite(bounds).all() else None
+    if not np.isfinite(bounds).all():
+        return None
+    state = np.max(scores.get("largest_state", 0.0))
+    floor = _resolution(task, certificate, math.sqrt(errors.max()), state)
+    return (math.sqrt(max(bounds)) + floor) ** 2
 
 
 def limit_met(certificate: Certificate, scores: dict[str, Array]) -> float:
     """The certificate's limit, raised if these episodes met a larger force than it assumes."""
     assert certificate._proof is not None
     return certificate._proof.limit_under(_largest_force(scores))
-
-
-def checked_until(task: Scenario, certificate: Certificate) -> float | None:
-    """Up to when a run checks a certificate that needs unclipped inputs. Else None: for ever."""
-    return task.duration if certificate.held or task.input_limit is not None else None
 
 
 def _largest_force(scores: dict[str, Array]) -> float:
@@ -192,24 +192,16 @@ def run_envelope(
     """
     if certificate is None or certificate.sense == "mean square":
         return None
-    envelope = _envelope(task, certificate, trace, last_at_limit, largest_force)
-    first = round(last_at_limit / task.dt)
-    error, state = math.sqrt(trace.squared_error.max()), np.linalg.norm(trace.x, axis=-1).max()
-    if floor := _resolution(task, certificate, error, state):
-        envelope[first + 1 :] = (np.sqrt(envelope[first + 1 :]) + floor) ** 2
-    return envelope
-
-
-def _envelope(
-    task: Scenario, certificate: Certificate, trace: Trajectory, last_at_limit: float, force: float
-) -> Array:
     assert certificate._proof is not None
     first = round(last_at_limit / task.dt)
     leader = None if trace.leader is None else trace.leader[: first + 1]
     own = {name: states[first] for name, states in trace.own.items()}
-    start = Start(trace.x[: first + 1], leader, trace.u[:first], own, force)
+    start = Start(trace.x[: first + 1], leader, trace.u[:first], own, largest_force)
     envelope = np.full(len(trace.t), np.nan)
     envelope[first:] = certificate._proof.envelope(trace.t[first:] - trace.t[first], start)
+    error, state = math.sqrt(trace.squared_error.max()), np.linalg.norm(trace.x, axis=-1).max()
+    if floor := _resolution(task, certificate, error, state):
+        envelope[first + 1 :] = (np.sqrt(envelope[first + 1 :]) + floor) ** 2
     return envelope
 
 

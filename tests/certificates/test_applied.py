@@ -37,6 +37,20 @@ def test_a_cut_gain_is_shown_and_the_advice_runs_it_uncut():
     assert "1.4" in cg.certify(written, "sampled").problems[0]
 
 
+@pytest.mark.parametrize("control", ["shielded", "shielded-sampled"])
+def test_a_gain_is_cut_behind_a_shield_too(control):
+    run = cg.simulate(single(6.0, 0.01), "linear", held=True, control=control)
+    assert run.u[0] == pytest.approx(-6 / 2.2 * L @ SIGNS * 0.01)
+    assert "applied as 2.727" in str(run)
+    assert "cut" not in " ".join(cg.certify(single(6.0), control, held=True).notes)
+
+
+def test_the_applied_gain_covers_every_graph_that_can_be_drawn():
+    task = single(6.0).replace(graph=cg.RandomGraphs(4, probability=0.5))
+    # An agent has one to three neighbours.
+    assert cg.certify(task, "linear", held=True).c_applied == pytest.approx([6 / 2.8, 6 / 1.6])
+
+
 def test_a_rescaled_gain_is_shown_and_both_pieces_of_advice_work():
     g = np.array([1, 1, 1, 0.1])
     task = single(1.0, input_gain=g, action_limit=100.0)
@@ -80,6 +94,17 @@ def test_a_clip_at_the_action_limit_is_shown_and_the_advice_lifts_it():
     lifted = cg.simulate(task.replace(action_limit=limit), law)
     assert lifted.x[-1] == pytest.approx(60, abs=1e-3)
     assert "as written" not in " ".join(lifted.notes)
+
+
+def test_a_function_that_is_clipped_is_told_and_the_advice_lifts_it():
+    def run(limit):
+        task = cg.Scenario(([[-1]], [[1]]), RING, initial=0.0, action_limit=limit)
+        return cg.simulate(task, lambda seen: np.full(4, 60 / limit))
+
+    clipped, lifted = run(10.0), run(100.0)
+    assert (clipped.x[-1, 0, 0], lifted.x[-1, 0, 0]) == pytest.approx((10, 60), abs=1e-3)
+    assert "clipped at action_limit = 10" in str(clipped)
+    assert "clipped" not in str(lifted)
 
 
 @pytest.mark.parametrize("stamped", [False, True])

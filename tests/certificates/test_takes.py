@@ -29,6 +29,11 @@ def behind(push):
         (CARS, {"uncertainty": cg.Constant(cg.Uniform(-0.4, 0.4)), "input_gain": 0.5}, 0.8),
         (CARS, behind(cg.Constant(1.0)), 1.0),
         (CARS, behind(cg.Pulse(-3.0, period=1000.0, width=5.0)), 3.0),
+        (CARS, {"disturbance": cg.Constant(cg.Uniform([0, -2.0], [0, 2.0]))}, 2.0),
+        (CARS, {"protocol": {"upsilon": 2.0}}, 2.0),
+        (([[0]], [[4]]), {"disturbance": cg.Constant(8.0), **behind([])}, 2.0),
+        # Against a drag of 3, it takes an input of 6 to make up a drift of 2 in the position.
+        (([[0, 1], [0, -3]], [0, 1]), {"disturbance": cg.Constant([2.0, 0]), **behind([])}, 6.0),
         (([[-1]], [[1]]), {"offsets": [[3.0], [-3.0], [0], [0]]}, 3.0),
     ],
 )
@@ -51,6 +56,20 @@ def test_too_weak_an_actuator_has_no_certificate_and_the_advised_one_has(plant, 
 )
 def test_a_force_that_is_shared_or_brief_needs_no_stronger_actuator(force):
     assert cg.certify(cg.Scenario(CARS, RING, uncertainty=force, input_limit=0.5)).valid
+
+
+def test_a_disturbance_that_takes_no_steady_input_needs_no_stronger_actuator():
+    drift = cg.Constant([[2.0, 0], [-2.0, 0]] * 2)
+    task = cg.Scenario(CARS, RING, disturbance=drift, input_limit=0.5, initial=0.0, duration=200.0)
+    assert cg.simulate(task).certified
+
+
+def test_every_weak_input_is_named():
+    force = cg.Constant(cg.Uniform([-1.0, -3.0], [1.0, 3.0]))
+    task = cg.Scenario((np.zeros((2, 2)), np.eye(2)), RING, uncertainty=force, input_limit=0.5)
+    advised = [float(n) for n in re.findall(r"to (\S+) or", " ".join(cg.certify(task).problems))]
+    assert advised == pytest.approx([1, 3], rel=0.02)
+    assert cg.certify(task.replace(input_limit=advised)).valid
 
 
 def test_no_period_kappa_or_sampled_bound_is_given_for_too_weak_an_actuator():
@@ -88,16 +107,23 @@ def test_a_slow_loop_shows_what_holds_in_this_episode():
     certificate = cg.certify(table, "linear")
     assert certificate.guaranteed_tail == pytest.approx(200 * np.exp(-3))
     assert "9.96 in the last quarter" in str(certificate)
-    assert "a bound of 9.96" in " ".join(cg.simulate(table, "linear").notes)
+    assert "≤ 9.96" in str(cg.simulate(table, "linear"))
     far = cg.simulate(table, "linear", states=[[100.0], [-100.0]])
-    assert "a bound of 996" in " ".join(far.notes)
+    assert "≤ 996" in str(far)
+
+
+def test_the_tail_s_bound_is_not_below_what_the_solver_leaves():
+    task = cg.Scenario(([[0]], [[1]]), RING, initial=cg.Uniform(99.0, 101.0), duration=100.0)
+    result = cg.evaluate(task, "linear-ideal", episodes=4)["linear-ideal"]
+    assert cg.certify(task, "linear").guaranteed_tail < result.tail_error.mean
+    assert result.tail_error.mean < result.tail_bound < 1e-8
 
 
 def test_after_a_clip_the_tail_s_bound_starts_from_the_largest_error():
     table = integrators((10.05, -10.05), input_limit=1.0, duration=14.0)
     result = cg.evaluate(table, "linear-ideal", episodes=1)["linear-ideal"]
     bound = 2 * 10.05**2 * np.exp(-2 * (10.5 - 9.1))
-    assert f"a bound of {bound:.3g}" in " ".join(result.notes)
+    assert result.tail_bound == pytest.approx(bound, rel=1e-3)
     assert any("checked up to 14 s" in note for note in shown(result.notes, False))
 
 
@@ -145,3 +171,10 @@ def test_a_bound_in_mean_square_says_so_and_gives_a_run_no_envelope():
     run = cg.simulate("MassSpringLossy-v0", "sampled")
     assert (run.certificate.sense, run.envelope) == ("mean square", None)
     assert all("mean square" in view(run.certificate) for view in (str, repr))
+
+
+def test_a_tail_error_can_pass_a_bound_in_mean_square_and_the_table_says_so():
+    settings = {"links": {"noise": 0.1}, "sampled": {"gain": [[-1]]}, "initial": 0.0}
+    results = cg.evaluate(cg.Scenario(([[0]], [[1]]), RING, **settings), "sampled", episodes=10)
+    assert results["sampled"].tail_error.mean > results["sampled"].tail_bound
+    assert "The tail error, a peak, can be larger" in str(results)
