@@ -15,7 +15,7 @@ from typer.core import TyperCommand
 
 from consensus_gym.cli.common import say
 from consensus_gym.errors import MissingExtraError, SimulationError, UsageError
-from consensus_gym.reports.text import SYMBOL, in_ascii, readable
+from consensus_gym.reports.spelling import SYMBOL, in_ascii, readable
 
 COMMANDS = (
     "list",
