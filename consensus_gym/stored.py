@@ -53,6 +53,7 @@ def check_format(found: Any, latest: int, what: str) -> int:
         return int(found)
     known = "format 1" if latest == 1 else f"formats 1 to {latest}"
     remedy = "Upgrade consensus-gym." if whole and found > latest else "Correct the key `format`."
+    remedy = "Write the number without quotes." if isinstance(found, str) else remedy
     raise ScenarioError(
         f"{what} has format {found!r:.20}, and this release reads {known}. {remedy}"
     )

@@ -41,7 +41,8 @@ READING = [
     "Proved at most is a certificate's bound on the tail error beside it: that of the ordinary "
     "episodes, or of the worst case found. It allows for the initial states, and for the last "
     "time that an input was clipped. In the limit is what remains once those have faded. A bound "
-    "in mean square is on the mean over lost messages and noise, and a single run may pass it.",
+    "in mean square is on each sample's mean over lost messages and noise. The tail error is a "
+    "peak, and can be larger, even on average.",
     "The adversary chooses the initial states, the uncertainty, the disturbance and the leader's "
     "input within the task's bounds. Its strength caps the uncertainty at that share of the "
     "action limit.",

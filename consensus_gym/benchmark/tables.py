@@ -32,7 +32,8 @@ _CONTENDERS = (data.TUNED, data.SAMPLED, data.LEARNED, data.YOURS)
 _CAUTION = f"{ONLY_FOUND} Short searches flatter learned policies most."
 _BOUNDS = (
     f"{OFF_TARGET} is beyond the target. What is proved is a bound on that case's tail error, from "
-    "its last clipped input on. In the limit the bound can be far less."
+    "its last clipped input on. In the limit the bound can be far less. One in mean square is on "
+    "each sample's mean, so a tail error can pass it."
 )
 
 

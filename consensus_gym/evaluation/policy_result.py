@@ -32,7 +32,7 @@ class PolicyResult:
             a direct action. A shield or a continuous law can take it above 1.
         time_shares: `time_at_limit` and `time_corrected`, episode by episode.
         sense: where the `bounds` hold: "always", at the "samples", or in "mean square".
-        tail_bound: what the certificate proves of these episodes' tail error, or None.
+        tail_bound: the certificate's bound on ‖err‖² in these episodes' last quarter, or None.
             `bounds["guaranteed"]` holds only in the limit, and can be far less.
         seeds: for `Seeds`, each score's mean, seed by seed; else empty.
 

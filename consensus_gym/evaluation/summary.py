@@ -7,7 +7,7 @@ import numpy as np
 from consensus_gym.certificates.certificate import tail_start
 from consensus_gym.evaluation.case import Case
 from consensus_gym.evaluation.guarantee import tail_bound
-from consensus_gym.evaluation.table import FAR_ABOVE, bound_cell
+from consensus_gym.evaluation.table import FAR_ABOVE, MEAN_SQUARE, bound_cell
 from consensus_gym.reports import Block, Facts, Heading, Notes, share, shown, three_digits
 from consensus_gym.scenario.file import title_of
 
@@ -45,7 +45,7 @@ def run_report(run: Any, details: bool) -> list[Block]:
 
 
 def proved_tail(run: Any) -> float | None:
-    """The certificate's bound on a run's tail error, in the certificate's sense."""
+    """The certificate's bound on ‖err‖² in a run's last quarter, in the certificate's sense."""
     task = run.scenario
     if run.envelope is not None:
         return float(run.envelope[round(tail_start(task) / task.dt) :].max())
@@ -65,9 +65,13 @@ def proved_tail(run: Any) -> float | None:
 def _proved(run: Any) -> str:
     if run.certificate is None:
         return "none"
-    tail, limit = proved_tail(run), bound_cell(run.certificate.guaranteed, run.certificate.sense)
-    of_tail = "" if tail is None else f"tail error ≤ {bound_cell(tail, run.certificate.sense)}; "
-    return f"{of_tail}‖err‖² ≤ {limit} in the limit"
+    tail, sense = proved_tail(run), run.certificate.sense
+    limit = f"‖err‖² ≤ {bound_cell(run.certificate.guaranteed, sense)} in the limit"
+    if tail is None:
+        return limit
+    if sense == MEAN_SQUARE:  # That bounds each sample's mean, and not the peak over the samples.
+        return f"{limit}, and {three_digits(tail)} in the last quarter"
+    return f"tail error ≤ {three_digits(tail)}; {limit}"
 
 
 def _peak_errors(run: Any) -> str:

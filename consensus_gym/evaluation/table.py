@@ -26,7 +26,7 @@ MEAN_SQUARE = "mean square"
 FAR_ABOVE = 2.0
 PROVED, IN_THE_LIMIT = "proved at most", "in the limit"
 _TAIL = "Tail error: the largest ‖err‖² in the last quarter."
-_BOUNDS = " A proof bounds it, and ‖err‖² in the limit."
+_BOUNDS = " A proof bounds ‖err‖² there, and in the limit."
 
 
 def bound_cell(bound: float | None, sense: str | None, absent: str = "none") -> Cell:

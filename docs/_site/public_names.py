@@ -29,7 +29,7 @@ INTERNAL = {
     "Term": "bound ranges",
     "Law": "first_link_states first_states parts",
     "Scenario": "check_continuous check_control parameter position",
-    "Env": "diverged moved observe",
+    "Env": "applied diverged moved observe step_until",
 }
 # Methods that Gymnasium and PettingZoo define and document.
 STANDARD = {

@@ -89,7 +89,7 @@ def test_a_file_that_a_windows_shell_redirected(encoding, tmp_path):
     ("old", "new", "words"),
     [
         ('"format": 1', '"format": 4', "format 4.*Upgrade"),
-        ('"format": 1', '"format": "1"', "Correct the key"),
+        ('"format": 1', '"format": "1"', "without quotes"),
         ('"format": 1,', "", "'format' is missing"),
         ('"seed": 7', '"seed": 7,,', "not valid JSON"),
         pytest.param('"seed": 7', '"seed": ' + "7" * 5000, "not valid JSON", id="long"),
