@@ -11,7 +11,7 @@ from rich.text import Text
 
 from consensus_gym.files import printable
 from consensus_gym.reports.blocks import Block, Facts, Heading, Notes, Paragraph, Table, two_lines
-from consensus_gym.reports.spelling import SYMBOL, in_ascii, readable  # noqa: F401
+from consensus_gym.reports.spelling import readable
 
 _PROSE_WIDTH, _ANY_WIDTH = 100, 100_000
 _STYLES = {"": "", "best": "bold", "bad": "red", "alarm": "bold white on red"}
