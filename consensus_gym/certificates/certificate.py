@@ -359,7 +359,7 @@ def assumed(proof: Proof, held: bool) -> list[str]:
             Note(
                 f"Against the worst force, even a settled loop {asked}. It may then stay "
                 "saturated, and nothing is proved of that.",
-                f"Even when settled it {asked}, which voids the bound.",
+                f"Even when settled it {asked}, which would void the bound.",
             )
         )
     if proof.sense == "mean square":
@@ -368,7 +368,7 @@ def assumed(proof: Proof, held: bool) -> list[str]:
                 "The bounds are on the mean of ‖err‖² over lost messages and noise, at each "
                 "sample. They speak of no single run, so a run has no envelope. The tail error is "
                 "the peak of many samples, so even its mean can lie above them.",
-                "It bounds each sample's mean. The tail error, a peak, can be larger.",
+                "The bound is on each sample's mean. The tail error, a peak, can be larger.",
             )
         )
     elif proof.sense == "samples":

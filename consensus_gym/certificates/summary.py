@@ -93,7 +93,7 @@ def _input(certificate: Any) -> str:
         needs = "whatever the law asks for"
     if np.isinf(limits).all():
         return f"{needs}, with no limit: action_limit = {_each(scenario.action_limits)} is ignored"
-    return f"{needs}; the bounds start only once clipping at {_each(limits)} has ended for good"
+    return f"{needs}; no bound until clipping at {_each(limits)} ends for good"
 
 
 def _first_input(certificate: Any) -> float | None:
