@@ -100,7 +100,8 @@ class Margins(Reported, Mapping[str, float | None]):
             said = f"none up to {cases[-1].strength:.3g}" if margin is None else f"{margin:.3g}"
             cells = {"policy": Cell(name), "control": Cell(worst.run.control)}
             cells["margin"] = Cell(said, math.inf if margin is None else margin)
-            cells |= worst._cells() | {"at strength": Cell(f"{worst.strength:.3g}", worst.strength)}
+            cells["worst at strength"] = Cell(f"{worst.strength:.3g}", worst.strength)
+            cells |= worst._cells()
             headings = list(cells)
             groups["centralised" * worst.run.centralised].append(list(cells.values()))
             notes = [*filter(None, (case.alarm() for case in cases)), *worst.notes[:-1]]

@@ -242,19 +242,19 @@ class WorstCase(Reported):
         run, bound, reach = self.run, self.bound, reach_of(self.case)
         if self.strength is not None:
             reach += f" (‖f_i‖ ≤ {self.strength * float(np.min(run.scenario.action_limits)):.3g})"
+        if self.ordinary is not None:
+            reach += f", and in {self.ordinary.episodes} ordinary ones"
         cells = {"policy": Cell(run.policy), "control": Cell(control_of(run)), **self._cells()}
         cells["outcome"] = Cell(outcome_of(run))
         yield Table(
             title_of(run.scenario),
             list(cells),
             {"": [list(cells.values())]},
-            f"The worst tail error in {self.episodes:,} episodes, {reach}.",
+            f"The worst tail error in {self.episodes:,} episodes {reach}.",
             shown(self.notes, details),
         ).without()
         if details:
             facts = {"seed and episode": f"{run.seed}, {run.episode}"}
-            if self.ordinary is not None:
-                facts["ordinary episodes"] = f"the first {self.ordinary.episodes} of that seed"
             if bound is not None and self.tail_error > 0:
                 facts["proved ÷ found"] = three_digits(bound / self.tail_error)
             if run.certificate is not None and run.certificate.guaranteed is not None:

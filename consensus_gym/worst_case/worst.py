@@ -33,7 +33,7 @@ from consensus_gym.worst_case.trials import begin
 DEFAULT_STRENGTH = 0.25
 # The signals of one case, in bytes.
 LARGEST_CASE = 5e8
-# The scenario's own episodes that are shown beside a search: half as many, and at most these.
+# The scenario's own episodes that are shown beside a search: as many as it plays, up to these.
 MOST_ORDINARY = 100
 
 
@@ -157,7 +157,7 @@ def _ordinary(search: Search) -> Ordinary | None:
     """The worst of the scenario's own first episodes. With no terms, the adversary has them all."""
     if not any(own.terms or own.functions for own in search.scenario.channels.values()):
         return None
-    numbers = range(min(-(-search.limit // 2), MOST_ORDINARY))
+    numbers = range(min(search.limit, MOST_ORDINARY))
     work = partial(run_chunks, name=search.name, seed=search.seed, numbers=numbers)
     try:
         (chunk,) = search.pool.map([Job(search.name, work, "playing ordinary episodes")])
