@@ -82,7 +82,7 @@ class Tape:
 
     def note(self, step: int) -> None:
         """Called when the agents and the adversary have chosen, and before the step is taken."""
-        simulator, N, p = self.simulator, *self.u.shape[2:]
+        simulator, (N, p) = self.simulator, self.u.shape[2:]
         self.x[step], signals = simulator.node_states, self.signals[step]
         signals[:, :N, :p], signals[:, :N, p:] = simulator.alpha, simulator.sigma
         if simulator.mu is not None:
@@ -274,9 +274,11 @@ def _messages(simulator: Simulator) -> Messages:
     arrived = (weights > 0) & (simulator.link_draws()[0] if links.loss else True)
     shape, entries = (N + bool(scenario.leader), len(hearers)), np.arange(len(hearers))
     ends = [sparse.csr_array((1.0 + 0 * end, (end, entries)), shape) for end in (hearers, speakers)]
-    sums = [end.toarray().__matmul__ if N <= 64 else partial(_sum_links, end) for end in ends]
+    hears, speaks = [
+        end.toarray().__matmul__ if N <= 64 else partial(_sum_links, end) for end in ends
+    ]
     used = weights if links.keep else weights * arrived
-    return Messages(hearers, used, arrived, *sums, scenario.delay_steps)
+    return Messages(hearers, used, arrived, hears, speaks, scenario.delay_steps)
 
 
 def _sum_links(end: sparse.csr_array, values: Array) -> Array:

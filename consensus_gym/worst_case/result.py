@@ -46,6 +46,7 @@ class Ordinary(NamedTuple):
     """The worst of the first few episodes that `evaluate` meets, with no adversary."""
 
     episodes: int
+    episode: int
     tail_error: float
     diverged: bool
 
@@ -62,8 +63,8 @@ class WorstCase(Reported):
         episodes: how many episodes the search played.
         interrupted: whether Ctrl-C ended the search before its budget was spent.
         search_notes: what a reader should know about the search. `notes` has these and the run's.
-        ordinary: the worst of the scenario's own first episodes, as their number `episodes`, their
-            largest `tail_error` and whether any `diverged`. None if none were played.
+        ordinary: the worst of the scenario's own first episodes, as their number `episodes`,
+            the worst `episode`, its `tail_error`, and whether any `diverged`. Or None.
 
     Examples:
         >>> worst = cg.stress("MassSpring-v0", "static-ideal", budget=20)
@@ -153,7 +154,7 @@ class WorstCase(Reported):
         if (
             self.ordinary is None
             or self.run.diverged
-            or self.ordinary.tail_error <= self.tail_error
+            or self.ordinary.tail_error <= 1.001 * self.tail_error
         ):
             return ""
         remedy = 'Search those with within="ranges".'

@@ -118,32 +118,33 @@ class Search:
         self.limit, self._limit_given = limit or DEFAULT_EPISODES, limit is not None
         self.random = np.random.default_rng([seed, *b"stress"])
         self.best: dict[str, ScoredTrial] = {}
-        self._share, self.slopes, self.climbers = 0.0, 0, 0
+        self._share = 0.0
         self.played = self.unresolved = self._work = 0
 
-    def run(self, within: str, strength: float | None, known: Sequence[ScoredTrial] = ()) -> None:
-        """Search until the budget is spent. `known` are trials from searches at other strengths."""
+    def run_draws(self, first: int) -> None:
+        """Search the scenario's own episodes to the limit, from the seed's episode `first` on."""
         with suppress(_Finished):
-            if within == "bounds":
-                self.slopes, self.climbers = affordable_slopes(self.scenario, self.loop)
-            space = (
-                self._start_draws() if within == "ranges" else self._start_attacks(strength, known)
-            )
-            climb = min(CLIMB_SHARE, self.slopes / min(self.limit, DEFAULT_EPISODES))
+            space = Draws(self.scenario)
+            self._try_starts(space, space.starts(self.scenario, self.seed, first))
             if space.steps.size:
-                self._refine(space, self.leaders(RACERS), RACE_STEP, 16, RACE_END)
-                self._refine(space, self.leaders(1), FINAL_STEP, 32, 1.0 - climb)
-            if self.slopes and isinstance(space, Attacks):
-                self._climb(space)
+                self._race(space, 1.0)
+
+    def run_attacks(self, strength: float | None, known: Sequence[ScoredTrial]) -> None:
+        """Search to the limit. `known` are trials from searches at other strengths."""
+        slopes, tapes = affordable_slopes(self.scenario, self.loop)
+        with suppress(_Finished):
+            space = self._start_attacks(strength, known)
+            self._race(space, 1 - min(CLIMB_SHARE, slopes / min(self.limit, DEFAULT_EPISODES)))
+            if slopes:
+                self._climb(space, min(tapes, CLIMBERS))
+
+    def _race(self, space: CaseSpace, until: float) -> None:
+        self._refine(space, self.leaders(RACERS), RACE_STEP, 16, RACE_END)
+        self._refine(space, self.leaders(1), FINAL_STEP, 32, until)
 
     def leaders(self, count: int) -> list[ScoredTrial]:
         """The worst trials so far, each of another family."""
         return sorted(self.best.values(), key=lambda found: -found.tail_error)[:count]
-
-    def _start_draws(self) -> Draws:
-        space = Draws(self.scenario)
-        self._try_starts(space, space.starts(self.scenario, self.seed))
-        return space
 
     def _start_attacks(self, strength: float | None, known: Sequence[ScoredTrial]) -> Attacks:
         episode = known[0].trial.episode if known else self._worst_episode(strength)
@@ -213,11 +214,11 @@ class Search:
                 tails = [outcome.tail_error for outcome in islice(outcomes, population)]
                 strategy.tell(moves, [-math.log(max(tail, 1e-300)) for tail in tails])
 
-    def _climb(self, space: Attacks) -> None:
+    def _climb(self, space: Attacks, most: int) -> None:
         """Climb from the leaders and from new starts. The best third ends with shorter strides."""
         left, episode = self.limit - self.played, self.leaders(1)[0].trial.episode
         # A round takes about as long with one climber as with four.
-        count = min(max(left // 18, min(left // 4, 4), 1), CLIMBERS, self.climbers)
+        count = min(max(left // 18, min(left // 4, 4), 1), most)
         trials = chain(
             (leader.trial for leader in self.leaders(len(self.best))),
             starts(self.scenario, space, self.random, episode),

@@ -6,7 +6,7 @@ feedback, shortened to their unit balls. The leader is node N, and its α is μ.
 
 import warnings
 from collections.abc import Iterator, Sequence
-from itertools import count
+from itertools import chain, count
 
 import numpy as np
 from scipy import sparse
@@ -231,10 +231,10 @@ class Draws:
     def mover(self, scenario: Scenario, trials: Sequence[Trial]) -> None:
         """The scenario's own terms act, so there are no signals to write."""
 
-    def starts(self, scenario: Scenario, seed: int) -> Iterator[Trial]:
+    def starts(self, scenario: Scenario, seed: int, first: int) -> Iterator[Trial]:
         """The seed's episodes as `evaluate` meets them, each followed by its nearest corner."""
         simulator = Simulator(scenario, 1, ClosedLoop())
-        for episode in count():
+        for episode in chain([first], (other for other in count() if other != first)):
             simulator.reset(0, seed, episode)
             drawn, places = simulator.drawn(), []
             for name, free in self.free.items():

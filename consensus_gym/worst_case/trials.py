@@ -101,7 +101,8 @@ def play_trials(
     """The trials' outcomes."""
     simulator, move = begin(scenario, loop, space, seed, trials), space.mover(scenario, trials)
     actor = None if loop.policy is None else Actor(simulator, loop)
-    recorder, runaway = watcher and watcher(simulator, actor), _runaway(scenario, loop, space)
+    recorder = None if watcher is None else watcher(simulator, actor)
+    runaway = _runaway(scenario, loop, space)
 
     def before_step(_: Simulator, step: int) -> None:
         if not loop.direct and not loop.sampled:

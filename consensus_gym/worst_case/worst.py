@@ -125,7 +125,7 @@ def check_request(
         check_memory(size, LARGEST_CASE, remedy)
     # Each case is kept with its run, and its signals take twenty times their size to write as JSON.
     check_memory(size * (2 * cases + 10 * (adversary is not None)), math.inf, remedy)
-    return adversary and adversary.strength
+    return None if adversary is None else adversary.strength
 
 
 def find_worst(
@@ -139,9 +139,12 @@ def find_worst(
 ) -> WorstCase:
     """Run a search to its end or to Ctrl-C, and replay it. It can reuse another's findings."""
     try:
-        search.run(within, strength, known)
-        if within == "bounds" and ordinary is None:
+        if within == "ranges":  # It starts from the worst of them, and so finds no less.
             ordinary = _ordinary(search)
+            search.run_draws(ordinary.episode if ordinary else 0)
+        else:
+            search.run_attacks(strength, known)
+            ordinary = ordinary or _ordinary(search)
         worst = _replayed(search, policy, seed, interrupted=False)
     except KeyboardInterrupt:
         if not search.best:
@@ -165,7 +168,7 @@ def _ordinary(search: Search) -> Ordinary | None:
         warnings.warn(f"The scenario's own episodes are not shown. {error}", stacklevel=4)
         return None
     tails, diverged = chunk.scores["tail_error"], chunk.scores["diverged"]
-    return Ordinary(len(numbers), float(tails.max()), bool(diverged.any()))
+    return Ordinary(len(numbers), int(tails.argmax()), float(tails.max()), bool(diverged.any()))
 
 
 def _left_out(scenario: Scenario, strength: float | None) -> list[str]:

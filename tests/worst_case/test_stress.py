@@ -185,6 +185,14 @@ def test_the_ranges_hold_the_episodes_of_evaluate():
     assert cg.stress(scenario, within="ranges", budget=32, seed=3).tail_error > tails.max()
 
 
+def test_a_short_search_of_the_ranges_finds_no_less_than_the_ordinary_episodes():
+    scenario = PAIR.replace(uncertainty=cg.Sine([[1.0], [0.0]], cg.Uniform(0.01, 9.0)))
+    tails = cg.evaluate(scenario, HALVING, episodes=12)["halving"].episodes["tail_error"]
+    worst = cg.stress(scenario, HALVING, within="ranges", budget=12)
+    assert worst.ordinary == (12, tails.argmax(), tails.max(), False)
+    assert worst.tail_error >= tails.max() * (1 - 1e-9)
+
+
 def test_the_weakest_actuators_are_chosen():
     worst = cg.stress(PAIR.replace(input_gain=cg.Uniform(0.5, 2)), HALVING, strength=0.1, budget=99)
     assert worst.case.drawn["input_gain"].tolist() == [0.5, 0.5]
