@@ -6,7 +6,7 @@ from typing import Any
 
 from consensus_gym.errors import UsageError
 from consensus_gym.evaluation.case import Case
-from consensus_gym.evaluation.names import policies_by_name
+from consensus_gym.evaluation.names import Seeds, policies_by_name
 from consensus_gym.policies.controller import Controller
 from consensus_gym.policies.resolve import IDEAL, policy_name, policy_names, resolve
 from consensus_gym.policies.saved import PlainPolicy, SavedPolicy
@@ -20,7 +20,7 @@ from consensus_gym.scenario.model import Scenario
 def one_policy(policy: Any, refusal: str) -> tuple[str, Any]:
     """A policy's name and the policy, which may be the one entry of a dict."""
     (named, *others) = policies_by_name(policy).items()
-    if others:
+    if others or isinstance(named[1], Seeds):
         raise UsageError(refusal)
     return named
 
