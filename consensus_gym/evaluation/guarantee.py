@@ -71,9 +71,9 @@ def _certified_notes(
         force += " in the mean plant" if unequal else f", not {certificate.force:.3g}"
         notes.append(
             Note(
-                f"Forces passed what the certificate assumes: they reached {force}. For those "
-                f"{raised}, and the envelope allows for them.",
-                f"Forces reached {force}: for those {raised}.",
+                f"By a cautious bound, forces may have reached {force}, which is more than the "
+                f"certificate assumes. For those {raised}, and the envelope allows for them.",
+                f"Forces may have reached {force}: for those {raised}.",
             )
         )
     if certificate.held or task.input_limit is not None:
@@ -232,9 +232,15 @@ def _broken_condition(task: Scenario, certificate: Certificate, scores: dict[str
             "settle.",
             "No certificate: the input was still saturated in the last quarter.",
         )
-    if not math.isfinite(limit_met(certificate, scores)):
+    if math.isfinite(limit_met(certificate, scores)):
+        return ""
+    if task.channels["uncertainty"].functions and "f" in certificate._constants.bounds.faults:
         return "No certificate: nothing bounds your function. State protocol.d and protocol.e."
-    return ""
+    # That bound needs a force which, within one step, moves the state by less than its size.
+    growth = certificate.e.max() * np.linalg.norm(task.plant.B, 2) * task.dt
+    remedy = f"Divide dt by {max(math.ceil(2 * growth), 2)}"
+    remedy += ", or give the adversary a strength" * (task.protocol.rho is not None)
+    return f"No certificate: the force between samples has no known bound. {remedy}."
 
 
 def _among(episodes: NDArray[Any]) -> str:

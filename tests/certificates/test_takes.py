@@ -151,9 +151,17 @@ def test_a_larger_force_than_assumed_is_said_with_the_limit_that_then_holds():
     )
     result = cg.evaluate(task, "sampled", episodes=1)["sampled"]
     larger = cg.certify(task.replace(sampled={"force": 8.0}), "sampled").guaranteed
-    assert f"Forces reached 8, not 5: for those the limit is {larger:#.3g}." in shown(
+    assert f"Forces may have reached 8, not 5: for those the limit is {larger:#.3g}." in shown(
         result.notes, False
     )
+
+
+def test_a_force_too_fast_to_bound_between_samples_is_told_to_shorten_dt():
+    settings = {"uncertainty": cg.Linear([[-400.0]]), "sampled": {"gain": [[-1]]}, "duration": 1.0}
+    task = cg.Scenario(([[0]], [[1]]), RING, dt=0.1, **settings)
+    note = shown(cg.simulate(task, "sampled").notes, False)[0]
+    advised = task.dt / int(re.search(r"Divide dt by (\d+)", note)[1])
+    assert cg.simulate(task.replace(dt=advised), "sampled").certified
 
 
 def test_a_sampled_loop_that_is_still_saturated_reads_as_uncertified():
