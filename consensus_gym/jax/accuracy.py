@@ -27,7 +27,7 @@ def substeps_for(scenario: Scenario) -> int:
             kinked |= term.kind in ("saturation", "deadzone")
             if "frequency" in ranges:
                 needs.append(ranges["frequency"].largest.max() / _SMOOTH)
-            if "period" in ranges:  # The cost is least accurate in a substep with an edge.
+            if "period" in ranges:  # A substep may meet two pulses at most.
                 needs.append(2 / min(ranges["period"].low.min(), scenario.dt))
     # A mode of this rate gathers the error rate·duration·(rate·h)⁴/120.
     gathered = (rate * scenario.duration / (120 * ERROR)) ** 0.25
@@ -39,26 +39,38 @@ def substeps_for(scenario: Scenario) -> int:
             f"needs {substeps:,} of them, above the limit of {MOST_SUBSTEPS:,}. Lower dt, or use "
             "the Gymnasium environment, whose solver adapts."
         )
-    # A chain of integrators has no rate, and yet its cost is a polynomial of high degree.
-    while substeps < _PLENTY:
-        coarse, fine = (_step_costs(scenario, jacobian, k * substeps) for k in (1, 2))
-        if np.all(np.abs(coarse - fine) <= ERROR * fine):
-            break
-        substeps += 1 + substeps // 4
+    while substeps < MOST_SUBSTEPS and not (
+        _resolves_cost(scenario, jacobian, substeps) and _resolves_pulses(scenario, substeps)
+    ):
+        substeps = min(substeps + 1 + substeps // 4, MOST_SUBSTEPS)
     return substeps
+
+
+def _entries(scenario: Scenario) -> dict[str, Array]:
+    """For each channel, a bound on the matrix through which it enters x'."""
+    B = np.abs(scenario.plant.B)
+    own = 0.0 if scenario.unmatched is None else np.abs(scenario.unmatched[1]).max(axis=0)
+    return {"uncertainty": B + own, "disturbance": np.eye(len(B)), "leader.input": B}
 
 
 def _largest_jacobian(scenario: Scenario) -> Array:
     """A bound on each entry of any node's ∂x'/∂x, shape (n, n)."""
-    A, B = np.abs(scenario.plant.A), np.abs(scenario.plant.B)
-    own_A, own_B = (np.abs(own).max(axis=0) for own in scenario.unmatched or np.zeros((2, 1)))
-    enters = {"uncertainty": B + own_B, "disturbance": np.eye(len(A)), "leader.input": B}
-    jacobian: Array = A + own_A
+    jacobian, enters = np.abs(scenario.plant.A), _entries(scenario)
+    if scenario.unmatched is not None:
+        jacobian = jacobian + np.abs(scenario.unmatched[0]).max(axis=0)
     for name, channel in scenario.channels.items():
         for _, ranges in channel.terms:
             if "gain" in ranges:
                 jacobian = jacobian + enters[name] @ ranges["gain"].largest.max(axis=0)
     return jacobian
+
+
+def _resolves_cost(scenario: Scenario, jacobian: Array, substeps: int) -> bool:
+    """A chain of integrators has no fast mode, and yet its cost is a polynomial of high degree."""
+    if substeps >= _PLENTY:
+        return True
+    coarse, fine = (_step_costs(scenario, jacobian, k * substeps) for k in (1, 2))
+    return bool(np.all(np.abs(coarse - fine) <= ERROR * fine))
 
 
 def _step_costs(scenario: Scenario, jacobian: Array, substeps: int) -> Array:
@@ -73,6 +85,26 @@ def _step_costs(scenario: Scenario, jacobian: Array, substeps: int) -> Array:
     return costs
 
 
+def _resolves_pulses(scenario: Scenario, substeps: int) -> bool:
+    """Within a substep, the cost misses some of the square of the jump that a pulse causes."""
+    dt, h, enters = scenario.dt, scenario.dt / substeps, _entries(scenario)
+    missed, least_cost = 0.0, dt * _first_spread(scenario) ** 2 / 10
+    for name, channel in scenario.channels.items():
+        for ranges in (ranges for term, ranges in channel.terms if term.kind == "pulse"):
+            speed = (enters[name] @ ranges["amplitude"].largest.T).max()
+            count, width = 1 + scenario.duration / ranges["period"].low.min(), ranges["width"].high
+            missed += count * h * (speed * min(width.max(), h)) ** 2 / 30
+            least_cost += count * dt * (speed * min(width.max(), dt)) ** 2 / 3
+    return missed <= 10 * ERROR * least_cost
+
+
+def _first_spread(scenario: Scenario) -> float:
+    """How far apart the x_i − h_i and the leader can start."""
+    starts = [end - scenario.formation for end in scenario.initial_range]
+    leader = scenario.leader_range[: 2 * bool(scenario.leader)]
+    return float(np.ptp(np.vstack([*starts, *leader]), 0).max())
+
+
 def _check_terms(scenario: Scenario) -> None:
     for name, channel in scenario.channels.items():
         if channel.functions:
@@ -84,13 +116,11 @@ def _check_terms(scenario: Scenario) -> None:
 
 
 def _check_precision(scenario: Scenario) -> None:
-    starts = [end - scenario.formation for end in scenario.initial_range]
-    apart = np.ptp(np.vstack([*starts, *scenario.leader_range[: 2 * bool(scenario.leader)]]), 0)
-    numbers = jnp.finfo(jnp.zeros(()).dtype)
-    if 0 < ERROR * apart.max() < float(numbers.eps) * scenario.scale and scenario.scale > 1:
+    apart, numbers = _first_spread(scenario), jnp.finfo(jnp.zeros(()).dtype)
+    if 0 < ERROR * apart < float(numbers.eps) * scenario.scale and scenario.scale > 1:
         double = ", or turn on JAX's option jax_enable_x64" if numbers.bits < 64 else ""
         raise ScenarioError(
-            f"The states are as large as {scenario.scale:g} and start within {apart.max():g} of "
+            f"The states are as large as {scenario.scale:g} and start within {apart:g} of "
             f"each other, which {numbers.bits}-bit numbers cannot resolve. Measure them from a "
             f"nearer origin{double}."
         )

@@ -1,5 +1,6 @@
 """The task as pure functions."""
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -82,6 +83,11 @@ class Env:
             >>> state.x[0].tolist()
             [1.0, 1.0]
         """
+        if not isinstance(drawn, Mapping | None):
+            raise UsageError(
+                f"`drawn` must be a dict of values, not {type(drawn).__name__}. For a learner that "
+                "passes gymnax's parameters, use LegacyStepAPIWrapper(to_gymnax(env))."
+            )
         scenario = self.scenario
         value_key, graph_key, fault_key = jax.random.split(key, 3)
         lows, unravel = ravel_pytree({name: span.low for name, span in scenario.ranges.items()})
@@ -149,13 +155,14 @@ class Env:
             >>> int(env.step_env(key, env.reset(key)[1], np.zeros(6))[1].time)
             1
         """
-        return self.step_until(key, state, action, self.scenario.steps)
+        return self._step_until(key, state, action, self.scenario.steps)
 
-    def step_until(self, key: Array, state: State, action: ArrayLike, steps: Any) -> Transition:
+    def _step_until(self, key: Array, state: State, action: ArrayLike, steps: Any) -> Transition:
         """`step_env` in an episode of so many steps."""
         scenario, dt = self.scenario, self.scenario.dt
         action = _shaped(action, (self.action_size,), "The action").reshape(scenario.agents, -1)
-        u = self.applied(state, jnp.clip(action, -1.0, 1.0) * scenario.action_limits)
+        v = jnp.clip(action, -1.0, 1.0) * scenario.action_limits
+        u = v if self.shield is None else self.shield.applied(state, v)
         terms, gains = own_terms(scenario, state.drawn), state.drawn["input_gain"]
         h = dt / self.substeps
         x, costs = hold(scenario, terms, state.x, u, gains, state.time * dt, h, self.substeps)
@@ -171,15 +178,13 @@ class Env:
         info["squared_error"] = total(squared_errors(scenario, Vectors.of(x)))
         return self.observe(state).ravel(), state, -cost, diverged | timed_out, info
 
-    def applied(self, state: State, v: Array) -> Array:
-        """The input that acts when a policy asks for v, (N, p)."""
-        return v if self.shield is None else self.shield.applied(state, v)
-
-    def moved(self, key: Array, state: State, x: Array, u: Array) -> State:
-        """The state one step on, where the inputs u have brought the nodes to x."""
+    def moved(self, key: Array, state: State, x: Array, u: Array | None = None) -> State:
+        """The state one step on, where the nodes are at x. A shield needs the inputs u too."""
         earlier = jnp.concatenate([state.earlier, state.x[None]])[1:]
         memory = self.network.listen(state, self.scenario.links.stamped, state.memory).memory
-        shield = None if self.shield is None else self.shield.after(state, x, u)
+        shield = (
+            state.shield if self.shield is None or u is None else self.shield.after(state, x, u)
+        )
         faults = self.network.draw_faults(key)
         return State(state.time + 1, x, state.drawn, earlier, *faults, memory, shield)
 

@@ -28,7 +28,7 @@ class GymnaxEnv(environment.Environment):
 
     def step_env(self, key: Array, state: State, action: Any, params: Any) -> tuple[Any, ...]:
         steps = (self.default_params if params is None else params).max_steps_in_episode
-        observation, state, reward, _, info = self.env.step_until(key, state, action, steps)
+        observation, state, reward, _, info = self.env._step_until(key, state, action, steps)
         observation, state = self._apply_transition_gradient_policy(observation, state)
         return observation, state, reward, info["terminated"], info
 

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from consensus_gym.errors import ScenarioError
 from consensus_gym.jax.network import LinkTable
 from consensus_gym.jax.state import LinkMemory, ShieldState, State
 from consensus_gym.jax.vectors import Vectors, times
@@ -15,7 +16,14 @@ class SampledShield:
 
     def __init__(self, network: LinkTable) -> None:
         self.network, self.scenario = network, network.scenario
-        self.design = sampled_design(self.scenario)
+        self.design = design = sampled_design(self.scenario)
+        single = jnp.zeros(()).dtype == np.float32
+        noise = np.finfo(np.float32).eps * self.scenario.scale * np.abs(design.L).sum(axis=1)
+        if single and np.any(design.cancel * noise > 1e-3 * design.limit):
+            raise ScenarioError(
+                "In one dt the input moves the states too little for 32-bit numbers to tell the "
+                "force that an agent felt. Turn on JAX's option jax_enable_x64."
+            )
 
     def first(self) -> ShieldState:
         N, p = self.scenario.agents, self.scenario.plant.p

@@ -1,7 +1,9 @@
 """The JAX environment under gymnax's and JaxMARL's own wrappers. Run with `make test-gymnax`."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from gymnax.environments.environment import Environment
 from gymnax.wrappers import FlattenObservationWrapper, LogWrapper
@@ -76,3 +78,73 @@ def test_jaxmarl_logs_each_agents_return_in_a_batch():
     assert {value.shape for value in info.values()} == {(3, 6)}
     restarted = jax.vmap(plain.get_obs)(state.env_state)
     assert np.asarray(restarted["agent_2"]) == pytest.approx(np.asarray(observations["agent_2"]))
+
+
+@pytest.mark.parametrize("most", [2, 10, 400])
+def test_diverging_costs_the_time_left_to_gymnaxs_own_limit(most):
+    pair, start = cg.Graph.generate("path", 2), [[1.0], [-1.0]]
+    # err_i = ±exp(t) passes 5 in the 33rd step, long after the scenario's own ten.
+    task = cg.Scenario(([[1]], [[1]]), pair, initial=start, duration=0.5, divergence_limit=5.0)
+    env = to_gymnax(make(task))
+    params, done, steps = env.default_params.replace(max_steps_in_episode=most), False, 0
+    state, total = env.reset(KEY, params)[1], 0.0
+    while not done:
+        _, state, reward, terminated, truncated, _ = env.step(KEY, state, np.zeros(2), params)
+        done, steps, total = terminated or truncated, steps + 1, total + float(reward)
+    penalty = (most - 32) * 0.05 * (5.0**2 + 0.01 * 10.0**2) if most > 33 else 0.0
+    assert steps == min(most, 33)
+    assert -total == pytest.approx((np.exp(0.1 * steps) - 1) / 2 + penalty, rel=1e-4)
+
+
+def test_both_libraries_run_behind_the_sampled_shield():
+    stated = {"gain": [[-1.0]], "band": 0.5, "reserve": 0.0}
+    pair = cg.Graph.generate("path", 2)
+    task = cg.Scenario(([[0]], [[1]]), pair, initial=[[1], [0]], sampled=stated)
+    shielded = make(task, control="shielded-sampled")
+    one, many = to_gymnax(shielded), to_jaxmarl(shielded)
+    # The protocol asks for (−1, 1), and the policy gets the band more.
+    for env, action in ((one, np.ones(2)), (many, dict.fromkeys(many.agents, np.ones(1)))):
+        state = env.step(KEY, env.reset(KEY)[1], action)[1]
+        assert np.ravel(state.x) == pytest.approx([1 - 0.05 * 0.5, 0.05 * 1.5])
+
+
+def test_a_ppo_loop_in_the_style_of_purejaxrl_learns():
+    task = cg.Scenario(([[0]], [[1]]), cg.Graph.generate("path", 2), duration=1.0, action_limit=2)
+    env = LegacyStepAPIWrapper(LogWrapper(to_gymnax(make(task))))
+    params, adam, envs = env.default_params, optax.adam(0.05), 64
+
+    def log_chance(weights, seen, action):
+        return -0.5 * jnp.sum(((action - seen @ weights) / 0.3) ** 2, axis=-1)
+
+    def update(carry, key):
+        weights, moments, seen, state = carry
+
+        def act(carry, key):
+            seen, state = carry
+            noise_key, step_key = jax.random.split(key)
+            action = seen @ weights + 0.3 * jax.random.normal(noise_key, (envs, 2))
+            after, state, reward, done, info = jax.vmap(env.step, (0, 0, 0, None))(
+                jax.random.split(step_key, envs), state, action, params
+            )
+            return (after, state), (seen, action, reward, done, info)
+
+        (after, state), played = jax.lax.scan(act, (seen, state), jax.random.split(key, 20))
+        seen, action, reward, done, info = played
+        to_go = jnp.cumsum(reward[::-1], axis=0)[::-1]
+        advantage = (to_go - to_go.mean(axis=1, keepdims=True)) / to_go.std()
+
+        def loss(new):
+            ratio = jnp.exp(log_chance(new, seen, action) - log_chance(weights, seen, action))
+            return -jnp.minimum(ratio * advantage, jnp.clip(ratio, 0.8, 1.2) * advantage).mean()
+
+        change, moments = adam.update(jax.grad(loss)(weights), moments)
+        record = info["returned_episode_returns"][-1].mean(), done[-1].all()
+        return (weights + change, moments, after, state), record
+
+    weights = jnp.zeros((*env.observation_space(params).shape, *env.action_space(params).shape))
+    first = jax.vmap(env.reset, (0, None))(jax.random.split(KEY, envs), params)
+    carry = weights, adam.init(weights), *first
+    returns, ended = jax.lax.scan(update, carry, jax.random.split(KEY, 60))[1]
+    assert ended.all()
+    # Doing nothing costs E[err_i²] = 1/6.
+    assert returns[-10:].mean() > -1 / 12

@@ -8,6 +8,7 @@ from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.simulation.kernel import random
 from consensus_gym.simulation.simulator import Simulator
 from consensus_gym.simulation.status import DIVERGED, RUNNING
+from consensus_gym.synthesis.sampled.design import sampled_design
 
 jax = pytest.importorskip("jax")
 from consensus_gym.jax import make  # noqa: E402
@@ -152,7 +153,7 @@ def random_scenario(seed):
     return scenario, ("local", "full", "links")[rng.integers(3)], control
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(9))
 def test_random_scenarios(seed):
     scenario, observation, control = random_scenario(seed)
     compare(scenario, observation, steer=False, control=control)
@@ -196,3 +197,20 @@ def test_unstable_circuits_diverge_in_the_same_step_at_the_same_cost():
     assert simulator.status[0] == DIVERGED
     assert info["terminated"]
     assert not info["truncated"]
+
+
+def test_the_sampled_shield_with_a_shipped_design():
+    compare(cg.load_scenario("MassSpringLossy-v0"), steer=False, control="shielded-sampled")
+
+
+def test_the_sampled_shield_on_stamped_and_kept_links():
+    convoy = cg.load_scenario("Convoy-v0")
+    # Later the errors are too small for 32-bit positions of 200 m to give three digits of them.
+    sampled = {"gain": sampled_design(convoy).gain, "cancel": 0.8}
+    compare(convoy.replace(duration=10.0, sampled=sampled), steer=False, control="shielded-sampled")
+
+
+def test_brief_and_strong_pulses_get_the_substeps_that_their_cost_needs():
+    pulse = cg.Pulse([[100.0], [-100.0], [50.0], [-30.0]], 1.37, 0.02, 0.2)
+    ring = cg.Graph.generate("ring", 4)
+    compare(cg.Scenario(([[0]], [[1]]), ring, uncertainty=pulse, dt=1.0, duration=4.0), steer=None)

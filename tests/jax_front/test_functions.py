@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from math import factorial
 
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ from consensus_gym.jax import make  # noqa: E402
 
 KEY = jax.random.key(0)
 MASSES = cg.load_scenario("MassSpring-v0")
+PAIR = cg.Graph.generate("path", 2)
 
 
 _SLOPES = """
@@ -100,6 +102,53 @@ def test_a_fast_plant_gets_the_substeps_that_its_closed_form_needs():
     assert np.asarray(state.x) == pytest.approx(np.asarray(first.x) @ turn, abs=3e-4)
 
 
+def first_cost(scenario, action):
+    env = make(scenario)
+    return float(env.step_env(KEY, env.reset(KEY)[1], np.array(action))[4]["cost"])
+
+
+@pytest.mark.parametrize("n", [1, 2])
+def test_a_disturbance_that_depends_on_the_state_does_not_pass_through_B(n):
+    B, start = 0.001 * np.eye(n, 1, 1 - n), np.outer([0.5, -0.5], np.eye(n)[0])
+    friction = cg.Saturation(-80.0 * np.eye(n))
+    scenario = cg.Scenario((np.eye(n, k=1), B), PAIR, initial=start, disturbance=friction)
+    # x = ±0.5 exp(−80 t)
+    assert first_cost(scenario, [0, 0]) == pytest.approx(0.25 * (1 - np.exp(-8)) / 160, rel=1e-4)
+
+
+@pytest.mark.parametrize(("n", "dt"), [(2, 1.0), (2, 100.0), (5, 4.0)])
+def test_a_chain_of_integrators_has_its_closed_form_cost_at_any_dt(n, dt):
+    chain = np.eye(n, k=1), np.eye(n, 1, 1 - n)
+    rest = {"initial": np.zeros(n), "effort_weight": 0.0, "divergence_limit": 1e9}
+    scenario = cg.Scenario(chain, PAIR, dt=dt, duration=dt, action_limit=1.0, **rest)
+    # The states are ±t^k / k!.
+    expected = sum(dt ** (2 * k + 1) / (2 * k + 1) / factorial(k) ** 2 for k in range(1, n + 1))
+    assert first_cost(scenario, [1, -1]) == pytest.approx(expected, rel=2e-4)
+
+
+def test_the_shield_gives_the_band_and_the_reserve_and_no_more():
+    stated = {"gain": [[-1.0]], "band": 0.5, "reserve": 0.1}
+    scenario = cg.Scenario(
+        ([[0]], [[1]]), PAIR, initial=[[1], [0]], sampled=stated, control="shielded-sampled"
+    )
+    env = make(scenario)
+    state = env.step_env(KEY, env.reset(KEY)[1], np.array([1.0, 0.12]))[1]
+    # b = (−1, 1). The first asks for 10 and gets b + 0.5 + 0.1 / dt. The second asks for 1.2.
+    assert np.ravel(state.x) == pytest.approx([1 + 0.05 * 1.5, 0.05 * 1.2])
+    assert np.ravel(state.shield.reserve) == pytest.approx([0, 0.1 * np.exp(-10 / 400)], abs=1e-7)
+    with pytest.raises(cg.ScenarioError, match="jax_enable_x64"):
+        make(scenario.replace(plant=([[0]], [[1e-6]]), sampled={"cancel": 0.8}))
+
+
+def test_diverging_after_the_last_step_still_costs():
+    env = make(MASSES)
+    state = env.reset(KEY)[1]
+    late = state._replace(time=state.time + 1000, x=state.x.at[0, 0].set(1e4))
+    _, _, reward, _, info = env.step_env(KEY, late, np.zeros(6))
+    assert info["terminated"]
+    assert reward < -0.05 * (1e3 * MASSES.scale) ** 2
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
@@ -123,6 +172,10 @@ def test_wrong_shapes_and_names_are_refused():
         env.step(KEY, env.reset(KEY)[1], np.zeros((2, 6)))
     with pytest.raises(cg.UsageError, match="Did you mean 'links'"):
         make(MASSES, observation="link")
+    with pytest.raises(cg.UsageError, match="continuous time"):
+        make(MASSES, control="shielded")
+    with pytest.raises(cg.UsageError, match="LegacyStepAPIWrapper"):
+        env.reset(KEY, (400,))
 
 
 def test_it_sets_no_global_option():

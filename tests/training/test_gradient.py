@@ -30,7 +30,8 @@ LEADER = cg.load_scenario("MassSpringLeader-v0").replace(duration=2.0)
 def in_both(scenario, signals=None, **given):
     """The shipped `ppo` in one episode: the learner's loss, and the simulator that played it."""
     settings = settle(scenario, {"algorithm": "gradient"} | given)
-    env, loop = make(scenario), resolve("ppo", scenario, settings.control)
+    loop = resolve("ppo", scenario, settings.control)
+    env = make(scenario, control="direct" if loop.feedback else loop.control)
     saved, episode = (
         loop.policy.saved,
         EpisodeLoss(env, settings, ClosedLoop.of(scenario, loop.control)),
@@ -41,7 +42,7 @@ def in_both(scenario, signals=None, **given):
     adversary = signals and Adversary(scenario, settings.adversary)
     simulator = Simulator(scenario, 1, loop, adversary=adversary, record=True)
     simulator.reset(
-        0, 0, 0, drawn={name: np.float64(drawn[name])[None] for name in simulator.drawn()}
+        0, 0, 0, drawn={name: np.array(drawn[name], float)[None] for name in simulator.drawn()}
     )
 
     def move(simulator, step):
@@ -62,8 +63,16 @@ def test_the_stand_in_shield_tends_to_the_real_one(monkeypatch, control):
     assert loss == pytest.approx(simulator.scores["cost"][0], rel=0.01)
 
 
+def test_the_sampled_shield_is_the_real_one():
+    scenario = LEADER.replace(sampled={"gain": [[-10, -9]], "cancel": 0.8, "reserve": 2.0})
+    loss, simulator = in_both(scenario, control="shielded-sampled")
+    assert simulator.scores["intervention"][0] > 0.5
+    assert loss == pytest.approx(simulator.scores["cost"][0], rel=1e-3)
+
+
 def test_the_adversary_is_the_simulators():
-    scenario = LEADER.replace(disturbance=cg.Constant([0.1, 0.0]))
+    plants = [([[0, 1], [-0.2 * k, 0]], [0, 0.4 / (1 + k / 4)]) for k in range(6)]
+    scenario = LEADER.replace(plant=plants, disturbance=cg.Constant([0.1, 0.0]))
     first = opponent.Opponent(scenario, 0.25, 40).first_signals(2, np.random.default_rng(0))
     signals = {name: value[1] for name, value in first.items()}
     loss, simulator = in_both(scenario, signals, adversary=0.25)
@@ -121,4 +130,5 @@ def test_a_warm_start_of_the_same_shape_is_copied_exactly():
     trainer = Trainer(LEADER, settings, teacher_for(LEADER, settings))
     trainer.start()
     taught = cg.evaluate(LEADER, "ppo", episodes=1, seed=VALIDATION_SEED)["ppo"]
+    assert trainer.learner.layers()[-1][1].shape == (1,)  # and not a scalar, on any NumPy
     assert trainer.curve[0]["cost"] == pytest.approx(taught.cost.mean, rel=1e-5)

@@ -1,6 +1,7 @@
 """A run's folder, resuming, the settings and the command."""
 
 import json
+import os
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ import pytest
 import consensus_gym as cg
 from consensus_gym.cli import main
 from consensus_gym.policies.saved import read_saved
-from consensus_gym.training import curve, folder
+from consensus_gym.training import folder
 from consensus_gym.training.fingerprint import fingerprint
 from consensus_gym.training.settings import settle
 
@@ -22,8 +23,8 @@ QUICK = {"steps": 240, "networks": 2, "checkpoints": 2, "validation_episodes": 2
 @pytest.fixture(autouse=True)
 def _in_a_folder_without_figures(tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
-    if "command" not in request.node.name:
-        monkeypatch.setattr(curve, "write_figure", lambda saved, path: None)
+    if not any(word in request.node.name for word in ("command", "curve")):
+        monkeypatch.setattr(folder, "_draw_curve", lambda saved, path: None)
 
 
 def stop_at(limit):
@@ -209,3 +210,31 @@ def test_the_warm_start_imitates_a_function_in_a_python_file(tmp_path):
     results = cg.evaluate(TASK, {"mine": "mine.py:damp", "none": "open-loop"}, **validation)
     mine, none = (results[name].cost.mean for name in ("mine", "none"))
     assert policy.metadata["warm_start_cost"] == pytest.approx(mine, abs=0.1 * abs(none - mine))
+
+
+@pytest.mark.parametrize("name", ["curve.csv", "curve.png"])
+def test_a_curve_that_is_open_elsewhere_only_warns(tmp_path, monkeypatch, name):
+    def replace(draft, final, replace=os.replace):
+        if final.name == name:
+            raise PermissionError(13, "Access is denied")
+        replace(draft, final)
+
+    with monkeypatch.context() as locked:
+        locked.setattr(os, "replace", replace)
+        locked.setattr("time.sleep", lambda seconds: None)
+        with pytest.warns(UserWarning, match=f"{name} cannot be replaced: Access is denied"):
+            policy = cg.train(TASK, tmp_path / "run", steps=90, validation_episodes=2)
+    assert policy.metadata["finished"]
+    cg.train(TASK, tmp_path / "run", resume=True)
+    assert (tmp_path / "run" / name).stat().st_size > 0
+
+
+@pytest.mark.parametrize("algorithm", ["ppo", "sac"])
+def test_a_policy_trained_behind_the_sampled_shield_runs_behind_it(tmp_path, algorithm):
+    task = TASK.replace(links={"loss": 0.2}, sampled={"gain": [[-5, -6]], "band": 0, "reserve": 0})
+    given = {"algorithm": algorithm, "control": "shielded-sampled", "warm_start": "static"}
+    policy = cg.train(task, tmp_path / "run", steps=90, validation_episodes=2, **given)
+    # With no band and no reserve, whatever it learned acts as the protocol.
+    seed = policy.metadata["validation_seed"]
+    protocol = cg.evaluate(task, "sampled", episodes=2, seed=seed)["sampled"]
+    assert policy.metadata["validation_cost"] == pytest.approx(protocol.cost.mean, rel=1e-6)

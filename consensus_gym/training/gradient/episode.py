@@ -49,7 +49,7 @@ class EpisodeLoss:
             if self.opponent is not None and signals is not None:
                 terms = self.opponent.terms(signals, state.time)
             v = action * scenario.action_limits
-            u = env.applied(state, v)
+            u = v if env.shield is None else env.shield.applied(state, v)
             x, budgets, cost = self._act(state, terms, u, budgets)
             if env.shield is not None:
                 cost += self._charge(u - v, scenario.dt)
