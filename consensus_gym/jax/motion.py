@@ -92,8 +92,8 @@ def hold(
         x, cost = carry
         middle, end = runge_kutta(slope, x, h)
         # Stacked, these two are faster to differentiate. XLA shares the end's with the caller.
-        early = jax.vmap(errors)(x.map(lambda *both: jnp.stack(both), middle))
-        return end, cost + simpson(*jnp.unstack(early), errors(end), h)
+        before, within = jnp.unstack(jax.vmap(errors)(x.map(lambda *two: jnp.stack(two), middle)))
+        return end, cost + simpson(before, within, errors(end), h)
 
     first = Vectors.of(x), scenario.effort_weight * substeps * h * applied.dot(applied)
     # XLA cannot fuse a loop with what surrounds it, even a loop of one turn.

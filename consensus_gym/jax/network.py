@@ -97,7 +97,7 @@ class LinkTable:
         if state.lost is not None:
             speaks = came = (weights > 0) & ~state.lost
             if memory is not None:
-                gaps = gaps.map(partial(jnp.where, came), Vectors.of(memory.gaps))
+                gaps = gaps.map(lambda new, old: jnp.where(came, new, old), Vectors.of(memory.gaps))
                 speaks = came | memory.known
                 memory = LinkMemory(speaks, gaps.array)
             weights = jnp.where(speaks, weights, 0.0)
