@@ -43,11 +43,11 @@ def applied_notes(scenario: Scenario, law: BuiltInLaw, held: bool) -> list[str]:
         way, short_way = _linear_as_written(scenario, held)
         brief = f"c = {c:.3g} is applied as {span(applied)}. As written: {short_way}."
     elif held and not divided and not scenario.links.faults:
-        brief = "Holding cuts the gain. With -ideal after its name, it runs as written."
+        brief = "Gain cut to act once a step. The -ideal form runs as written."
         way = f"'{law.name}-ideal' runs it as written, in continuous time."
     else:
         verb = " and ".join(["rescaled"] * divided + ["cut"] * held)
-        brief = f"The gain is {verb} (see details). A cg.Law runs any formula as written."
+        brief = f"Gain {verb}. A cg.Law runs any formula as written."
         way = "To run it as written, give its formula as a cg.Law."
     stated = any(getattr(protocol, key) is not None for key in ("K", "c", "P", "rho"))
     return [*notes, Note(f"{text} {way}", brief) if stated else detail(f"{text} {way}")]

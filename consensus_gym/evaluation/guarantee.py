@@ -141,7 +141,7 @@ def _clip_notes(task: Scenario, loop: ClosedLoop, scores: dict[str, Array]) -> l
     return [
         Note(
             f"The law's input was {clipped}. To run it as written, raise action_limit {enough}.",
-            f"Its input was {clipped}. Raise that to run it as written.",
+            f"Input {clipped}. Raise it to run as written.",
         )
     ]
 
