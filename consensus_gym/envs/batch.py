@@ -24,6 +24,7 @@ from consensus_gym.simulation.adversary import Adversary
 from consensus_gym.simulation.observation import OBSERVATION_LIMIT
 from consensus_gym.simulation.simulator import Simulator
 from consensus_gym.simulation.status import DIVERGED, IDLE
+from consensus_gym.synthesis.constants import constants_of
 from consensus_gym.values import Array, as_seed
 
 NEEDS_RESET = "No episode is running. Call reset() first, and again after an episode ends."
@@ -59,6 +60,10 @@ class Batch(Simulator):
         super().__init__(task, size, loop, adversary=adversary, threads=threads)
         self.reward = reward
         self.certificate, _ = certificate_for(task, self.loop)
+        # The sampled bound grows with the force, so it says nothing of an unbounded function.
+        functions = adversary is None and task.channels["uncertainty"].functions
+        if loop.sampled and functions and "f" in constants_of(task).bounds.faults:
+            self.certificate = None
         self.seeded = np.zeros(size, dtype=bool)
 
     def _bind(self) -> None:

@@ -31,8 +31,8 @@ from consensus_gym.simulation.trajectory import Trajectory
 from consensus_gym.synthesis.constants import constants_of
 from consensus_gym.values import Array, Progress, as_seed, check_flag
 
-# The states that are also attributes of a run.
-_OWN_ATTRIBUTES = ("d", "e", "budget")
+# These states of a law are also attributes of a run and keys of its files, None where absent.
+RELEASED_STATES = ("d", "e", "budget")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,8 +65,7 @@ class Run(Reported):
         budget: each agent's E_i under "shielded-budget", (T + 1, N), or None.
         z: a `Law`'s own states, (T + 1, N, states), or None.
         q: its links' states, (T + 1, links, link_states), or None.
-        links: with `q` or `last_differences`, the links as pairs (i, j) in which i hears j.
-            The leader is j = N.
+        links: with `q`, the links as pairs (i, j) in which i hears j. The leader is j = N.
         last_at_limit: the end of the last step with an input at its limit, or 0. Behind the
             sampled shield only the protocol's own input counts.
         time_corrected: the share of the agents' time in which a shield changed the input.
@@ -74,9 +73,8 @@ class Run(Reported):
         case: the case that was replayed, or None.
         law_states: the states of a built-in protocol or control mode by name, each (T + 1, N).
             The sampled protocol has "felt_force", (T + 1, N, p), and its shield adds "reserve".
-        last_differences: under the sampled protocol or shield, with `links.keep`, what each link
-            holds once that step's messages have arrived, (T + 1, links, n). Else None.
-        largest_force: under them, a bound on every ‖f_i‖ in this episode. Else None.
+        largest_force: under the sampled protocol or shield, a bound on every ‖f_i‖ in this
+            episode, or inf if none is known. It counts what an agent's own plant adds. Else None.
 
     Examples:
         >>> run = cg.simulate("MassSpring-v0", "static")
@@ -115,7 +113,6 @@ class Run(Reported):
     time_at_limit: float = 0.0
     case: Case | None = None
     law_states: dict[str, Array] = field(default_factory=dict)
-    last_differences: Array | None = None
     largest_force: float | None = None
 
     @cached_property
@@ -127,7 +124,7 @@ class Run(Reported):
         law = self.loop.feedback or self.loop.sampled
         own = {name: self.law_states[name] for name in law.states} if law else {}
         arrays = self.t, self.x, self.leader, self.u, self.squared_error
-        trace = Trajectory(*arrays, own, self.z, self.q, self.links, self.last_differences)
+        trace = Trajectory(*arrays, own, self.z, self.q, self.links)
         force = self.largest_force or 0.0
         return run_envelope(self.scenario, self.certificate, trace, self.last_at_limit, force)
 
@@ -299,7 +296,6 @@ def _run(
         time_at_limit=float(evidence["time_at_limit"][0]),
         case=case,
         law_states=held_states | trace.own,
-        last_differences=trace.last_differences,
         largest_force=float(evidence["largest_force"][0]) if loop.sampled else None,
-        **{name: trace.own.get(name) for name in _OWN_ATTRIBUTES},
+        **{name: trace.own.get(name) for name in RELEASED_STATES},
     )

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from consensus_gym.certificates.applied import applied_notes
 from consensus_gym.certificates.certificate import Certificate
-from consensus_gym.certificates.covering import certificate_for
+from consensus_gym.certificates.covering import certificate_for, law_of
 from consensus_gym.certificates.summary import WHERE, what_it_takes
 from consensus_gym.errors import UsageError
 from consensus_gym.policies.resolve import policy_name, resolve
@@ -57,10 +58,12 @@ def describe(
         data["continuous"] = _law(loop.parameters(task), loop.feedback)
     elif loop.guard is not None:
         data["shield"] = _law(loop.parameters(task), loop.guard)
-    certificate, notes = certificate_for(task, loop)
+    (certificate, notes), (law, held) = certificate_for(task, loop), law_of(loop)
     if certificate is not None:
         data["certificate"] = _certificate(certificate)
         notes = [*_conditions(data["certificate"]), *certificate.notes]
+    elif law is not None:
+        notes += applied_notes(loop.parameters(task), law, held)
     if not isinstance(task.graph, RandomGraphs):
         data |= _graphs(task, task.graphs)
     drawn, why_not = _episode(task, as_seed(seed), as_seed(episode, "The episode"))
@@ -69,8 +72,7 @@ def describe(
 
 def _certificate(certificate: Certificate) -> dict[str, Any]:
     keys = ("guaranteed", "rate", "guaranteed_tail", "force", "attained", "settled_input")
-    values = {key: getattr(certificate, key) for key in keys}
-    known = {k: v for k, v in values.items() if v is not None and np.isfinite(v).all()}
+    known = _finite({key: getattr(certificate, key) for key in keys})
     return known | {"sense": certificate.sense, "takes": what_it_takes(certificate)}
 
 
@@ -79,7 +81,7 @@ def _conditions(certificate: dict[str, Any]) -> list[str]:
     limit, where = three_digits(certificate["guaranteed"]), WHERE[certificate["sense"]]
     takes = (f"{what.capitalize()}: {text}." for what, text in certificate["takes"].items())
     force = f" It assumes ‖f_i‖ ≤ {certificate['force']:.4g}." if "force" in certificate else ""
-    return [f"Guaranteed: ‖err‖² ≤ {limit} in the limit, {where}.{force}", *takes]
+    return [f"Guaranteed: ‖err‖² ≤ {limit} in the limit{where}.{force}", *takes]
 
 
 def _held(task: Scenario, loop: ClosedLoop, name: str) -> dict[str, Any]:
@@ -100,13 +102,14 @@ def _law(scenario: Scenario, law: BuiltInLaw) -> dict[str, Any]:
             "protocol.d and protocol.e in its place."
         )
     data = {"kind": law.kind, "name": law.name} | law.parameters(scenario)
-    # A law that works out its first states from what it measures has no number to give.
-    fixed = type(law).first_states is BuiltInLaw.first_states
     for name, state in law.states.items():
-        declared = {"first": state.first} if fixed else {}
-        declared |= {"lowest": state.lowest} if state.lowest > -np.inf else {}
-        data.setdefault("states", {})[name] = declared
+        first = data[state.first] if isinstance(state.first, str) else state.first
+        data.setdefault("states", {})[name] = _finite({"first": first, "lowest": state.lowest})
     return data
+
+
+def _finite(values: dict[str, Any]) -> dict[str, Any]:
+    return {k: v for k, v in values.items() if v is not None and np.isfinite(v).all()}
 
 
 def _network(saved: Saved) -> dict[str, Any]:

@@ -12,23 +12,23 @@ u = zeros(numel(t) - 1, N, size(c.B, 2));
 x(1, :, :) = X(1:N, :);
 sent = cell(c.episode.steps, 1);
 [memory, radio, stamped_radio, guard] = deal([]);
-U = zeros(N, size(c.B, 2));
+[U, V] = deal(zeros(N, size(c.B, 2)));  % The applied inputs, and those before a shield.
 for k = 1:c.episode.steps
     sent{k} = X - [c.offsets; zeros(1, n)];
     [s, H, radio] = listen(c, k, sent, c.links.stamped, radio);
     [same_age, ~, stamped_radio] = listen(c, k, sent, true, stamped_radio);
     if isfield(c, 'shield'), [b, guard] = sampled(c.shield, same_age, X(1:N, :), U, guard); end
     switch c.held.kind
-        case 'none', U = 0 * U;
-        case 'sampled', [U, memory] = sampled(c.held, same_age, X(1:N, :), U, memory);
+        case 'none', V = 0 * V;
+        case 'sampled', [V, memory] = sampled(c.held, same_age, X(1:N, :), V, memory);
         case 'network'
             [action, memory] = network(c.held, s, X(1:N, :), H, memory, size(c.B, 2));
-            U = action .* c.action_limit';
+            V = action .* c.action_limit';
         case {'static', 'adaptive'}
-            [U, memory] = protocol(c.held, s, lengths(X(1:N, :)), H, memory, c.dt);
+            [V, memory] = protocol(c.held, s, lengths(X(1:N, :)), H, memory, c.dt);
         otherwise, error('This script does not know the held kind ''%s''.', c.held.kind);
     end
-    U = clip(U, min(c.action_limit, c.input_limit)');
+    U = clip(V, min(c.action_limit, c.input_limit)');
     if isfield(c, 'shield'), [U, guard] = shield(c.shield, U, b, guard, c.dt); end
     [~, course] = ode45(@(time, y) rates(c, time, reshape(y, N + 1, n), U), t(k:k + 1), X(:), ...
                         odeset('RelTol', 1e-9, 'AbsTol', 1e-10));

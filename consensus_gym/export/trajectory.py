@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from consensus_gym.evaluation.run import Run
+from consensus_gym.evaluation.run import RELEASED_STATES, Run
 from consensus_gym.export.writers import write_mat
 from consensus_gym.files import atomic_path, spreadsheet_text
 from consensus_gym.scenario.file import title_of
@@ -17,8 +17,6 @@ from consensus_gym.scenario.file import title_of
 FORMAT = 3
 SUFFIXES = (".json", ".csv", ".mat")
 _ARRAYS = ("t", "x", "leader", "u", "squared_error", "envelope", "z", "q", "links")
-# Older formats promise these states of a law a key, null or not, and the first two their columns.
-_RELEASED_STATES = ("d", "e", "budget")
 # What holds for the whole run, and is repeated in each row of a CSV file.
 _FACTS = ("centralised", "credit", "time_corrected", "time_at_limit")
 
@@ -54,7 +52,7 @@ def save_trajectory(run: Run, path: Path) -> None:
     """Write CSV or MATLAB's format if the name says so, else JSON."""
     suffix, arrays = path.suffix.lower(), {name: getattr(run, name) for name in _ARRAYS}
     data = summary(run) | {"agents": run.graph.labels, "peak_errors": run.peak_errors}
-    data |= arrays | dict.fromkeys(_RELEASED_STATES) | run.law_states
+    data |= arrays | dict.fromkeys(RELEASED_STATES) | run.law_states
     if suffix == ".mat":
         write_mat(data, path)
         return
@@ -76,10 +74,9 @@ def _rows(run: Run) -> Iterator[list[Any]]:
 
     Format 1's columns, which end with "format", keep their places.
     """
-    early = {name: run.law_states.get(name) for name in _RELEASED_STATES[:2] if run.loop.feedback}
-    rest = {name: values for name, values in run.law_states.items() if name not in early}
-    first = _columns(x=run.x, u=run.u, **early)
-    later, of_links = _columns(**rest, z=run.z), _columns(q=run.q)
+    first = _columns(x=run.x, u=run.u, d=run.d, e=run.e)
+    rest = {name: values for name, values in run.law_states.items() if name not in first}
+    later, of_links = _columns(**rest) | _columns(z=run.z), _columns(q=run.q)
     names = zip(first, (*run.scenario.state_labels, *run.scenario.input_labels), strict=False)
     facts = {name: getattr(run, name) for name in _FACTS}
     facts |= {f"{column}_name": spreadsheet_text(name) for column, name in names}

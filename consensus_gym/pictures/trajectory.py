@@ -23,7 +23,7 @@ from consensus_gym.pictures.style import (
     shorten,
     tidy,
 )
-from consensus_gym.protocols.base import BuiltInLaw
+from consensus_gym.protocols.names import GUARDS, PROTOCOLS
 from consensus_gym.scenario.file import title_of
 from consensus_gym.simulation.observation import links_of
 from consensus_gym.values import Array
@@ -41,6 +41,7 @@ class Panel(NamedTuple):
     leader: Array | None = None
     limit: float | None = None
     links: NDArray[np.intp] | None = None
+    subtitle: str = ""
     peaks: bool = False  # draw each agent's largest magnitude, and not its course
 
 
@@ -58,7 +59,7 @@ def _panels_of(run: Run) -> list[Panel]:
             )
     for k, label in enumerate(scenario.input_labels[:MOST_INPUTS]):
         panels.append(Panel(label, run.u[..., k], limit=float(limits[k])))
-    laws = [law for law in (run.loop.law, run.loop.guard) if isinstance(law, BuiltInLaw)]
+    laws = *PROTOCOLS.values(), *GUARDS.values()
     symbols = {name: state.symbol for law in laws for name, state in law.states.items()}
     for name, values in run.law_states.items():
         columns = values.reshape(*values.shape[:2], -1)[..., :MOST_LAW_STATES]
@@ -83,9 +84,9 @@ def _formation_panels(run: Run, k: int, label: str) -> list[Panel]:
     with_leader = np.pad(errors, ((0, 0), (0, 1)))
     spacing = with_leader[:, links[:, 0]] - with_leader[:, links[:, 1]]
     return [
-        Panel(f"{label}: error from place", errors),
-        Panel(f"{label}: spacing error", spacing, links=links),
-        Panel(f"{label}: peak error", errors, peaks=True),
+        Panel(label, errors, subtitle="error from place"),
+        Panel(label, spacing, links=links, subtitle="spacing error"),
+        Panel(label, errors, subtitle="peak error", peaks=True),
     ]
 
 
@@ -115,8 +116,8 @@ def _draw_panel(axes: Axes, run: Run, panel: Panel) -> dict[Artist, str]:
         entries, note = _draw_agents(axes, run, panel), ""
     if panel.limit is not None:
         note = _frame_input(axes, panel.values, panel.limit)
-    title = shorten(panel.title, 28 if note else 40)
-    axes.set_title(title, loc="left", fontsize="medium", **LITERAL)
+    title = shorten(panel.title, 28 if note and not panel.subtitle else 40)
+    axes.set_title(f"{title}\n{panel.subtitle}".rstrip(), loc="left", fontsize="medium", **LITERAL)
     axes.set_title(note, loc="right", fontsize="x-small", color=GREY)
     tidy(axes)
     return entries
@@ -165,7 +166,7 @@ def _draw_links(axes: Axes, run: Run, links: NDArray[np.intp], values: Array) ->
     for (hearer, speaker), curve in zip(links, values.T, strict=True):
         style = ":" if speaker == run.scenario.agents else "-"
         axes.plot(run.t, curve, style, color=colormaps["tab10"](hearer), linewidth=1)
-    return "by hearer" if run.leader is None else "dotted: to leader"
+    return "in the hearer's colour" if run.leader is None else "dotted: to the leader"
 
 
 def _draw_band(axes: Axes, t: Array, values: Array, held: bool) -> Artist:

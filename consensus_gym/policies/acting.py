@@ -81,10 +81,6 @@ def make_policy(name: PathLike, env: Any, *, agent: int | str | None = None) -> 
 def _fitted(loaded: Any, what: str, env: Any, agent: int | None) -> Any:
     """A loaded policy, made to read `env`'s observations. A bare scenario imposes nothing."""
     policy = loaded.policy if isinstance(loaded, ClosedLoop) else loaded
-    if isinstance(loaded, ClosedLoop) and loaded.sampled and policy is None:
-        policy = SampledPolicy(
-            loaded.parameters(describe(env)[0]), loaded.sampled, "direct", "full"
-        )
     if policy is None or isinstance(policy, Law):
         raise UsageError(_RUNS_INSIDE.format(what))
     if not isinstance(policy, AgentPolicy):

@@ -14,13 +14,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from consensus_gym.protocols.base import BuiltInLaw, Leak, State
+from consensus_gym.protocols.base import BuiltInLaw, LawState, Leak
 from consensus_gym.protocols.layer import SLACK, Layer, law_gain
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.synthesis.constants import LoopConstants
 from consensus_gym.values import Array
 
-_GAINS = {"d": State("d̄", first="d0", lowest=0.0), "e": State("ē", first="e0", lowest=0.0)}
+_GAINS = {"d": LawState("d̄", first="d0", lowest=0.0), "e": LawState("ē", first="e0", lowest=0.0)}
 # Each gain's speed, leak and first value in [protocol].
 _KEYS = {"d": ("tau", "phi", "d0"), "e": ("epsilon", "psi", "e0")}
 

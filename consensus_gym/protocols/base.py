@@ -13,11 +13,12 @@ from consensus_gym.synthesis.constants import LoopConstants, constants_of
 from consensus_gym.values import Array
 
 
-class State(NamedTuple):
+class LawState(NamedTuple):
     """A number that each agent keeps."""
 
     symbol: str  # as a figure shows it
-    first: float | str = 0.0  # its value at t = 0, or the name of the parameter that gives it
+    # Its value at t = 0, or the name of the parameter that gives it. None if the law measures it.
+    first: float | str | None = 0.0
     lowest: float = -math.inf
     per_input: bool = False  # there is one for each input; only a sampled law has such states
 
@@ -45,7 +46,7 @@ class BuiltInLaw:
     name: str
     source: str
     layer: Layer = Layer.CONTINUOUS
-    states: Mapping[str, State] = field(default_factory=dict, hash=False)
+    states: Mapping[str, LawState] = field(default_factory=dict, hash=False)
     guards: bool = False
     # Which formulas it runs, in the kernel and in an exported file.
     kind: ClassVar[str]
@@ -82,10 +83,10 @@ class BuiltInLaw:
         }
 
     def declared_start(self, scenario: Scenario) -> Array:
-        """The `first` of its states, (N, len(states))."""
+        """The `first` of its states, (N, len(states)); zero where it is measured."""
         values, start = self.parameters(scenario), np.zeros((scenario.agents, len(self.states)))
         for k, state in enumerate(self.states.values()):
-            start[:, k] = values[state.first] if isinstance(state.first, str) else state.first
+            start[:, k] = values[state.first] if isinstance(state.first, str) else state.first or 0
         return start
 
     def first_states(self, scenario: Scenario, constants: LoopConstants, s: Array) -> Array:

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from consensus_gym.protocols import shield
-from consensus_gym.protocols.base import State
+from consensus_gym.protocols.base import LawState
 from consensus_gym.protocols.shield import Shield
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.synthesis.constants import LoopConstants, constants_of
@@ -95,5 +95,5 @@ class BudgetShield(Shield):
 
 
 # An episode opens each account with the credit of `first_budget`, once it has drawn its states.
-_ACCOUNT = {"budget": State("budget", lowest=0.0)}
+_ACCOUNT = {"budget": LawState("budget", first=None, lowest=0.0)}
 BUDGET = BudgetShield("shielded-budget", shield.SHIELD.source, states=_ACCOUNT, guards=True)

@@ -1,4 +1,4 @@
-"""The built-in laws by name. A new protocol or control mode is listed here, and nowhere else."""
+"""The built-in laws by name. A control mode is also listed in `scenario.model.CONTROLS`."""
 
 from consensus_gym.protocols import adaptive, budget, sampled, shield, static
 from consensus_gym.protocols.base import BuiltInLaw

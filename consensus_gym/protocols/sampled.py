@@ -7,7 +7,7 @@ are discrete, so no integrator sees them.
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from consensus_gym.protocols.base import BuiltInLaw, State
+from consensus_gym.protocols.base import BuiltInLaw, LawState
 from consensus_gym.protocols.layer import Layer
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.synthesis.sampled.design import sampled_design
@@ -34,7 +34,7 @@ class SampledShield(SampledProtocol):
 
 
 _SOURCE = "the sampled bound"
-_FELT = {"felt_force": State("felt force", per_input=True)}
-_RESERVE = {"reserve": State("reserve", first="reserve", lowest=0.0)}
+_FELT = {"felt_force": LawState("felt force", per_input=True)}
+_RESERVE = {"reserve": LawState("reserve", first="reserve", lowest=0.0)}
 SAMPLED = SampledProtocol("sampled", _SOURCE, Layer.ABSENT, _FELT)
 SAMPLED_SHIELD = SampledShield("shielded-sampled", _SOURCE, Layer.ABSENT, _FELT | _RESERVE, True)

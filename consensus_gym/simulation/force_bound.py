@@ -5,9 +5,12 @@ Within a step, entry by entry,
     |x(τ)| ≤ sup|e^(Aτ)| |x(0)| + ∫|e^(As)| ds (|B| (g|u| + |f|) + |ω|)
 
 and the terms bound |f| and |ω| by |x|. The state cannot leave a box that this maps into itself.
+Where no box does that for a whole step, one is found for each piece of the step in turn.
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +22,14 @@ from consensus_gym.synthesis.constants import constants_of
 from consensus_gym.values import Array
 
 _UNKNOWN = 1e100  # Unlike infinity, it gives zero when a gain of zero multiplies it.
-_MOST_ROUNDS, _WIDENING = 200, 1.001
+_MOST_ROUNDS, _WIDENING, _PIECES = 30, 1.001, 16
+# The most that a term of size 1 gives, from a bound on the magnitude of the state that it reads.
+_SHAPES: dict[int, Callable[[Array], Any]] = {
+    block.LINEAR: lambda x: x,
+    block.SATURATION: lambda x: np.minimum(x, 1.0),
+    block.DEADZONE: lambda x: np.maximum(x - 1.0, 0.0),
+    **dict.fromkeys((block.CONSTANT, block.SINE, block.PULSE), lambda x: 1.0),
+}
 
 
 def largest_forces(
@@ -33,7 +43,7 @@ def largest_forces(
     """
     from scipy.linalg import expm
 
-    A, B, terms = scenario.plant.A, scenario.plant.B, terms[terms["first"] < scenario.agents]
+    A, terms = scenario.plant.A, terms[terms["first"] < scenario.agents]
     if not (terms["channel"] == block.UNCERTAINTY).any():
         return np.zeros(len(values))
     fastest = np.abs(np.linalg.eigvals(np.abs(A))).max()
@@ -44,17 +54,33 @@ def largest_forces(
         largest, total, flow = np.maximum(largest, np.abs(flow)), total + np.abs(flow), flow @ step
     x, u = np.split(extremes, [len(A)], axis=-1)
     u = u * scenario.input_gain_range.high[:, None]
+    forces = partial(_forces, scenario, terms, np.abs(values), u)
     with np.errstate(all="ignore"):
         between = expm(np.abs(A) * h)  # It covers the times between two points.
-        box = free = _times(largest @ between, x)
+        free = _times(largest @ between, x)
+        size = _in_pieces(forces, free, h * total @ between, 1)
+        if np.isinf(size).any():  # The force grows too fast with the state for one box.
+            gain = scenario.dt / _PIECES * largest @ between
+            size = np.where(np.isinf(size), _in_pieces(forces, free, gain, _PIECES), size)
+    return np.asarray(size.max(axis=1))
+
+
+def _in_pieces(
+    forces: Callable[[Array], tuple[Array, Array]], free: Array, gain: Array, pieces: int
+) -> Array:
+    """The bound on each ‖f_i‖. `gain` takes what drives the state in one piece to its effect."""
+    box, reached, known = free, free, np.True_
+    for _ in range(pieces):
+        before = reached
         for _ in range(_MOST_ROUNDS):
-            size, f, omega = _forces(scenario, terms, np.abs(values), box, u)
-            reached = free + _times(h * total @ between, _times(np.abs(B), u + f) + omega)
+            size, drive = forces(box)
+            reached = before + _times(gain, drive)
             inside = np.asarray((reached <= box).all(axis=-1))
             if inside.all():
                 break
             box = np.where(inside[..., None], box, _WIDENING * reached)
-    return np.asarray(np.where(inside & (size < math.sqrt(_UNKNOWN)), size, math.inf).max(axis=1))
+        known = known & inside
+    return np.where(known & (size < math.sqrt(_UNKNOWN)), size, math.inf)
 
 
 def _times(M: Array, x: Array) -> Array:
@@ -63,13 +89,13 @@ def _times(M: Array, x: Array) -> Array:
 
 
 def _forces(
-    scenario: Scenario, terms: NDArray[Any], sizes: Array, box: Array, u: Array
-) -> tuple[Array, Array, Array]:
-    """Bounds on ‖f_i‖, |f_i| and |ω_i| while |x_i| is within `box`. The terms of f_i come first."""
+    scenario: Scenario, terms: NDArray[Any], sizes: Array, u: Array, box: Array
+) -> tuple[Array, Array]:
+    """Bounds on ‖f_i‖ and on |B(g u_i + f_i) + ω_i|, while |x_i| is within `box`."""
     bounds, norm = constants_of(scenario).bounds, np.linalg.norm(box, axis=-1)
     stated = _UNKNOWN if "f" in bounds.faults else bounds.own_d + bounds.e * norm
     f, omega, adverse = np.zeros_like(u), np.zeros_like(box), np.zeros_like(norm)
-    for term in terms:
+    for term in terms:  # Those of f_i come first.
         kind, size, source = term["kind"], sizes[..., term["slot"]], term["source"]
         total = omega if term["channel"] == block.DISTURBANCE else f
         if kind == block.ADVERSE:  # Its slots hold d, e and the cap.
@@ -85,9 +111,7 @@ def _forces(
         elif kind == block.INPUT:
             total[..., term["row"]] += size * ((u + f)[..., source] + adverse)
         else:
-            x = box[..., source]
-            shapes = {block.LINEAR: x, block.SATURATION: np.minimum(x, 1.0)}
-            shapes[block.DEADZONE] = np.maximum(x - 1.0, 0.0)
-            total[..., term["row"]] += size * shapes.get(kind, 1.0)
+            total[..., term["row"]] += size * _SHAPES[kind](box[..., source])
     size = np.minimum(np.linalg.norm(f, axis=-1) + adverse, stated)
-    return size, np.minimum(f + adverse[..., None], size[..., None]), omega
+    f = np.minimum(f + adverse[..., None], size[..., None])
+    return size, _times(np.abs(scenario.plant.B), u + f) + omega

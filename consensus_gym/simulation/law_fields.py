@@ -93,7 +93,6 @@ def _sampled_sizes(plan: BatchPlan) -> dict[str, Any]:
         "sampled_columns": plan.nodes * plan.lanes * runs,
         "discrete_rows": p + 1,
         "extreme_rows": (n + p) * plan.scoring,
-        "traced_links": plan.links if runs and plan.keeps else 0,
     }
 
 

@@ -331,7 +331,8 @@ class Simulator:
         """Under the sampled law, a bound on every ‖f_i‖ that each row has met, (size,)."""
         N = self.scenario.agents
         values, extremes = self._by_node("values")[:, :N], self._by_node("extremes")[:, :N]
-        return largest_forces(self.scenario, self._shared.values["terms"], values, extremes)
+        forces = largest_forces(self.scenario, self._shared.values["terms"], values, extremes)
+        return np.where(self.breaches["node"] < 0, forces, np.inf)  # It trusts the stated bounds.
 
     def neighbours(self, row: int = 0) -> NDArray[np.intp]:
         """Whom each slot of the observation "links" hears in this row, shape (N, slots)."""

@@ -25,27 +25,24 @@ class Trajectory(NamedTuple):
     z: Array | None
     q: Array | None
     links: NDArray[np.intp] | None
-    last_differences: Array | None = None
 
 
 def unpack(plan: BatchPlan, graph: Graph, t: Array, arrays: Mapping[str, Array]) -> Trajectory:
     """From the kernel's traces of the first block, in which y is (T + 1, nodes, rows)."""
     N, (n, p) = plan.scenario.agents, plan.scenario.plant.B.shape
-    keys = ("y", "u", "error", "discrete", "links")
-    y, u, error, discrete, kept = (arrays[f"trace_{key}"][0, : len(t)] for key in keys)
+    keys = ("y", "u", "error", "discrete")
+    y, u, error, discrete = (arrays[f"trace_{key}"][0, : len(t)] for key in keys)
     own = plan.feedback.by_name(y[:, :N, n:], p) if plan.feedback else {}
     own |= plan.sampled.by_name(discrete[:, :N], p) if plan.sampled else {}
     first_z = n + len(plan.law_states)
     z = y[:, :N, first_z : first_z + plan.z_size] if plan.z_size else None
-    q = links = differences = None
-    if plan.q_size or kept.size:
+    q = links = None
+    if plan.q_size:
         links = links_of(plan.scenario, graph)
-        differences = kept[:, : len(links)] if kept.size else None
-        if plan.q_size:
-            rows = y[..., first_z + plan.z_size :].swapaxes(1, 2)
-            q = rows.reshape(len(t), plan.q_size, -1)[..., : len(links)].swapaxes(1, 2)
+        rows = y[..., first_z + plan.z_size :].swapaxes(1, 2)
+        q = rows.reshape(len(t), plan.q_size, -1)[..., : len(links)].swapaxes(1, 2)
     leader = y[:, N, :n] if plan.scenario.leader else None
-    return Trajectory(t, y[:, :N, :n], leader, u, error, own, z, q, links, differences)
+    return Trajectory(t, y[:, :N, :n], leader, u, error, own, z, q, links)
 
 
 def link_draws(plan: BatchPlan, graph: Graph, key: np.uint64) -> tuple[NDArray[np.bool_], Array]:

@@ -86,6 +86,13 @@ def test_the_leader_and_the_gains_are_in_the_table(cli):
         assert column == getattr(run, gain)[:, 3].tolist()
 
 
+def test_a_held_law_s_gains_leave_the_released_columns_in_place(cli):
+    cli("simulate pair.toml --policy adaptive --control shielded -o run.csv")
+    assert list(read_csv("run.csv")[0])[3:11] == [
+        *("x1", "u1", "squared_error", "envelope", "target", "format", "d", "e")
+    ]
+
+
 def test_a_diverged_run_is_reported_and_saved(cli):
     wild = cg.load_scenario("pair.toml").replace(plant=([[3]], [[1]]), protocol={"P": [[0.1]]})
     cg.save_scenario(wild, "wild.toml")

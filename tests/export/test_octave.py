@@ -15,6 +15,7 @@ from consensus_gym.export.controller import describe
 from consensus_gym.export.trajectory import save_trajectory
 from consensus_gym.export.writers import SCRIPT, write_mat
 from consensus_gym.policies.saved import SavedPolicy
+from consensus_gym.policies.tuned import Parameters
 
 OCTAVE = shutil.which("octave-cli")
 pytestmark = pytest.mark.skipif(OCTAVE is None, reason="GNU Octave is not installed")
@@ -51,10 +52,13 @@ def cases():
     own = {"gain": [[-2.0, -0.3, -0.8], [0.2, -1.5, 0.1]], "cancel": 0.7, "reserve": 0.3}
     radio = {"loss": 0.4, "delay": 0.2, "noise": 0.05, "keep": True}
     faulty = real.replace(sampled=own, links=radio, leader={"pinned": {0: 0.5, 2: 2.0}})
+    stamped = faulty.replace(links={"stamped": True})
     yield "sampled", (faulty, "sampled")
-    yield "kept", (faulty.replace(links={"stamped": True}), "static")
+    yield "kept", (stamped, "static")
     network = SavedPolicy(made_up(faulty, action_limit=[3, 9]), faulty)
     yield "shield", (faulty, cg.Controller(network, control="shielded-sampled"))
+    tuned = Parameters("sampled", {"gain": [[-4.0, 0, -1], [0, -3, 0]], "cancel": 0.9})
+    yield "shield-tuned", (stamped, cg.Controller(tuned.loop(stamped), control="shielded-sampled"))
     turns = preset("MassSpringSwitching-v0", 30, links=radio, offsets=np.arange(12.0).reshape(6, 2))
     turns = turns.replace(sampled={"gain": [[-4.2, -7.2]], "cancel": 0.8, "reserve": 1.0})
     yield "shield-switching", (turns, cg.Controller("static", control="shielded-sampled"))
@@ -63,7 +67,7 @@ def cases():
 NAMES = [
     *("centralised", "full", "static", "adaptive", "linear", "sliding", "adaptive-bounded"),
     *("static-printed", "tuned", "ppo", "sac", "switching", "deadzones", "drawn", "own-plants"),
-    *("lossy", "sampled", "kept", "shield", "shield-switching"),
+    *("lossy", "sampled", "kept", "shield", "shield-tuned", "shield-switching"),
 ]
 
 

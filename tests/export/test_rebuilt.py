@@ -129,7 +129,19 @@ def test_a_function_leaves_the_controller_without_an_episode():
 def test_a_bound_in_mean_square_says_so():
     data = describe(cg.load_scenario("MassSpringLossy-v0"), "gradient", "shielded-sampled")
     assert data["certificate"]["sense"] == "mean square"
-    assert "in mean square" in data["notes"][0]
+    assert "in the limit, in mean square" in data["notes"][0]
+
+
+def test_a_law_s_states_have_numbers_unless_it_measures_them():
+    data = describe(TASK, "adaptive", "shielded-budget")
+    assert data["held"]["states"]["d"]["first"].tolist() == [0.5] * 4
+    assert data["continuous"]["states"] == {"budget": {"lowest": 0.0}}
+
+
+def test_a_file_without_a_certificate_still_says_that_the_gain_is_cut():
+    data = describe(TASK, "adaptive")
+    assert "certificate" not in data
+    assert any("cut from k" in note for note in data["notes"])
 
 
 def test_a_policy_s_own_credit_is_the_one_exported():

@@ -61,9 +61,9 @@ def test_a_formation_shows_errors_in_place_of_positions():
     run = cg.simulate(task, "open-loop")
     found = panels(cg.plot_run(run))
     assert run.peak_errors.tolist() == [[0.5], [1.0], [2.0]]
-    assert curves(found["state 1: error from place"])[-1].tolist() == [0.5, -1.0, 2.0]
-    assert curves(found["state 1: spacing error"])[-1].tolist() == [0.5, -1.5, 3.0]
-    assert [bar.get_height() for bar in found["state 1: peak error"].patches] == [0.5, 1.0, 2.0]
+    assert curves(found["state 1\nerror from place"])[-1].tolist() == [0.5, -1.0, 2.0]
+    assert curves(found["state 1\nspacing error"])[-1].tolist() == [0.5, -1.5, 3.0]
+    assert [bar.get_height() for bar in found["state 1\npeak error"].patches] == [0.5, 1.0, 2.0]
     assert "state 1" not in found
 
 
@@ -72,6 +72,12 @@ def test_a_held_run_has_steps_and_no_envelope():
     lines = found["squared error; no certificate covers this run"].lines
     assert [line.get_label() for line in lines] == ["‖err‖²", "target 2.22"]
     assert found["force (N)"].lines[0].get_drawstyle() == "steps-post"
+
+
+def test_a_protocol_that_was_made_for_another_scenario_shows_its_gains():
+    task = cg.load_scenario("MassSpring-v0").replace(duration=1.0)
+    run = cg.simulate(task, cg.make_policy("adaptive", "MassSpring-v0"))
+    np.testing.assert_array_equal(curves(panels(cg.plot_run(run))["d̄"]), run.law_states["d"])
 
 
 def test_a_large_network_is_a_band_that_holds_every_agent():

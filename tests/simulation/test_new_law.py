@@ -20,6 +20,7 @@ SCRIPT = """
 import json, pathlib, sys
 import consensus_gym as cg
 from consensus_gym.export.controller import describe
+from consensus_gym.export.trajectory import save_trajectory
 from consensus_gym.export.writers import write_json
 
 table, runs = json.loads(sys.argv[1]), {}
@@ -27,6 +28,8 @@ for form in ("continuous", "held"):
     run = cg.simulate(table, "easing", held=form == "held")
     runs[form] = {"z": run.law_states["z"].tolist(), "x": run.x[..., 0].tolist()}
     runs[form] |= {"certified": run.certified, "text": str(run.details())}
+    runs[form]["panels"] = [axes.get_title(loc="left") for axes in cg.plot_run(run).axes]
+    save_trajectory(run, pathlib.Path(f"{form}.csv"))
     name = "easing" if form == "held" else "easing-ideal"
     write_json(describe(run.scenario, name), pathlib.Path(f"{form}.json"))
 print(json.dumps(runs | {"package": cg.__file__}))
@@ -77,6 +80,9 @@ def test_its_state_starts_where_it_says_and_passes_zero(outcome, form):
     np.testing.assert_allclose(run["z"], np.column_stack([Z, Z]), atol=1e-6)
     assert not run["certified"]
     assert "easing" in run["text"]
+    assert run["panels"][-1] == "z"
+    table = np.genfromtxt(outcome[1] / f"{form}.csv", delimiter=",", names=True, encoding="utf-8")
+    np.testing.assert_allclose(table["z"][::2], Z, atol=1e-6)
 
 
 def test_it_steers_in_continuous_time(outcome):

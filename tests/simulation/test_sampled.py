@@ -4,7 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
-from support.cases import integrators, random_case, replay
+from support.cases import integrators, random_case, replay, with_protocol
 from support.fronts import FRONTS, Single, assert_same, random_actions
 from support.model import Model, Radio, norms
 
@@ -68,10 +68,6 @@ def test_a_run_is_the_model_s(name, shielded):
         assert run.time_corrected == pytest.approx((expected.changed > 1e-12).mean())
     else:
         assert (run.control, list(run.law_states)) == ("direct", ["felt_force"])
-    if table["links"].get("keep"):
-        kept = expected.differences[:, run.links[:, 0], run.links[:, 1]]
-        heard = kept.any(axis=-1)
-        np.testing.assert_allclose(run.last_differences[:-1][heard], kept[heard], **close)
 
 
 @pytest.mark.parametrize("control", ["direct", SHIELD])
@@ -208,9 +204,18 @@ def test_names():
     assert cg.simulate(scenario, "sampled", control="shielded").control == "shielded"
 
 
-@pytest.mark.parametrize("name", ["sound", "formation", "kept"])
-def test_the_largest_force_bounds_the_force_between_the_samples(name):
-    table = case(name)
+# With the last two, the force changes the state by more than its own size within a step.
+@pytest.mark.parametrize(
+    ("name", "kind", "scale", "slack"),
+    [
+        *((name, "linear", 1, 4) for name in ("sound", "formation", "kept")),
+        *(("formation", kind, 3, 4) for kind in ("saturation", "deadzone")),
+        *(("sound", kind, 20, 40) for kind in ("linear", "deadzone")),
+    ],
+)
+def test_the_largest_force_bounds_the_force_between_the_samples(name, kind, scale, slack):
+    table = with_protocol(case(name), d=None, e=None) | {"divergence_limit": 1e30}
+    table["uncertainty"][0] = {"kind": kind, "gain": scale * table["uncertainty"][0]["gain"]}
     run, model = cg.simulate(table, "sampled"), Model(table)
     largest = 0.0
     for k, (x, u) in enumerate(zip(run.x[:-1], run.u, strict=False)):
@@ -219,7 +224,7 @@ def test_the_largest_force_bounds_the_force_between_the_samples(name):
             f = model.total(table["uncertainty"], model.split(y)[0], t, model.p)
             largest = max(largest, norms(f).max())
             y = y + 0.002 * model.rates(t, y, "direct", model.H, u)
-    assert largest <= run.largest_force < 4 * largest
+    assert largest <= run.largest_force < slack * largest
 
 
 def test_the_largest_force_sees_a_peak_that_every_sample_misses():
@@ -247,9 +252,22 @@ def test_the_largest_force_of_a_batch_and_of_an_adversary():
 
 def test_the_largest_force_of_a_function_needs_a_stated_bound():
     table = integrators(uncertainty=[lambda t: 0.3], sampled={"gain": [[-1.0]]})
-    assert cg.simulate(table, "sampled").largest_force == np.inf
-    table["protocol"]["d"] = 0.4
-    assert cg.simulate(table, "sampled").largest_force == 0.4
+    for d, force in ((None, np.inf), (0.2, np.inf), (0.4, 0.4)):
+        scenario = cg.load_scenario(with_protocol(table, d=d))
+        run, front = cg.simulate(scenario, "sampled"), Single(scenario, control=SHIELD)
+        front.reset(seed=0)
+        assert run.largest_force == force
+        assert front.step(np.zeros((2, 1))).info["certified"] == run.certified == (d == 0.4)
+
+
+def test_a_force_that_outruns_the_step_leaves_a_run_certified():
+    # Damping of 60/s, which acts three times over within dt.
+    task = cg.load_scenario("MassSpring-v0").replace(
+        duration=1.0, uncertainty=cg.Linear([[0, -60.0]]), sampled={"gain": [-1, -1]}
+    )
+    run = cg.simulate(task, "sampled")
+    assert 60 * np.abs(run.x[..., 1]).max() <= run.largest_force < np.inf
+    assert (run.squared_error <= run.envelope).all()
 
 
 def test_an_environment_is_certified_from_its_last_clip_on():
@@ -281,7 +299,6 @@ def test_a_graph_that_each_episode_draws_keeps_its_own_links():
     run = cg.simulate(task, "sampled", episode=2)
     fixed = cg.simulate(task.replace(graph=run.graph), "sampled", episode=2)
     np.testing.assert_array_equal(run.x, fixed.x)
-    np.testing.assert_array_equal(run.last_differences, fixed.last_differences)
 
 
 @pytest.mark.parametrize("protocol", ["static", "adaptive"])

@@ -9,7 +9,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from consensus_gym.protocols.base import BuiltInLaw, State
+from consensus_gym.protocols.base import BuiltInLaw, LawState
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.values import Array
 
@@ -39,4 +39,4 @@ class Easing(BuiltInLaw):
         return super().parameters(scenario) | {"speed": 2.0, "rest": -0.5}
 
 
-EASING = Easing("easing", "an example", states={"z": State("z", first=3.0)})
+EASING = Easing("easing", "an example", states={"z": LawState("z", first=3.0)})

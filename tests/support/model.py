@@ -223,12 +223,12 @@ class Model:
             v = b if actions is None else np.clip(table["action_limit"] * actions[k], -limit, limit)
             room, apart = law["band"] + reserve / dt, np.maximum(norms(v - b), 1e-300)
             u = b + np.minimum(room / apart, 1.0)[:, None] * (v - b)
-            rows.append((x, u, felt, reserve, (b != wanted).any(axis=1), norms(u - v), differences))
+            rows.append((x, u, felt, reserve, (b != wanted).any(axis=1), norms(u - v)))
             spent = dt * np.maximum(norms(u - b) - law["band"], 0.0)
             reserve = np.exp(-10 / steps) * np.maximum(reserve - spent, 0.0)
             y = self._advance(y, k * dt, ("direct", self.H, u), None)
             felt = ((self.split(y)[0] - centred) - (x - centred) @ Phi.T) @ np.linalg.pinv(G).T - u
-        names = ("x", "u", "felt", "reserve", "clipped", "changed", "differences")
+        names = ("x", "u", "felt", "reserve", "clipped", "changed")
         record = dict(zip(names, map(np.array, zip(*rows, strict=True)), strict=True))
         return SimpleNamespace(**record, cost=y[-3] + table["effort_weight"] * y[-2])
 

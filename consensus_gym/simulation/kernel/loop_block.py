@@ -108,8 +108,6 @@ class SampledFields:
     wanted: Annotated[Reals, "p sampled_columns", "block"]  # b_i before the limit
     extremes: Annotated[Reals, "extreme_rows sampled_columns", "block"]  # of |x_i| and |u_i|
     trace_discrete: Annotated[Reals, "samples sampled_columns discrete_rows", "block"]
-    traced_links: int  # `kept_links` under this law, else 0
-    trace_links: Annotated[Reals, "samples traced_links n", "block"]
 
     running: Annotated[Reals, "lanes", "thread"]  # 1 or 0
     same_age: Annotated[Reals, "n sampled_columns", "thread"]  # s_i, if the observed one is not

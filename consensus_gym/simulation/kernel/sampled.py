@@ -110,9 +110,6 @@ def _record(sim: Block) -> None:
     for i in range(sim.agents):
         for r in range(sim.discrete_rows):
             sim.trace_discrete[step, i, r] = sim.discrete[r, i * sim.lanes]
-    for link in range(sim.traced_links):
-        for k in range(sim.n):
-            sim.trace_links[step, link, k] = sim.last_differences[0, link, sim.same_age_at + k]
 
 
 @inlined
