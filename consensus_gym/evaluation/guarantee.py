@@ -32,7 +32,6 @@ def judge(
     scores: dict[str, Array],
     breaches: Sequence[str],
     graph: Graph | None = None,
-    trace: Trajectory | None = None,
 ) -> tuple[Certificate | None, list[str]]:
     """The certificate that covers all these episodes, or None; and the notes that go with that.
 
@@ -40,7 +39,6 @@ def judge(
         scores: what `episode_scores` and `episode_evidence` give, for one episode or many.
         breaches: for each episode that exceeded a stated bound, where it did.
         graph: the graph that a single episode drew.
-        trace: not read.
     """
     certificate, problems = certificate_for(task, loop, graph)
     # A table says "none" by itself. What a run takes away must be said.

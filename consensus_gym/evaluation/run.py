@@ -21,6 +21,7 @@ from consensus_gym.evaluation.summary import run_report
 from consensus_gym.files import PathLike
 from consensus_gym.policies.protocol import ProtocolPolicy
 from consensus_gym.policies.resolve import resolve_for_simulate
+from consensus_gym.policies.sb3_file import model_notes
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.reports import Block, Reported
 from consensus_gym.scenario.file import ScenarioLike, load_scenario
@@ -266,9 +267,7 @@ def _run(
     scores, evidence = episode_scores(simulator), episode_evidence(simulator)
     breach = simulator.breach() or (case and outside_assumptions(case, loop))
     drawn = graph if simulator.fresh_graphs else None
-    certificate, notes = judge(
-        task, loop, scores | evidence, [breach] if breach else [], drawn, trace
-    )
+    certificate, notes = judge(task, loop, scores | evidence, [breach] if breach else [], drawn)
     return Run(
         scenario=task,
         policy=name,
@@ -286,7 +285,7 @@ def _run(
         scores={key: float(values[0]) for key, values in scores.items()},
         graph=graph,
         certificate=certificate,
-        notes=(*notes, *run_notes(simulator, loop)),
+        notes=(*notes, *run_notes(simulator, loop), *model_notes(loop.policy)),
         loop=loop,
         z=trace.z,
         q=trace.q,

@@ -50,23 +50,29 @@ def make_policy(name: PathLike, env: Any, *, agent: int | str | None = None) -> 
         >>> action.shape
         (6,)
     """
-    scenario, control, observation = describe(env)
+    scenario = describe(env)[0]
     if isinstance(name, Law):
         raise UsageError(_RUNS_INSIDE.format("A Law"))
     if not isinstance(name, str | os.PathLike):
         raise UsageError(f"make_policy takes a name or a path, not {name!r:.60}.")
-    loaded, here = load(name, scenario).policy, ClosedLoop.of(scenario, control, observation)
-    if not isinstance(loaded, str):
-        return _fitted(loaded, f"The policy {os.fspath(name)!r}", env, _position(agent, scenario))
-    if loaded == OPEN_LOOP and not here.direct:
+    loaded, position = load(name, scenario).policy, _position(agent, scenario)
+    if isinstance(loaded, str):
+        return for_environment(_built_in(loaded, env, position), env)
+    return for_environment(_fitted(loaded, f"The policy {os.fspath(name)!r}", env, position), env)
+
+
+def _built_in(name: str, env: Any, agent: int | None) -> AgentPolicy:
+    scenario, control, observation = describe(env)
+    here = ClosedLoop.of(scenario, control, observation)
+    if name == OPEN_LOOP and not here.direct:
         raise UsageError(
             f"No action gives u = 0 under control={control!r}, which adds an input of its own. "
             "Make the environment with control='direct'."
         )
-    law = (PROTOCOLS | IDEAL).get(loaded)
+    law = (PROTOCOLS | IDEAL).get(name)
     if law is None or law == here.residual_of:
         return ZeroPolicy(scenario, control, observation)
-    if loaded in IDEAL:
+    if name in IDEAL:
         modes = [f" or control={g.name!r}" for g, own in UNDERLYING.items() if g and own == law]
         raise UsageError(
             f"{name!r} runs in continuous time, which a held action cannot do. Use {law.name!r} "
@@ -75,7 +81,7 @@ def make_policy(name: PathLike, env: Any, *, agent: int | str | None = None) -> 
     if law.sampled and not hasattr(env, "reset"):  # A bare scenario imposes nothing.
         observation = "full"
     kind = SampledPolicy if law.sampled else ProtocolPolicy
-    return kind(scenario, law, control, observation, _position(agent, scenario))
+    return kind(scenario, law, control, observation, agent)
 
 
 def _fitted(loaded: Any, what: str, env: Any, agent: int | None) -> Any:
@@ -84,7 +90,7 @@ def _fitted(loaded: Any, what: str, env: Any, agent: int | None) -> Any:
     if policy is None or isinstance(policy, Law):
         raise UsageError(_RUNS_INSIDE.format(what))
     if not isinstance(policy, AgentPolicy):
-        return for_environment(policy, env)
+        return policy
     scenario, control, observation = describe(env)
     if not hasattr(env, "reset"):
         control, observation = policy.control, policy.observation

@@ -62,7 +62,7 @@ def test_the_scores_are_those_that_the_manual_defines(cli):
 
 
 def test_an_unshielded_learner_has_no_certificate(cli):
-    text = cli("simulate MassSpring-v0 --policy ppo -o run.csv")
+    text = cli("simulate MassSpring-v0 --policy ppo -o run.csv --details")
     assert (text.row("control"), text.row("certificate")) == ("direct", "none")
     assert "covers" in text.out
     assert {row["envelope"] for row in read_csv("run.csv")} == {""}

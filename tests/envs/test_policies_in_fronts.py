@@ -77,3 +77,10 @@ def test_the_protocols_follow_a_leader_far_from_the_origin(front, name):
     last = play(front(scenario, observation="full"), name, 0, start)[-1]
     assert last.truncated
     np.testing.assert_allclose(last.observation[:, -1], 500.0, atol=0.05)
+
+
+@pytest.mark.parametrize("name", ["static", "ppo"])
+def test_an_environment_that_rescales_actions_gives_a_warning(name):
+    env = gym.wrappers.RescaleAction(gym.make("consensus_gym/MassSpring-v0"), 0, 1)
+    with pytest.warns(UserWarning, match="without the wrapper"):
+        cg.make_policy(name, env)

@@ -15,6 +15,10 @@ import numpy as np
 import pytest
 from support.cases import integrators
 
+import consensus_gym as cg
+from consensus_gym.certificates import certificate
+from consensus_gym.certificates.proof import Proof
+
 ROOT = Path(__file__).parents[2]
 SCRIPT = """
 import json, pathlib, sys
@@ -104,3 +108,27 @@ def test_an_export_rebuilds_its_state(outcome, form):
     first = np.broadcast_to(law["states"]["z"]["first"], 2)
     rebuilt = law["rest"] + np.outer(np.exp(-law["speed"] * T), first - law["rest"])
     np.testing.assert_allclose(rebuilt, outcome[0][form]["z"], atol=1e-6)
+
+
+class NoGrowth(Proof):
+    """Two integrators under a held protocol never move apart."""
+
+    sense, limit, rate, mean = "samples", 2.0, 0.0, 2.0
+
+    def envelope(self, t, start):
+        return np.full(len(t), np.sum(start.x[-1] ** 2))
+
+    def after(self, t, error, force=0.0):
+        return error
+
+
+def test_a_theorem_needs_only_to_be_listed(monkeypatch):
+    def prove(scenario, constants, law, held):
+        return NoGrowth(scenario) if held and law.kind == "adaptive" else []
+
+    monkeypatch.setattr(certificate, "THEOREMS", (*certificate.THEOREMS, prove))
+    task = cg.load_scenario(integrators(action_limit=100.0))
+    run = cg.simulate(task, "adaptive", held=True)
+    assert (run.certificate.guaranteed, set(run.envelope)) == (2.0, {2.0})
+    assert "2.00 in the limit" in str(cg.certify(task, "adaptive", held=True).details())
+    assert cg.evaluate(task, "adaptive", episodes=2)["adaptive"].certificate.guaranteed == 2.0
