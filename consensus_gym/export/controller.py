@@ -8,7 +8,7 @@ import numpy as np
 
 from consensus_gym.certificates.applied import applied_notes
 from consensus_gym.certificates.certificate import Certificate
-from consensus_gym.certificates.covering import certificate_for, law_of
+from consensus_gym.certificates.covering import certificate_for
 from consensus_gym.certificates.summary import WHERE, what_it_takes
 from consensus_gym.errors import UsageError
 from consensus_gym.policies.resolve import policy_name, resolve
@@ -58,12 +58,12 @@ def describe(
         data["continuous"] = _law(loop.parameters(task), loop.feedback)
     elif loop.guard is not None:
         data["shield"] = _law(loop.parameters(task), loop.guard)
-    (certificate, notes), (law, held) = certificate_for(task, loop), law_of(loop)
+    certificate, notes = certificate_for(task, loop)
     if certificate is not None:
         data["certificate"] = _certificate(certificate)
         notes = [*_conditions(data["certificate"]), *certificate.notes]
-    elif law is not None:
-        notes += applied_notes(loop.parameters(task), law, held)
+    if isinstance(loop.law, BuiltInLaw) and loop.tuned is None:  # A certificate may have said it.
+        notes += [note for note in applied_notes(task, loop.law, loop.held) if note not in notes]
     if not isinstance(task.graph, RandomGraphs):
         data |= _graphs(task, task.graphs)
     drawn, why_not = _episode(task, as_seed(seed), as_seed(episode, "The episode"))
@@ -101,7 +101,7 @@ def _law(scenario: Scenario, law: BuiltInLaw) -> dict[str, Any]:
             "This law calls the function protocol.rho, and only numbers can be exported. State "
             "protocol.d and protocol.e in its place."
         )
-    data = {"kind": law.kind, "name": law.name} | law.parameters(scenario)
+    data: dict[str, Any] = {"kind": law.kind, "name": law.name} | law.parameters(scenario)
     for name, state in law.states.items():
         first = data[state.first] if isinstance(state.first, str) else state.first
         data.setdefault("states", {})[name] = _finite({"first": first, "lowest": state.lowest})

@@ -61,8 +61,8 @@ def _panels_of(run: Run) -> list[Panel]:
         panels.append(Panel(label, run.u[..., k], limit=float(limits[k])))
     laws = *PROTOCOLS.values(), *GUARDS.values()
     symbols = {name: state.symbol for law in laws for name, state in law.states.items()}
-    for name, values in run.law_states.items():
-        columns = values.reshape(*values.shape[:2], -1)[..., :MOST_LAW_STATES]
+    for name, states in run.law_states.items():
+        columns = states.reshape(*states.shape[:2], -1)[..., :MOST_LAW_STATES]
         for k in range(count := columns.shape[-1]):
             panels.append(Panel(symbols[name] + f" {k + 1}" * (count > 1), columns[..., k]))
     for title, values, links in (

@@ -69,7 +69,7 @@ def _in_pieces(
     forces: Callable[[Array], tuple[Array, Array]], free: Array, gain: Array, pieces: int
 ) -> Array:
     """The bound on each ‖f_i‖. `gain` takes what drives the state in one piece to its effect."""
-    box, reached, known = free, free, np.True_
+    box, reached, known = free, free, np.full(free.shape[:-1], True)
     for _ in range(pieces):
         before = reached
         for _ in range(_MOST_ROUNDS):
@@ -79,7 +79,7 @@ def _in_pieces(
             if inside.all():
                 break
             box = np.where(inside[..., None], box, _WIDENING * reached)
-        known = known & inside
+        known &= inside
     return np.where(known & (size < math.sqrt(_UNKNOWN)), size, math.inf)
 
 

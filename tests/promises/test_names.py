@@ -117,7 +117,9 @@ def test_every_flag_remains(release, recorded):
         if release == RELEASE:
             today[command]["--policy"]["default"] = "static"
     for command, flags in recorded("flags").items():
-        assert {flag: today[command].get(flag) for flag in flags} == flags, command
+        for flag, facts in flags.items():
+            # An option that has come to repeat still takes every call that it took.
+            assert today[command].get(flag) in (facts, facts | {"repeats": True}), (command, flag)
         assert not any(today[command][new]["required"] for new in today[command].keys() - flags)
 
 

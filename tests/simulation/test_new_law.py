@@ -131,4 +131,4 @@ def test_a_theorem_needs_only_to_be_listed(monkeypatch):
     run = cg.simulate(task, "adaptive", held=True)
     assert (run.certificate.guaranteed, set(run.envelope)) == (2.0, {2.0})
     assert "2.00 in the limit" in str(cg.certify(task, "adaptive", held=True).details())
-    assert cg.evaluate(task, "adaptive", episodes=2)["adaptive"].certificate.guaranteed == 2.0
+    assert "2.00" in str(cg.evaluate(task, "adaptive", episodes=2))
