@@ -80,6 +80,12 @@ class SampledProof(Proof):
                 "those that it meets, and sampled.force states another."
             )
             notes.append(detail(text))
+        if (growth := self._growth_under_own_forces()) > 2 ** (1 / scenario.steps):
+            where = " under the forces that the agents' own states can cause"
+            text = f"{unstable(growth, scenario.dt, where)} Those then pass any that is assumed."
+            notes.append(Note(text, "Its own forces can make it unstable, which voids the bound."))
+        if (self.settled.input + self.band > self.design.limit).any():
+            notes.append(detail("The attained error is that of a loop whose input is not clipped."))
         if self.design.cancel:
             notes.append(detail("This assumes that each agent measures its own state exactly."))
         if isinstance(scenario.plant, AgentPlants) and scenario.plant.split.matched.any():
@@ -100,6 +106,13 @@ class SampledProof(Proof):
         ):
             notes.append("This rests on the stated bounds of your functions.")
         return tuple(notes)
+
+    def _growth_under_own_forces(self) -> float:
+        """With each force that grows with the state at an end of its range, own plants included."""
+        terms = self.scenario.channels["uncertainty"].terms
+        gains = [ranges["gain"] for term, ranges in terms if term.kind in ("linear", "deadzone")]
+        ends = np.unique(np.sum(gains, axis=0), axis=0) if gains else []
+        return max(map(self.bound.loop.growth_under, ends), default=0.0)
 
     @cached_property
     def attained(self) -> float:  # type: ignore[override]

@@ -103,7 +103,7 @@ def _outcome(task: "Scenario", found: "Tuning", episodes: int) -> dict[str, Any]
 
 def _facts(outcome: dict[str, Any], found: "Tuning") -> dict[str, str]:
     from consensus_gym.evaluation.intervals import Estimate
-    from consensus_gym.reports import share, three_digits, with_interval
+    from consensus_gym.reports import share, shown, three_digits, with_interval
 
     rows = {"protocol": outcome["protocol"]}
     for side in ("before", "after"):
@@ -122,6 +122,7 @@ def _facts(outcome: dict[str, Any], found: "Tuning") -> dict[str, str]:
     bound = f"‖err‖² ≤ {three_digits(outcome['guaranteed_if_ideal'])}"
     notes = " ".join(outcome["notes"])
     if sampled:
+        notes = notes or " ".join(shown(found.certificate.notes, False))
         sense = "at the samples" if found.certificate.sense == "samples" else "in mean square"
         bound += f" {sense}, for forces up to {found.certificate.force:g}, after the last clip."
         bound += f" {notes}" * bool(notes)

@@ -27,7 +27,7 @@ from consensus_gym.scenario.topology import union
 from consensus_gym.synthesis.constants import constants_of
 from consensus_gym.synthesis.sampled.bound import LoopBound, UnprovedError
 from consensus_gym.synthesis.sampled.design import sampled_design
-from consensus_gym.synthesis.sampled.loop import LoopData
+from consensus_gym.synthesis.sampled.loop import LoopData, too_large
 from consensus_gym.values import Array
 
 # With more states than this, only the diagonal of log Q is searched.
@@ -153,6 +153,8 @@ class SampledSpace:
 
     def __init__(self, task: Scenario) -> None:
         self.task, self.size = task, task.plant.n + task.plant.p + 1
+        if reason := too_large(task):
+            raise UsageError(f"There is no bound for the search to keep. {reason}")
         designed = task.replace(sampled={"gain": None, "cancel": None})
         found = certify(designed, "sampled")
         if found.guaranteed is None or found.settled_input is None:

@@ -220,6 +220,12 @@ def test_one_follower_has_its_closed_form():
     assert proof.envelope(1e12, [[3.0]]) == pytest.approx(proof.guaranteed)
 
 
+def test_the_simulator_reaches_the_attained_error():
+    task = follower(-4.0, uncertainty=cg.Constant(2.0))
+    error = cg.simulate(task, "sampled").squared_error[-1]
+    assert error == pytest.approx(cg.certify(task, "sampled").attained)
+
+
 def test_noise_and_loss_have_their_exact_second_moment():
     task = follower(-4.0, links={"loss": 0.3, "noise": 0.5}).replace(sampled={"force": 0.0})
     exact = 0.7 * (0.4 * 0.5) ** 2 / (1 - 0.3 - 0.7 * 0.6**2)
@@ -240,6 +246,54 @@ def test_an_unstable_gain_runs_and_is_told_by_how_much(gain, links, growth):
     assert float(re.search(r"factor of ([\d.]+)", problem)[1]) == pytest.approx(growth, rel=1e-3)
     assert ("in mean square" in problem) == ("loss" in links)
     assert cg.simulate(task, "sampled").certificate is None
+
+
+@pytest.mark.parametrize("leader", [None, {"pinned": [0]}])
+def test_a_long_chain_has_the_spectral_radius_of_one_link(leader):
+    chain = cg.Graph.generate("path", 40, directed=True)
+    task = cg.Scenario(([[0]], [[1]]), chain, leader=leader, dt=0.1, target=1.0)
+    stable, unstable = (
+        cg.certify(task.replace(sampled={"gain": gain}), "sampled") for gain in (-4.0, -21.0)
+    )
+    assert stable.to_dict()["spectral_radius"] == pytest.approx(0.6)
+    assert "a factor of 1.1 in each step" in unstable.problems[0]
+
+
+@pytest.mark.parametrize("gain", [-19.8, -19.85, -19.95])
+def test_a_loop_at_the_edge_of_stability_in_mean_square_has_its_second_moment(gain):
+    task = follower(gain, links={"loss": 0.5, "noise": 0.1}).replace(sampled={"force": 0.0})
+    exact = 0.5 * (0.01 * gain) ** 2 / (0.5 - 0.5 * (1 + 0.1 * gain) ** 2)
+    proof = cg.certify(task, SHIELD)
+    assert math.isfinite(proof.guaranteed_tail)
+    assert exact <= cg.certify(task, "sampled").guaranteed <= 1.01 * exact
+
+
+@pytest.mark.parametrize("apart", [0.0, 1e-12, 1e-9, 1e-7])
+def test_two_inputs_that_act_almost_alike_have_the_bound_of_one(apart):
+    A, b, ring = [[0, 1], [-1, -1]], np.array([[0.3], [0.7]]), cg.Graph.generate("ring", 4)
+    law = {"cancel": 0.8, "force": 1.0}
+    one, two = (
+        cg.Scenario((A, B), ring, target=1.0, sampled=law | {"gain": -0.1 * B.T})
+        for B in (5 * b, np.hstack([3 * b, 4 * b + [[apart], [0]]]))
+    )
+    expected = cg.certify(one, "sampled").guaranteed
+    assert cg.certify(two, "sampled").guaranteed == pytest.approx(expected, rel=1e-4)
+
+
+def test_forces_that_grow_with_the_state_and_make_the_loop_unstable_are_told():
+    """e⁺ = (e^(a·dt) + gain·(e^(a·dt) − 1)/a)·e, where f = a·x."""
+    mild, steep = (
+        cg.certify(follower(-2.0, uncertainty=cg.Linear(cg.Uniform(-1.0, a))), "sampled")
+        for a in (1.9, 4.0)
+    )
+    assert "unstable" not in mild.details()
+    assert "unstable" in str(steep)
+    assert f"a factor of {(math.exp(0.4) + 1) / 2:.4g}" in " ".join(steep.notes)
+    own = [([[a]], [[1]]) for a in (3, -3, -3, -3)]
+    task = cg.Scenario(own, cg.Graph.generate("ring", 4), sampled={"gain": -0.5})
+    assert "unstable" in str(cg.certify(task, "sampled"))
+    assert "unstable" in str(cg.certify("Chua-v0", "sampled"))
+    assert "unstable" not in cg.certify("MassSpring-v0", "sampled").details()
 
 
 def test_a_gain_that_only_some_draws_make_unstable_has_no_certificate():

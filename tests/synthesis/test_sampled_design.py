@@ -29,7 +29,8 @@ def test_a_preset_ships_its_design_whatever_its_name_duration_or_round_off(name,
     plant = task.plant.A * (1 + 1e-14) + 1e-18, task.plant.B
     other = task.replace(name="mine", duration=2 * task.duration, plant=plant)
     assert np.array_equal(sampled_design(other).gain, sampled_design(task).gain)
-    assert (cg.certify(task, "sampled").settled_input <= task.action_limits).all()
+    within = (cg.certify(task, "sampled").settled_input <= task.action_limits).all()
+    assert within == (name != "Platoon-v0")
 
 
 @pytest.mark.parametrize(
@@ -49,6 +50,17 @@ def test_a_design_that_needs_more_than_the_limit_says_so():
     proof = cg.certify(follower(target=1.0, action_limit=1.0), "sampled")
     assert proof.settled_input[0] >= 2.0
     assert "above the limit" in str(proof)
+
+
+def test_it_passes_the_limit_only_for_a_far_lower_bound_and_says_so():
+    """Within its brakes Platoon-v0's least bound is about 3,000."""
+    task = cg.load_scenario("Platoon-v0")
+    proof = cg.certify(task.replace(sampled={"force": 1.4}), "sampled")
+    assert proof.guaranteed < 75
+    assert "above the limit" in str(proof)
+    results = cg.evaluate(task, ["static", "sampled"], episodes=8)
+    assert results["sampled"].certified
+    assert results["sampled"].cost.mean < results["static"].cost.mean
 
 
 def test_it_shows_progress(monkeypatch, caplog):

@@ -172,3 +172,16 @@ def test_an_unstable_sampled_gain_is_replaced_by_one_as_good_as_the_design(tmp_p
     proof = cg.certify(tmp_path / "out.toml", "sampled")
     assert shown["K"] == proof.to_dict()["gain"]
     assert proof.guaranteed <= cg.certify("MassSpringLossy-v0", "sampled").guaranteed
+
+
+def test_a_tuned_sampled_gain_that_needs_more_than_the_limit_says_so(tmp_path, capsys):
+    quick = ["--generations", "1", "--episodes", "1", "-o", str(tmp_path / "out.toml")]
+    with pytest.raises(SystemExit):
+        main(["tune", "Platoon-v0", "--protocol", "sampled", *quick])
+    assert "above the limit of 6" in " ".join(capsys.readouterr().out.split())
+
+
+def test_a_sampled_loop_that_is_too_large_for_a_bound_is_not_tuned():
+    task = short(graph=cg.Graph.generate("ring", 334), sampled={"gain": [-10, -9]})
+    with pytest.raises(cg.UsageError, match=r"no bound.*1,002 states"):
+        cg.tune(task, "sampled")

@@ -10,13 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from consensus_gym.synthesis.sampled.loop import LinearLoop, LoopData, held_step
-from consensus_gym.synthesis.sampled.response import (
-    Response,
-    attained,
-    diagonal,
-    farthest,
-    spectral_radius,
-)
+from consensus_gym.synthesis.sampled.response import Response, attained, diagonal, farthest
 from consensus_gym.values import Array
 
 ROUND_OFF = 1 + 1e-8
@@ -63,6 +57,9 @@ class Echo:
     """The loop in units that shrink by `fade` in each step, with the sources that it feeds itself.
 
     A drawn gain adds (g_i − its middle)·b_i, and a lossy link a random share of its row.
+
+    Raises:
+        OverflowError: The loop may feed itself more than it loses.
     """
 
     def __init__(self, loop: LinearLoop, radius: float, spread: Array, fade: float = 1.0) -> None:
@@ -84,6 +81,7 @@ class Echo:
                 squares = each * each.sum(axis=4, keepdims=True) if p > 1 else each**2
                 self.by_loss += squares.sum(axis=2).reshape(self.by_loss.shape)
             self.by_old_loss = p * diagonal(self.response.gramian(loop.rows, self.links, self.lags))
+        self._roomy, self._room = self._roomy_sizes()
 
     def _sums(self, source: Source) -> tuple[Array, Array]:
         """What each signal adds to each row within `lags`, and what all add after that."""
@@ -108,34 +106,40 @@ class Echo:
         err = self.loop.err
         return [length * Q for B in joined for length, Q in self.response.blocks(err, B)]
 
-    def closed(self, sure: Array, noise: Noise = SILENT) -> Array:
+    def _fed(self, sizes: Array, sure: Array | float = 0.0, noise: Noise = SILENT) -> Array:
+        """The rows' sizes, if they have had these so far and other sources add at most `sure`."""
+        b, news = sizes[: self.inputs], sizes[self.inputs :] ** 2
+        lost = self.by_loss @ news + self.by_old_loss * news.max(initial=0.0)
+        gained = self.by_gain @ b + self.by_old_gain * b.max()
+        squares = (sure + gained + np.sqrt(self.variance * lost + noise.rows)) ** 2
+        # This step's faults are independent of all that came before, so squares add.
+        squares[:, : self.inputs] += noise.heard + (self.at_once @ news if len(news) else 0.0)
+        return np.asarray(np.sqrt(squares.max(axis=0)))
+
+    def _roomy_sizes(self) -> tuple[Array, Array]:
+        """Sizes that feed less than themselves, and by how much."""
+        sizes = np.ones(self.loop.rows.shape[1])
+        for _ in range(1000):
+            fed = self._fed(sizes)
+            if (sizes - fed).min() > 0.5:
+                return sizes, sizes - fed
+            if not fed.max() < 1e5:
+                break
+            sizes = fed + 1
+        raise OverflowError
+
+    def closed(self, sure: Array | float, noise: Noise = SILENT) -> Array:
         """The rows' sizes, given the most that other sources add to them.
 
-        Raises:
-            OverflowError: The loop may feed itself more than it loses.
+        Sizes that feed no more than themselves are never passed, by induction over the steps.
         """
-
-        def fed(sizes: Array) -> Array:
-            b, news = sizes[: self.inputs], sizes[self.inputs :] ** 2
-            lost = self.by_loss @ news + self.by_old_loss * news.max(initial=0.0)
-            gained = self.by_gain @ b + self.by_old_gain * b.max()
-            squares = (sure + gained + np.sqrt(self.variance * lost + noise.rows)) ** 2
-            # This step's faults are independent of all that came before, so squares add.
-            squares[:, : self.inputs] += noise.heard + (self.at_once @ news if len(news) else 0.0)
-            return np.asarray(np.sqrt(squares.max(axis=0)))
-
-        sizes = fed(np.zeros(sure.shape[1]))
-        if not self.feeds_itself or not sizes.any():
-            return sizes
-        floor = 1e-4 * sizes.max()
+        fed = np.zeros_like(self._roomy)
         for _ in range(1000):
-            sizes = fed(sizes) + floor
-            # Sizes that feed less than themselves are never passed, by induction over the steps.
-            if (fed(1.001 * sizes) < 1.001 * sizes).all():
-                return 1.001 * sizes
-            if sizes.max() > 1e9 * floor:
+            sizes, fed = fed, self._fed(fed, sure, noise)
+            if (fed <= 1.00001 * sizes).all():
                 break
-        raise OverflowError
+        # Feeding is subadditive, so a share of the roomy sizes takes up what is still in excess.
+        return np.asarray(sizes + self._roomy * np.maximum((fed - sizes) / self._room, 0).max())
 
     def error(self, shapes: list[Array], sizes: Array, noise: Array | float = 0.0) -> Array:
         """‖err‖ at each step of the period, with what the loop feeds itself at these sizes."""
@@ -166,10 +170,6 @@ class Echo:
         largest = np.array([np.abs(np.linalg.eigvalsh(block)[:, -1]) for _, block in err])
         return float(peak(largest).max()), float(self.error([], sizes).max())
 
-    @property
-    def feeds_itself(self) -> bool:
-        return bool(self.variance or self.drawn.sizes.any())
-
 
 class LoopBound:
     """What is proved of one gain and `cancel`.
@@ -194,20 +194,19 @@ class LoopBound:
                 _stable_radius(loop, f" with every input gain at its {end}")
             echo = self._echo(0 * data.spread)
         if echo is None:
+            mean = "mean loop's " * bool(data.loss)
             raise UnprovedError(
                 f"The loop is too near to instability, or magnifies errors too much, for a bound. "
-                f"Its spectral radius is {self.radius:.6g}.",
+                f"Its {mean}spectral radius is {self.radius:.6g}.",
                 1.0,
             )
         self.echo = echo
 
     def _echo(self, spread: Array, fade: float = 1.0) -> Echo | None:
         try:
-            echo = Echo(self.loop, self.radius, spread, fade)
-            echo.closed(np.ones(self.loop.rows.shape[:2]))
+            return Echo(self.loop, self.radius, spread, fade)
         except OverflowError:
             return None
-        return echo
 
     def settled(self, bands: list[float], force: Array | None = None) -> list[Settled]:
         """The limits with each of these bands. `force`, (N,), takes the place of the data's."""
@@ -231,12 +230,7 @@ class LoopBound:
                 echo.drawn._replace(sizes=spread * band),
             ]
             more_rows, more_shapes = echo.effect(policy)
-            try:
-                sizes = echo.closed(rows + more_rows, noise)
-            except OverflowError:
-                raise UnprovedError(
-                    "The loop is too near to instability for a bound.", 1.0
-                ) from None
+            sizes = echo.closed(rows + more_rows, noise)
             errors = ROUND_OFF * echo.error(shapes + more_shapes, sizes, noise.err)
             asked = ROUND_OFF * sizes[: N * p].reshape(N, p).max(axis=0)
             found.append(Settled(float(errors.max()), asked, int(errors.argmax())))
@@ -257,10 +251,11 @@ class LoopBound:
     def fading(self, slowest: float) -> Echo:
         """The loop in the fastest shrinking units, down to `slowest`, in which it is bounded."""
         fade = max(self.radius**0.9, slowest, 0.5)
+        peak, fed = 100 * self.echo.response.peak, 3 * self.echo.closed(1.0).max()
         for _ in range(20):
-            # Far from the edge, so that a faster rate is not paid for with a far higher start.
             echo = self._echo(self.data.spread * (not self.by_limit), fade)
-            if echo is not None and _echo_gain(echo) <= 3 * _echo_gain(self.echo):
+            # Far from the edge, so that a faster rate is not paid for with a far higher start.
+            if echo and echo.response.peak <= peak and echo.closed(1.0).max() <= fed:
                 return echo
             fade = fade**0.7
         return self.echo
@@ -275,16 +270,14 @@ class LoopBound:
             loop.leading(G) * data.gamma,
             loop.inputs * band,
         ]
-        lags = min(8 / -math.log(max(self.radius, 0.5)), 4e8 / len(loop.inputs) ** 2, 3e4)
-        return attained(loop.A, loop.err, [s for s in sources if s.any()], int(lags) + 64, phase)
-
-
-def _echo_gain(echo: Echo) -> float:
-    return float(echo.closed(np.ones(echo.loop.rows.shape[:2])).max())
+        lags = min(self.echo.response.end / 2, 4e8 / len(loop.inputs) ** 2, 3e4)
+        return attained(
+            loop.A, loop.err, [s for s in sources if s.any()], max(int(lags), 64), phase
+        )
 
 
 def _stable_radius(loop: LinearLoop, where: str) -> float:
-    radius = spectral_radius(loop.A)
+    radius = loop.growth()
     if radius > 1 - 1e-7:
         raise UnprovedError(unstable(radius, loop.data.dt, where), radius)
     return radius

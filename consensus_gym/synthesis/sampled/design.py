@@ -16,7 +16,13 @@ from consensus_gym.scenario.topology import RandomGraphs
 from consensus_gym.stored import check_format, open_json
 from consensus_gym.synthesis.constants import constants_of
 from consensus_gym.synthesis.progress import reporting
-from consensus_gym.synthesis.sampled.loop import LoopData, held_step, input_limit, too_large
+from consensus_gym.synthesis.sampled.loop import (
+    LoopData,
+    held_step,
+    input_limit,
+    left_inverse,
+    too_large,
+)
 from consensus_gym.synthesis.sampled.search import design_gain
 from consensus_gym.values import Array, frozen
 
@@ -78,7 +84,7 @@ def sampled_design(scenario: Scenario) -> SampledDesign:
         limit=limit,
         Phi=Phi,
         G=G,
-        L=frozen(np.linalg.pinv(G)),
+        L=frozen(left_inverse(G)),
         offsets=h if scenario.leader else h - h.mean(axis=0),
     )
     return _DESIGNS[scenario]

@@ -14,6 +14,7 @@ from consensus_gym.scenario.bounds import derive_bounds, uncertainty_bounds
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.plant import AgentPlants
 from consensus_gym.scenario.topology import union
+from consensus_gym.synthesis.sampled.response import spectral_radius
 from consensus_gym.values import Array
 
 LARGEST = 1000  # states, each link's faults counted as p of them; times √(steps in a period)
@@ -27,6 +28,14 @@ def held_step(A: Array, B: Array, dt: float) -> tuple[Array, Array]:
     n, p = B.shape
     step = expm(np.block([[A, B], [np.zeros((p, n + p))]]) * dt)
     return step[:n, :n], step[:n, n:]
+
+
+def left_inverse(G: Array) -> Array:
+    """G⁺. Inputs that act almost alike count as one: telling them apart magnifies round-off."""
+    from scipy.linalg import orth
+
+    directions = orth(G / (np.linalg.norm(G, axis=0) + 1e-300), rcond=1e-4).T
+    return np.asarray(np.linalg.pinv(directions @ G) @ directions)
 
 
 def step_reach(A: Array, B: Array, dt: float) -> Array:
@@ -135,7 +144,7 @@ class LoopData:
     def step(self) -> tuple[Array, Array, Array]:
         """Φ, G and L."""
         Phi, G = held_step(self.A, self.B, self.dt)
-        return Phi, G, np.asarray(np.linalg.pinv(G), float)
+        return Phi, G, left_inverse(G)
 
     @cached_property
     def reach(self) -> tuple[Array, Array]:
@@ -143,6 +152,10 @@ class LoopData:
         shapes = (self.B, np.eye(len(self.A)))
         force, omega = (step_reach(self.A, B, self.dt) for B in shapes)
         return force, omega
+
+    @property
+    def led(self) -> bool:
+        return bool(self.weights[..., -1].any())
 
     @cached_property
     def couplings(self) -> Array:
@@ -154,6 +167,8 @@ class LoopData:
 class LinearLoop:
     """The mean loop of one gain. Whatever depends on the graph has a first axis for the step.
 
+    The errors are `centre` times the states. By default that is as the task scores them.
+
     Attributes:
         A: 𝒜, (period, m, m).
         err: C, with err = Cξ.
@@ -164,14 +179,16 @@ class LinearLoop:
         heard: (period, N·p, links·p), what that adds to b_i in the same step.
     """
 
-    def __init__(self, data: LoopData, gain: Array, cancel: float) -> None:
-        self.data, self.gain = data, gain
+    def __init__(
+        self, data: LoopData, gain: Array, cancel: float, centre: Array | None = None
+    ) -> None:
+        self.data, self.gain, self.cancel = data, gain, cancel
         (n, p), N, (Phi, G, L) = data.B.shape, len(data.g), data.step
         faulty = data.weights.any(axis=0) & bool(data.loss or data.noise)
         hearer, speaker = np.nonzero(faulty)
         cuts = np.cumsum([N * n, N * p, N * p * data.delay, len(hearer) * p * data.keep])
         self.err, self.felt, self.late, memory = np.split(np.eye(cuts[-1]), cuts[:-1])
-        self.centre = np.eye(N) - (0.0 if data.weights[..., -1].any() else 1 / N)
+        self.centre = np.eye(N) - (not data.led) / N if centre is None else centre
         self.inputs = self.entering(G) * data.g[:, None] - self.felt.T.reshape(-1, N, p) @ L @ G
         U = self.inputs.reshape(-1, N * p)
 
@@ -211,6 +228,29 @@ class LinearLoop:
         past = errors[np.maximum(len(errors) - 2 - np.arange(self.data.delay), 0)]
         parts = (self.err, errors[-1]), (self.felt, felt), (self.late, past @ self.gain.T)
         return np.asarray(sum(part.ravel() @ rows for rows, part in parts))
+
+    def growth(self) -> float:
+        """The spectral radius, for one step."""
+        H = self.data.couplings.mean(axis=0)
+        if self.data.led or (H == H.T).all():
+            return spectral_radius(self.A)
+        # Errors from the mean hide a chain's zeros. Those from an agent that reaches all do not.
+        centre = np.eye(len(H))
+        centre[:, np.abs(np.linalg.svd(H)[0][:, -1]).argmax()] -= 1
+        return spectral_radius(LinearLoop(self.data, self.gain, self.cancel, centre).A)
+
+    def growth_under(self, slopes: Array) -> float:
+        """The same for the agents' states, if f_i = slopes_i·x_i. `slopes` is (N, p, n)."""
+        from scipy.linalg import block_diag
+
+        data, (Phi, G, _) = self.data, self.data.step
+        loop = LinearLoop(data, self.gain, self.cancel, np.eye(len(slopes)))
+        own = [held_step(data.A + data.B @ slope, data.B, data.dt) for slope in slopes]
+        by_state = block_diag(*(Phi_i - Phi for Phi_i, _ in own))
+        by_input = block_diag(*(g * (G_i - G) for g, (_, G_i) in zip(data.g, own, strict=True)))
+        pushed = by_state @ loop.err + by_input @ loop.rows[:, : len(loop.felt)]
+        entering = loop.entering(np.eye(len(Phi))).reshape(-1, len(loop.err))
+        return spectral_radius(loop.A + entering @ pushed)
 
     def mean_square_growth(self) -> float:
         """By how much √E‖ξ‖² grows in a step, from the recursion of the second moment."""

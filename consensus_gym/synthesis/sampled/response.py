@@ -29,7 +29,11 @@ def _flushed(matrix: Array) -> Array:
 
 def spectral_radius(A: Array) -> float:
     """The growth in one step, by Gelfand's formula, which repeated eigenvalues do not upset."""
-    power, log = A, 0.0
+    from scipy.sparse.csgraph import connected_components
+
+    # One-way couplings move no eigenvalue, and along a chain they would dwarf those that do.
+    part = connected_components(A.any(axis=0), connection="strong")[1]
+    power, log = A * (part[:, None] == part), 0.0
     for j in range(31):
         size = float(np.abs(power).max())
         if not 0 < size < math.inf:
@@ -48,10 +52,12 @@ class Response:
 
     def __init__(self, A: Array) -> None:
         self.powers, self.rest = [earlier(A, 1)], math.inf
+        self.peak = 1.0  # about the largest transition
         while self.rest > FADED or len(self.powers) < 4:
             last = self.powers[-1]
             self.powers.append(_flushed(last @ earlier(last, self.end)))
             self.rest = float(np.linalg.norm(self.powers[-1], axis=(1, 2)).max())
+            self.peak = max(self.peak, self.rest)
             if not self.rest < SWOLLEN or len(self.powers) > 32:
                 raise OverflowError
 

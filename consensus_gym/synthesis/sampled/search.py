@@ -21,6 +21,7 @@ from consensus_gym.values import Array
 # Without a leader, cancelling also fights the force that all agents share, which is harmless.
 MOST_CANCEL_WITHOUT_LEADER = 0.8
 AIM = 0.9  # of the target, which leaves room for what has not faded in an episode's tail
+WORTH_MORE_INPUT = math.log(10)  # the fall in the bound for which a design may pass the limit
 MOST_MOVED = 12  # states whose gains are moved one by one
 ROUNDS = ((0.8, 5.0), (0.5, 15.0), (-0.3, 50.0), (0.1, 300.0))  # the first step, and the penalty
 STAND_IN_FROM = 16  # agents
@@ -51,7 +52,7 @@ class GainSearch:
         self.data, self.target, self.band, self.cancel = data, target, band, cancel
         self.trials: dict[bytes, Trial] = {}
         self.offset = np.zeros((2, 2))
-        self.led = bool(data.weights[..., -1].any())
+        self.led = data.led
         (n, p), N = data.B.shape, len(data.g)
         self.modes = np.sort(np.abs(np.linalg.eigvals(data.couplings.mean(axis=0))))[not self.led :]
         shared, each = np.arange(3), np.r_[1, 3 : 3 + n]
@@ -132,6 +133,10 @@ class GainSearch:
         size = np.linalg.norm(trial.gain / self.data.limit[:, None])
         return math.log(size + 1e-30) + 0.1 * trial.cancel
 
+    def shortfall(self, trial: Trial) -> float:
+        """By how much the protocol passes its aim and its limit, in one logarithm."""
+        return sum(max(self.excess(trial, [at]), 0.0) for at in PROTOCOL)
+
     def best(self) -> Trial:
         """The design. Its ratios are None if no gain was proved."""
         for weight in (0.0, -2.0, -5.0, 2.0):
@@ -140,10 +145,12 @@ class GainSearch:
         bound = partial(self.excess, limits=[ERROR])
         if all(self.excess(trial, SHIELD) > 0 for trial in self.trials.values()):
             within = self.least(bound, [INPUT])
-            if self.excess(within, [INPUT]) > 0:
-                return within if within.ratios is None else self.least(bound)
-            if bound(within) > 0:
+            if within.ratios is None:
                 return within
+            if self.excess(within, PROTOCOL) > 0:
+                if self._merit(within)[1] > WORTH_MORE_INPUT:
+                    self.least(self.shortfall)
+                return min(self.trials.values(), key=self._merit)
             for _ in range(2):
                 nearest = self.least(lambda trial: max(self.excess(trial, SHIELD), -0.01))
                 if not 0 < self.excess(nearest, SHIELD) < 0.5:
@@ -188,7 +195,7 @@ class GainSearch:
         for rank, limits in enumerate((SHIELD, PROTOCOL)):
             if self.excess(trial, limits) <= 0:
                 return rank, self.roughness(trial)
-        return 2 + (self.excess(trial, [INPUT]) > 0), self.excess(trial, [ERROR])
+        return 2, self.shortfall(trial) + WORTH_MORE_INPUT * (self.excess(trial, [INPUT]) > 0)
 
 
 def design_gain(
