@@ -82,7 +82,8 @@ def hold(
     applied, errors = Vectors.of(u), partial(squared_errors, scenario)
     # This is g_i u_i. XLA stores a quotient, where it would repeat a product, and with it the whole
     # step's gradient, for each unit of a policy's last layer.
-    push = applied.map(lambda values: values * gains**2 / gains)
+    nonzero = 1 + jnp.abs(gains)
+    push = applied.map(lambda values: values * (gains * nonzero) / nonzero)
 
     def substep(k: Array | int, carry: tuple[Vectors, Array]) -> tuple[Vectors, Array]:
         @jax.jit  # so that it is traced once

@@ -140,6 +140,12 @@ def test_the_shield_gives_the_band_and_the_reserve_and_no_more():
         make(scenario.replace(plant=([[0]], [[1e-6]]), sampled={"cancel": 0.8}))
 
 
+def test_an_input_gain_that_is_given_may_be_zero():
+    env = make(cg.Scenario(([[0]], [[1]]), PAIR, initial=[[1], [0]]))
+    state = env.reset(KEY, {"input_gain": np.array([0.0, 2.0])})[1]
+    assert np.ravel(env.step_env(KEY, state, np.ones(2))[1].x) == pytest.approx([1, 2 * 10 * 0.05])
+
+
 def test_diverging_after_the_last_step_still_costs():
     env = make(MASSES)
     state = env.reset(KEY)[1]
