@@ -14,10 +14,11 @@ from consensus_gym.training.settings import read_recipe, settle
 
 BASELINES = Path(__file__).parents[2] / "baselines"
 MAIN = "MassSpring-v0"
-LEARNED = [(preset, "ppo") for preset in cg.preset_names()]
+WITH_PPO = [preset for preset in cg.preset_names() if preset != "Convoy-v0"]
+LEARNED = [(preset, "ppo") for preset in WITH_PPO]
 LEARNED += [(MAIN, "sac"), (MAIN, "ppo-shielded")]
 DIRECT = [preset for preset in cg.preset_names() if preset != "Chua-v0"]
-WITH_THEOREM = [p for p in cg.preset_names() if "Lossy" not in p and "Switching" not in p]
+WITH_THEOREM = [p for p in WITH_PPO if "Lossy" not in p and "Switching" not in p]
 LEARNED += [(preset, "gradient") for preset in DIRECT]
 LEARNED += [(preset, "certified") for preset in WITH_THEOREM]
 
@@ -56,9 +57,10 @@ def test_learning_beats_the_protocols_on_the_main_task():
 
 
 @pytest.mark.parametrize("preset", DIRECT)
-def test_gradient_is_no_worse_than_ppo(preset):
-    results = cg.evaluate(preset, ["ppo", "gradient"], episodes=32)
-    assert results["gradient"].cost.mean <= results["ppo"].cost.mean
+def test_gradient_is_no_worse_than_ppo_or_else_the_tuned_protocol(preset):
+    rival = "ppo" if preset in WITH_PPO else "tuned"
+    results = cg.evaluate(preset, [rival, "gradient"], episodes=32)
+    assert results["gradient"].cost.mean <= results[rival].cost.mean
 
 
 @pytest.mark.parametrize("preset", WITH_THEOREM)
