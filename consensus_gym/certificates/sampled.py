@@ -111,8 +111,10 @@ class SampledProof(Proof):
         """With each force that grows with the state at an end of its range, own plants included."""
         terms = self.scenario.channels["uncertainty"].terms
         gains = [ranges["gain"] for term, ranges in terms if term.kind in ("linear", "deadzone")]
-        ends = np.unique(np.sum(gains, axis=0), axis=0) if gains else []
-        return max(map(self.bound.loop.growth_under, ends), default=0.0)
+        if not gains:
+            return 0.0
+        ends: Array = np.unique(np.sum(gains, axis=0), axis=0)
+        return max(self.bound.loop.growth_under(slopes) for slopes in ends)
 
     @cached_property
     def attained(self) -> float:  # type: ignore[override]
