@@ -109,7 +109,7 @@ def readme_table(boards):
         if shielded:
             found = replace(tables.found(shielded), tone="")
             found = replace(found, text=found.text.removeprefix(f"{tables.OFF_TARGET} "))
-            bounds = [tables.limit(shielded), tables.proved(shielded), found]
+            bounds = [tables.limit_and_input(shielded), tables.proved(shielded), found]
             if GRADIENT_SHIELDED not in rows:
                 task = replace(task, remark="(continuous shield)")
         others = rows.get("gradient") or rows.get("ppo"), rows.get("sampled"), rows.get("tuned")

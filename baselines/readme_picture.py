@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 
 from consensus_gym.benchmark.data import read_leaderboard
 from consensus_gym.pictures.style import BLUE, GREY, RED, save_figure, tidy
+from consensus_gym.reports import three_digits
 
 ROOT = Path(__file__).resolve().parents[1]
 PRESET = "MassSpring-v0"
@@ -34,8 +35,12 @@ def draw(board: dict) -> Figure:
     left.invert_yaxis()
 
     worst = [row["worst_case"]["tail_error"] for row in rows]
-    bars = right.barh(names, worst, 0.6, color=colours)
-    right.bar_label(bars, fmt="%.3g", padding=3, bbox={"color": "white", "pad": 1})
+    right.barh(names, worst, 0.6, color=colours)
+    for name, row, error in zip(names, rows, worst, strict=True):
+        bound = row["worst_case"]["bound"]
+        words = three_digits(error) + (f", proved at most {three_digits(bound)}" if bound else "")
+        # Clear of the target's line.
+        right.text(max(error, board["target"]), name, f" {words}", va="center")
     right.axvline(board["target"], color=RED, linestyle="--", linewidth=1.2)
     right.set(xlabel="squared error that remains", xlim=(0, 1.15 * max(worst)))
     right.set_title("The worst case found", loc="left")

@@ -22,6 +22,8 @@ from consensus_gym.benchmark.data import (
 )
 from consensus_gym.benchmark.entries import BenchmarkTask, Entry, entries_of, seed_files, tasks_of
 from consensus_gym.benchmark.floors import FLOORS, Floors, has_floors
+from consensus_gym.certificates.conditions import input_limits
+from consensus_gym.certificates.covering import certificate_for
 from consensus_gym.errors import SimulationError, UsageError
 from consensus_gym.evaluation.evaluate import check_episodes, evaluate
 from consensus_gym.evaluation.intervals import Estimate, across_seeds, mean_interval
@@ -31,6 +33,7 @@ from consensus_gym.evaluation.run import run_episode
 from consensus_gym.evaluation.summary import proved_tail
 from consensus_gym.evaluation.table import MEAN_SQUARE
 from consensus_gym.policies.resolve import OPEN_LOOP
+from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.reports import briefs_of
 from consensus_gym.values import Array, Progress, as_seed, whole_number
 from consensus_gym.workers.pool import check_workers
@@ -133,6 +136,7 @@ class Benchmark:
             return row
         if row["certified"] and not task.change:
             row["trace"] = _trace(task, entry, self.seed)
+            row["settled_ratio"] = max(_settled_ratio(task, loop) for loop in entry.loops)
         if search := self.search(task):
             try:
                 row["worst_case"] = _worst_case(task, entry, options | search)
@@ -208,14 +212,24 @@ def _worst_case(task: BenchmarkTask, entry: Entry, options: Data) -> Data:
         if cases[-1].interrupted:  # A shorter search would flatter this policy.
             raise KeyboardInterrupt
     worst = max(cases, key=lambda case: (case.exceeds_envelope, case.run.diverged, case.tail_error))
-    found, certificate = worst.to_dict(), worst.run.certificate
+    found = worst.to_dict()
     keys = ("tail_error", "beyond_target", "diverged", "bound", "exceeds_envelope", "episodes")
     notes = [note for note in worst.notes if note != ONLY_FOUND]
     case = {key: found[key] for key in keys} | {"notes": notes, "briefs": briefs_of(notes)}
-    case["sense"] = None if certificate is None else certificate.sense
+    case["sense"] = found["sense"]
+    if any(each.run.certificate is None for each in cases):  # A row's proof is for all its seeds.
+        case |= {"sense": None, "bound": None}
     if case["sense"] == MEAN_SQUARE and case["bound"] is None:  # A clip left only the limit known.
         case["bound_if_unclipped"] = proved_tail(replace(worst.run, last_at_limit=0.0))
     return case
+
+
+def _settled_ratio(task: BenchmarkTask, loop: ClosedLoop) -> float:
+    """The most that a certified loop can ask for once settled, over its limit; 0 if unknown."""
+    certificate, _ = certificate_for(task.scenario, loop)
+    if certificate is None or certificate.settled_input is None:
+        return 0.0
+    return float(np.max(certificate.settled_input / input_limits(task.scenario, certificate.held)))
 
 
 def _trace(task: BenchmarkTask, entry: Entry, seed: int) -> Data | None:

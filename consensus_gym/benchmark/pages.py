@@ -11,15 +11,15 @@ from pathlib import Path
 from consensus_gym.benchmark import data, tables
 from consensus_gym.benchmark.data import Data, split, task_name, upgraded
 from consensus_gym.benchmark.figures import board_png
-from consensus_gym.evaluation.table import seeds_note
+from consensus_gym.evaluation.table import PROOF, TAIL, setting_notes
 from consensus_gym.files import write_text
 from consensus_gym.reports import (
     Block,
+    Cell,
     Heading,
     Notes,
     Paragraph,
     Picture,
-    Report,
     Table,
     detail,
     marked,
@@ -27,6 +27,7 @@ from consensus_gym.reports import (
     shown,
 )
 from consensus_gym.reports.blocks import by_owner
+from consensus_gym.reports.text import text
 
 READING = [
     "Cost adds up the squared consensus error ‖err‖² and the effort over an episode. The tail "
@@ -59,10 +60,10 @@ _LEADING = (data.GRADIENT_SHIELDED, "gradient", data.SAMPLED, data.TUNED, "certi
 _MOST_LINES = 16
 
 
-def write_pages(leaderboard: Data, data: Path, text: Path, page: Path) -> None:
+def write_pages(leaderboard: Data, stored: Path, markdown: Path, page: Path) -> None:
     """The data goes first, since the others can be drawn from it."""
-    write_data(leaderboard, data)
-    write_text(text, markup.markdown(document(leaderboard)))
+    write_data(leaderboard, stored)
+    write_text(markdown, markup.markdown(document(leaderboard)))
     write_text(page, html(leaderboard))
 
 
@@ -112,31 +113,56 @@ def digest(leaderboard: Data, details: bool = False) -> Iterator[Block]:
         yield from document(leaderboard)
         return
     presets, unseen = split(upgraded(leaderboard))
-    if len(presets) > 1:
-        table = tables.cost_summary(presets)
-        table = table.without("ppo", "floor (centralised)", "best protocol", "its cost")
-        more = "--details has the intervals, the bounds, the worst cases and the other rows."
-        absent = [f"On {b['preset']}, {line}" for b in presets for line in _absences(b)]
-        yield replace(table, notes=[*table.notes, more, *absent])
-    else:
-        yield _leading_rows(presets[0], len(unseen))
+    yield _task_costs(presets) if presets[1:] else _leading_rows(presets[0], len(unseen))
     yield from _alarms(presets)
 
 
+def _task_costs(boards: list[Data]) -> Table:
+    """The summary of costs, with each task's winner in place of its widest columns."""
+    table = tables.cost_summary(boards)
+    rows = [
+        [*row, Cell(", ".join(_first(board, "rank_by_cost")))]
+        for row, board in zip(table.rows, boards, strict=True)
+    ]
+    table = replace(table, headings=[*table.headings, "cheapest"], groups={"": rows})
+    table = table.without("ppo", "floor (centralised)", "best protocol", "its cost")
+    more = (
+        "--details has every other row, the intervals, the worst cases, the bounds and the notes."
+    )
+    absent = [f"On {board['preset']}, {line}" for board in boards for line in _absences(board)]
+    own: dict[str, list[str]] = {}
+    for board in boards:
+        for name, notes in _notes(board, _yours(board), details=False)[1].items():
+            own[name] = list(dict.fromkeys([*own.get(name, []), *notes]))
+    return replace(table, notes=[*table.notes, more, *absent], row_notes=own)
+
+
 def _leading_rows(board: Data, unseen: int) -> Table:
-    """As many rows as fit with their notes. A user's own and the best protocol always stay."""
+    """As many rows as fit with their notes. The winners, the baseline and a user's always stay."""
     rows = tables.contestants(board)
-    more = f"--details: all {len(rows)} rows" + f", {unseen} unseen tasks" * bool(unseen)
 
     def table_of(names: set[str]) -> Table:
         table = _annotated(board, [name for name in rows if name in names])
-        return replace(table, caption=f"{table.caption} {more}.".strip())
+        others = (n for n in rows if n not in names)
+        left = dict.fromkeys("floors" if rows[n]["kind"] == data.FLOOR else n for n in others)
+        listed = ", ".join([*left, *[f"{unseen} unseen tasks"] * bool(unseen)])
+        more = f"Only in --details: {listed}." if listed else "More: --details."
+        return replace(table, caption=f"{table.caption} {more}".strip())
 
-    names = {board["best_protocol"], *(n for n, row in rows.items() if row["kind"] == data.YOURS)}
+    winners = [_first(board, rank)[:1] for rank in ("rank_by_cost", "rank_by_worst_case")]
+    names = {board["best_protocol"], *_yours(board)}.union(*winners)
     for name in (*_LEADING, *(name for name, row in rows.items() if row["kind"] != data.FLOOR)):
-        if len(Report([table_of(names | {name})]).splitlines()) <= _MOST_LINES:
+        if len(text([table_of(names | {name})]).splitlines()) <= _MOST_LINES:
             names.add(name)
     return table_of(names)
+
+
+def _first(board: Data, rank: str) -> list[str]:
+    return [name for name, row in board["policies"].items() if row[rank] == 1]
+
+
+def _yours(board: Data) -> list[str]:
+    return [name for name, row in board["policies"].items() if row["kind"] == data.YOURS]
 
 
 def paper_tables(leaderboard: Data) -> Iterator[Block]:
@@ -144,7 +170,9 @@ def paper_tables(leaderboard: Data) -> Iterator[Block]:
     boards = upgraded(leaderboard)["boards"]
     yield from _alarms(boards)
     for board in boards:
-        yield _annotated(board, list(tables.contestants(board)))
+        table = _annotated(board, list(tables.contestants(board)))
+        of_case = [f"{TAIL} {PROOF} The first is for the case found."] * bool(board["search"])
+        yield replace(table, legend=[*table.legend, *of_case])
 
 
 def _annotated(board: Data, names: list[str]) -> Table:
@@ -177,8 +205,10 @@ def _section(board: Data) -> Iterator[Block]:
         yield Picture(f"The figures of {name}", partial(board_png, board))
     if seeds := [name for group in data.further_seeds(board).values() for name in group]:
         yield tables.training_seeds(board, seeds)
-    common, own = _notes(board, tables.contestants(board), details=True)
-    yield Notes([*common, *by_owner(own)], "Notes")
+    # The page folds the full notes away, and so it also needs those that must not be hidden.
+    for details, title in ((False, ""), (True, "Every note, in full")):
+        common, own = _notes(board, tables.contestants(board), details)
+        yield Notes([*common, *by_owner(own)], title)
 
 
 def _absences(board: Data) -> list[str]:
@@ -200,7 +230,8 @@ def _notes(
     own = {}
     for name in names:
         row = board["policies"][name]
-        notes = [seeds_note(len(row["seeds"]["cost"]))] if "seeds" in row else []
+        sees = "local" if row["kind"] == data.FLOOR else row["observation"]
+        notes = setting_notes(row.get("seeds", {}).get("cost", ()), sees, row["diverged"])
         notes += notes_of(row)
         if row["training"] and not board["change"]:
             notes.append(detail(_training_note(row["training"])))

@@ -10,7 +10,9 @@ from consensus_gym.evaluation.intervals import Estimate
 from consensus_gym.evaluation.table import (
     FAR_ABOVE,
     IN_THE_LIMIT,
+    PROOF,
     PROVED,
+    TAIL,
     bound_cell,
     control_cell,
     within_cell,
@@ -29,11 +31,12 @@ CERTIFIED = {
 }
 _GROUPS = {False: "", True: "centralised, not ranked", None: "perhaps centralised, not ranked"}
 _CONTENDERS = (data.TUNED, data.SAMPLED, data.LEARNED, data.YOURS)
-_CAUTION = f"{ONLY_FOUND} Short searches flatter learned policies most."
+_HELD = ("direct", "shielded-sampled")
 _BOUNDS = (
     f"{OFF_TARGET} is beyond the target. What is proved is a bound on that case's tail error, from "
-    "its last clipped input on. In the limit the bound can be far less. One in mean square is on "
-    "each sample's mean, so a tail error can pass it."
+    "its last clipped input on. The limit is for the force that the certificate assumes; ordinary "
+    "episodes can meet more, as their task's notes say. A bound in mean square is on each "
+    "sample's mean, so a tail error can pass it."
 )
 
 
@@ -89,6 +92,13 @@ def limit(row: Data) -> Cell:
     return bound_cell(row["bounds"].get("guaranteed"), row.get("sense"), "")
 
 
+def limit_and_input(row: Data) -> Cell:
+    """For a table without notes: the limit, and the input that it takes if that is too much."""
+    cell, asked = limit(row), row.get("settled_ratio", 0)
+    remarks = [cell.remark, f"may need {asked:.3g}× action limit" * (asked > 1)]
+    return replace(cell, remark=", ".join(filter(None, remarks)))
+
+
 def _mean(estimate: Data) -> Cell:
     return mean_cell((estimate["mean"], estimate["low"], estimate["high"]))
 
@@ -127,8 +137,9 @@ _COSTS: Columns = {
     "cost": lambda row: _mean(row["cost"]),
     "ratio": ratio,
     "within target": lambda row: within_cell(
-        Estimate(row["within_target"], *row["within_target_interval"]), row["diverged"]
+        Estimate(row["within_target"], *row["within_target_interval"])
     ),
+    "diverged": lambda row: Cell(share(row["diverged"]) * bool(row["diverged"]), row["diverged"]),
     "tail error": lambda row: _mean(row["tail_error"]),
     PROVED: _tail_bound,
     IN_THE_LIMIT: limit,
@@ -149,7 +160,8 @@ def _ranking(title: str, rows: dict[str, Data], columns: Columns, caption: str =
         line = [Cell(name), *(cell(row) for cell in columns.values())]
         groups[_GROUPS[row["centralised"]]].append(line)
     table = Table(title, ["policy", *columns], groups, caption)
-    return table.without().with_best("cost", "tail error", FOUND)
+    diverged = [name for name, row in rows.items() if row["diverged"]]
+    return table.without().with_best("cost", "tail error", barred=diverged).with_best(FOUND)
 
 
 def _in_order(rows: dict[str, Data], score: Callable[[Data], float]) -> dict[str, Data]:
@@ -174,28 +186,31 @@ def size_of(board: Data) -> str:
 
 def overview(board: Data, names: Iterable[str]) -> Table:
     """These rows in one narrow table, for a terminal or a paper."""
-    columns = {key: _COSTS[key] for key in ("cost", "ratio", "within target")}
-    columns |= {key: _COSTS[key] for key in ("tail error", PROVED, IN_THE_LIMIT)}
-    best, legend = board["policies"][board["best_protocol"]], []
 
     def to_best(row: Data) -> Cell:
-        cell = ratio(row)
-        return (
-            replace(cell, remark=f"(paper's best) {cell.remark}".strip()) if row is best else cell
-        )
+        cell, held = ratio(row), row["control"] in _HELD or row["kind"] == data.FLOOR
+        remarks = [
+            "(paper's best)" * (row is board["policies"][board["best_protocol"]]),
+            cell.remark,
+            # A peak above the limit says as much.
+            "(continuous)" * (not held and (row.get("peak_ratio") or 0) <= FAR_ABOVE),
+        ]
+        return replace(cell, remark=" ".join(filter(None, remarks)))
 
-    columns["ratio"] = to_best
+    columns = {"cost": _COSTS["cost"], "ratio": to_best, "within target": _COSTS["within target"]}
     if search := board["search"]:
-        columns = {key: cell for key, cell in columns.items() if key not in ("tail error", *_WORST)}
         columns |= _WORST
-        legend.append(
+        legend = (
             f"Found: worst tail error in {search['budget']:,} tries at strength "
             f"{search['strength']:g}; a worse case may exist. {OFF_TARGET} Beyond the target."
         )
+    else:
+        columns |= {key: _COSTS[key] for key in ("tail error", PROVED, IN_THE_LIMIT)}
+        legend = f"{TAIL} {PROOF}"
     rows = {name: board["policies"][name] for name in names}
     title = f"{task_name(board)}: {size_of(board)}"
     caption = "Means ± 95% intervals." * (board["episodes"] > 1)
-    return replace(_ranking(title, rows, columns, caption), legend=legend)
+    return replace(_ranking(title, rows, columns, caption), legend=[legend])
 
 
 def by_cost(board: Data) -> Iterator[Table]:
@@ -225,7 +240,7 @@ def by_worst_case(board: Data) -> Table:
     caption = (
         f"The largest tail error found in {search['budget']:,} episodes for each policy, against "
         f"an adversary of strength {search['strength']:g}; "
-        f"{_BOUNDS} {_CAUTION}"
+        f"{_BOUNDS} {ONLY_FOUND}"
     )
     return _ranking("By worst case", _searched(board), columns, caption)
 
@@ -268,7 +283,9 @@ def cost_summary(boards: list[Data]) -> Table:
         name = Cell(board["best_protocol"], remark=ratio(best).remark)
         return [_link(board), *_line(board, names, marked), name, number_cell(cost_of(best))]
 
-    caption = "Over that of the paper's best protocol; unless marked, a policy beats it."
+    caption = (
+        "Over that of the paper's best protocol; unless marked, a distributed policy beats it."
+    )
     note = f"{OFF_TARGET} Some episodes miss the target. A multiple of a limit is the peak input."
     headings = ["task", *names.values(), "best protocol", "its cost"]
     return Table("By cost", headings, {"": list(map(line, boards))}, caption, [note]).without()
@@ -285,13 +302,13 @@ def worst_summary(boards: list[Data]) -> Table:
         return [_link(board), number_cell(board["target"]), *cells]
 
     headings = ["task", "target", *names.values(), "safest protocol", "its worst"]
-    caption = f"The largest tail error found; {OFF_TARGET} is beyond the target. {_CAUTION}"
+    caption = f"The largest tail error found; {OFF_TARGET} is beyond the target. {ONLY_FOUND}"
     return Table("By worst case", headings, {"": list(map(line, boards))}, caption).without()
 
 
 def proof_summary(boards: list[Data]) -> Table:
     """For tasks that were searched, what is proved of our certified rows beside what was found."""
-    columns: Columns = _WORST | {"cost ratio": ratio}
+    columns: Columns = _WORST | {IN_THE_LIMIT: limit_and_input, "cost ratio": ratio}
     groups = {
         f"{name}: {words}": [
             [_link(board), number_cell(board["target"]), *(cell(row) for cell in columns.values())]

@@ -9,7 +9,7 @@ import numpy as np
 from consensus_gym.errors import UsageError, unknown
 from consensus_gym.evaluation.intervals import Estimate, across_seeds, mean_interval, share_interval
 from consensus_gym.evaluation.scores import MEANS, SHARES, TIME_SHARES
-from consensus_gym.reports import briefs_of
+from consensus_gym.reports import briefs_of, prefixed
 from consensus_gym.values import Array
 
 
@@ -218,7 +218,7 @@ def pooled(results: Sequence[PolicyResult]) -> PolicyResult:
     return replace(
         first,
         bounds={key: bound for key, bound in bounds.items() if bound is not None},
-        notes=tuple(dict.fromkeys(note for r in results for note in r.notes)),
+        notes=_notes_of_seeds(results),
         episodes=means([r.episodes for r in results]) | {"target": first.episodes["target"]},
         credit=first.credit if len({r.credit for r in results}) == 1 else None,
         peak_ratio=largest([r.peak_ratio for r in results]),
@@ -227,3 +227,18 @@ def pooled(results: Sequence[PolicyResult]) -> PolicyResult:
         tail_bound=largest([r.tail_bound for r in results]),
         seeds={score: np.array([r._values(score).mean() for r in results]) for score in scores},
     )
+
+
+def _notes_of_seeds(results: Sequence[PolicyResult]) -> tuple[str, ...]:
+    """Each note once. One that does not hold for every seed says for which it does."""
+    having: dict[str, list[str]] = {}
+    for seed, result in enumerate(results, 1):
+        for note in dict.fromkeys(result.notes):
+            having.setdefault(note, []).append(str(seed))
+    notes = [
+        note if len(seeds) == len(results) else prefixed(f"Seed {', '.join(seeds)}: ", note)
+        for note, seeds in having.items()
+    ]
+    if len({result.episodes["cost"].tobytes() for result in results}) < len(results):
+        notes.append("Two seeds scored exactly alike, so the intervals may be too narrow.")
+    return tuple(notes)

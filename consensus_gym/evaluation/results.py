@@ -141,7 +141,8 @@ class Results(Reported, Mapping[str, PolicyResult]):
             if name not in self:
                 raise UsageError(self._missing(name))
         paired = mean_interval(self[first]._values(score) - self[second]._values(score))
-        return across_seeds(paired, self[first].seeds.get(score), self[second].seeds.get(score))
+        spreads = [self[name].seeds.get(score) for name in (first, second) if first != second]
+        return across_seeds(paired, *spreads)
 
     def _format(self) -> int:
         return FORMAT if any(r.seeds or r.sense == MEAN_SQUARE for r in self.values()) else 2
@@ -236,8 +237,10 @@ class Results(Reported, Mapping[str, PolicyResult]):
         if details:
             return full_tables(*self._content())
         table = short_table(*self._content())
-        more = "Every score, and why a policy has no proof: --details, or .details()."
-        return [replace(table, notes=[*table.footnotes, more], row_notes={}, legend=())]
+        # Two lines of at most 80 letters.
+        (tail, *proof), more = table.legend, "More: --details, or .details()."
+        legend = [f"{table.caption} {tail}".strip(), " ".join([*proof, more])]
+        return [replace(table, caption="", legend=legend)]
 
     def _content(self) -> tuple[str, str, Policies, Mapping[str, str], tuple[str, ...]]:
         title = (

@@ -1,6 +1,6 @@
 """The tables of an evaluation: a short one, and the full ones behind it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Sized
 from dataclasses import replace
 
 from consensus_gym.certificates.paper import MEANING
@@ -25,8 +25,8 @@ MEAN_SQUARE = "mean square"
 # An input of more than this many times the action limit is worth a word.
 FAR_ABOVE = 2.0
 PROVED, IN_THE_LIMIT = "proved at most", "in the limit"
-_TAIL = "Tail error: the largest ‖err‖² in the last quarter."
-_BOUNDS = " A proof bounds ‖err‖² there, and in the limit."
+TAIL = "Tail error: peak squared error in the last quarter."
+PROOF = "A proof bounds ‖err‖² there, and in the limit."
 
 
 def bound_cell(bound: float | None, sense: str | None, absent: str = "none") -> Cell:
@@ -34,23 +34,22 @@ def bound_cell(bound: float | None, sense: str | None, absent: str = "none") -> 
     return number_cell(bound, absent, f"in {MEAN_SQUARE}" * (sense == MEAN_SQUARE))
 
 
-def within_cell(estimate: Estimate, diverged: float) -> Cell:
-    remark = f"({share(diverged)} diverged)" * bool(diverged)
-    return replace(mean_cell(estimate), text=share(estimate.mean), remark=remark)
+def within_cell(estimate: Estimate) -> Cell:
+    return replace(mean_cell(estimate), text=share(estimate.mean))
 
 
 def control_cell(control: str, credit: float | None) -> Cell:
     return Cell(control + ("" if credit is None else f", credit {credit:g}"))
 
 
-def excess_notes(peak_ratios: Mapping[str, float | None]) -> list[str]:
-    """One line for the policies that had a far stronger actuator than a direct one has."""
-    over = [f"{name} {r:.3g} times" for name, r in peak_ratios.items() if r and r > FAR_ABOVE]
-    return [f"Peak inputs passed the action limit: {', '.join(over)}."] * bool(over)
-
-
-def seeds_note(count: int) -> str:
-    return f"The mean of {count} training seeds; its intervals include their spread."
+def setting_notes(seeds: Sized, observation: str, diverged: float) -> list[str]:
+    """What a row's numbers must not be read without, and a short table has no column for."""
+    notes = {
+        f"The mean of {len(seeds)} training seeds; its intervals include their spread.": len(seeds),
+        f'Its observation was "{observation}".': observation != "local",
+        f"{share(diverged)} of the episodes diverged, and score a penalty.": diverged,
+    }
+    return [note for note, applies in notes.items() if applies]
 
 
 def _time(estimate: Estimate | None) -> Cell:
@@ -69,7 +68,7 @@ _MAIN: Columns = {
     "tail error": lambda r: mean_cell(r.tail_error),
 }
 _SHORT: Columns = _MAIN | {
-    "within target": lambda r: within_cell(r.estimate("within_target"), r.diverged),
+    "within target": lambda r: within_cell(r.estimate("within_target")),
     PROVED: lambda r: bound_cell(r.tail_bound, r.sense, "unknown" if r.certified else "none"),
     IN_THE_LIMIT: lambda r: bound_cell(r.bounds.get("guaranteed"), r.sense, ""),
     "control": lambda r: Cell(r.control),
@@ -104,13 +103,18 @@ def short_table(
     title: str, caption: str, policies: Policies, failed: Mapping[str, str], notes: Sequence[str]
 ) -> Table:
     """One table, with the notes that change what its numbers mean."""
-    own = _own_notes(policies, details=False)
-    excess = excess_notes({name: result.peak_ratio for name, result in policies.items()})
-    table = _table(_SHORT, policies, failed).without().with_best(*_MAIN)
-    legend = _TAIL + _BOUNDS * (IN_THE_LIMIT in table.headings)
-    common = [*_failures(failed), *shown(notes, details=False), *excess]
+    diverged = [name for name, result in policies.items() if result.diverged]
+    table = _table(_SHORT, policies, failed).without().with_best(*_MAIN, barred=diverged)
+    peaks = {name: result.peak_ratio or 0 for name, result in policies.items()}
+    over = ", ".join(f"{name} {peak:.3g}" for name, peak in peaks.items() if peak > FAR_ABOVE)
+    excess = [f"Peak input ÷ action limit: {over}."] * bool(over)
     return replace(
-        table, title=title, caption=caption, legend=[legend], notes=common, row_notes=own
+        table,
+        title=title,
+        caption=caption,
+        legend=[TAIL, PROOF] if IN_THE_LIMIT in table.headings else [TAIL],
+        notes=[*_failures(failed), *shown(notes, details=False), *excess],
+        row_notes=_own_notes(policies, details=False),
     )
 
 
@@ -134,7 +138,8 @@ def _table(columns: Columns, policies: Policies, failed: Mapping[str, str]) -> T
     for name, result in policies.items():
         row = [Cell(name), *(cell(result) for cell in columns.values())]
         groups["centralised" * bool(result.centralised)].append(row)
-    groups[""] += [[Cell(n), Cell("failed"), *[Cell("")] * (len(columns) - 1)] for n in failed]
+    unscored = [number_cell(None, "failed"), *[Cell("")] * (len(columns) - 1)]
+    groups[""] += [[Cell(name), *unscored] for name in failed]
     return Table("", ["policy", *columns], groups)
 
 
@@ -145,10 +150,8 @@ def _failures(failed: Mapping[str, str]) -> list[str]:
 def _own_notes(policies: Policies, details: bool) -> dict[str, list[str]]:
     own = {}
     for name, result in policies.items():
-        own[name] = [seeds_note(len(result.seeds["cost"]))] if result.seeds else []
+        own[name] = setting_notes(result.seeds.get("cost", ()), result.observation, result.diverged)
         own[name] += shown(result.notes, details)
-        if result.observation != "local" and not details:
-            own[name].append(f'Its observation was "{result.observation}".')
         if result.centralised is None:
             own[name].append("It was not recorded whether this is centralised.")
         elif result.centralised and not details:

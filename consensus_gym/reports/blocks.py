@@ -1,7 +1,6 @@
 """The parts of a report. Every text in them is plain text, which each writer escapes."""
 
-import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 
@@ -65,6 +64,11 @@ class Cell:
     interval: tuple[float, float] | None = None
     remark: str = ""
 
+    @property
+    def number(self) -> str:
+        """The text without its interval."""
+        return self.text.partition(" ±")[0]
+
     def __str__(self) -> str:
         return f"{self.text} {self.remark}" if self.remark else self.text
 
@@ -119,19 +123,25 @@ class Table:
         }
         return replace(self, headings=[self.headings[k] for k in columns], groups=groups)
 
-    def with_best(self, *headings: str, highest: bool = False) -> "Table":
-        """The table with the least value of these columns marked, in the unlabelled group.
+    def with_best(
+        self, *headings: str, highest: bool = False, barred: Container[str] = ()
+    ) -> "Table":
+        """The table with the least value of these columns marked, in the first group.
 
-        A column in which all tie has no best.
+        Values that read alike tie, and a column in which all tie has no best. The `barred` rows
+        have none either.
         """
-        rows = [list(row) for row in self.groups.get("", [])]
+        label = next((label for label, group in self.groups.items() if group), "")
+        rows = [list(row) for row in self.groups.get(label, [])]
         for k in (k for k, heading in enumerate(self.headings) if heading in headings):
-            values = {value for row in rows if (value := row[k].value) is not None}
-            best = (max if highest else min)(values) if len(values) > 1 else math.nan
+            read = {row[k].value: row[k].number for row in rows if row[k].value is not None}
+            if len(set(read.values())) < 2:
+                continue
+            best = read[(max if highest else min)(read)]
             for row in rows:
-                if row[k].value == best and row[k].tone != "alarm":
+                if row[k].number == best and row[k].tone != "alarm" and row[0].text not in barred:
                     row[k] = replace(row[k], tone="best")
-        return replace(self, groups=self.groups | {"": rows}) if rows else self
+        return replace(self, groups=self.groups | {label: rows})
 
 
 def two_lines(heading: str) -> list[str]:

@@ -1,6 +1,7 @@
 """A report as LaTeX, in ASCII, for a document that loads booktabs and needs nothing else."""
 
 import re
+import textwrap
 import unicodedata
 from collections.abc import Iterable, Sequence
 
@@ -35,6 +36,7 @@ _ACCENTS = {
     unicodedata.normalize("NFD", letter)[1]: command
     for letter, command in zip("àáâãāăȧäåőčç", "`'^~=u.\"rHvc", strict=True)
 }
+_REMARK_WIDTH = 15  # letters, so that a remark hardly widens its column
 _SPECIAL = re.compile(rf"{SYMBOL.pattern}|[^\w ]|_")
 
 
@@ -101,7 +103,8 @@ def _cell(cell: Cell) -> str:
         text = re.sub(r"(?<=\d)e\+?(-?)0*(\d+)", r"$\\cdot10^{\1\2}$", text)
         text = re.sub(r"^-(?=\d)", "$-$", text)
     text = rf"{{\bfseries\boldmath {text}}}" if cell.tone in ("best", "alarm") else text
-    return _stacked([text, rf"\scriptsize {_plain(cell.remark)}"], "t") if cell.remark else text
+    remark = [rf"\scriptsize {_plain(line)}" for line in textwrap.wrap(cell.remark, _REMARK_WIDTH)]
+    return _stacked([text, *remark], "t") if remark else text
 
 
 def _notes(lines: Sequence[str]) -> str:
@@ -112,8 +115,8 @@ def _notes(lines: Sequence[str]) -> str:
 def _plain(text: str) -> str:
     """Keep a name or a message as text, whatever it holds."""
     text = unicodedata.normalize("NFC", printable(" ".join(text.split())))
-    # Two hyphens or two quotes would be joined into one sign.
-    return _SPECIAL.sub(lambda found: _symbol(found[0]), re.sub(r"([-'])(?=\1)", "\\1\0", text))
+    # Two hyphens, commas or quotes would be joined into one sign.
+    return _SPECIAL.sub(lambda found: _symbol(found[0]), re.sub(r"([-,'])(?=\1)", "\\1\0", text))
 
 
 def _symbol(symbol: str) -> str:

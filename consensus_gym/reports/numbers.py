@@ -1,6 +1,7 @@
 """Numbers as a reader sees them."""
 
 import math
+import re
 
 from consensus_gym.reports.blocks import Cell
 
@@ -18,7 +19,8 @@ def with_interval(estimate: Mean) -> str:
     if high is None:
         return three_digits(mean)
     half = float(f"{high - mean:.2g}")
-    return f"{three_digits(mean)} ± {half:{'#.2g' if 0 < half < 10 else 'g'}}"
+    both = f"{three_digits(mean)} ± {half:{'#.2g' if 0 < half < 10 else 'g'}}"
+    return re.sub(r"e\+?(-?)0*", r"e\1", both)  # Short exponents, so that a table fits.
 
 
 def share(value: float) -> str:

@@ -24,10 +24,11 @@ class Report(str):
     blocks: list[Block]
 
     def __new__(cls, blocks: Iterable[Block]) -> "Report":
-        from consensus_gym.reports.text import text  # Only here, since Rich is slow to import.
+        # Only here, since Rich is slow to import.
+        from consensus_gym.reports.text import output_width, text
 
         blocks = list(blocks)
-        report = super().__new__(cls, text(blocks))
+        report = super().__new__(cls, text(blocks, output_width()))
         report.blocks = blocks
         return report
 

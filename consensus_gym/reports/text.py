@@ -18,15 +18,21 @@ _STYLES = {"": "", "best": "bold", "bad": "red", "alarm": "bold white on red"}
 _RULE = box.Box("    \n    \n -- \n    \n    \n    \n    \n    \n", ascii=True)
 
 
-def text(blocks: Iterable[Block]) -> str:
-    """Prose is wrapped. A table is as wide as it needs, so that no name is cut."""
+def text(blocks: Iterable[Block], width: int = _ANY_WIDTH) -> str:
+    """Prose is wrapped. A table may pass `width`, so that no name is cut."""
     console = Console(file=io.StringIO(), color_system=None, force_jupyter=False)
     with console.capture() as captured:
-        for part in for_terminal(blocks, _ANY_WIDTH).renderables:
+        for part in for_terminal(blocks, width).renderables:
             whole = isinstance(part, rich.table.Table) and part.show_header
-            console.size = (_ANY_WIDTH if whole else _PROSE_WIDTH, 25)
+            console.size = (_ANY_WIDTH if whole else min(width, _PROSE_WIDTH), 25)
             console.print(part)
     return "\n".join(line.rstrip() for line in captured.get().splitlines())
+
+
+def output_width() -> int:
+    """The terminal's width, if standard output is one."""
+    console = Console(force_jupyter=False)
+    return console.width if console.is_terminal else _ANY_WIDTH
 
 
 def for_terminal(blocks: Iterable[Block], width: int | None = None) -> Group:
@@ -53,20 +59,25 @@ def _parts(block: Block, width: int) -> Iterator[list[Text | rich.table.Table]]:
             yield [grid]
         case Table(title, caption=caption):
             heading = Text.assemble(_lines(f"{title}. ", style="bold"), _lines(caption))
-            yield [heading, _table(block, width)] if title else [_table(block, width)]
-            yield from _parts(Notes(block.footnotes), width)
+            yield [*[heading] * bool(title), _table(block, width), *map(_lines, block.footnotes)]
 
 
 def _table(table: Table, width: int) -> rich.table.Table:
-    """Where it is too wide, its headings take two lines, so that its numbers need not."""
-    columns = zip(table.headings, *table.rows, strict=True)
+    """Where it is too wide, its headings take two lines, and then its remarks wrap."""
+    columns = list(zip(table.headings, *table.rows, strict=True))
     tight = sum(2 + max(len(str(cell)) for cell in column) for column in columns) > width + 2
     rule = box.SIMPLE_HEAD if readable("─") == "─" else _RULE
     padding = (0, int(not tight), 0, 0)
     drawn = rich.table.Table(box=rule, show_edge=False, pad_edge=False, padding=padding)
-    for heading, numeric in zip(table.headings, table.numeric, strict=True):
-        name = _lines(*(two_lines(heading) if tight else [heading]))
-        drawn.add_column(name, justify="right" if numeric else "left", overflow="fold")
+    # Rich crops what may not wrap, so names and numbers are kept whole only where they fit.
+    room = sum(1 + max(8, *(len(cell.text) for cell in cells)) for _, *cells in columns) <= width
+    for (heading, *cells), numeric in zip(columns, table.numeric, strict=True):
+        drawn.add_column(
+            _lines(*(two_lines(heading) if tight else [heading])),
+            justify="right" if numeric else "left",
+            overflow="fold",
+            no_wrap=room and not any(cell.remark for cell in cells),
+        )
     for label, rows in table.groups.items():
         if label and rows:
             drawn.add_row(_lines(f"{label}:", style="italic"))

@@ -13,8 +13,8 @@ from scipy import stats
 import consensus_gym as cg
 from consensus_gym.benchmark import boards, tables
 from consensus_gym.benchmark.boards import Benchmark
-from consensus_gym.benchmark.data import seed_groups, upgraded
-from consensus_gym.benchmark.entries import HOME, entries_of, tasks_of
+from consensus_gym.benchmark.data import add_ranks, seed_groups, upgraded
+from consensus_gym.benchmark.entries import HOME, Entry, entries_of, tasks_of
 from consensus_gym.benchmark.pages import digest, document, html, paper_tables
 from consensus_gym.evaluation.intervals import Estimate
 from consensus_gym.policies.resolve import resolve
@@ -174,6 +174,45 @@ def test_a_loss_and_a_passed_envelope_are_spelled_out(leaderboard):
     for text in texts(leaderboard):
         assert "1.25 (loses)" in text
         assert f"{tables.ALARM}: on {HOME}, the worst case of static-ideal" in text
+
+
+def test_the_short_table_shows_the_winners_and_names_what_it_leaves_out(leaderboard):
+    (board,) = leaderboard["boards"]
+    rows = board["policies"]
+    rows["sac"]["cost"]["mean"], rows["open-loop"]["worst_case"]["tail_error"] = 0.1, 1e-9
+    del rows["linear"], rows["central"]
+    add_ranks(rows)
+    (table,) = digest(leaderboard)
+    kept = {row[0].text for row in table.rows}
+    left = table.caption.partition("Only in --details: ")[2].removesuffix(".").split(", ")
+    assert kept >= {"sac", "open-loop", board["best_protocol"]}
+    assert set(left) == {"floors", *(n for n in rows if n not in kept and "clairvoyant" not in n)}
+    assert len(Report([table]).splitlines()) <= 16
+    (summary,) = digest(leaderboard | {"boards": [board, board]})
+    assert (summary.headings[-1], summary.rows[0][-1].text) == ("cheapest", "sac")
+
+
+def test_a_limit_says_if_it_takes_more_than_the_actuator_has():
+    benchmark = Benchmark(["Convoy-v0"], episodes=1, budget=0)
+    (task,), name = benchmark.tasks, "gradient+sampled"
+    row = benchmark.row(
+        task, next(e for e in entries_of(task, {}, None, None)[0] if e.name == name)
+    )
+    asked = cg.certify("Convoy-v0", "shielded-sampled").settled_input[0] / 6
+    assert row["settled_ratio"] == pytest.approx(asked)
+    assert "may need 1.25×" in tables.limit_and_input(row | {"settled_ratio": 1.25}).remark
+    assert "may need" not in tables.limit_and_input(row | {"settled_ratio": 1.0}).remark
+
+
+def test_nothing_is_proved_of_seeds_of_which_one_has_no_certificate():
+    task = tasks_of([HOME], 1)[0]
+    gentle = task.scenario.replace(sampled={"gain": [[-2, -2]]})
+    loops = [resolve("sampled", gentle), resolve("gradient", gentle)]
+    benchmark, task = Benchmark([HOME], budget=2, unseen=False), task._replace(scenario=gentle)
+    alone, both = (benchmark.row(task, Entry("mine", "yours", own)) for own in (loops[:1], loops))
+    assert alone["worst_case"]["tail_error"] == both["worst_case"]["tail_error"]
+    assert alone["worst_case"]["bound"] is not None
+    assert tables.proved(both).text == "none"
 
 
 def test_a_pipe_gets_whole_names(leaderboard):

@@ -41,7 +41,7 @@ def test_the_shares_of_time_the_peak_and_the_credit(results):
     assert (shield.time_at_limit.mean, shield.time_corrected.mean) == pytest.approx((0, 1))
     assert (direct.peak_ratio, ideal.peak_ratio) == pytest.approx((1, 4))
     assert [result.credit for result in results.values()] == [None, None, None, 3.0]
-    assert "action limit: ideal 4 times" in str(results)
+    assert "Peak input ÷ action limit: ideal 4" in str(results)
     table = " ".join(results.details().split())
     for words in (
         "1.00 × action limit 50% 0%",

@@ -6,6 +6,7 @@ import pickle
 from pathlib import Path
 
 import pytest
+from rich.console import Console
 
 import consensus_gym as cg
 from consensus_gym.reports import share
@@ -54,6 +55,26 @@ def test_the_table_shows_names_as_given_and_says_what_each_set_bounds(results):
     assert "D5: a bound on the error and the adaptive gains" in text
     assert "D6: a bound on the time average" in text
     assert "1 episode of" in str(cg.evaluate("MassSpring-v0", "open-loop", episodes=1))
+
+
+@pytest.mark.parametrize("preset", ["MassSpringDisturbed-v0", "Platoon-v0", "Convoy-v0"])
+def test_a_default_evaluation_fits_a_small_terminal(preset, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    monkeypatch.setattr(Console, "is_terminal", True)
+    lines = str(cg.evaluate(preset)).splitlines()
+    assert len(lines) <= 16
+    assert max(map(len, lines)) <= 80
+
+
+def test_a_penalty_is_called_one_and_is_never_the_best(tmp_path):
+    task = cg.load_scenario("MassSpring-v0").replace(duration=0.5, divergence_limit=0.1)
+    push = cg.Controller(lambda seen: [1.0], shared=True)
+    results = cg.evaluate(task, {"a": "open-loop", "b": push}, episodes=2)
+    assert [result.diverged for result in results.values()] == [1, 1]
+    results.save(tmp_path / "table.md")
+    table = (tmp_path / "table.md").read_text("utf-8")
+    assert "a, b: 100% of the episodes diverged, and score a penalty." in table
+    assert "| **" not in table
 
 
 def test_a_share_is_never_rounded_to_all_or_none():

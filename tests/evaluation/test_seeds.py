@@ -69,6 +69,17 @@ def test_a_row_has_the_bounds_that_hold_for_every_seed():
     assert (results["one"].certified, results["one"].tail_bound) == (False, None)
 
 
+def test_a_note_says_which_seeds_it_is_of_and_a_repeated_seed_is_noted():
+    laws = ["static-ideal", "linear-ideal", "static-ideal"]
+    results = cg.evaluate(TASK, {"all": cg.Seeds(laws), "one": laws[1]}, episodes=2)
+    assert f"Seed 2: {results['one'].notes[0]}" in results["all"].notes
+    assert "all: Two seeds scored exactly alike" in str(results)
+
+
+def test_a_row_of_seeds_does_not_differ_from_itself(results):
+    assert results.difference("all", "all") == (0, 0, 0)
+
+
 def test_a_controller_applies_to_each_seed():
     policy = cg.Controller(cg.Seeds(SEEDS[:2]), control="shielded")
     result = cg.evaluate(TASK, {"mine": policy}, episodes=1)["mine"]

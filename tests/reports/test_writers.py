@@ -44,6 +44,17 @@ def test_the_best_is_among_the_rivals_and_a_tie_has_none(table):
     assert [(row[0].text, c.value) for row in table.rows for c in row if c.tone] == [(NAMES[0], 2)]
 
 
+@pytest.mark.parametrize(
+    ("costs", "barred", "best"),
+    [([4.821, 4.823, 5], [], "ab"), ([7711, 7714, 9e3], [], "a"), ([1, 2, 3], ["a"], "")],
+)
+def test_what_reads_alike_ties_and_a_barred_row_is_never_best(costs, barred, best):
+    rows = [[Cell(n), mean_cell((c, 0, 2 * c))] for n, c in zip("abc", costs, strict=True)]
+    table = Table("", ["policy", "cost"], {"": [], "centralised": rows})
+    marked = table.with_best("cost", barred=barred).rows
+    assert "".join(name.text for name, cost in marked if cost.tone) == best
+
+
 def test_latex_compiles_with_booktabs_alone(table, tmp_path):
     if not (shutil.which("pdflatex") and shutil.which("pdftotext")):
         pytest.skip("needs pdflatex and pdftotext")
