@@ -142,5 +142,8 @@ def _response(A: Array, B: Array, frequency: float) -> Array:
     blur = 1e-7 * abs(modes).max()
     if modes.real.max() > blur or abs(modes - 1j * frequency).min() <= blur:
         return np.full(B.shape[1], np.inf)
-    moved = np.linalg.solve(1j * frequency * np.eye(len(A)) - A, B)
+    try:
+        moved = np.linalg.solve(1j * frequency * np.eye(len(A)) - A, B)
+    except np.linalg.LinAlgError:  # Round-off can hide a repeated mode from `eigvals`.
+        return np.full(B.shape[1], np.inf)
     return np.asarray(np.linalg.norm(moved, axis=0))

@@ -59,7 +59,8 @@ def _guarantee(certificate: Any) -> dict[str, str]:
     rows = {"guaranteed": f"‖err‖² ≤ {limit} in the limit{WHERE[certificate.sense]}"}
     if certificate.attained is not None:
         by = "a policy and forces" if certificate._law.guards else "forces"
-        rows["attained"] = f"{three_digits(certificate.attained)}, under {by} within these bounds"
+        attained = three_digits(certificate.attained)
+        rows["attained"] = f"{attained}, under {by} within these bounds, if nothing is clipped"
     return rows | what_it_takes(certificate)
 
 

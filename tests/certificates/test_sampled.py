@@ -358,3 +358,13 @@ def test_stress_keeps_a_hostile_policy_inside_the_bound_or_it_reads_as_uncertifi
     assert 0.5 < sound.tail_error <= sound.bound <= 2.22
     assert poor.tail_error > cg.certify("MassSpringSwitching-v0", SHIELD).guaranteed
     assert poor.bound is poor.run.certificate is None
+
+
+def test_an_integrator_in_skewed_coordinates_is_certified():
+    turn = np.array([[0.6, -0.8], [0.8, 0.6]])
+    skew = turn @ np.diag([1, 0.01]) @ turn
+    back, leader = np.linalg.inv(skew), cg.Leader([0], input=cg.Constant(0.1))
+    plant, ring = (skew @ [[0, 1], [0, 0]] @ back, skew @ [0, 1]), cg.Graph.generate("ring", 4)
+    task = cg.Scenario(plant, ring, leader=leader, sampled={"gain": [[-1, -2]] @ back})
+    run = cg.simulate(task, "sampled", states=[0.0, 0.0])
+    assert 0 < run.squared_error.max() <= cg.certify(task, "sampled").guaranteed
