@@ -10,6 +10,7 @@ from consensus_gym.evaluation.intervals import Estimate
 from consensus_gym.evaluation.table import (
     FAR_ABOVE,
     IN_THE_LIMIT,
+    MEAN_SQUARE,
     PROOF,
     PROVED,
     TAIL,
@@ -95,8 +96,8 @@ def limit(row: Data) -> Cell:
 def limit_and_input(row: Data) -> Cell:
     """For a table without notes: the limit, and the input that it takes if that is too much."""
     cell, asked = limit(row), row.get("settled_ratio", 0)
-    remarks = [cell.remark, f"may need {asked:.3g}× action limit" * (asked > 1)]
-    return replace(cell, remark=", ".join(filter(None, remarks)))
+    remarks = [cell.remark, f"(may need {asked:.3g}× action limit)" * (asked > 1)]
+    return replace(cell, remark=" ".join(filter(None, remarks)))
 
 
 def _mean(estimate: Data) -> Cell:
@@ -229,11 +230,16 @@ def by_worst_case(board: Data) -> Table:
         diverged = row["worst_case"]["diverged"]
         return number_cell(worst_of(row) / whole if whole and not diverged else None)
 
+    def of_bound(row: Data) -> Cell:
+        """A bound in mean square is not to be compared with one run."""
+        case = row["worst_case"]
+        return BLANK if case.get("sense") == MEAN_SQUARE else share_of(row, case["bound"])
+
     columns: Columns = {
         "rank": lambda row: _rank(row["rank_by_worst_case"]),
         **_WORST,
         "found ÷ target": lambda row: share_of(row, board["target"]),
-        "found ÷ proved": lambda row: share_of(row, row["worst_case"]["bound"]),
+        "found ÷ proved": of_bound,
         "control": _control,
     }
     search = board["search"]

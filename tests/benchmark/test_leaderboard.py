@@ -91,6 +91,9 @@ def test_a_number_never_stands_without_what_it_takes(leaderboard):
         words = " ".join(re.sub(r"</?small>|\\+scriptsize|\$\\times\$|×", " ", text).split())
         for expected in ("3012 in mean square", "2.22 in mean square", "0.980 at 10 action limit"):
             assert expected in words
+    table = tables.by_worst_case(leaderboard["boards"][0])
+    line = next(line for line in table.rows if line[0].text == "certified")
+    assert not line[table.headings.index("found ÷ proved")].text
 
 
 def test_every_policy_gets_the_search_that_stress_gives(leaderboard):
