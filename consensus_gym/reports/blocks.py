@@ -134,7 +134,7 @@ class Table:
         label = next((label for label, group in self.groups.items() if group), "")
         rows = [list(row) for row in self.groups.get(label, [])]
         for k in (k for k, heading in enumerate(self.headings) if heading in headings):
-            read = {row[k].value: row[k].number for row in rows if row[k].value is not None}
+            read = {value: row[k].number for row in rows if (value := row[k].value) is not None}
             if len(set(read.values())) < 2:
                 continue
             best = read[(max if highest else min)(read)]
