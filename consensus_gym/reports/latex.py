@@ -36,8 +36,7 @@ _ACCENTS = {
     unicodedata.normalize("NFD", letter)[1]: command
     for letter, command in zip("àáâãāăȧäåőčç", "`'^~=u.\"rHvc", strict=True)
 }
-# In letters: a line of a remark, and the cells that an article's line takes at the larger size.
-_REMARK_WIDTH, _LINE_WIDTH = 15, 60
+_REMARK_WIDTH = 15  # letters, so that a remark hardly widens its column
 _SPECIAL = re.compile(rf"{SYMBOL.pattern}|[^\w ]|_")
 
 
@@ -71,15 +70,10 @@ def _table(table: Table) -> str:
                 rf"\multicolumn{{{len(rows[0])}}}{{@{{}}l}}{{\emph{{{_plain(label)}}}}} \\"
             )
         lines += [" & ".join(map(_cell, row)) + r" \\" for row in rows]
-    letters = sum(
-        max(max(len(cell.text), min(len(cell.remark), _REMARK_WIDTH)) for cell in column)
-        for column in zip(*table.rows, strict=True)
-    )
-    size = "scriptsize" if letters > _LINE_WIDTH else "footnotesize"
     parts = [
         r"\begin{table}[htbp]",
         rf"\caption{{{_plain(f'{table.title}. {table.printed_caption}')}}}" * bool(table.title),
-        rf"\smallskip\centering\{size}\setlength{{\tabcolsep}}{{3pt}}",
+        r"\smallskip\centering\footnotesize\setlength{\tabcolsep}{3pt}",
         _tabular("".join("r" if numeric else "l" for numeric in table.numeric), lines),
         _notes(table.footnotes),
         r"\end{table}",
