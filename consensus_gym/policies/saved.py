@@ -141,13 +141,18 @@ class SavedPolicy(AgentPolicy):
                 f"{scenario.agents}. Train a shared policy, which fits any number."
             )
         check_sizes(facts["states"], facts["inputs"], scenario)
-        for key in ("dt", "action_limit"):
-            if np.any(np.not_equal(getattr(scenario, key), facts[key])):
-                warnings.warn(
-                    f"The policy was trained with {key} = {_shown(facts[key])}, and this scenario "
-                    f"has {_shown(getattr(scenario, key))}, so its actions have another effect.",
-                    stacklevel=1,
-                )
+        for note in self._misfit_notes(scenario):
+            warnings.warn(note, stacklevel=1)
+
+    def _misfit_notes(self, scenario: Scenario) -> list[str]:
+        """Where the scenario differs from that of its training, though the policy can run."""
+        facts = self.metadata
+        return [
+            f"The policy was trained with {key} = {_shown(facts[key])}, and this scenario "
+            f"has {_shown(getattr(scenario, key))}, so its actions have another effect."
+            for key in ("dt", "action_limit")
+            if np.any(np.not_equal(getattr(scenario, key), facts[key]))
+        ]
 
     def first_memory(self, rows: int) -> Array:
         return self.saved.features.first_memory(rows)

@@ -114,10 +114,8 @@ class Tape:
         for k in reversed(range(T)):
             after = by_x[k + 1][..., None, :]
             by_f = (after @ G)[:, :N, 0] * self.signals[k, :, :N, :p]
-            by_end = (
-                by_f.sum(axis=-1, keepdims=True) * rho_by_x[k] / 2
-            )  # ρ is taken between the ends.
-            by_x[k : k + 2, :, :N] += by_end
+            # ρ is taken between the ends. `after` is a view, so what follows counts this too.
+            by_x[k : k + 2, :, :N] += by_f.sum(axis=-1, keepdims=True) * rho_by_x[k] / 2
             by_drive[k] = (after @ G)[..., 0, :]
             by_x[k] += (after @ Phi)[..., 0, :]
             back(k, gain * by_drive[k, :, :N])

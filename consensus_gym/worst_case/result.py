@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from consensus_gym.certificates.covering import certificate_for
+from consensus_gym.certificates.certificate import Certificate
 from consensus_gym.evaluation.case import Case
-from consensus_gym.evaluation.replay import outside_assumptions
 from consensus_gym.evaluation.run import Run
 from consensus_gym.evaluation.summary import control_of, outcome_of, proved_tail, reach_of
 from consensus_gym.evaluation.table import IN_THE_LIMIT, MEAN_SQUARE, PROVED, bound_cell
@@ -29,7 +28,6 @@ from consensus_gym.reports import (
     three_digits,
 )
 from consensus_gym.scenario.file import title_of
-from consensus_gym.scenario.topology import RandomGraphs
 from consensus_gym.values import Array
 
 TABLE_ENDINGS = (*TABLE_SUFFIXES, ".compact.csv")
@@ -80,6 +78,8 @@ class WorstCase(Reported):
     interrupted: bool = False
     search_notes: tuple[str, ...] = ()
     ordinary: Ordinary | None = None
+    # A diverged run shows no certificate, and yet this one promised better.
+    _withheld: Certificate | None = None
 
     @property
     def tail_error(self) -> float:
@@ -127,14 +127,8 @@ class WorstCase(Reported):
     @property
     def exceeds_envelope(self) -> bool:
         """Whether the run passes its certificate's envelope at any time, which should never be."""
-        run, envelope = self.run, self.run.envelope
-        if run.diverged and run.loop.feedback and not run.time_at_limit:
-            # A diverged run shows no certificate, and yet one may have promised better.
-            graph = run.graph if isinstance(run.scenario.graph, RandomGraphs) else None
-            certificate = certificate_for(run.scenario, run.loop, graph)[0]
-            if certificate is not None and not outside_assumptions(self.case, run.loop):
-                leader = None if run.leader is None else run.leader[0]
-                envelope = certificate.envelope(run.t, run.x[0], leader)
+        run = replace(self.run, certificate=self._withheld) if self._withheld else self.run
+        envelope = run.envelope
         # Some envelopes are met exactly, and the solver's own error must not pass for a bug.
         slack = 1 + max(100 * run.scenario.solver.tolerance, 1e-7)
         return envelope is not None and bool((run.squared_error > slack * envelope).any())
@@ -157,7 +151,7 @@ class WorstCase(Reported):
             or self.ordinary.tail_error <= 1.001 * self.tail_error
         ):
             return ""
-        remedy = 'Search those with within="ranges".'
+        remedy = 'Search those by `stress` with within="ranges".'
         return Note(
             f"Of the scenario's first {self.ordinary.episodes} episodes, one is worse than the "
             f"case that was found. {remedy}",

@@ -226,10 +226,9 @@ class Search:
         climbers = [Climber(space, t) for t in islice(trials, count)]
         rounds = int(0.6 * left / count)
         self._stride(space, climbers, [LONG_STRIDE] * rounds, FALL)
-        climbers = sorted(climbers, key=lambda climber: -climber.summit[1].tail_error)[
-            : -(-count // 3)
-        ]
-        rounds = -(-(self.limit - self.played) // len(climbers))
+        climbers.sort(key=lambda climber: -climber.summit[1].tail_error)
+        climbers = climbers[: math.ceil(count / 3)]
+        rounds = math.ceil((self.limit - self.played) / len(climbers))
         self._stride(space, climbers, np.geomspace(LONG_STRIDE, SHORT_STRIDE, rounds).tolist(), 1.0)
 
     def _stride(

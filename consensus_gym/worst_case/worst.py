@@ -9,19 +9,22 @@ from typing import Any
 
 import numpy as np
 
+from consensus_gym.certificates.certificate import Certificate
 from consensus_gym.errors import SimulationError, UsageError, unknown
 from consensus_gym.evaluation.case import WITHIN, Case, adversary_of, fingerprint
 from consensus_gym.evaluation.chunks import repeat_trials, run_chunks
-from consensus_gym.evaluation.replay import built_in_name, one_policy
+from consensus_gym.evaluation.guarantee import judge
+from consensus_gym.evaluation.replay import built_in_name, one_policy, outside_assumptions
 from consensus_gym.evaluation.rollout import play
 from consensus_gym.evaluation.run import run_case
+from consensus_gym.evaluation.scores import episode_evidence, episode_scores
 from consensus_gym.policies.resolve import policy_name, resolve
 from consensus_gym.reports import Note
 from consensus_gym.scenario.file import ScenarioLike, load_scenario, title_of
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.simulation.adversary import Adversary
 from consensus_gym.simulation.simulator import Simulator
-from consensus_gym.simulation.status import OVERFLOWED
+from consensus_gym.simulation.status import DIVERGED, OVERFLOWED
 from consensus_gym.synthesis.constants import constants_of
 from consensus_gym.values import Progress, as_seed, check_memory, whole_number
 from consensus_gym.workers.jobs import Job
@@ -157,9 +160,7 @@ def find_worst(
 
 
 def _ordinary(search: Search) -> Ordinary | None:
-    """The worst of the scenario's own first episodes. With no terms, the adversary has them all."""
-    if not any(own.terms or own.functions for own in search.scenario.channels.values()):
-        return None
+    """The worst of the scenario's own first episodes."""
     numbers = range(min(search.limit, MOST_ORDINARY))
     work = partial(run_chunks, name=search.name, seed=search.seed, numbers=numbers)
     try:
@@ -181,7 +182,7 @@ def _left_out(scenario: Scenario, strength: float | None) -> list[str]:
     if (own.terms or own.functions) and above and strength is not None:
         causes.append(
             f"The bound on the scenario's own f_i reaches above the cap of {adversary.cap:.3g}. "
-            "strength=None lifts the cap."
+            "`stress` with strength=None lifts the cap."
         )
     brief = "This adversary leaves out ordinary episodes, whose forces can be larger."
     return [Note(" ".join([brief, *causes]), brief)] if causes else []
@@ -194,25 +195,30 @@ def _replayed(search: Search, policy: Any, seed: int, interrupted: bool) -> Wors
             f"The search was interrupted after {search.played:,} of {search.limit:,} episodes. "
             "This is the worst case so far."
         )
-    scenario, strength = search.scenario, search.leaders(1)[0].space.strength or 0.0
-    if strength * scenario.action_limits.min() > scenario.input_limits.min():
+    scenario, leaders = search.scenario, search.leaders(2)
+    space = leaders[0].space
+    if (space.strength or 0.0) * scenario.action_limits.min() > scenario.input_limits.min():
         notes.append(
             "The strength is a share of action_limit, and here its cap on f_i is above "
             "input_limit. No policy can hold against a force that large: lower the strength."
         )
-    if (space := search.leaders(1)[0].space).within == "bounds":
+    if space.within == "bounds":
         notes += _left_out(scenario, space.strength)
     if search.unresolved:
+        grows = space.within == "bounds" and constants_of(scenario).bounds.e.any()
         notes.append(
             f"{search.unresolved:,} of the episodes are left out: the agents ran away together, "
-            "or the loop became too stiff to solve. A lower strength avoids most of that."
+            "or the loop became too stiff to solve."
+            + " A lower strength avoids most of that."
+            * bool(grows)
         )
     # Alone, a trial meets other round-off than in its batch, and an unstable loop amplifies that.
-    leaders = search.leaders(2)
     close = [found for found in leaders if found.tail_error >= 0.9 * leaders[0].tail_error]
     cases = [_written_out(search, found, policy, seed) for found in close or leaders[:1]]
-    case, _ = max(cases, key=lambda pair: (not pair[1], pair[0].tail_error))
-    run = run_case(search.scenario, search.loop, search.name, case)
+    case, simulator = max(
+        cases, key=lambda own: (own[1].status[0] != OVERFLOWED, own[0].tail_error)
+    )
+    run = run_case(scenario, search.loop, search.name, case)
     if run.scores["tail_error"] != case.tail_error:
         notes.append(
             "The policy acted differently in two replays of the case, so neither the search nor "
@@ -220,11 +226,23 @@ def _replayed(search: Search, policy: Any, seed: int, interrupted: bool) -> Wors
         )
         case = replace(case, tail_error=run.scores["tail_error"])
         run = replace(run, case=case)
-    return WorstCase(case, run, search.played, interrupted, tuple(notes))
+    withheld = _withheld(simulator, case)
+    return WorstCase(case, run, search.played, interrupted, tuple(notes), _withheld=withheld)
 
 
-def _written_out(search: Search, found: ScoredTrial, policy: Any, seed: int) -> tuple[Case, bool]:
-    """Play the trial alone, and keep the signals that its feedback gave. Also: did it overflow?"""
+def _withheld(simulator: Simulator, case: Case) -> Certificate | None:
+    """The certificate whose every condition this episode met, if it diverged all the same."""
+    loop, graph = simulator.loop, simulator.graph() if simulator.fresh_graphs else None
+    if simulator.status[0] != DIVERGED or simulator.breach() or outside_assumptions(case, loop):
+        return None
+    scores = episode_scores(simulator) | episode_evidence(simulator) | {"diverged": np.zeros(1)}
+    return judge(simulator.task, loop, scores, [], graph)[0]
+
+
+def _written_out(
+    search: Search, found: ScoredTrial, policy: Any, seed: int
+) -> tuple[Case, Simulator]:
+    """Play the trial alone, and keep the signals that its feedback gave."""
     scenario, loop, (_, space, trial) = search.scenario, search.loop, found
     simulator = begin(scenario, loop, space, search.seed, [trial])
     move, signals = space.mover(scenario, [trial]), {}
@@ -257,4 +275,4 @@ def _written_out(search: Search, found: ScoredTrial, policy: Any, seed: int) -> 
         observation=loop.observation,
         tail_error=float(simulator.scores["tail_error"][0]),
     )
-    return case, bool(simulator.status[0] == OVERFLOWED)
+    return case, simulator

@@ -7,6 +7,7 @@ import pytest
 from scipy.linalg import expm
 
 import consensus_gym as cg
+from consensus_gym.evaluation import guarantee
 from consensus_gym.evaluation import run as run_module
 
 PATH = np.array([[1.0, -1, 0], [-1, 2, -1], [0, -1, 1]])
@@ -146,6 +147,14 @@ def test_it_says_when_the_scenarios_own_episodes_are_left_out_and_worse():
     )
 
 
+def test_ordinary_episodes_are_shown_where_only_their_graphs_differ():
+    graphs = cg.RandomGraphs(8, probability=0.3)
+    scenario = PAIR.replace(graph=graphs, protocol={"P": [[1.0]], "d": 0.0}, duration=4.0)
+    worst = cg.stress(scenario, HALVING, budget=50)
+    ordinary = cg.evaluate(scenario, {"it": HALVING}, episodes=50)["it"].episodes["tail_error"]
+    assert worst.ordinary.tail_error == ordinary.max()
+
+
 def test_a_bound_in_mean_square_says_so_and_one_run_cannot_pass_it():
     lossy = PAIR.replace(links={"loss": 0.3}, sampled={"gain": [[-0.5]]}, action_limit=100.0)
     worst = cg.stress(lossy, "sampled", strength=None, budget=8)
@@ -276,6 +285,21 @@ def test_a_wrong_certificate_is_said_loudly(monkeypatch):
     with pytest.warns(RuntimeWarning, match="PASSES THE CERTIFICATE'S ENVELOPE"):
         worst = cg.stress(PAIR, "static-ideal", budget=4)
     assert "bug in the certificate" in worst.notes[0]
+
+
+def test_a_wrong_certificate_is_said_loudly_of_a_sampled_loop_that_diverges(monkeypatch):
+    # With this gain the error doubles in each step. It is given the certificate of a gentle one.
+    gentle, wild = (PAIR.replace(sampled={"gain": [[k]]}, action_limit=1e9) for k in (-0.5, -3.0))
+    wrong = cg.certify(gentle, "sampled")
+    monkeypatch.setattr(guarantee, "certificate_for", lambda *_: (wrong, []))
+    with pytest.warns(RuntimeWarning, match="PASSES THE CERTIFICATE'S ENVELOPE"):
+        assert cg.stress(wild, "sampled", budget=2).run.diverged
+
+
+def test_a_divergence_is_no_alarm_where_a_function_passed_its_stated_bound():
+    liar = PAIR.replace(uncertainty=lambda x, t: 50 * x)
+    worst = cg.stress(liar, "static-ideal", within="ranges", budget=2)
+    assert (worst.run.diverged, worst.exceeds_envelope) == (True, False)
 
 
 def test_the_linear_protocol_loses_its_certificate_to_an_adversary():
