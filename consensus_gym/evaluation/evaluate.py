@@ -17,6 +17,7 @@ from consensus_gym.evaluation.scores import TIME_SHARES
 from consensus_gym.evaluation.table import FAR_ABOVE
 from consensus_gym.files import printable
 from consensus_gym.policies.resolve import default_policies
+from consensus_gym.policies.saved import SavedPolicy
 from consensus_gym.policies.sb3_file import model_notes
 from consensus_gym.protocols.budget import BudgetShield
 from consensus_gym.protocols.loop import ClosedLoop
@@ -171,6 +172,8 @@ def _result(scenario: Scenario, loop: ClosedLoop, chunk: Chunk) -> PolicyResult:
     seen = chunk.scores | chunk.evidence
     certificate, notes = judge(scenario, loop, seen, chunk.breaches)
     notes += chunk.notes + model_notes(loop.policy)
+    if isinstance(loop.policy, SavedPolicy):
+        notes += loop.policy._misfit_notes(scenario)
     bounds = {}
     if certificate is not None:
         bounds = {key: getattr(certificate, key) for key in ("guaranteed", "guaranteed_mean")}

@@ -119,6 +119,12 @@ def test_a_presets_policy_runs_elsewhere_as_it_does_at_home(results):
         cg.evaluate(TASK, "sac")
 
 
+def test_a_table_says_that_a_policy_was_trained_with_another_step():
+    with pytest.warns(UserWarning, match="trained with dt"):
+        results = cg.evaluate(TASK.replace(dt=0.2), SEEDS[0], episodes=1)
+    assert "trained with dt = 0.05, and this scenario has 0.2" in str(results)
+
+
 def test_a_presets_sampled_design_runs_elsewhere_as_a_stated_gain():
     path = TASK.replace(graph=cg.Graph.generate("path", 4))
     design = sampled_design(cg.load_scenario("MassSpring-v0"))
