@@ -7,15 +7,16 @@ function, and LLVM optimises the whole once, at the entry point.
 
 import gc
 import hashlib
+import operator
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numba import types
-from numba.core import compiler, typed_passes, untyped_passes
+from numba.core import cgutils, compiler, typed_passes, untyped_passes
 from numba.core.compiler_machinery import PassManager
 from numba.core.registry import cpu_target
 from numba.core.typing.templates import AbstractTemplate, infer_global
@@ -61,6 +62,8 @@ class _ShortPipeline(compiler.CompilerBase):
     """Numba's steps, less those for closures, array expressions and freeing memory."""
 
     def define_pipelines(self) -> list[Any]:
+        context = self.state.targetctx  # This pipeline's own copy.
+        context.get_function = partial(_find_function, context)
         steps: Any = PassManager("kernel")
         for step in (
             untyped_passes.TranslateByteCode,
@@ -76,6 +79,37 @@ class _ShortPipeline(compiler.CompilerBase):
             steps.add_pass(step)
         steps.finalize()
         return [steps]
+
+
+def _find_function(context: Any, function: Any, signature: Any, *more: Any, **named: Any) -> Any:
+    """Numba's code for a call; but for one entry of an array, the same in fewer instructions."""
+    if getattr(function, "typing_key", function) in (operator.getitem, operator.setitem):
+        array, index = signature.args[:2]
+        kinds = index if isinstance(index, types.BaseTuple) else [index]
+        whole = isinstance(array, types.Array) and (array.ndim, array.layout) == (len(kinds), "C")
+        if whole and all(isinstance(kind, types.Integer) for kind in kinds):
+            return partial(_access, context, signature.args)
+    return type(context).get_function(context, function, signature, *more, **named)
+
+
+def _access(context: Any, kinds: Any, builder: Any, values: Any) -> Any:
+    """Read array[index], or write a third value there."""
+    model, many = context.data_model_manager[kinds[0]], isinstance(kinds[1], types.BaseTuple)
+    data, shape = (model.get(builder, values[0], member) for member in ("data", "shape"))
+    shape, given = cgutils.unpack_tuple(builder, shape), [(values[1], kinds[1])]
+    if many:
+        given = list(zip(cgutils.unpack_tuple(builder, values[1]), kinds[1], strict=True))
+    indices = [context.cast(builder, value, kind, types.intp) for value, kind in given]
+    for axis, (_, kind) in enumerate(given):
+        if kind.signed:
+            negative = cgutils.is_neg_int(builder, indices[axis])
+            from_end = builder.add(indices[axis], shape[axis])
+            indices[axis] = builder.select(negative, from_end, indices[axis])
+    entry = cgutils.get_item_pointer2(context, builder, data, shape, [], "C", indices)
+    if len(values) == 2:
+        return context.unpack_value(builder, kinds[0].dtype, entry)
+    value = context.cast(builder, values[2], kinds[2], kinds[0].dtype)
+    return context.pack_value(builder, kinds[0].dtype, value, entry)
 
 
 @cache
@@ -189,7 +223,7 @@ def build(purpose: str, *, common: bool = False) -> Callable[[F], F]:
 
 
 class _BuildPipeline(compiler.Compiler):
-    """Numba's own, less the work that only pays where there are reference counts or garbage."""
+    """Numba's own, less repeated work, and what only pays with reference counts or garbage."""
 
     def compile_extra(self, function: Any) -> Any:
         codegen = self.state.targetctx.codegen()
@@ -198,11 +232,18 @@ class _BuildPipeline(compiler.Compiler):
         passes = codegen._module_pass_manager()
         if isinstance(passes, tuple):  # Older releases keep their two rounds of optimisation.
             library._optimize_final_module = lambda: passes[0].run(library._final_module, passes[1])
-        collecting = gc.isenabled()
+        # Inference asks again and again for the type of the same few sums and products.
+        typing, collecting = self.state.typingctx, gc.isenabled()
+        resolve = typing.resolve_function_type
+        known = cache(lambda callee, *arguments: resolve(callee, arguments, {}))
+        typing.resolve_function_type = lambda callee, arguments, keywords: (
+            resolve(callee, arguments, keywords) if keywords else known(callee, *arguments)
+        )
         gc.disable()
         try:
             return super().compile_extra(function)  # type: ignore[no-untyped-call]
         finally:
+            del typing.resolve_function_type
             if collecting:
                 gc.enable()
 

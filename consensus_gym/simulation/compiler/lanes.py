@@ -92,7 +92,7 @@ def _root(typing: Any, value: Any) -> Any:
 
 
 def _pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, values[0]).data
+    data = context.data_model_manager[signature.args[0]].get(builder, values[0], "data")
     item = context.get_value_type(signature.args[2])
     return builder.bitcast(builder.gep(data, [values[1]]), item.as_pointer())
 
