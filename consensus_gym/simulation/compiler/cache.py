@@ -14,12 +14,15 @@ import numba
 from numba.core.runtime import rtsys
 
 COMPILING = "Compiling the simulator"
+# Another process waits for this one, so it frees no memory, not even as it ends.
 _PROGRAM = """
-import importlib, sys
+import gc, importlib, os, sys
+gc.disable()
 sys.path[:] = sys.argv[4:]
 importlib.import_module("{cache}").COMMON = None
 from numba import int64
 getattr(importlib.import_module(sys.argv[1]), sys.argv[2]).compile((int64,) * int(sys.argv[3]))
+os._exit(0)
 """
 # The builds that most sessions come to need; None in a process that compiles one for another.
 COMMON: "list[BuildCache] | None" = []

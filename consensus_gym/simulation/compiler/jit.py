@@ -85,7 +85,7 @@ def _find_function(context: Any, function: Any, signature: Any, *more: Any, **na
     """Numba's code for a call; but for one entry of an array, the same in fewer instructions."""
     if getattr(function, "typing_key", function) in (operator.getitem, operator.setitem):
         array, index = signature.args[:2]
-        kinds = index if isinstance(index, types.BaseTuple) else [index]
+        kinds: Any = index if isinstance(index, types.BaseTuple) else [index]
         whole = isinstance(array, types.Array) and (array.ndim, array.layout) == (len(kinds), "C")
         if whole and all(isinstance(kind, types.Integer) for kind in kinds):
             return partial(_access, context, signature.args)
