@@ -156,11 +156,13 @@ def _proved(task: cg.Scenario, law: str) -> str:
     proof, limit = cg.certify(task, law), np.minimum(task.action_limits, task.input_limits)
     if not proof.valid:
         return "nothing"
+    need = "its root mean square" if proof.sense == "mean square" else "it"
     return (
         f"a squared error of at most {bound_cell(proof.guaranteed, proof.sense)} in the limit, and "
         f"{bound_cell(proof.guaranteed_tail, proof.sense)} in an episode's last quarter, for "
         f"forces up to {proof.force:.3g} and [no clipped input](../how-to/sampling-period.md). "
-        f"Once settled, the input can need {np.max(proof.settled_input / limit):.0%} of its limit."
+        f"Once the input has settled, {need} can reach {np.max(proof.settled_input / limit):.0%} "
+        "of the actuator's limit."
     )
 
 
