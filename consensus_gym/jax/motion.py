@@ -7,6 +7,8 @@ The rows of x are the N agents, and then the leader if there is one.
 
 from collections.abc import Callable, Mapping
 from functools import partial
+from itertools import accumulate
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -26,6 +28,7 @@ class Stage(NamedTuple):
     share: float
 
 
+_SHARES = 0.0, 0.5, 0.5, 1.0  # of a Runge–Kutta step, at which it takes its four slopes
 Drawn = Mapping[str, Array]
 # The terms of a channel, such as "uncertainty", at these states and this time.
 Terms = Callable[[str, Vectors, Stage], list[Vectors]]
@@ -84,6 +87,8 @@ def hold(
     # step's gradient, for each unit of a policy's last layer.
     nonzero = 1 + jnp.abs(gains)
     push = applied.map(lambda values: values * (gains * nonzero) / nonzero)
+    # With many terms, a loop over the stages compiles and runs faster than four copies of them.
+    looped = sum(len(channel.terms) for channel in scenario.channels.values()) > 2
 
     def substep(k: Array | int, carry: tuple[Vectors, Array]) -> tuple[Vectors, Array]:
         @jax.jit  # so that it is traced once
@@ -91,7 +96,7 @@ def hold(
             return rates(scenario, terms, x, push, Stage(t + k * h, h, share))
 
         x, cost = carry
-        middle, end = runge_kutta(slope, x, h)
+        middle, end = runge_kutta(slope, x, h, looped)
         # Stacked, these two are faster to differentiate. XLA shares the end's with the caller.
         before, within = jnp.unstack(jax.vmap(errors)(x.map(lambda *two: jnp.stack(two), middle)))
         return end, cost + simpson(before, within, errors(end), h)
@@ -102,15 +107,22 @@ def hold(
     return y.array, cost / scenario.agents
 
 
-def runge_kutta(slope: Callable[[Any, float], Any], x: Any, h: float) -> tuple[Any, Any]:
+def runge_kutta(
+    slope: Callable[[Any, Any], Any], x: Any, h: float, looped: bool = False
+) -> tuple[Any, Any]:
     """x at the middle and at the end of one step of the classical method."""
-    k1 = slope(x, 0.0)
-    k2 = slope(x + k1 * (h / 2), 0.5)
-    k3 = slope(x + k2 * (h / 2), 0.5)
-    k4 = slope(x + k3 * h, 1.0)
+
+    def stage(k: Any, share: Any) -> Any:
+        return slope(x + k * (share * h), share)
+
+    if looped:
+        _, stacked = jax.lax.scan(lambda *both: (stage(*both),) * 2, x.zeros(), jnp.array(_SHARES))
+        k1, k2, k3, k4 = (stacked.map(itemgetter(i)) for i in range(4))
+    else:
+        k1, k2, k3, k4 = accumulate(_SHARES[1:], stage, initial=slope(x, 0.0))
     end = x + (k1 + (k2 + k3) * 2 + k4) * (h / 6)
-    # The middle lies on the cubic that has both ends' values and slopes.
-    return (x + end) * 0.5 + (k1 - slope(end, 1.0)) * (h / 8), end
+    # The middle lies on the cubic that has both ends' values, and the slopes k1 and k4 there.
+    return (x + end) * 0.5 + (k1 - k4) * (h / 8), end
 
 
 def simpson(start: Any, middle: Any, end: Any, h: float) -> Any:

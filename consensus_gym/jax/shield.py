@@ -36,8 +36,10 @@ class SampledShield:
         design, (b, _) = self.design, self._protocol(state)
         away = Vectors.of(jnp.clip(v, -design.limit, design.limit)) - b
         distance, room = away.length(), design.band + state.shield.reserve / self.scenario.dt
-        outside = distance > room
-        return (b + away * jnp.where(outside, room / jnp.where(outside, distance, 1.0), 1.0)).array
+        inside = distance < room
+        # Even the branch that is not taken must not divide by zero, or the gradient is NaN.
+        shortened = room / jnp.where(inside | (distance == 0), 1.0, distance)
+        return (b + away * jnp.where(inside, 1.0, shortened)).array
 
     def after(self, state: State, x: Array, u: Array) -> ShieldState:
         """What it remembers once the inputs u have brought the nodes to x."""

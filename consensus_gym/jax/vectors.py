@@ -84,11 +84,11 @@ class Vectors:
 
 @jax.custom_jvp
 def root(squares: Array) -> Array:
-    """The square root. Its gradient at zero is zero, and not NaN."""
+    """The square root. Its derivatives at zero are zero, and not NaN."""
     return jnp.sqrt(squares)
 
 
-root.defjvps(lambda change, value, _: change * jnp.where(value > 0, 0.5 / value, 0.0))
+root.defjvps(lambda change, value, _: change * (0.5 / jnp.where(value > 0, value, jnp.inf)))
 
 
 def mix(matrix: Any, values: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import expm, solve_discrete_are
+from scipy.linalg import solve_discrete_are
 
 from consensus_gym.policies.base import AgentPolicy, ZeroPolicy
 from consensus_gym.policies.features import Features, split
@@ -16,6 +16,7 @@ from consensus_gym.protocols.names import PROTOCOLS
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.simulation.simulator import Simulator
 from consensus_gym.simulation.status import DIVERGED
+from consensus_gym.synthesis.sampled.loop import held_step
 from consensus_gym.training.settings import FIRST_TRAINING_SEED, Settings
 from consensus_gym.values import Array
 
@@ -41,7 +42,7 @@ class Episodes:
         self.simulator = Simulator(scenario, settings.networks, self.loop)
         self.rows = settings.networks * scenario.agents
         self.horizon = settings.horizon_steps(scenario)
-        self._A, self._B = _one_step(scenario)
+        self._A, self._B = held_step(scenario.plant.A, scenario.plant.B, scenario.dt)
         self._X = cost_to_go(scenario)
         self._to_action = np.linalg.pinv(self._B).T / scenario.action_limits
         self.push = np.zeros((settings.networks, scenario.agents, scenario.plant.p))
@@ -82,22 +83,14 @@ class Episodes:
         self.potential: Array = np.einsum("eij,eij->ei", self.error @ self._X, self.error)
 
 
-def _one_step(scenario: Scenario) -> tuple[Array, Array]:
-    """A (n, n) and B (n, p) of one step with the input held."""
-    A, B = scenario.plant.A, scenario.plant.B
-    n, p = B.shape
-    held = expm(np.block([[A, B], [np.zeros((p, n + p))]]) * scenario.dt)
-    return held[:n, :n], held[:n, n:]
-
-
 def cost_to_go(scenario: Scenario) -> Array:
     """X (n, n), for which Σ err_iᵀ X err_i is about the least cost that the error still brings.
 
     It is that of LQR on each agent's own error, which no agent observes. Adding its fall to the
     reward changes an episode's sum only at the two ends, and charges a poor input at once.
     """
-    (A, B), dt = _one_step(scenario), scenario.dt
-    n, p = B.shape
+    plant, dt = scenario.plant, scenario.dt
+    (A, B), n, p = held_step(plant.A, plant.B, dt), plant.n, plant.p
     # A free input is still a limited one.
     weights = np.full(p, scenario.effort_weight or scenario.action_limits**-2)
     try:

@@ -62,6 +62,37 @@ def test_agents_at_rest_have_a_finite_gradient():
     assert np.array_equal(gradient, np.zeros((6, 2)))  # The rows of a Laplacian sum to zero.
 
 
+def test_agents_at_rest_have_finite_second_derivatives():
+    env = make(cg.Scenario(([[0]], [[1]]), PAIR, initial=[0]))
+    _, state = env.reset(KEY)
+    seen = jax.jacrev(jax.grad(lambda x: env.observe(state._replace(x=x)).sum()))(np.zeros((2, 1)))
+    assert not seen.any()
+
+
+@pytest.mark.parametrize(("band", "slope"), [(0.0, 0.0), (0.5, 0.05 * 10)])
+def test_a_policy_that_agrees_with_the_protocol_has_a_gradient_only_within_a_band(band, slope):
+    stated = {"gain": [[-1.0]], "band": band, "reserve": 0.0}
+    task = cg.Scenario(([[0]], [[1]]), PAIR, initial=[0], sampled=stated)
+    env = make(task, control="shielded-sampled")
+    _, state = env.reset(KEY)
+    gradient = jax.grad(lambda action: env.step_env(KEY, state, action)[1].x.sum())(np.zeros(2))
+    assert np.asarray(gradient) == pytest.approx([slope, slope])
+
+
+def test_a_restart_forgets_the_links_and_the_shield():
+    links = {"loss": 0.5, "delay": 0.05, "keep": True}
+    stated = {"gain": [[-1.0]], "cancel": 0.5, "reserve": 0.1}
+    task = cg.Scenario(([[0]], [[1]]), PAIR, links=links, sampled=stated, duration=0.3)
+    env, ends = make(task, control="shielded-sampled"), []
+    for seed in (1, 2):
+        state = env.reset(jax.random.key(seed))[1]
+        for key in jax.random.split(KEY, task.steps):
+            seen, state, *_ = env.step(key, state, np.full(2, seed - 1.5))
+        ends.append((seen, state))
+    assert jax.tree.all(jax.tree.map(np.array_equal, *ends))
+    assert not state.memory.known.any()
+
+
 def test_a_batch_restarts_where_it_ends_and_draws_what_the_scenario_states():
     scenario = cg.load_scenario("MassSpringLossy-v0").replace(duration=0.1)
     env, keys = make(scenario), jax.random.split(KEY, 500)
