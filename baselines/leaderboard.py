@@ -24,7 +24,7 @@ from filelock import FileLock
 
 import consensus_gym as cg
 from consensus_gym.benchmark import tables
-from consensus_gym.benchmark.boards import Benchmark
+from consensus_gym.benchmark.boards import Benchmark, seed_files
 from consensus_gym.benchmark.data import (
     GRADIENT_SHIELDED,
     cost_of,
@@ -33,7 +33,6 @@ from consensus_gym.benchmark.data import (
     split,
     task_name,
 )
-from consensus_gym.benchmark.entries import seed_files
 from consensus_gym.benchmark.pages import html, write_data
 from consensus_gym.evaluation.case import fingerprint
 from consensus_gym.files import write_text

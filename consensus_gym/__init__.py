@@ -35,9 +35,9 @@ if TYPE_CHECKING:
     from consensus_gym.evaluation.results import Results as Results
     from consensus_gym.evaluation.run import Run as Run
     from consensus_gym.evaluation.run import simulate as simulate
+    from consensus_gym.pictures.comparison import plot_margins as plot_margins
     from consensus_gym.pictures.comparison import plot_results as plot_results
     from consensus_gym.pictures.gif import save_gif as save_gif
-    from consensus_gym.pictures.stress import plot_margins as plot_margins
     from consensus_gym.pictures.trajectory import plot_run as plot_run
     from consensus_gym.policies.acting import make_policy as make_policy
     from consensus_gym.policies.controller import Controller as Controller

@@ -10,8 +10,7 @@ from consensus_gym.errors import DesignError, UsageError
 from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.protocols.static import ROUND_OFF, STATIC
 from consensus_gym.scenario.file import ScenarioLike, load_scenario
-from consensus_gym.scenario.model import Scenario
-from consensus_gym.scenario.timing import MOST_STEPS
+from consensus_gym.scenario.model import MOST_STEPS, Scenario
 from consensus_gym.synthesis.constants import LoopConstants, constants_of
 from consensus_gym.synthesis.verification import steady_level
 from consensus_gym.values import number

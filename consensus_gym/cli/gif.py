@@ -29,8 +29,7 @@ def command(
     episode: Annotated[int, typer.Option(help="Which of the seed's episodes, from 0.")] = 0,
 ) -> None:
     """Turn one episode of a policy into a GIF."""
-    from consensus_gym.evaluation.case import Case
-    from consensus_gym.evaluation.replay import own_policy
+    from consensus_gym.evaluation.case import Case, own_policy
     from consensus_gym.pictures.gif import save_gif
     from consensus_gym.policies.controller import Controller
 

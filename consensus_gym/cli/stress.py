@@ -185,7 +185,7 @@ def _save(found: "Margins | WorstCase", cases: list["WorstCase"], paths: list[Pa
 
 
 def _draw(found: "Margins | WorstCase", path: Path) -> None:
-    from consensus_gym.pictures.stress import plot_margins
+    from consensus_gym.pictures.comparison import plot_margins
     from consensus_gym.pictures.style import save_figure
     from consensus_gym.pictures.trajectory import plot_run
     from consensus_gym.worst_case.margins import Margins

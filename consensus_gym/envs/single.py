@@ -8,8 +8,7 @@ from numpy.typing import NDArray
 
 from consensus_gym.envs.arguments import checked_action, refuse_unknown
 from consensus_gym.envs.batch import NEEDS_RESET
-from consensus_gym.envs.front import RENDER_MODES, make_batch
-from consensus_gym.envs.gym_front import GymFront
+from consensus_gym.envs.front import RENDER_MODES, GymFront, make_batch
 from consensus_gym.envs.transition import RewardFunction
 from consensus_gym.scenario.file import ScenarioLike
 from consensus_gym.simulation.status import DIVERGED, RUNNING, TIMED_OUT

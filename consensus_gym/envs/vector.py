@@ -13,8 +13,7 @@ from numpy.typing import NDArray
 
 from consensus_gym.envs.arguments import checked_options, refuse_unknown
 from consensus_gym.envs.batch import NEEDS_RESET, Picture, Seeds
-from consensus_gym.envs.front import make_batch
-from consensus_gym.envs.gym_front import GymFront
+from consensus_gym.envs.front import GymFront, make_batch
 from consensus_gym.envs.single import Observation
 from consensus_gym.envs.transition import RewardFunction
 from consensus_gym.errors import UsageError, unknown

@@ -1,16 +1,25 @@
-"""A case: one episode's initial states and signals, written out so that it can be replayed."""
+"""A case: one episode's initial states and signals, written out; and the loop that replays it."""
 
 import hashlib
 import json
+import math
 import os
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 
 from consensus_gym.errors import ScenarioError, UsageError
+from consensus_gym.evaluation.names import Seeds, policies_by_name
 from consensus_gym.files import PathLike, printable, write_text
+from consensus_gym.policies.controller import Controller
+from consensus_gym.policies.resolve import IDEAL, policy_name, policy_names, resolve
+from consensus_gym.policies.saved import PlainPolicy, SavedPolicy
+from consensus_gym.policies.shipped import SHIPPED
+from consensus_gym.protocols.layer import Layer
+from consensus_gym.protocols.loop import ClosedLoop
+from consensus_gym.protocols.user import Law
 from consensus_gym.readers.text import naming
 from consensus_gym.scenario.file import title_of
 from consensus_gym.scenario.model import Scenario
@@ -248,3 +257,74 @@ def _digest(values: list[Any]) -> str:
         rounded = np.ldexp(fraction.round(9), exponent)
         digest.update(f"{rounded.shape}".encode() + rounded.astype("<f8").tobytes())
     return digest.hexdigest()[:16]
+
+
+def one_policy(policy: Any, refusal: str) -> tuple[str, Any]:
+    """A policy's name and the policy, which may be the one entry of a dict."""
+    (named, *others) = policies_by_name(policy).items()
+    if others or isinstance(named[1], Seeds):
+        raise UsageError(refusal)
+    return named
+
+
+def built_in_name(policy: Any) -> str | None:
+    """The package's own name for this policy, if it has one. Such a name opens no user's file."""
+    source = policy.policy if isinstance(policy, Controller) else policy
+    return source if isinstance(source, str) and source in (*policy_names(), *SHIPPED) else None
+
+
+def own_policy(case: Case) -> str:
+    """The policy that the case was found for. A file must not choose what else is opened or run."""
+    if not (case.built_in and built_in_name(case.source)):
+        raise UsageError(
+            f"The case was found for {case.policy!r:.60}, a policy of your own. Give it again, "
+            "or any other policy."
+        )
+    return case.source
+
+
+def replay_loop(
+    case: Case, scenario: Scenario, policy: Any, held: bool, control: str | None
+) -> tuple[ClosedLoop, str]:
+    """The loop and its name. The case's own policy runs as it did, unless told otherwise."""
+    policy = own_policy(case) if policy is None else policy
+    asked = policy if isinstance(policy, Controller) else Controller(policy)
+    name = policy_name(asked)
+    if held and isinstance(asked.policy, Law) and control is None:
+        control = "direct"
+    own = name in (case.policy, case.source)
+    loop = resolve(asked, scenario, control, case.observation if own else None)
+    if own and loop.control != case.control and not (held or control or asked.control):
+        if case.control != ClosedLoop(held=False).control:
+            loop = resolve(replace(asked, control=case.control), scenario, None, case.observation)
+        elif f"{built_in_name(asked)}-ideal" in IDEAL:  # It ran in its own residual mode.
+            loop = resolve(f"{name}-ideal", scenario)
+    if held and not loop.held:
+        raise UsageError(f"{name!r} runs in continuous time here. Leave `held` out.")
+    if case.mean_plant and isinstance(loop.policy, SavedPolicy):  # The case has format 1.
+        loop = replace(loop, policy=PlainPolicy(loop.policy))
+    return loop, name
+
+
+def replay_notes(case: Case, name: str, loop: ClosedLoop, scores: dict[str, float]) -> list[str]:
+    """Whether this is the run that the search reported."""
+    if name not in (case.policy, case.source) or loop.control != case.control:
+        return [
+            f"The case was found for {case.policy!r} ({case.control}), with a tail error of "
+            f"{case.tail_error:.4g}. Another policy has its own worst case."
+        ]
+    if math.isclose(scores["tail_error"], case.tail_error, rel_tol=1e-6):
+        return []
+    return [
+        f"The tail error was {case.tail_error:.6g} when the case was found. The policy or the "
+        "protocol's parameters have changed since, or the loop amplifies round-off, which "
+        "differs between machines."
+    ]
+
+
+def outside_assumptions(case: Case, loop: ClosedLoop) -> str:
+    """The linear protocol is certified where there is no f_i, and a case may bring one."""
+    linear = loop.feedback is not None and loop.feedback.layer == Layer.ABSENT
+    if linear and case.uncertainty is not None and case.uncertainty.any() and case.strength != 0:
+        return "No certificate: the linear protocol needs f_i = 0, and this case has an f_i."
+    return ""

@@ -10,9 +10,9 @@ from consensus_gym.errors import SimulationError, UsageError
 from consensus_gym.evaluation.chunks import Chunk, part_of, run_chunks, run_in_workers
 from consensus_gym.evaluation.guarantee import judge, tail_bound
 from consensus_gym.evaluation.names import policies_by_name, seed_loops, unused_name
+from consensus_gym.evaluation.notes import instability_notes
 from consensus_gym.evaluation.policy_result import PolicyResult, pooled
 from consensus_gym.evaluation.results import Results
-from consensus_gym.evaluation.scenario_notes import instability_notes
 from consensus_gym.evaluation.scores import TIME_SHARES
 from consensus_gym.evaluation.table import FAR_ABOVE
 from consensus_gym.files import printable

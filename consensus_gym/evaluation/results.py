@@ -10,8 +10,8 @@ import numpy as np
 
 from consensus_gym.errors import ScenarioError, UsageError, unknown
 from consensus_gym.evaluation.intervals import Estimate, across_seeds, mean_interval
+from consensus_gym.evaluation.notes import instability_notes, mean_target, target_notes
 from consensus_gym.evaluation.policy_result import PolicyResult
-from consensus_gym.evaluation.scenario_notes import instability_notes, mean_target, target_notes
 from consensus_gym.evaluation.scores import MEANS, SHARES, TIME_SHARES
 from consensus_gym.evaluation.table import MEAN_SQUARE, Policies, full_tables, short_table
 from consensus_gym.files import PathLike

@@ -1,14 +1,19 @@
-"""Policies side by side: cost, and tail error against the target."""
+"""Policies side by side: their costs and tail errors, and their worst cases by strength."""
+
+from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from consensus_gym.errors import UsageError
 from consensus_gym.evaluation.results import PolicyResult, Results
+from consensus_gym.evaluation.table import MEAN_SQUARE, PROVED
 from consensus_gym.pictures.style import (
     BLUE,
+    GREY,
     LITERAL,
     RED,
     error_floor,
@@ -17,6 +22,10 @@ from consensus_gym.pictures.style import (
     tidy,
 )
 from consensus_gym.reports import share
+from consensus_gym.worst_case.margins import Margins
+from consensus_gym.worst_case.result import ONLY_FOUND, WorstCase
+
+MARKERS = "osD^vP*"
 
 
 def plot_results(results: Results) -> Figure:
@@ -108,3 +117,91 @@ def _draw_score(axes: Axes, rows: list[PolicyResult], score: str, floor: float =
     tidy(axes)
     axes.tick_params(axis="y", length=0)
     axes.grid(False, axis="y")
+
+
+def plot_margins(margins: Margins) -> Figure:
+    """Draw each policy's worst tail error against the strength, with the target and the bounds.
+
+    A case found at one strength is admissible at every higher one, so each point is the worst
+    found up to its strength. A dotted line is the certificate's bound for that point's case.
+
+    Args:
+        margins: what `margins` returned.
+
+    Returns:
+        A matplotlib figure, which `savefig` writes.
+
+    Raises:
+        UsageError: `margins` is something else.
+
+    Examples:
+        >>> found = cg.margins("MassSpring-v0", "static-ideal", strengths=[0.1, 0.5], budget=4)
+        >>> cg.plot_margins(found).savefig("margins.png")
+    """
+    if not isinstance(margins, Margins):
+        kind = type(margins).__name__
+        raise UsageError(f"plot_margins draws what `margins` returns, not a {kind}.")
+    figure = Figure(figsize=(9, 5.5), layout="constrained")
+    axes, every = figure.subplots(), [w for cases in margins.cases.values() for w in cases]
+    # Where each episode draws its graph, each has its own target.
+    one_target = len({worst.target for worst in every}) == 1
+    level, entries = every[0].target if one_target else 1.0, []
+    for index, (name, cases) in enumerate(margins.cases.items()):
+        style = {"color": colormaps["tab10"](index % 10), "marker": MARKERS[index % len(MARKERS)]}
+        entries.append((_draw_policy(axes, cases, level, style), _label(name, margins)))
+    target = axes.axhline(level, color="black", linestyle="--", linewidth=1)
+    entries.append((target, f"target {level:.3g}" if one_target else "target"))
+    if any(worst.bound is not None for worst in every):
+        bound = Line2D([], [], color=GREY, linestyle=":", marker="_")
+        in_mean = any(worst._sense == MEAN_SQUARE for worst in every)
+        entries.append((bound, PROVED + f", in {MEAN_SQUARE}" * in_mean))
+    if any(worst.run.diverged for worst in every):
+        entries.append((Line2D([], [], color=GREY, marker="x", linestyle=""), "diverged"))
+    _scale(axes, sorted({worst.strength or 0.0 for worst in every}))
+    axes.set_xlabel("strength: the cap on ‖f‖ ÷ the action limit")
+    axes.set_ylabel("worst tail error found" + " ÷ the episode's target" * (not one_target))
+    axes.set_title(ONLY_FOUND, color=GREY, fontsize="medium")
+    tidy(axes)
+    legend_below(figure, *zip(*entries, strict=True))
+    figure.suptitle(f"{shorten(margins.scenario, 60)}: the worst case", **LITERAL)
+    return figure
+
+
+def _draw_policy(
+    axes: Axes, cases: tuple[WorstCase, ...], level: float, style: dict[str, Any]
+) -> Line2D:
+    lived = [worst for worst in cases if not worst.run.diverged]
+    so_far = [max(lived[: k + 1], key=lambda w: w.tail_error / w.target) for k in range(len(lived))]
+    strengths = np.array([worst.strength for worst in lived], dtype=float)
+    errors = [level * worst.tail_error / worst.target for worst in so_far]
+    bounds = [level * (worst.bound or np.nan) / worst.target for worst in so_far]
+    (line,) = axes.plot(strengths, errors, markersize=5, **style)
+    axes.plot(strengths, bounds, color=style["color"], linestyle=":", marker="_")
+    # A diverged run's tail error is a penalty, so it is marked at the top edge.
+    ended = np.array([worst.strength for worst in cases if worst.run.diverged], dtype=float)
+    edge = {"transform": axes.get_xaxis_transform(), "clip_on": False, "color": style["color"]}
+    if ended.size:  # An empty line that is not clipped would upset the layout.
+        axes.plot(ended, np.ones(len(ended)), "x", markersize=8, **edge)
+    return line
+
+
+def _label(name: str, margins: Margins) -> str:
+    margin, run = margins[name], margins.cases[name][0].run
+    found = "no case beyond the target" if margin is None else f"margin ≤ {margin:.3g}"
+    return f"{shorten(name, 28)}{' (centralised)' * run.centralised}: {found}"
+
+
+def _scale(axes: Axes, strengths: list[float]) -> None:
+    axes.set_yscale("log")
+    positive = [strength for strength in strengths if strength]
+    if len(positive) == len(strengths):
+        axes.set_xscale("log")
+    elif positive:
+        axes.set_xscale("symlog", linthresh=positive[0], linscale=0.3)
+    axes.xaxis.set_major_formatter("{x:g}")
+    if positive:
+        low, high = np.floor(np.log10(positive[0])), np.ceil(np.log10(positive[-1]))
+        ticks = np.outer(10 ** np.arange(low, high + 1), [1, 2, 5] if high - low < 5 else [1])
+        inside = [tick for tick in ticks.ravel() if positive[0] <= tick <= positive[-1]]
+        axes.set_xticks([0.0] * (strengths[0] == 0) + (inside if len(inside) > 1 else positive))
+        axes.set_xticks([], minor=True)

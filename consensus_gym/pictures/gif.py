@@ -9,8 +9,7 @@ import numpy as np
 from PIL import Image, ImageColor
 
 from consensus_gym.errors import UsageError
-from consensus_gym.evaluation.case import Case
-from consensus_gym.evaluation.replay import one_policy
+from consensus_gym.evaluation.case import Case, one_policy
 from consensus_gym.evaluation.run import Run, run_episode, simulate
 from consensus_gym.files import PathLike, atomic_path, printable
 from consensus_gym.pictures import canvas

@@ -15,9 +15,13 @@ from consensus_gym.reports.blocks import (
     briefs_of,
     detail,
     marked,
+    mean_cell,
+    number_cell,
     prefixed,
+    share,
     shown,
+    three_digits,
+    with_interval,
 )
-from consensus_gym.reports.numbers import mean_cell, number_cell, share, three_digits, with_interval
 from consensus_gym.reports.report import TABLE_SUFFIXES, Report, Reported, save_report
 from consensus_gym.reports.spelling import readable

@@ -34,7 +34,6 @@ from consensus_gym.scenario.terms import (
     make_channel,
     probe,
 )
-from consensus_gym.scenario.timing import in_steps
 from consensus_gym.scenario.topology import (
     RandomGraphs,
     Switching,
@@ -64,6 +63,7 @@ SECTIONS: dict[str, Any] = {
     "links": Links,
     "solver": Solver,
 }
+MOST_STEPS = 10**9
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -503,3 +503,16 @@ def _merged_changes(old: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[
     if new["plant"].B.shape != old["plant"].B.shape:
         new |= {key: None for key in ("state_names", "input_names") if key not in changes}
     return new
+
+
+def in_steps(seconds: float, dt: float, name: str) -> int:
+    """How many steps of `dt` the time under the key `name` is."""
+    if seconds / dt > MOST_STEPS:
+        raise ScenarioError(f"{name} is over {MOST_STEPS:,} steps of dt. Raise dt.")
+    steps = round(seconds / dt)
+    if abs(steps * dt - seconds) > 1e-9 * seconds:
+        raise ScenarioError(
+            f"{name} = {seconds:g} is not a whole number of steps of dt = {dt:g}. "
+            f"Use {max(steps, 1) * dt:.12g}, or change dt."
+        )
+    return steps

@@ -15,7 +15,6 @@ from consensus_gym.errors import DesignError
 from consensus_gym.synthesis import lmi, riccati
 from consensus_gym.synthesis.progress import report
 from consensus_gym.synthesis.riccati import stable_design
-from consensus_gym.synthesis.sdp import solver_name
 from consensus_gym.synthesis.verification import (
     Design,
     Forcing,
@@ -57,7 +56,7 @@ def design_for_gain(A: Array, B: Array, K: Array, load: Forcing, decay: float) -
 
 def _with_gain(A: Array, B: Array, K: Array) -> Admit:
     def admit(P: Array) -> Design | None:
-        design = recheck(A, B, P, f"LMI for the given K ({solver_name(len(A))})")
+        design = recheck(A, B, P, f"LMI for the given K ({lmi.solver_name(len(A))})")
         if design is None or np.linalg.norm(design.K - K) > K_TOLERANCE * np.linalg.norm(K):
             return None
         return design
@@ -80,7 +79,7 @@ def design_under_limit(A: Array, B: Array, limit: float, load: Forcing, decay: f
     plain = riccati.plain_design(A, B, decay)
     if not B.any():
         return plain
-    method = f"LMI under the gain limit ({solver_name(len(A))})"
+    method = f"LMI under the gain limit ({lmi.solver_name(len(A))})"
     if len(A) > MOST_STATES:
         method = f"{plain.method}, scaled to the gain limit"
 

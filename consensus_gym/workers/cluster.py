@@ -12,8 +12,7 @@ from unittest.mock import patch
 from urllib.parse import urlsplit
 
 from consensus_gym.errors import UsageError, require
-from consensus_gym.workers.jobs import Job, Reply, perform
-from consensus_gym.workers.parcel import Parcel
+from consensus_gym.workers.jobs import Job, Parcel, Reply, perform
 
 _FORMS = '"auto", "local", "host:port" or "ray://host:port"'
 _PRIVATE = {

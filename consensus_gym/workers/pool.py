@@ -20,8 +20,7 @@ from consensus_gym.scenario.model import Scenario
 from consensus_gym.simulation.simulator import Simulator
 from consensus_gym.values import Progress, whole_number
 from consensus_gym.workers.cluster import RayWorker, cluster_cpus, connected, ray_workers
-from consensus_gym.workers.jobs import Job, Reply, perform
-from consensus_gym.workers.parcel import Parcel, pack
+from consensus_gym.workers.jobs import Job, Parcel, Reply, pack, perform
 
 MOST_WORKERS = 10_000
 # How often a job is begun before the deaths of its workers are blamed on it.

@@ -9,8 +9,7 @@ import numpy as np
 
 from consensus_gym.certificates.certificate import Certificate
 from consensus_gym.evaluation.case import Case
-from consensus_gym.evaluation.run import Run
-from consensus_gym.evaluation.summary import control_of, outcome_of, proved_tail, reach_of
+from consensus_gym.evaluation.run import Run, control_of, outcome_of, proved_tail, reach_of
 from consensus_gym.evaluation.table import IN_THE_LIMIT, MEAN_SQUARE, PROVED, bound_cell
 from consensus_gym.files import PathLike
 from consensus_gym.reports import (

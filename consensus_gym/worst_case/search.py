@@ -18,8 +18,15 @@ from consensus_gym.values import Progress
 from consensus_gym.workers.jobs import Job
 from consensus_gym.workers.pool import Pool
 from consensus_gym.worst_case.adjoint import Slope, Tape, affordable_slopes
-from consensus_gym.worst_case.linear import Errors, LinearModel
-from consensus_gym.worst_case.spaces import FAMILIES, Attacks, Draws, in_ball, starts
+from consensus_gym.worst_case.spaces import (
+    FAMILIES,
+    Attacks,
+    Draws,
+    Errors,
+    LinearModel,
+    in_ball,
+    starts,
+)
 from consensus_gym.worst_case.trials import (
     CaseSpace,
     Recorder,

@@ -11,10 +11,17 @@ import numpy as np
 
 from consensus_gym.certificates.certificate import Certificate
 from consensus_gym.errors import SimulationError, UsageError, unknown
-from consensus_gym.evaluation.case import WITHIN, Case, adversary_of, fingerprint
+from consensus_gym.evaluation.case import (
+    WITHIN,
+    Case,
+    adversary_of,
+    built_in_name,
+    fingerprint,
+    one_policy,
+    outside_assumptions,
+)
 from consensus_gym.evaluation.chunks import repeat_trials, run_chunks
 from consensus_gym.evaluation.guarantee import judge
-from consensus_gym.evaluation.replay import built_in_name, one_policy, outside_assumptions
 from consensus_gym.evaluation.rollout import play
 from consensus_gym.evaluation.run import run_case
 from consensus_gym.evaluation.scores import episode_evidence, episode_scores

@@ -12,9 +12,8 @@ from scipy import stats
 
 import consensus_gym as cg
 from consensus_gym.benchmark import boards, tables
-from consensus_gym.benchmark.boards import Benchmark
+from consensus_gym.benchmark.boards import HOME, Benchmark, Entry, entries_of, tasks_of
 from consensus_gym.benchmark.data import add_ranks, seed_groups, upgraded
-from consensus_gym.benchmark.entries import HOME, Entry, entries_of, tasks_of
 from consensus_gym.benchmark.pages import digest, document, html, paper_tables
 from consensus_gym.evaluation.intervals import Estimate
 from consensus_gym.policies.resolve import resolve

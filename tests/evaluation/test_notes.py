@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import consensus_gym as cg
-from consensus_gym.evaluation.scenario_notes import _mean_initial_error
+from consensus_gym.evaluation.notes import _mean_initial_error
 
 
 def unstable(dt):

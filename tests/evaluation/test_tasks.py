@@ -14,8 +14,7 @@ import consensus_gym as cg
 from consensus_gym.evaluation.chunks import plan_jobs, run_chunk, run_chunks
 from consensus_gym.policies.resolve import resolve
 from consensus_gym.synthesis import constants
-from consensus_gym.workers.jobs import Job, perform
-from consensus_gym.workers.parcel import pack
+from consensus_gym.workers.jobs import Job, pack, perform
 
 
 def parcel_of(scenario, policy):

@@ -9,7 +9,7 @@ import pytest
 
 import consensus_gym as cg
 from consensus_gym.policies.resolve import resolve
-from consensus_gym.workers.parcel import pack
+from consensus_gym.workers.jobs import pack
 
 # Two integrators at ±1 on one link, so s = ±2 at first and ‖err‖² = 2x².
 PAIR = cg.Scenario(

@@ -11,7 +11,7 @@ import pytest
 import consensus_gym as cg
 from consensus_gym.errors import MissingExtraError
 from consensus_gym.policies.resolve import resolve
-from consensus_gym.workers.parcel import pack
+from consensus_gym.workers.jobs import pack
 
 sb3 = pytest.importorskip("stable_baselines3")
 VecNormalize = pytest.importorskip("stable_baselines3.common.vec_env").VecNormalize

@@ -8,7 +8,7 @@ from scipy.linalg import eigh
 from scipy.optimize import minimize
 
 from consensus_gym.errors import DesignError
-from consensus_gym.synthesis import sdp, search
+from consensus_gym.synthesis import lmi, search
 from consensus_gym.synthesis.gains import design_gains
 from consensus_gym.synthesis.verification import Forcing
 
@@ -102,7 +102,7 @@ def test_both_remedies_for_an_unreachable_decay_work():
 
 
 def test_a_stiff_plant_designs_in_every_way_with_the_solver_for_large_plants(monkeypatch):
-    monkeypatch.setattr(sdp, "MOST_STATES_FOR_CLARABEL", 0)
+    monkeypatch.setattr(lmi, "MOST_STATES_FOR_CLARABEL", 0)
     rng = np.random.default_rng(0)
     A = np.diag(-np.geomspace(0.3, 500, 5)) + rng.normal(size=(5, 5)) / 2
     units = np.geomspace(0.03, 30, 5)
@@ -124,9 +124,9 @@ def test_plants_too_large_for_an_lmi(monkeypatch):
         design_gains(A, B, load=LOAD, K=K)
 
 
-@pytest.mark.parametrize("solve", [sdp.clarabel, sdp.interior_point])
+@pytest.mark.parametrize("solve", [lmi.clarabel, lmi.interior_point])
 def test_solvers_find_extreme_eigenvalues(solve):
-    M = sdp.symmetric(np.random.default_rng(0).normal(size=(6, 6)))
+    M = lmi.symmetric(np.random.default_rng(0).normal(size=(6, 6)))
     identity, zero = np.eye(6), np.zeros((6, 6))
     blocks = [np.stack([M, -identity, zero]), np.stack([-M, zero, identity])]
     y = solve(np.array([-1.0, 1.0]), blocks)

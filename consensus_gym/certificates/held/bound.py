@@ -1,4 +1,11 @@
-"""From a solution of the step's inequality to the bound that it proves.
+"""One step of the sampled plant, ξ⁺ = Φξ + Gm: its matrix inequality, and the bound that follows.
+
+    ½ (ξ⁺ᵀXξ⁺ − q ξᵀXξ) ≤ dt (α‖Kξ‖² − (Kξ)ᵀm + η‖m‖²)        q = 1 − a·dt
+
+Everything is in coordinates in which the design's P is the identity, and is written in the mean
+rate (ξ⁺ − ξ)/dt. So neither the states' units nor a tiny dt cost any digits.
+
+A solution of it gives
 
     √V⁺ ≤ √(qV + dt·C) + D + θ√V
 
@@ -10,10 +17,92 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import eigh, expm
 
 from consensus_gym.certificates.held.agents import HALF_UNIT, Agents
-from consensus_gym.certificates.held.step import HeldStep
 from consensus_gym.values import Array
+
+# The share by which a checked quantity is moved to the safe side.
+MARGIN = 1e-7
+
+
+class HeldStep:
+    """The plant under the gain K, with its input held for dt. Y is X in these coordinates."""
+
+    def __init__(self, A: Array, B: Array, K: Array, P: Array, dt: float) -> None:
+        self.dt, (self.n, self.p) = dt, B.shape
+        self.root = np.linalg.cholesky(P)
+        self.inverse_root = np.linalg.inv(self.root)
+        self.A, self.B, self.K = self.inverse_root @ A @ self.root, self.inverse_root @ B, K
+        n, identity = self.n, np.eye(self.n)
+        mean_flow = expm(np.block([[self.A * dt, identity], [np.zeros((n, 2 * n))]]))[:n, n:]
+        self.mean_rate = mean_flow @ np.hstack([self.A, self.B])  # [Φ − I, G] / dt
+        cells = 64 + int(min(16 * dt * np.linalg.norm(self.A, 2), 1000))
+        flows = np.asarray(expm(self.A * np.linspace(0, dt, cells + 1)[:, None, None]))
+        # What a varying f and an ω, acting τ before the step's end, add to the state.
+        self.responses = flows @ self.B - self.mean_rate[:, n:], flows @ self.inverse_root
+        self._bends = [self.A @ self.A @ flows @ entry for entry in (self.B, self.inverse_root)]
+
+    def X(self, Y: Array) -> Array:
+        """Y in the plant's own coordinates."""
+        X = self.inverse_root.T @ Y @ self.inverse_root
+        return np.asarray((X + X.T) / 2)
+
+    def least_eigenvalue(self, Y: Array) -> float:
+        """λ_min(X), rounded down. The largest eigenvalue of its inverse keeps all its digits."""
+        return float((1 - MARGIN) / np.linalg.eigvalsh(self._inverse(Y))[-1])
+
+    def _inverse(self, Y: Array) -> Array:
+        return np.asarray(self.root @ np.linalg.solve(Y, self.root.T))
+
+    def growth(self, Y: Array, a: float) -> Array:
+        """The left side over dt, as a matrix on (ξ, m). Y may be a stack."""
+        state, rate = np.eye(self.n, self.n + self.p), self.mean_rate
+        cross = state.T @ Y @ rate
+        squares = self.dt * rate.T @ Y @ rate + a * state.T @ Y @ state
+        return np.asarray(cross + cross.swapaxes(-1, -2) + squares) / 2
+
+    def supplies(self) -> Array:
+        """‖Kξ‖², −(Kξ)ᵀm and ‖m‖², as a stack of matrices on (ξ, m)."""
+        w = np.hstack([self.K @ self.root, np.zeros((self.p, self.p))])
+        m = np.eye(self.p, self.n + self.p, self.n)
+        return np.array([w.T @ w, -(w.T @ m + m.T @ w) / 2, m.T @ m])
+
+    def decay(self, Y: Array, alpha: float, eta: float) -> float:
+        """The largest a that eigenvalues confirm for these values, rounded down; or 0."""
+        n, supply = self.n, np.tensordot([alpha, 1.0, eta], self.supplies(), 1)
+        slack = supply - self.growth(Y, 0.0)
+        if min(alpha, np.linalg.eigvalsh(Y)[0], np.linalg.eigvalsh(slack[n:, n:])[0]) <= 0:
+            return 0.0
+        rest = slack[:n, :n] - slack[:n, n:] @ np.linalg.solve(slack[n:, n:], slack[n:, :n])
+        a = min(2 * float(eigh(rest, Y, eigvals_only=True)[0]) * (1 - 1e-4), 0.99 / self.dt)
+        # Scaled by the terms that make it up, the least eigenvalue must stand clear of round-off.
+        growth = self.growth(Y, a)
+        terms = np.abs(np.diag(supply)) + np.abs(np.diag(growth))
+        size = np.sqrt(terms + np.pad(abs(a) * np.diag(Y), (0, self.p)))
+        least = np.linalg.eigvalsh((supply - growth) / np.outer(size, size))[0]
+        return a if a > 0 and least > 1e-13 * len(size) else 0.0
+
+    def displacements(self, Y: Array) -> tuple[float, float]:
+        """Upper bounds on ∫‖e^(Aτ)B − G/dt‖_X dτ and on ∫‖e^(Aτ)‖_X dτ over the step.
+
+        A norm is convex, so the trapezoid rule bounds that of the chords. A curve leaves its
+        chord by at most Δ³/12 times its second derivative, integrated over a cell of length Δ.
+        """
+        lift = np.linalg.cholesky(Y).T
+        A = lift @ self.A @ np.linalg.inv(lift)
+        width = self.dt / (len(self.responses[0]) - 1)
+        swell = np.exp(max(np.linalg.eigvalsh(A + A.T)[-1] / 2, 0.0) * width)
+        bounds = []
+        for response, bend in zip(self.responses, self._bends, strict=True):
+            sizes, bends = (np.linalg.norm(lift @ M, 2, axis=(1, 2)) for M in (response, bend))
+            chords = width * (sizes.sum() - (sizes[0] + sizes[-1]) / 2)
+            bounds.append(float(chords + width**3 / 12 * swell * bends[:-1].sum()) * (1 + MARGIN))
+        return bounds[0], bounds[1]
+
+    def sensitivity(self, Y: Array) -> float:
+        """A bound on ‖Kz‖ for every z that is, entry by entry, no larger than an s of ‖s‖_X = 1."""
+        return float(np.linalg.norm(self.K, axis=0) @ np.sqrt(np.diag(self._inverse(Y))))
 
 
 @dataclass(frozen=True)
