@@ -12,6 +12,7 @@ from consensus_gym.errors import ScenarioError, unknown
 Array = NDArray[np.float64]
 # Told the share of the work that is done, from 0 to 1.
 Progress = Callable[[float], object]
+EPS = float(np.finfo(np.float64).eps)
 LONGEST_NAME = 100
 LARGEST = 1e150  # Its square is still a double, and so is its reciprocal's.
 MOST_NUMBERS = 50_000_000  # in one value of a scenario, once it is spread over the agents

@@ -43,7 +43,6 @@ class Floors:
 
     def __init__(self, scenario: Scenario, seed: int, episodes: int) -> None:
         self.scenario, self.seed = scenario, seed
-        self._limits = np.minimum(scenario.action_limits, scenario.input_limits)
         self._drawn = _started(scenario, seed, episodes).drawn()
         self._episodes = episodes
         self._solved: dict[str, list[tuple[float, Array]]] = {name: [] for name in FLOORS}
@@ -51,13 +50,14 @@ class Floors:
     def solve(self, name: str) -> tuple[Array, Array]:
         """A floor's costs (episodes,) and inputs (episodes, steps, N, p)."""
         scenario, solved = self.scenario, self._solved
+        limits = np.tile(scenario.held_limits, scenario.agents)
         for k in range(len(solved[name]), self._episodes):
             drawn = {key: values[k] for key, values in self._drawn.items()}
             regulator = Regulator(LinearEpisode(scenario, drawn))
             if len(solved[CLAIRVOYANT]) == k:
                 solved[CLAIRVOYANT].append((regulator.least, regulator.inputs()))
             if name == LIMITED:
-                solved[LIMITED].append(regulator.within(np.tile(self._limits, scenario.agents)))
+                solved[LIMITED].append(regulator.within(limits))
         costs, inputs = zip(*solved[name], strict=True)
         return np.array(costs), np.reshape(
             inputs, (len(costs), scenario.steps, scenario.agents, -1)
@@ -69,7 +69,7 @@ class Floors:
         if name == LIMITED:
             control, limit = "direct", "It ignores the links, and keeps within the action limit."
         else:
-            over = np.sum((np.abs(inputs) > self._limits).any(axis=(1, 2, 3)))
+            over = np.sum((np.abs(inputs) > scenario.held_limits).any(axis=(1, 2, 3)))
             control, scenario = "held, no limit", unlimited(scenario, inputs)
             limit = (
                 "It ignores the links and the action limit, which it exceeds in "

@@ -40,7 +40,7 @@ class _Push(NamedTuple):
 
 def input_limits(scenario: Scenario, held: bool) -> Array:
     """Where each input is clipped, (p,). `action_limit` binds only a held one."""
-    return np.minimum(scenario.input_limits, scenario.action_limits if held else np.inf)
+    return scenario.held_limits if held else scenario.input_limits
 
 
 def too_weak(scenario: Scenario, constants: LoopConstants, held: bool, bound: float) -> list[str]:

@@ -12,8 +12,8 @@ import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import ArrayLike, NDArray
 
-from consensus_gym.certificates.certificate import tail_start
 from consensus_gym.certificates.covering import certificate_for
+from consensus_gym.certificates.proof import tail_start
 from consensus_gym.envs.arguments import check_reward, checked_action, checked_options
 from consensus_gym.envs.transition import RewardFunction, Transition
 from consensus_gym.errors import UsageError

@@ -5,6 +5,7 @@ import numpy as np
 from consensus_gym.certificates.certificate import certify
 from consensus_gym.certificates.conditions import network_faults
 from consensus_gym.certificates.held.theorem import HELD_LAWS, faults
+from consensus_gym.certificates.proof import initial_errors
 from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.protocols.layer import Layer
 from consensus_gym.protocols.loop import ClosedLoop
@@ -14,9 +15,8 @@ from consensus_gym.scenario.model import Scenario
 from consensus_gym.simulation.simulator import Simulator
 from consensus_gym.simulation.status import DIVERGED, OVERFLOWED
 from consensus_gym.synthesis.constants import constants_of
-from consensus_gym.values import Array
+from consensus_gym.values import EPS, Array
 
-_EPS = 2.0**-52
 # Slower growth over an episode explains no failure.
 _LEAST_GROWTH = 100.0
 
@@ -127,7 +127,7 @@ def _of_ends(simulator: Simulator) -> list[str]:
 def _of_precision(simulator: Simulator) -> list[str]:
     """Far from the origin, a state's last digit can be large beside the agents' differences."""
     scores, scenario = simulator.scores, simulator.scenario
-    digit, seconds = _EPS * scores["largest_state"], scenario.duration
+    digit, seconds = EPS * scores["largest_state"], scenario.duration
     # Round-off near the origin is no more than anyone expects.
     far = 1e11 * digit > np.sqrt(scores["cost"] / seconds)
     if not far.any():
@@ -220,9 +220,9 @@ def instability_notes(scenario: Scenario) -> list[str]:
 def _mean_initial_error(scenario: Scenario) -> float:
     """The expected ‖err(0)‖², from the means and variances of the uniform draws."""
     (low, high), N = scenario.initial_range, scenario.agents
-    means, variance = (low + high) / 2 - scenario.formation, np.sum((high - low) ** 2) / 12
+    variance = np.sum((high - low) ** 2) / 12
     if scenario.leader is None:
-        return float(np.sum((means - means.mean(axis=0)) ** 2) + variance * (1 - 1 / N))
-    low, high = scenario.leader_range
-    variance += N * np.sum((high - low) ** 2) / 12
-    return float(np.sum((means - (low + high) / 2) ** 2) + variance)
+        variance *= 1 - 1 / N
+    else:
+        variance += N * np.sum(np.subtract(*scenario.leader_range) ** 2) / 12
+    return float(np.sum(initial_errors(scenario)[0] ** 2) + variance)

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from consensus_gym.certificates.certificate import Certificate, tail_start
+from consensus_gym.certificates.certificate import Certificate
+from consensus_gym.certificates.proof import tail_start
 from consensus_gym.errors import UsageError
 from consensus_gym.evaluation.case import (
     Case,
@@ -380,7 +381,7 @@ def _peak_errors(run: Run) -> str:
 
 
 def control_of(run: Run) -> str:
-    return str(run.control + ", centralised" * run.centralised)
+    return run.control + ", centralised" * run.centralised
 
 
 def outcome_of(run: Run) -> str:

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from consensus_gym.errors import UsageError
-from consensus_gym.evaluation.run import Run
+from consensus_gym.evaluation.run import Run, control_of
 from consensus_gym.pictures.history import evenly_spaced
 from consensus_gym.pictures.style import (
     BLUE,
@@ -48,7 +48,7 @@ class Panel(NamedTuple):
 def _panels_of(run: Run) -> list[Panel]:
     scenario, limits = run.scenario, run.scenario.input_limits
     if run.loop.direct or run.loop.sampled:
-        limits = np.minimum(limits, scenario.action_limits)
+        limits = scenario.held_limits
     panels = []
     for k, label in enumerate(scenario.state_labels[:MOST_STATES]):
         if scenario.formation[:, k].any():
@@ -240,8 +240,7 @@ def plot_run(run: Run) -> Figure:
 
 
 def _title(run: Run) -> str:
-    how = run.control + ", centralised" * run.centralised
-    title = f"{shorten(title_of(run.scenario), 30)}: {shorten(run.policy, 30)} ({how})"
+    title = f"{shorten(title_of(run.scenario), 30)}: {shorten(run.policy, 30)} ({control_of(run)})"
     return "\n".join([f"{title}, episode {run.episode} of seed {run.seed}", *_left_out(run)])
 
 

@@ -297,6 +297,11 @@ class Scenario(Frozen):
         limit = np.inf if self.input_limit is None else self.input_limit
         return frozen(np.broadcast_to(limit, self.plant.p))
 
+    @property
+    def held_limits(self) -> Array:
+        """Where a held input is clipped, shape (p,): the lower of `action_limit` and `input_limit`."""
+        return np.minimum(self.action_limits, self.input_limits)
+
     @cached_property
     def input_gain_range(self) -> Range:
         """g_i⁻ and g_i⁺, each of shape (N,), against the B of `plant`."""

@@ -26,11 +26,10 @@ from consensus_gym.readers.edges import Label, as_label
 from consensus_gym.readers.text import file_in, naming
 from consensus_gym.scenario.graph import Graph
 from consensus_gym.scenario.topology import position_of
-from consensus_gym.values import Array, bounded_array, check_count, check_keys, frozen
+from consensus_gym.values import EPS, Array, bounded_array, check_count, check_keys, frozen
 
 MAX_STATES = 2_000
 ROUND_OFF = 1e-12
-EPS = float(np.finfo(np.float64).eps)
 LEAST_GAIN = 1e-9
 _SAME_SIZES = "Agents can agree only on the same states: give all plants the same sizes."
 _SAMPLE_TIMES = ("ts", "dt", "sample_time", "sampletime", "sampling_time")

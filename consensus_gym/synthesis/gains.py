@@ -8,8 +8,6 @@ from consensus_gym.synthesis.progress import reporting
 from consensus_gym.synthesis.verification import Design, Forcing, inverse_root, recheck
 from consensus_gym.values import Array, finite_array, number
 
-__all__ = ["Design", "design_gains"]
-
 
 def design_gains(
     A: ArrayLike,

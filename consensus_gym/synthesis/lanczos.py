@@ -16,9 +16,8 @@ from scipy.sparse import csr_array, diags_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import cg, splu
 
-from consensus_gym.values import Array
+from consensus_gym.values import EPS, Array
 
-EPS = float(np.finfo(np.float64).eps)
 RISK = 1e-9  # the share of starting vectors for which the bound without convergence fails
 CAUTION = 1e4  # residuals added to a Ritz value, in case it blends a cluster of eigenvalues
 Operator = Callable[[Array], Array]

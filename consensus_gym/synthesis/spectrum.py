@@ -4,8 +4,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from consensus_gym.errors import DesignError
+from consensus_gym.values import EPS
 
-EPS = float(np.finfo(np.float64).eps)
 LARGEST_DENSE = 400
 
 

@@ -11,9 +11,7 @@ from math import sqrt
 import numpy as np
 
 from consensus_gym.errors import DesignError
-from consensus_gym.values import Array, frozen
-
-EPS = float(np.finfo(np.float64).eps)
+from consensus_gym.values import EPS, Array, frozen
 
 
 @dataclass(frozen=True)

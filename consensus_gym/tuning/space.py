@@ -122,7 +122,7 @@ class PaperSpace:
         task, point = self.task, point.tolist()
         values = {"kappa": self.constants.kappa * math.exp(point[0]) * narrow}
         # A typical input, and the same for each unit of the state.
-        force = float(np.minimum(task.action_limits, task.input_limits).max()) / 20
+        force = float(task.held_limits.max()) / 20
         slope = force / task.scale
         if not self.law.states:
             own_rho = task.protocol.rho is not None

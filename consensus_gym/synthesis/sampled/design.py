@@ -16,13 +16,7 @@ from consensus_gym.scenario.topology import RandomGraphs
 from consensus_gym.stored import check_format, open_json
 from consensus_gym.synthesis.constants import constants_of
 from consensus_gym.synthesis.progress import reporting
-from consensus_gym.synthesis.sampled.loop import (
-    LoopData,
-    held_step,
-    input_limit,
-    left_inverse,
-    too_large,
-)
+from consensus_gym.synthesis.sampled.loop import LoopData, held_step, left_inverse, too_large
 from consensus_gym.synthesis.sampled.search import design_gain
 from consensus_gym.values import Array, frozen
 
@@ -66,7 +60,7 @@ def sampled_design(scenario: Scenario) -> SampledDesign:
     """
     if scenario in _DESIGNS:
         return _DESIGNS[scenario]
-    stated, limit, h = scenario.sampled, input_limit(scenario), scenario.formation
+    stated, limit, h = scenario.sampled, scenario.held_limits, scenario.formation
     gain, cancel = stated.gain, stated.cancel or 0.0
     if gain is None:
         gain, cancel = _designed(scenario)
@@ -92,7 +86,7 @@ def sampled_design(scenario: Scenario) -> SampledDesign:
 
 def _band(scenario: Scenario) -> float:
     band = scenario.sampled.band
-    return BAND * float(input_limit(scenario).min()) if band is None else band
+    return BAND * float(scenario.held_limits.min()) if band is None else band
 
 
 def _problem(scenario: Scenario) -> tuple[LoopData, float, float, float | None]:

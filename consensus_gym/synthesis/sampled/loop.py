@@ -53,10 +53,6 @@ def step_reach(A: Array, B: Array, dt: float) -> Array:
     return np.asarray(vectors * np.sqrt(np.abs(values)))
 
 
-def input_limit(scenario: Scenario) -> Array:
-    return np.asarray(np.minimum(scenario.action_limits, scenario.input_limits))
-
-
 def force_ceiling(scenario: Scenario) -> Array:
     """The most that the scenario's own f_i can be in the nominal plant, (N,). It may be inf."""
     bounds = derive_bounds(scenario)
@@ -137,7 +133,7 @@ class LoopData:
             upsilon=bounds.own_upsilon,
             drift_upsilon=bounds.drift_upsilon,
             gamma=bounds.gamma,
-            limit=input_limit(scenario),
+            limit=scenario.held_limits,
         )
 
     @cached_property
