@@ -25,10 +25,9 @@ def command(
     ] = None,
     policy: Annotated[
         list[str] | None,
-        typer.Option(
-            metavar=common.POLICY_METAVAR,
-            help=f"A policy of yours, added to every task that it fits. {common.POLICY_HELP} "
-            + SEEDS_HELP,
+        common.policy_option(
+            f"A policy of yours, added to every task that it fits. {common.POLICY_HELP} "
+            + SEEDS_HELP
         ),
     ] = None,
     episodes: common.EpisodesOption = 100,
@@ -59,12 +58,7 @@ def command(
     ] = None,
     output: Annotated[
         Path,
-        typer.Option(
-            "--output",
-            "-o",
-            metavar="FOLDER",
-            help="For leaderboard.json, .md, .html, .tex and .compact.csv.",
-        ),
+        common.output_option("For leaderboard.json, .md, .html, .tex and .compact.csv.", "FOLDER"),
     ] = Path("leaderboard"),
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace those files.")] = False,
     details: common.DetailsOption = False,

@@ -6,7 +6,7 @@ import re
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
@@ -18,11 +18,10 @@ from rich.progress import Progress
 
 from consensus_gym.errors import UsageError
 from consensus_gym.files import printable
-from consensus_gym.reports import Facts, Report, Reported
+from consensus_gym.reports import Report, Reported
 
 DATA_SUFFIXES = (".json", ".csv")
 FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
-POLICY_METAVAR = "[NAME=]SOURCE"
 POLICY_HELP = (
     "A built-in name, a saved policy's path, or file.py:object, which runs that file. "
     "NAME= gives it a name of your own."
@@ -44,6 +43,14 @@ RayAddressOption = Annotated[
 FigureOption = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Draw a figure: .png, .pdf or .svg.")
 ]
+
+
+def output_option(text: str, metavar: str = "FILE") -> Any:
+    return typer.Option("--output", "-o", metavar=metavar, help=text)
+
+
+def policy_option(text: str) -> Any:
+    return typer.Option(metavar="[NAME=]SOURCE", help=text)
 
 
 def named_policy(text: str) -> tuple[str, str]:
@@ -88,11 +95,6 @@ def show(view: Report | Reported) -> None:
         print(view, flush=True)
 
 
-def facts(rows: Mapping[str, str]) -> Report:
-    """Names and values in two columns."""
-    return Report([Facts(rows)])
-
-
 def print_json(data: Any) -> None:
     print(json.dumps(data, allow_nan=False), flush=True)
 
@@ -104,7 +106,7 @@ def check_output(path: Path | None, suffixes: Sequence[str] = ()) -> None:
     try:
         if path.is_dir():
             raise UsageError(f"Cannot write {path}: it is a folder. Name a file in it.")
-        if suffixes and path.suffix.lower() not in suffixes:
+        if suffixes and not "".join(path.suffixes).lower().endswith(tuple(suffixes)):
             endings = " or ".join(suffixes)
             raise UsageError(f"Cannot tell the format of {path}. End the name in {endings}.")
         # Missing folders are made later, so try the nearest one that exists, with a name as

@@ -17,10 +17,9 @@ def command(
     scenario: common.ScenarioArgument,
     policy: Annotated[
         list[str] | None,
-        typer.Option(
-            metavar=common.POLICY_METAVAR,
-            help=f"{common.POLICY_HELP} Repeat it for several. {SEEDS_HELP} "
-            "By default, the paper's protocols.",
+        common.policy_option(
+            f"{common.POLICY_HELP} Repeat it for several. {SEEDS_HELP} "
+            "By default, the paper's protocols."
         ),
     ] = None,
     episodes: common.EpisodesOption = 100,
@@ -39,11 +38,8 @@ def command(
     ] = None,
     output: Annotated[
         list[Path] | None,
-        typer.Option(
-            "--output",
-            "-o",
-            metavar="FILE",
-            help="Save the results as .json or .csv, or their table as .tex, .md or .compact.csv.",
+        common.output_option(
+            "Save the results as .json or .csv, or their table as .tex, .md or .compact.csv."
         ),
     ] = None,
     figure: common.FigureOption = None,

@@ -10,14 +10,11 @@ from consensus_gym.cli import common
 
 def command(
     scenario: common.ScenarioArgument,
-    output: Annotated[
-        Path, typer.Option("--output", "-o", metavar="FILE", help="The file: .mat or .json.")
-    ],
+    output: Annotated[Path, common.output_option("The file: .mat or .json.")],
     policy: Annotated[
         str,
-        typer.Option(
-            metavar=common.POLICY_METAVAR,
-            help="As in evaluate: static is held for dt, and static-ideal is continuous.",
+        common.policy_option(
+            "As in evaluate: static is held for dt, and static-ideal is continuous."
         ),
     ] = "static",
     control: Annotated[

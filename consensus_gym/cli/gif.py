@@ -12,15 +12,9 @@ from consensus_gym.cli.simulate import CaseOption
 def command(
     scenario: common.ScenarioArgument,
     policy: Annotated[
-        str | None,
-        typer.Option(
-            metavar=common.POLICY_METAVAR, help=f"{common.POLICY_HELP} By default static."
-        ),
+        str | None, common.policy_option(f"{common.POLICY_HELP} By default static.")
     ] = None,
-    output: Annotated[
-        Path | None,
-        typer.Option("--output", "-o", metavar="FILE", help="By default SCENARIO-POLICY.gif."),
-    ] = None,
+    output: Annotated[Path | None, common.output_option("By default SCENARIO-POLICY.gif.")] = None,
     control: Annotated[
         str | None, typer.Option(help="A control mode, such as shielded, in place of its own.")
     ] = None,

@@ -18,10 +18,9 @@ def command(
     scenario: common.ScenarioArgument,
     policy: Annotated[
         str | None,
-        typer.Option(
-            metavar=common.POLICY_METAVAR,
-            help=f"{common.POLICY_HELP} By default static. A protocol runs in continuous time, "
-            "as in the paper, unless --held, --control or --case is given.",
+        common.policy_option(
+            f"{common.POLICY_HELP} By default static. A protocol runs in continuous time, "
+            "as in the paper, unless --held, --control or --case is given."
         ),
     ] = None,
     held: Annotated[
@@ -34,8 +33,7 @@ def command(
     seed: common.SeedOption = 0,
     episode: Annotated[int, typer.Option(help="Which of the seed's episodes, from 0.")] = 0,
     output: Annotated[
-        list[Path] | None,
-        typer.Option("--output", "-o", metavar="FILE", help="Save the run: .json, .csv or .mat."),
+        list[Path] | None, common.output_option("Save the run: .json, .csv or .mat.")
     ] = None,
     figure: common.FigureOption = None,
     json: common.JsonOption = False,

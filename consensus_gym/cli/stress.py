@@ -25,9 +25,8 @@ def command(
     scenario: common.ScenarioArgument,
     policy: Annotated[
         list[str] | None,
-        typer.Option(
-            metavar=common.POLICY_METAVAR,
-            help=f"{common.POLICY_HELP} By default static. With --margin, give several.",
+        common.policy_option(
+            f"{common.POLICY_HELP} By default static. With --margin, give several."
         ),
     ] = None,
     strength: Annotated[
@@ -64,12 +63,9 @@ def command(
     ray_address: common.RayAddressOption = None,
     output: Annotated[
         list[Path] | None,
-        typer.Option(
-            "--output",
-            "-o",
-            metavar="FILE",
-            help="Save the case as .json, for simulate and gif, or with --margin the margins. "
-            "Save the table as .tex, .md or .compact.csv. May be repeated.",
+        common.output_option(
+            "Save the case as .json, for simulate and gif, or with --margin the margins. "
+            "Save the table as .tex, .md or .compact.csv. May be repeated."
         ),
     ] = None,
     figure: common.FigureOption = None,
@@ -78,12 +74,13 @@ def command(
 ) -> None:
     """Search for a policy's worst case. A search proves only what it found."""
     from consensus_gym.worst_case.margins import margins, stamped
+    from consensus_gym.worst_case.result import TABLE_ENDINGS
     from consensus_gym.worst_case.worst import stress
 
     policies = common.named_policies(policy or ["static"])
     strengths = [_strength(text) for text in strength or []]
     for path in output or []:
-        _check_output(path)
+        common.check_output(path, (".json", *TABLE_ENDINGS))
     common.check_output(figure, common.FIGURE_SUFFIXES)
     _check_combination(margin, within, policies, strengths)
     options: dict[str, Any] = {"seed": seed, "control": control, "observation": observation}
@@ -136,15 +133,6 @@ def _stopped_like_ctrl_c() -> Iterator[list[int]]:
         yield stops
     finally:
         signal.signal(signal.SIGTERM, before)
-
-
-def _check_output(path: Path) -> None:
-    from consensus_gym.worst_case.result import TABLE_ENDINGS
-
-    if not path.name.lower().endswith((".json", *TABLE_ENDINGS)) and not path.is_dir():
-        endings = " or ".join([".json", *TABLE_ENDINGS])
-        raise UsageError(f"Cannot tell the format of {path}. End the name in {endings}.")
-    common.check_output(path)
 
 
 def _strength(text: str) -> float | None:

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from consensus_gym.cli import common
+from consensus_gym.reports import Facts, Report
 
 
 def _option(metavar: str, text: str) -> Any:
@@ -44,10 +45,7 @@ def command(
         Path | None, _option("FILE", "A TOML file of settings. The other options come first.")
     ] = None,
     output: Annotated[
-        Path | None,
-        typer.Option(
-            "--output", "-o", metavar="FOLDER", help="The run's folder; by default one in runs/."
-        ),
+        Path | None, common.output_option("The run's folder; by default one in runs/.", "FOLDER")
     ] = None,
     resume: Annotated[
         bool, typer.Option("--resume", help="Continue the run from its last checkpoint.")
@@ -82,7 +80,7 @@ def command(
     if json:
         common.print_json({"folder": str(folder), **record})
     else:
-        common.show(common.facts(_summary(record, folder)))
+        common.show(Report([Facts(_summary(record, folder))]))
 
 
 def _summary(record: dict[str, Any], folder: Path) -> dict[str, str]:

@@ -31,10 +31,7 @@ def command(
     generations: Annotated[int, typer.Option(help="Generations of CMA-ES.")] = 40,
     episodes: Annotated[int, typer.Option(help="Fresh episodes in each generation.")] = 16,
     seed: Annotated[int, typer.Option(help="Seeds the search.")] = 0,
-    output: Annotated[
-        Path | None,
-        typer.Option("--output", "-o", metavar="FILE", help="By default NAME-tuned.toml."),
-    ] = None,
+    output: Annotated[Path | None, common.output_option("By default NAME-tuned.toml.")] = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace that file.")] = False,
     json: common.JsonOption = False,
 ) -> None:
