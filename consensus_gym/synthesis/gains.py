@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from consensus_gym.errors import DesignError
 from consensus_gym.synthesis.progress import reporting
-from consensus_gym.synthesis.verification import Design, Forcing, inverse_root, recheck
+from consensus_gym.synthesis.verification import Design, Forcing, inverse_root, verified_design
 from consensus_gym.values import Array, finite_array, number
 
 
@@ -45,7 +45,7 @@ def design_gains(
     if load.C == 0 and load.disturbance == 0:
         load = Forcing(1.0, 0.0)  # Every bound is zero, so choose as for any small C.
 
-    # A candidate that overflows fails its recheck. The imports wait because SciPy's solvers
+    # A candidate that overflows fails verification. The imports wait because SciPy's solvers
     # and cvxpy take far longer to load than a given P takes to check.
     with np.errstate(all="ignore"), reporting(len(A)):
         if P is not None:
@@ -81,7 +81,7 @@ def _given(A: Array, B: Array, P: Array) -> Design:
     scale = np.sqrt(abs(np.diag(P)))
     if (abs(P - P.T) > 1e-8 * np.outer(scale, scale)).any():
         raise DesignError(f"P must be symmetric, but is off by {abs(P - P.T).max():.3g}. {remedy}")
-    design = recheck(A, B, P, "given")
+    design = verified_design(A, B, P, "given")
     if design is not None:
         return design
 

@@ -5,7 +5,7 @@ Y = TᵀXT is then near I, however badly the plant is scaled.
 
 A solver minimises cᵀy subject to F_0 + Σ y_i F_i ⪰ 0 in each block.
 A block is the stack F_0, ..., F_m, of shape (m + 1, k, k). Answers are only proposals, so a
-solver's status is ignored and its last point is returned: the recheck decides.
+solver's status is ignored and its last point is returned: `verified_design` decides.
 """
 
 import warnings

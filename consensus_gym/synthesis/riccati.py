@@ -21,7 +21,7 @@ from consensus_gym.synthesis.verification import (
     bound,
     gain,
     inverse_root,
-    recheck,
+    verified_design,
 )
 from consensus_gym.values import Array
 
@@ -80,7 +80,7 @@ def plain_design(A: Array, B: Array, decay: float) -> Design:
 
 
 def unverified_gain(A: Array, B: Array) -> Array | None:
-    """The plain design's K, for a plant whose P is too ill-conditioned to pass the recheck."""
+    """The plain design's K, for a plant whose P is too ill-conditioned to pass verification."""
     try:
         return -B.T @ _solve(A, B, 1.0)
     except (np.linalg.LinAlgError, ValueError):
@@ -111,7 +111,7 @@ def family(
                 root = inverse_root(X) * units
             except (np.linalg.LinAlgError, ValueError):
                 continue
-            design = recheck(A, B, root.T @ root, METHOD)
+            design = verified_design(A, B, root.T @ root, METHOD)
             if design is not None and design.a >= rate:
                 yield design
 
@@ -123,7 +123,7 @@ def _solve(A: Array, B: Array, weight: float) -> Array:
         if n <= LARGE:
             return solve_continuous_are(A, B, weight * np.eye(n), np.eye(p) / 2)
         # The stable subspace of the Hamiltonian matrix: less robust than SciPy's pencil, but
-        # many times quicker, and the recheck decides.
+        # many times quicker, and `verified_design` decides.
         hamiltonian = np.block([[A, -2 * B @ B.T], [-weight * np.eye(n), -A.T]])
         balanced, (units, _) = matrix_balance(hamiltonian, permute=False, separate=True)
         basis = schur(balanced, sort="lhp")[1][:, :n] * units[:, None]
@@ -147,12 +147,12 @@ def stable_design(A: Array, B: Array, decay: float) -> Design | None:
     if not spare > 0:
         return None
     for P in _solutions(A, decay, spare):
-        design = recheck(A, B, P, STABLE_METHOD)
+        design = verified_design(A, B, P, STABLE_METHOD)
         if design is None or design.a < decay:
             continue
         # Any multiple of P serves, so keep the feedback no faster than the plant itself.
         excess = np.linalg.norm(design.K @ B, 2) / max(abs(modes).max(), 1.0)
-        calmer = recheck(A, B, excess * P, STABLE_METHOD) if excess > 1 else None
+        calmer = verified_design(A, B, excess * P, STABLE_METHOD) if excess > 1 else None
         return replace(calmer if calmer and calmer.a >= decay else design, note=LOOSE)
     return None
 
@@ -175,7 +175,7 @@ def _solutions(A: Array, decay: float, spare: float) -> Iterator[Array]:
 
 
 def no_gain_error(A: Array, B: Array, decay: float) -> UnverifiedError:
-    """The error for a plant on which no P with a ≥ `decay` passed the recheck."""
+    """The error for a plant on which no P with a ≥ `decay` passed verification."""
     mode = slowest_unreachable_mode(A, B, decay)
     if mode is not None:
         blur = WEAKEST_REACH * abs(mode)

@@ -22,7 +22,7 @@ from consensus_gym.synthesis.verification import (
     bound,
     gain,
     inverse_root,
-    recheck,
+    verified_design,
 )
 from consensus_gym.values import Array
 
@@ -56,7 +56,7 @@ def design_for_gain(A: Array, B: Array, K: Array, load: Forcing, decay: float) -
 
 def _with_gain(A: Array, B: Array, K: Array) -> Admit:
     def admit(P: Array) -> Design | None:
-        design = recheck(A, B, P, f"LMI for the given K ({lmi.solver_name(len(A))})")
+        design = verified_design(A, B, P, f"LMI for the given K ({lmi.solver_name(len(A))})")
         if design is None or np.linalg.norm(design.K - K) > K_TOLERANCE * np.linalg.norm(K):
             return None
         return design
@@ -88,7 +88,7 @@ def design_under_limit(A: Array, B: Array, limit: float, load: Forcing, decay: f
         root = inverse_root(P)
         P = P * float(np.linalg.norm((root @ B).T @ root, 2) / limit)
         for spare in (1e-12, 1e-9, 1e-6):
-            design = recheck(A, B, P * (1 + spare), method)
+            design = verified_design(A, B, P * (1 + spare), method)
             if design is None or gain(design) <= limit:
                 return design
         return None
@@ -167,7 +167,7 @@ def _least_gain(A: Array, B: Array, best: Design, limit: float, decay: float) ->
         report(f"lowering ‖K‖ from {gain(best):.4g} towards {limit:g}")
         frame = lmi.Frame.around(A, B, best.K, best.P)
         Y, before = lmi.lower_gain(frame, best, decay), gain(best)
-        found = _along(frame, Y, lambda P: recheck(A, B, P, "LMI"))
+        found = _along(frame, Y, lambda P: verified_design(A, B, P, "LMI"))
         best = min([best, *(d for d in found if d.a >= decay)], key=gain)
         if gain(best) < limit or gain(best) > before * (1 - 1e-4):
             break

@@ -31,7 +31,7 @@ def steady_level(a: float, C: float, W: float) -> float:
 
 
 class UnverifiedError(DesignError):
-    """No P passed the recheck, which does not prove that the plant or the gain cannot work."""
+    """No P passed verification, which does not prove that the plant or the gain cannot work."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +78,7 @@ def bound(design: Design, load: Forcing) -> float:
     return design.p_max * steady_level(design.a, load.C, load.disturbance / design.p_min)
 
 
-def recheck(A: Array, B: Array, P: Array, method: str) -> Design | None:
+def verified_design(A: Array, B: Array, P: Array, method: str) -> Design | None:
     """The design of P, or None unless P ≻ 0 and the LMI both hold beyond round-off."""
     n, p = B.shape
     P = (P + P.T) / 2

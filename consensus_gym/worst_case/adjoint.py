@@ -228,7 +228,7 @@ class Rule:
         return back
 
 
-class Messages(NamedTuple):
+class LinkHistory(NamedTuple):
     """An episode's links: their `weights` and whether they `arrived`, each (T, links).
 
     `hears` and `speaks` sum values (trials, links, n) at each link's end, to (trials, nodes, n).
@@ -245,7 +245,7 @@ class Messages(NamedTuple):
 class Listener:
     """Carries the derivative in s_i back to the states that its messages came from."""
 
-    def __init__(self, messages: Messages, by_x: Array, stamped: bool) -> None:
+    def __init__(self, messages: LinkHistory, by_x: Array, stamped: bool) -> None:
         self.messages, self.by_x, self.stamped = messages, by_x, stamped
         # A kept difference gathers the derivatives of all the steps that used it.
         self.gathered = np.zeros((by_x.shape[1], len(messages.hearers), by_x.shape[-1]))
@@ -259,7 +259,7 @@ class Listener:
         self.by_x[sent] -= speaks(fresh)
 
 
-def _messages(simulator: Simulator) -> Messages:
+def _messages(simulator: Simulator) -> LinkHistory:
     scenario, drawn = simulator.task, simulator.graph() if simulator.fresh_graphs else None
     N, T, links = scenario.agents, scenario.steps, scenario.links
     hearers, speakers = links_of(scenario, drawn).T
@@ -276,7 +276,7 @@ def _messages(simulator: Simulator) -> Messages:
         end.toarray().__matmul__ if N <= 64 else partial(_sum_links, end) for end in ends
     ]
     used = weights if links.keep else weights * arrived
-    return Messages(hearers, used, arrived, hears, speaks, scenario.delay_steps)
+    return LinkHistory(hearers, used, arrived, hears, speaks, scenario.delay_steps)
 
 
 def _sum_links(end: sparse.csr_array, values: Array) -> Array:

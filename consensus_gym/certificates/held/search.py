@@ -131,7 +131,7 @@ def best_recursion(
 ) -> tuple[HeldStep, Solution, Recursion] | None:
     """The best checked solution for `law` held for `dt`, and the recursion that it proves."""
     design, plant = constants.design, scenario.plant
-    # A proposal that overflows, or is not positive definite, fails its recheck.
+    # A proposal that overflows, or is not positive definite, fails verification.
     try:
         step = HeldStep(plant.A, plant.B, design.K, design.P, dt)
         agents = agents_of(scenario, constants, law, dt)

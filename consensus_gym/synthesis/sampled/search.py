@@ -28,7 +28,7 @@ STAND_IN_FROM = 16  # agents
 UNPROVED = 1e3  # a score that no proved gain reaches
 
 
-class Trial(NamedTuple):
+class TriedGain(NamedTuple):
     """A gain. `ratios` has the logarithms of its bound over the aim, and of its settled input
     over the limit; in one row for the protocol and one for the shield."""
 
@@ -39,7 +39,7 @@ class Trial(NamedTuple):
     growth: float = 0.0
 
 
-Aim = Callable[[Trial], float]
+Aim = Callable[[TriedGain], float]
 Limits = Sequence[tuple[int, int]]  # places in a trial's ratios
 ERROR, INPUT = PROTOCOL = (0, 0), (0, 1)
 SHIELD = (1, 0), (1, 1)
@@ -50,7 +50,7 @@ class GainSearch:
 
     def __init__(self, data: LoopData, target: float, band: float, cancel: float | None) -> None:
         self.data, self.target, self.band, self.cancel = data, target, band, cancel
-        self.trials: dict[bytes, Trial] = {}
+        self.trials: dict[bytes, TriedGain] = {}
         self.offset = np.zeros((2, 2))
         self.led = data.led
         (n, p), N = data.B.shape, len(data.g)
@@ -77,7 +77,7 @@ class GainSearch:
         rounded = np.array([float(f"{entry:.3g}") for entry in gain.flat]).reshape(gain.shape)
         return np.where(abs(gain) > 1e-9 * abs(gain).max(), rounded, 0.0), cancel
 
-    def trial(self, point: Array) -> Trial:
+    def trial(self, point: Array) -> TriedGain:
         try:
             gain, cancel = self.gain_at(point)
         except (np.linalg.LinAlgError, ValueError):
@@ -91,13 +91,13 @@ class GainSearch:
                     [each.error**2 / (AIM * self.target), (each.input / self.data.limit).max()]
                     for each in limits
                 ]
-                trial = Trial(point.copy(), gain, cancel, np.log(np.maximum(ratios, 1e-30)))
+                trial = TriedGain(point.copy(), gain, cancel, np.log(np.maximum(ratios, 1e-30)))
             except UnprovedError as error:
-                trial = Trial(point.copy(), gain, cancel, None, error.growth)
+                trial = TriedGain(point.copy(), gain, cancel, None, error.growth)
             self.trials[key] = trial
         return self.trials[key]
 
-    def least(self, aim: Aim, limits: Limits = ()) -> Trial:
+    def least(self, aim: Aim, limits: Limits = ()) -> TriedGain:
         """The trial with the least `aim`, among those whose ratios at `limits` are not above 1.
 
         It is the nearest to that if there is none. Nelder and Mead's search goes on from the best
@@ -105,7 +105,7 @@ class GainSearch:
         """
         from scipy.optimize import minimize
 
-        def value(trial: Trial, steep: float) -> float:
+        def value(trial: TriedGain, steep: float) -> float:
             if trial.ratios is None:
                 return UNPROVED + min(trial.growth, UNPROVED)
             excess = self.excess(trial, limits)
@@ -124,20 +124,20 @@ class GainSearch:
             self.trials.values(), key=lambda t: (max(self.excess(t, limits), 0), value(t, 1e9))
         )
 
-    def excess(self, trial: Trial, limits: Limits) -> float:
+    def excess(self, trial: TriedGain, limits: Limits) -> float:
         if trial.ratios is None:
             return math.inf
         return float(max(((trial.ratios + self.offset)[at] for at in limits), default=-math.inf))
 
-    def roughness(self, trial: Trial) -> float:
+    def roughness(self, trial: TriedGain) -> float:
         size = np.linalg.norm(trial.gain / self.data.limit[:, None])
         return math.log(size + 1e-30) + 0.1 * trial.cancel
 
-    def shortfall(self, trial: Trial) -> float:
+    def shortfall(self, trial: TriedGain) -> float:
         """By how much the protocol passes its aim and its limit, in one logarithm."""
         return sum(max(self.excess(trial, [at]), 0.0) for at in PROTOCOL)
 
-    def best(self) -> Trial:
+    def best(self) -> TriedGain:
         """The design. Its ratios are None if no gain was proved."""
         for weight in (0.0, -2.0, -5.0, 2.0):
             for c, angle in ((0.0, 1.2), (0.0, 0.3), (-1.5, 0.8), (1.0, 1.2)):
@@ -162,7 +162,7 @@ class GainSearch:
                 return self.least(self.roughness, PROTOCOL)
         return self.least(self.roughness, SHIELD)
 
-    def through_stand_in(self) -> Trial | None:
+    def through_stand_in(self) -> TriedGain | None:
         """The design for a large undirected graph, whose loop falls apart into its modes.
 
         Three lone followers stand in for those. Each round corrects their ratios by the real ones.
@@ -190,7 +190,7 @@ class GainSearch:
                 break
         return min(self.trials.values(), key=self._merit)
 
-    def _merit(self, trial: Trial) -> tuple[int, float]:
+    def _merit(self, trial: TriedGain) -> tuple[int, float]:
         """The order in which `best` prefers gains."""
         for rank, limits in enumerate((SHIELD, PROTOCOL)):
             if self.excess(trial, limits) <= 0:
