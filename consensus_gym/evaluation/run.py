@@ -344,10 +344,9 @@ def proved_tail(run: Run) -> float | None:
     if run.envelope is not None:
         return float(run.envelope[round(tail_start(task) / task.dt) :].max())
     # In mean square there is no envelope, but a bound for every start in the scenario's ranges.
-    starts = [
-        (run.x, task.initial_range),
-        *([(run.leader, task.leader_range)] if task.leader else []),
-    ]
+    starts = [(run.x, task.initial_range)]
+    if run.leader is not None:
+        starts.append((run.leader, task.leader_range))
     inside = all(np.allclose(x[0], np.clip(x[0], *ends), rtol=1e-12, atol=0) for x, ends in starts)
     if run.certificate is None or not inside:
         return None

@@ -442,29 +442,29 @@ def _sections(text: str) -> list[_Section]:
 
 def _network_among(sections: list[_Section]) -> list[_Section]:
     """The network's *Vertices, and then its sections of links."""
-    kept: list[_Section] = []
+    network: list[_Section] = []
     for above, section in zip([None, *sections], sections, strict=False):
         name = section.name
         attached = above is not None and above.name in _ATTACHMENTS and not above.rows
         if name in _ATTACHMENTS or (name == "vertices" and attached):
             continue
-        if name in ("network", "vertices") and kept:
+        if name in ("network", "vertices") and network:
             raise ScenarioError(
                 f"Line {section.line} starts a second network. Keep one in the file."
             )
         counted = name == "vertices" and re.fullmatch("[0-9]{1,18}", "".join(section.arguments[:1]))
-        if counted or (name in _LINKS and kept):
-            kept.append(section)
+        if counted or (name in _LINKS and network):
+            network.append(section)
         elif name != "network":
             raise ScenarioError(
                 f"Line {section.line} has {'*' + name!r:.60}. A Pajek file has *Vertices with "
                 "their number, then *Edges, *Arcs, *Edgeslist, *Arcslist or *Matrix."
             )
-    if not kept:
+    if not network:
         raise ScenarioError(
             "A Pajek network needs a line of its own like: *Vertices 6. Add it, or set format."
         )
-    return kept
+    return network
 
 
 def _merger_notes(vertices: _Section, links: list[_Section]) -> list[str]:

@@ -299,7 +299,7 @@ class Scenario(Frozen):
 
     @property
     def held_limits(self) -> Array:
-        """Where a held input is clipped, shape (p,): the lower of `action_limit` and `input_limit`."""
+        """Where a held input is clipped, by `action_limit` or `input_limit`; shape (p,)."""
         return np.minimum(self.action_limits, self.input_limits)
 
     @cached_property

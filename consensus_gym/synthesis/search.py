@@ -1,7 +1,7 @@
 """Search for the P with the least bound, for a given K or under a limit on ‖K‖.
 
 Neither problem is convex. Each step solves a convex model around the present design, and is
-kept only if the rechecked design is better, so the search can stop anywhere with a valid answer.
+kept only if the verified design is better, so the search can stop anywhere with a valid answer.
 """
 
 import warnings

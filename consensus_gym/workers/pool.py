@@ -18,7 +18,7 @@ from consensus_gym.errors import SimulationError, UsageError
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.simulation.simulator import Simulator
-from consensus_gym.values import Progress, whole_number
+from consensus_gym.values import whole_number
 from consensus_gym.workers.cluster import RayWorker, cluster_cpus, connected, ray_workers
 from consensus_gym.workers.jobs import Job, Parcel, Reply, pack, perform
 
@@ -92,7 +92,7 @@ class Pool:
         self.workers, self.size = workers, size
         self.warned: set[str] = set()
 
-    def map(self, jobs: Sequence[Job], progress: Progress | None = None) -> list[Any]:
+    def map(self, jobs: Sequence[Job]) -> list[Any]:
         """The jobs' values in their order. The first error to arrive is raised."""
         values = {}
         with closing(self.outcomes(jobs)) as outcomes:
@@ -100,8 +100,6 @@ class Pool:
                 if error is not None:
                     raise error
                 values[position] = value
-                if progress is not None:
-                    progress(len(values) / len(jobs))
         return [values[position] for position in range(len(jobs))]
 
     def outcomes(self, jobs: Sequence[Job]) -> Generator[Outcome, None, None]:
