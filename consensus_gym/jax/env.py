@@ -15,7 +15,7 @@ from consensus_gym.errors import UsageError, unknown
 from consensus_gym.jax.accuracy import substeps_for
 from consensus_gym.jax.motion import Drawn, hold, own_terms, squared_errors
 from consensus_gym.jax.network import LinkTable
-from consensus_gym.jax.shield import SampledShield
+from consensus_gym.jax.shield import ReserveShield
 from consensus_gym.jax.state import State
 from consensus_gym.jax.vectors import Vectors, total
 from consensus_gym.scenario.file import ScenarioLike, load_scenario
@@ -57,7 +57,7 @@ class Env:
         self.scenario: Scenario = scenario
         self.substeps: int = substeps_for(scenario)
         self.spec, self.network = observation_spec(scenario, observation), LinkTable(scenario)
-        self.shield = SampledShield(self.network) if CONTROLS[control] else None
+        self.shield = ReserveShield(self.network) if CONTROLS[control] else None
         self.observation_size: int = scenario.agents * self.spec.size
         self.action_size: int = scenario.agents * scenario.plant.p
 

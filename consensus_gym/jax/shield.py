@@ -11,7 +11,7 @@ from consensus_gym.jax.vectors import Vectors, times
 from consensus_gym.synthesis.sampled.design import sampled_design
 
 
-class SampledShield:
+class ReserveShield:
     """It keeps a policy's input near the sampled protocol's."""
 
     def __init__(self, network: LinkTable) -> None:
