@@ -3,7 +3,6 @@
 Importing the package registers its Gymnasium and PettingZoo ids. The rest loads on first use.
 """
 
-import ast
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import gymnasium
 import pettingzoo
 
-# The one list of the public names. Type checkers take `name as name` for an export.
+# Type checkers take `name as name` for an export.
 if TYPE_CHECKING:
     from consensus_gym.certificates.certificate import Certificate as Certificate
     from consensus_gym.certificates.certificate import certify as certify
@@ -70,15 +69,43 @@ if TYPE_CHECKING:
     from consensus_gym.worst_case.result import WorstCase as WorstCase
     from consensus_gym.worst_case.worst import stress as stress
 
-
-def _homes() -> dict[str, str]:
-    """The module of each name in the list above, read from this file and not yet imported."""
-    source = ast.parse(Path(__file__).read_bytes())
-    listed: Any = next(node for node in source.body if isinstance(node, ast.If))
-    return {alias.name: line.module for line in listed.body for alias in line.names}
-
-
-_HOMES = _homes()
+_MODULES = {
+    "certificates.certificate": "Certificate certify",
+    "certificates.tolerance": "dt_for kappa_for",
+    "envs.extras": "sb3_vec_env",
+    "envs.fields": "observation_fields",
+    "envs.multi": "parallel_env",
+    "envs.transition": "Transition",
+    "envs.turns": "aec_env",
+    "errors": "DesignError MissingExtraError ScenarioError SimulationError SlowFunctionWarning "
+    "UsageError",
+    "evaluation.case": "Case",
+    "evaluation.evaluate": "evaluate",
+    "evaluation.names": "Seeds",
+    "evaluation.policy_result": "PolicyResult",
+    "evaluation.results": "Results",
+    "evaluation.run": "Run simulate",
+    "pictures.comparison": "plot_margins plot_results",
+    "pictures.gif": "save_gif",
+    "pictures.trajectory": "plot_run",
+    "policies.acting": "make_policy",
+    "policies.controller": "Controller",
+    "protocols.user": "Law",
+    "scenario.draws": "Uniform",
+    "scenario.file": "load_scenario preset_names save_scenario",
+    "scenario.graph": "Graph",
+    "scenario.model": "Scenario",
+    "scenario.parts": "Leader Links Protocol Sampled Solver",
+    "scenario.plant": "Plant",
+    "scenario.terms": "Constant Deadzone Linear Pulse Saturation Sine",
+    "scenario.topology": "RandomGraphs Switching",
+    "training.train": "train",
+    "tuning.search": "Tuning tune",
+    "worst_case.margins": "Margins margins",
+    "worst_case.result": "WorstCase",
+    "worst_case.worst": "stress",
+}
+_HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 if not TYPE_CHECKING:  # A type checker would take a computed list for an empty one.
     __all__ = sorted(_HOMES)
 
@@ -88,7 +115,7 @@ def __getattr__(name: str) -> Any:
         return import_module("importlib.metadata").version("consensus-gym")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    globals()[name] = getattr(import_module(_HOMES[name]), name)
+    globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
     return globals()[name]
 
 

@@ -44,7 +44,8 @@ def gaps(value):
         found.append("a purpose")
     if inspect.isclass(value) and issubclass(value, Exception):
         return found
-    if ">>> " not in section(text, "Examples"):
+    # A method has one only where it shows more than its class's does.
+    if "." not in value.__qualname__.split(">.")[-1] and ">>> " not in section(text, "Examples"):
         found.append("an example")
     signature, arguments = inspect.signature(value), section(text, "Args")
     made_for_you = inspect.isclass(value) and not arguments

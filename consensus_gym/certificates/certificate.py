@@ -193,10 +193,6 @@ class Certificate(Reported):
 
         Returns:
             The attributes, and every other parameter of the law.
-
-        Examples:
-            >>> cg.certify("MassSpring-v0", "adaptive").to_dict()["tau"]
-            [10.0, 10.0, 10.0, 10.0, 10.0, 10.0]
         """
         public = {k: v for k, v in vars(self).items() if not k.startswith("_")}
         for key in ("attained", "settled_input", "force", "guaranteed_tail", "c_applied"):

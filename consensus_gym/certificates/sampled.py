@@ -27,7 +27,7 @@ FRESH_GRAPH = (
     "Each episode draws its own graph, and the sampled loop's bound is for one graph. Fix the "
     "scenario's graph, or pass certify the one that an episode drew as `graph`."
 )
-REDESIGN = "Leave sampled.gain out to have one designed."
+REDESIGN = "The input is +gain·s, so check its sign; or leave sampled.gain out for a design."
 
 
 def prove(

@@ -94,7 +94,7 @@ def _input(certificate: Any) -> str:
         needs = "whatever the law asks for"
     if np.isinf(limits).all():
         return f"{needs}, with no limit: action_limit = {_each(scenario.action_limits)} is ignored"
-    return f"{needs}; no bound until clipping at {_each(limits)} ends for good"
+    return f"{needs}; the bound starts after the last clip at {_each(limits)}"
 
 
 def _first_input(certificate: Any) -> float | None:

@@ -56,6 +56,7 @@ def _policies() -> Facts:
         {
             OPEN_LOOP: "No input",
             **{name: f"{law.source}; held for dt" for name, law in PROTOCOLS.items()},
+            "sampled": "Ours: linear and held for dt, with a bound on any network",
             "PROTOCOL-ideal": "One of the paper's protocols in continuous time",
             "PRESET/NAME": "A preset's shipped policy, on any scenario that it fits",
             "NAME=FILE.py:OBJECT": "A law or a policy of your own. This runs the file",

@@ -99,9 +99,6 @@ class Case:
 
         Raises:
             UsageError: The file cannot be written.
-
-        Examples:
-            >>> cg.stress("MassSpring-v0", "static", budget=2).case.save("case.json")
         """
         head = {"kind": KIND, "format": FORMAT, "version": version("consensus-gym")}
         text = json.dumps(head | vars(self), allow_nan=False, default=np.ndarray.tolist)

@@ -160,11 +160,6 @@ class PolicyResult:
 
         Returns:
             Plain numbers, text, lists and dicts.
-
-        Examples:
-            >>> result = cg.evaluate("MassSpring-v0", "static", episodes=2)["static"]
-            >>> list(result.to_dict()["cost"])
-            ['mean', 'low', 'high']
         """
         data: dict[str, Any] = dict.fromkeys(MEANS + TIME_SHARES)
         data |= {score: self.estimate(score)._asdict() for score in (*MEANS, *self.time_shares)}

@@ -152,11 +152,6 @@ class Results(Reported, Mapping[str, PolicyResult]):
 
         Returns:
             Plain numbers, text, lists and dicts.
-
-        Examples:
-            >>> data = cg.evaluate("MassSpring-v0", "static", episodes=2).to_dict()
-            >>> data["format"], data["policies"]["static"]["centralised"]
-            (2, False)
         """
         policies = {name: result.to_dict() for name, result in self.items()}
         copies = {"notes": list(self.notes), "policies": policies, "failed": dict(self.failed)}
@@ -168,10 +163,6 @@ class Results(Reported, Mapping[str, PolicyResult]):
 
         Returns:
             The text that `save` writes to a .json file.
-
-        Examples:
-            >>> cg.evaluate("MassSpring-v0", "static", episodes=2).to_json()[:13]
-            '{"format": 2,'
         """
         return json.dumps(self.to_dict(), allow_nan=False)
 
@@ -180,10 +171,6 @@ class Results(Reported, Mapping[str, PolicyResult]):
 
         Returns:
             A header and one row for each policy. What is unknown is left empty.
-
-        Examples:
-            >>> cg.evaluate("MassSpring-v0", "static", episodes=2).to_csv().split(",")[:3]
-            ['policy', 'scenario', 'seed']
         """
         bounds = dict.fromkeys(key for result in self.values() for key in result.bounds)
         shared = {key: getattr(self, key) for key in ("scenario", "seed", "episodes", "target")}

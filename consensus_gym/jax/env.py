@@ -147,13 +147,6 @@ class Env:
 
         Returns:
             What `step` does, but for "final_observation".
-
-        Examples:
-            >>> import jax
-            >>> from consensus_gym.jax import make
-            >>> env, key = make("MassSpring-v0"), jax.random.key(0)
-            >>> int(env.step_env(key, env.reset(key)[1], np.zeros(6))[1].time)
-            1
         """
         return self._step_until(key, state, action, self.scenario.steps)
 

@@ -58,10 +58,6 @@ class Reported:
 
         Returns:
             Text to print, which a notebook shows as tables.
-
-        Examples:
-            >>> "chatter" in cg.evaluate("MassSpring-v0", "static", episodes=2).details()
-            True
         """
         return Report(self._report(True))
 

@@ -92,10 +92,6 @@ class RandomGraphs(Frozen):
 
         Returns:
             A connected graph.
-
-        Examples:
-            >>> cg.RandomGraphs(8, degree=3).draw(seed=1).agents
-            8
         """
         options = {k: v for k, v in self._fields().items() if v is not None}
         return Graph.generate("random", seed=seed, **options)

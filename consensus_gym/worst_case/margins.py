@@ -65,11 +65,6 @@ class Margins(Reported, Mapping[str, float | None]):
 
         Returns:
             Under "policies", each one's "margin" and "searches".
-
-        Examples:
-            >>> found = cg.margins("MassSpring-v0", "static", strengths=[0.01], budget=4)
-            >>> found.to_dict()["policies"]["static"]["margin"] is None
-            True
         """
         policies = {
             name: {"margin": self[name], "searches": [worst.to_dict() for worst in cases]}

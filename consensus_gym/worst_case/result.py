@@ -162,10 +162,6 @@ class WorstCase(Reported):
 
         Returns:
             The warning, or "" if the run does not.
-
-        Examples:
-            >>> cg.stress("MassSpring-v0", "static-ideal", budget=4).alarm()
-            ''
         """
         if not self.exceeds_envelope:
             return ""
@@ -201,10 +197,6 @@ class WorstCase(Reported):
 
         Returns:
             What was searched, the tail error with its target and bound, and the notes.
-
-        Examples:
-            >>> cg.stress("MassSpring-v0", "static", budget=4).to_dict()["episodes"]
-            4
         """
         case, run = self.case, self.run
         return {

@@ -86,10 +86,13 @@ def test_the_table_is_short_and_goes_into_a_paper(cli):
 
 @pytest.mark.filterwarnings("default::RuntimeWarning")
 @pytest.mark.parametrize(("number", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)])
-def test_an_interrupted_command_saves_its_case(cli, monkeypatch, number, status):
+def test_an_interrupted_command_saves_its_case(cli, monkeypatch, request, number, status):
     def stop(share):
         signal.raise_signal(number)
 
+    # A suite that was started in the background inherits an ignored SIGINT.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     before = signal.getsignal(signal.SIGTERM)
     monkeypatch.setattr(common, "progress", contextmanager(lambda label: (yield stop)))
     text = cli("stress pushed.toml")

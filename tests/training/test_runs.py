@@ -127,7 +127,7 @@ def test_a_bad_setting_is_refused_before_any_file_is_made(tmp_path, given, messa
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [("", "is empty"), ("format = 2", "Upgrade"), ('format = "1"', "Correct the key")],
+    [("", "is empty"), ("format = 2", "Upgrade"), ('format = "1"', "without quotes")],
 )
 def test_a_bad_recipe_is_refused(tmp_path, text, message):
     (tmp_path / "recipe.toml").write_text(text)
