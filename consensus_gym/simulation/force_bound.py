@@ -56,13 +56,16 @@ def largest_forces(
     u = u * scenario.input_gain_range.high[:, None]
     forces = partial(_forces, scenario, terms, np.abs(values), u)
     with np.errstate(all="ignore"):
-        between = expm(np.abs(A) * h)  # It covers the times between two points.
+        # This covers the times between two points. A state's own decay cannot enlarge it.
+        between = expm((np.abs(A) + np.diag(np.minimum(A.diagonal(), 0.0))) * h)
         free = _times(largest @ between, x)
         size = _in_pieces(forces, free, h * total @ between, 1)
         if np.isinf(size).any():  # The force grows too fast with the state for one box.
             gain = scenario.dt / _PIECES * largest @ between
             size = np.where(np.isinf(size), _in_pieces(forces, free, gain, _PIECES), size)
-    return np.asarray(size.max(axis=1))
+        anywhere, _ = forces(np.full_like(x, _UNKNOWN))  # A bounded force needs no box.
+    size = np.fmin(size, anywhere).max(axis=1)
+    return np.where(size < math.sqrt(_UNKNOWN), size, math.inf)
 
 
 def _in_pieces(
@@ -80,7 +83,7 @@ def _in_pieces(
                 break
             box = np.where(inside[..., None], box, _WIDENING * reached)
         known &= inside
-    return np.where(known & (size < math.sqrt(_UNKNOWN)), size, math.inf)
+    return np.where(known, size, math.inf)
 
 
 def _times(M: Array, x: Array) -> Array:

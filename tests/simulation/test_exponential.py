@@ -197,3 +197,24 @@ def test_an_explosion_diverges_with_a_finite_cost(rate):
     run = cg.simulate(table, "open-loop")
     assert run.diverged
     assert np.isfinite(run.scores["cost"])
+
+
+def test_an_overflow_ends_the_run_when_it_happens():
+    """e^(230 t) passes the limit of 10⁹ at 0.0901 s, within the first step."""
+    plant, states = {"A": [[230.0]], "B": [[1.0]]}, {"states": [[1.0], [-1.0]]}
+    table = integrators(plant=plant, protocol={"P": [[1e-3]]}, initial=states, dt=0.1)
+    assert cg.simulate(table, "open-loop").t[-1] == pytest.approx(np.log(1e9) / 230, abs=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("rate", "term", "force"),
+    [
+        (1e7, {"kind": "constant", "amplitude": 0.3}, lambda x: 0.3),
+        (4e4, cg.Linear([[0.1, 0.05, 0.1]]), lambda x: np.abs(x @ [0.1, 0.05, 0.1]).max()),
+    ],
+)
+def test_a_fast_actuator_leaves_a_bound_on_the_force(rate, term, force):
+    plant = {"A": [[0, 1, 0], [-1, -0.2, 1], [0, 0, -rate]], "B": [[0], [0], [rate]]}
+    gains = {"protocol": {"K": [[-1, -1, -0.1]]}, "sampled": {"gain": [[-0.5, -1, 0]]}}
+    run = cg.simulate(stiff(plant=plant, uncertainty=[term], dt=0.05, **gains), "sampled")
+    assert force(run.x) <= run.largest_force < 10 * force(run.x)

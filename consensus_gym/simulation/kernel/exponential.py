@@ -42,8 +42,9 @@ def exponential_step(sim: Block) -> bool:
         _find_matrices(sim, matrices, span)
         known[0] = span
     _gather(sim)
-    # The solver can say when within the step a run left the range of numbers.
-    limit = 1e3 * larger(sim.state_limit, 1e3 * math.sqrt(clock.error_limit))
+    # The solver says when within the step a run overflowed, if it can afford that step.
+    limit = larger(sim.state_limit, 1e3 * math.sqrt(clock.error_limit))
+    limit *= 1.0 if math.ldexp(8.0, sim.halvings) < sim.most_work else 1e3
     if not (_move(sim, matrices, limit) and _add_costs(sim, matrices)):
         return False
     copy(sim.y, sim.trial)
