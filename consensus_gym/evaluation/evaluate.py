@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from consensus_gym.errors import SimulationError, UsageError
-from consensus_gym.evaluation.chunks import Chunk, part_of, run_chunks, run_in_workers
+from consensus_gym.evaluation.chunks import Chunk, chunk_ranges, part_of, run_chunks, run_in_workers
 from consensus_gym.evaluation.guarantee import judge, tail_bound
 from consensus_gym.evaluation.names import policies_by_name, seed_loops, unused_name
 from consensus_gym.evaluation.notes import instability_notes
@@ -24,6 +24,7 @@ from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.reports import detail, three_digits
 from consensus_gym.scenario.file import ScenarioLike, load_scenario
 from consensus_gym.scenario.model import Scenario
+from consensus_gym.simulation.simulator import compile_ahead
 from consensus_gym.synthesis.constants import constants_of
 from consensus_gym.values import Progress, as_seed, check_memory, whole_number
 from consensus_gym.workers.pool import check_workers, is_serial, open_pool
@@ -143,6 +144,8 @@ def _in_turn(
             progress(share)
             reporting = False
 
+    sizes = [len(next(chunk_ranges(scenario, loop, range(episodes)))) for loop in loops.values()]
+    compile_ahead(scenario, zip(loops.values(), sizes, strict=True))
     ends: dict[str, Chunk | BaseException] = {}
     for index, (name, loop) in enumerate(loops.items()):
         part = part_of(report, index / len(loops), 1 / len(loops))

@@ -1,8 +1,9 @@
 """The simulator: a batch of episodes of one scenario. Every front is a view of it."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.topology import RandomGraphs
 from consensus_gym.simulation import layout
 from consensus_gym.simulation.adversary import Adversary
+from consensus_gym.simulation.compiler.cache import compile_together
 from consensus_gym.simulation.compiler.jit import check_enabled, source_digest
 from consensus_gym.simulation.force_bound import largest_forces
 from consensus_gym.simulation.graph_table import GraphTable, fixed_graphs
@@ -68,17 +70,10 @@ class Simulator:
     ) -> None:
         check_enabled()
         self.task, self.loop = task, loop
-        self.scenario = scenario = task if loop.held_protocol else loop.parameters(task)
         self.size = size = _count(size, "The number of environments", MOST_ENVIRONMENTS)
-        if loop.law is not None and not loop.held:
-            scenario.check_continuous(f"The law {loop.law.name!r}")
-        self.spec = observation_spec(scenario, loop.observation)
-        # A tuner tries thousands of parameters, and cannot wait for each one's held certificate.
-        laws = loop.feedback, loop.user_law, loop.held, None if loop.tuned else loop.held_protocol
-        sampled = loop.sampled, loop.policy is None and loop.law == SAMPLED
-        self.plan = BatchPlan(
-            scenario, *laws, *sampled, self.spec, adversary, size, scoring or record, record
-        )
+        self.plan = _plan(task, size, loop, adversary, scoring or record, record)
+        self.scenario = scenario = self.plan.scenario
+        self.spec = self.plan.spec
         self.threads = min(_count(threads, "threads", MOST_THREADS), self.plan.blocks)
         self._shared = layout.shared_fields(self.plan)
         self.arrays = self._shared.allocate(self.plan.blocks, self.threads)
@@ -349,6 +344,34 @@ class Simulator:
     def breach(self, row: int = 0) -> str:
         """Where the row's episode first exceeded a stated bound, or ""."""
         return _breach_text(self.scenario, self.breaches[row])
+
+
+def compile_ahead(task: Scenario, batches: Iterable[tuple[ClosedLoop, int]]) -> None:
+    """Compile side by side what these loops will need, in batches of these sizes."""
+    builds = []
+    for loop, size in batches:
+        with suppress(Exception):  # It goes wrong again in the run, which reports it.
+            check_enabled()
+            builds.append(_plan(task, size, loop, None, True, False).entry_point)
+    compile_together([build for build in entry.SLOWEST_FIRST if build in builds])
+
+
+def _plan(
+    task: Scenario,
+    size: int,
+    loop: ClosedLoop,
+    adversary: Adversary | None,
+    scoring: bool,
+    record: bool,
+) -> BatchPlan:
+    scenario = task if loop.held_protocol else loop.parameters(task)
+    if loop.law is not None and not loop.held:
+        scenario.check_continuous(f"The law {loop.law.name!r}")
+    spec = observation_spec(scenario, loop.observation)
+    # A tuner tries thousands of parameters, and cannot wait for each one's held certificate.
+    laws = loop.feedback, loop.user_law, loop.held, None if loop.tuned else loop.held_protocol
+    sampled = loop.sampled, loop.policy is None and loop.law == SAMPLED
+    return BatchPlan(scenario, *laws, *sampled, spec, adversary, size, scoring, record)
 
 
 _TOO_STIFF = {

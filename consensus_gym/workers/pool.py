@@ -17,7 +17,7 @@ from loky import BrokenProcessPool, ProcessPoolExecutor
 from consensus_gym.errors import SimulationError, UsageError
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.scenario.model import Scenario
-from consensus_gym.simulation.simulator import Simulator
+from consensus_gym.simulation.simulator import compile_ahead
 from consensus_gym.values import whole_number
 from consensus_gym.workers.cluster import RayWorker, cluster_cpus, connected, ray_workers
 from consensus_gym.workers.jobs import Job, Parcel, Reply, pack, perform
@@ -27,6 +27,7 @@ MOST_WORKERS = 10_000
 ATTEMPTS = 3
 # More processes than this for each core would only fill the memory.
 _PROCESSES_PER_CORE = 4
+_USUAL_BATCH = 64
 
 
 class LocalWorker:
@@ -188,7 +189,9 @@ def open_pool(
     here = workers and min(workers, _PROCESSES_PER_CORE * (os.cpu_count() or 1))
     with ExitStack() as stack:
         if ray_address is None:
-            _load_kernel(scenario, loops)
+            # On a first run this compiles once, and the workers find the builds in the cache.
+            batches = [(loop, _USUAL_BATCH if loop.batched else 1) for loop in loops.values()]
+            compile_ahead(scenario, batches)
             local = [LocalWorker(parcels) for _ in range(here or 1)]
             pool = Pool(local, len(local))
         else:
@@ -199,14 +202,6 @@ def open_pool(
         for worker in pool.workers:
             stack.callback(worker.stop)
         yield pool
-
-
-def _load_kernel(scenario: Scenario, loops: dict[str, ClosedLoop]) -> None:
-    """On a first run this compiles it, once, and the workers find it in the cache."""
-    for loop in loops.values():
-        # Whatever goes wrong here does so again in a worker, which reports it.
-        with warnings.catch_warnings(action="ignore"), suppress(Exception):
-            Simulator(scenario, 1, loop, scoring=True).reset(0, 0, 0)
 
 
 def _kept_dying(job: Job, death: BaseException) -> SimulationError:

@@ -14,6 +14,7 @@ import pytest
 
 import consensus_gym as cg
 from consensus_gym.simulation.compiler import cache, jit
+from consensus_gym.simulation.kernel import entry
 from consensus_gym.simulation.kernel.block import LAYOUT
 
 pytestmark = pytest.mark.filterwarnings("ignore::consensus_gym.SlowFunctionWarning")
@@ -98,7 +99,6 @@ def fresh(tmp_path, monkeypatch):
     """Calls the function as a new process would, and says whether the cache served."""
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(cache, "COMMON", [])
 
     def call():
         advance_by_one.__qualname__ = "advance_by_one"
@@ -136,7 +136,7 @@ from consensus_gym.simulation.compiler.jit import build
 def add(a, b):
     return a + b
 
-@build("products", common=True)
+@build("products")
 def multiply(a, b):
     return a * b
 """
@@ -147,32 +147,82 @@ def builds(fresh, tmp_path, monkeypatch):
     """Loads a module with two builds, on a machine with a core to spare."""
     (tmp_path / "two_builds.py").write_text(BUILDS)
     monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setattr(cache, "_may_start", lambda: True)
+    monkeypatch.setattr(cache, "_most_processes", lambda: 2)
     yield lambda: importlib.import_module("two_builds")
     del sys.modules["two_builds"]
 
 
-def test_a_second_process_compiles_a_common_build(builds, caplog):
-    assert (builds().add(2, 3), builds().multiply(2, 3)) == (5, 6)
+@pytest.fixture
+def started(monkeypatch):
+    """The processes that are started."""
+    processes, start = [], cache._start
+    monkeypatch.setattr(cache, "_start", lambda b: processes.append(start(b)) or processes[-1])
+    return processes
+
+
+def together(module):
+    cache.compile_together([module.add, module.multiply])
+    assert (module.add(2, 3), module.multiply(2, 3)) == (5, 6)
+
+
+def test_a_second_process_compiles_a_second_build_once(builds, started, caplog, capfd):
+    together(builds())
     assert builds().multiply.stats.cache_hits
+    together(importlib.reload(builds()))
     (message,) = caplog.messages
     assert "for sums, and meanwhile for products" in message
+    assert (len(started), capfd.readouterr().out) == (1, "")
+
+
+def test_nothing_is_compiled_that_was_not_asked_for(builds, started):
+    assert builds().add(2, 3) == 5
+    cache.compile_together([builds().add])
+    assert not started
+    assert builds().multiply._cache.is_empty()
 
 
 @pytest.mark.parametrize("fault", [(cache, "_PROGRAM", "1 / 0"), (sys, "executable", "no-python")])
 def test_a_second_process_that_fails_costs_only_time(builds, caplog, monkeypatch, fault):
     monkeypatch.setattr(*fault)
-    assert (builds().add(2, 3), builds().multiply(2, 3)) == (5, 6)
+    together(builds())
     assert caplog.messages[1].startswith(f"{cache.COMPILING} for products.")
 
 
-def test_without_a_writable_folder_each_build_says_so(builds, caplog, monkeypatch):
+def test_an_interrupt_ends_the_second_process(builds, started, monkeypatch):
+    def interrupt(signature):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(cache, "_PROGRAM", "import time; time.sleep(60)")
+    monkeypatch.setattr(builds().add, "compile", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        together(builds())
+    assert started[0].returncode not in (None, 0)
+
+
+def test_a_frozen_program_does_not_start_itself(monkeypatch):
+    monkeypatch.setattr(sys, "frozen", True, raising=False)
+    assert cache._most_processes() == 1
+
+
+def test_without_a_writable_folder_each_build_says_so(builds, started, caplog, monkeypatch):
     def refuse(self):
         raise PermissionError
 
     monkeypatch.setattr("numba.core.caching._CacheLocator.ensure_cache_path", refuse)
-    assert (builds().add(2, 3), builds().multiply(2, 3)) == (5, 6)
+    together(builds())
     assert ["NUMBA_CACHE_DIR" in text for text in caplog.messages] == [True, True]
+    assert not started
+
+
+@pytest.mark.parametrize("workers", [None, 2])
+def test_evaluate_asks_for_the_builds_that_it_runs(monkeypatch, workers):
+    def stop(builds):
+        raise LookupError(builds)
+
+    monkeypatch.setattr("consensus_gym.simulation.simulator.compile_together", stop)
+    with pytest.raises(LookupError) as asked:
+        cg.evaluate("MassSpring-v0", workers=workers)
+    assert asked.value.args[0] == [entry.advance_closed, entry.advance_lanes]
 
 
 def test_the_digest_ignores_line_endings(monkeypatch):

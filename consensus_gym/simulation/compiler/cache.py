@@ -1,12 +1,12 @@
-"""Keeping compiled code on disk, and filling an empty cache from two processes at once."""
+"""Keeping compiled code on disk, and filling an empty cache from several processes at once."""
 
-import atexit
 import logging
 import multiprocessing
 import os
 import subprocess
 import sys
-from contextlib import suppress
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -18,14 +18,11 @@ COMPILING = "Compiling the simulator"
 _PROGRAM = """
 import gc, importlib, os, sys
 gc.disable()
-sys.path[:] = sys.argv[4:]
-importlib.import_module("{cache}").COMMON = None
-from numba import int64
-getattr(importlib.import_module(sys.argv[1]), sys.argv[2]).compile((int64,) * int(sys.argv[3]))
+sys.path[:] = sys.argv[3:]
+build = getattr(importlib.import_module(sys.argv[1]), sys.argv[2])
+build.compile(build._cache.signature)
 os._exit(0)
 """
-# The builds that most sessions come to need; None in a process that compiles one for another.
-COMMON: "list[BuildCache] | None" = []
 
 
 class ForgivingCache:
@@ -55,77 +52,78 @@ class ForgivingCache:
         except Exception:
             self._forget()
 
+    def is_empty(self) -> bool:
+        """Whether its folder holds nothing for this function. It loads no code."""
+        try:
+            return not self._cached._cache_file._load_index()
+        except Exception:
+            return self._cached.cache_path is not None
+
     def _forget(self) -> None:
         """Empty the index, which may name a file that was never written whole."""
         with suppress(OSError):
             self._cached.flush()
 
 
-class BuildCache:
-    """The cache of a build, whose arguments are integers. A miss is announced.
+class BuildCache(ForgivingCache):
+    """The cache of a build, whose arguments are integers. A miss is announced."""
 
-    A miss also starts a second process on a `common` build that is missing. That process only
-    fills the cache, so if it fails, or ends with this one, the build is compiled when it is needed.
-    """
-
-    def __init__(self, cached: ForgivingCache, function: Any, purpose: str, common: bool) -> None:
-        self._cached, self._function, self._purpose = cached, function, purpose
-        self._process: subprocess.Popen[bytes] | None = None
-        self._begun = False
-        if common and COMMON is not None:
-            COMMON.append(self)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._cached, name)
+    def __init__(self, cached: Any, arguments: int, purpose: str) -> None:
+        super().__init__(cached)
+        self.signature, self.purpose = (numba.int64,) * arguments, purpose
+        self.meanwhile: list[str] = []  # the purposes of what other processes are compiling
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        self._begun = True
-        if self._process is not None:
-            self._process.wait()
-        loaded = self._cached.load_overload(signature, context)
-        if loaded is not None:
-            return loaded
-        if self._cached.cache_path is None:
-            more = ". Every process must, until NUMBA_CACHE_DIR names a folder that is writable."
-        else:
-            other = _start_another(signature, context)
-            more = f", and meanwhile for {other}" if other else ""
-            more += ". This takes some seconds; later runs find the result in the cache."
-        logging.getLogger("consensus_gym").warning("%s for %s%s", COMPILING, self._purpose, more)
-        return None
-
-    def _start(self) -> None:
-        function, nowhere = self._function, subprocess.DEVNULL
-        names = function.__module__, function.__name__, str(function.__code__.co_argcount)
-        folder = numba.config.CACHE_DIR  # type: ignore[attr-defined]
-        self._process = subprocess.Popen(
-            [sys.executable, "-c", _PROGRAM.format(cache=__name__), *names, *map(str, sys.path)],
-            env=os.environ | ({"NUMBA_CACHE_DIR": folder} if folder else {}),
-            stdin=nowhere,
-            stdout=nowhere,
-            stderr=nowhere,
-        )
-        atexit.register(self._process.wait)
-        atexit.register(self._process.kill)
+        loaded = super().load_overload(signature, context)
+        if loaded is None:
+            purposes = ", and meanwhile for ".join([self.purpose, *self.meanwhile])
+            future = "This takes some seconds; later runs find the result in the cache."
+            if self.cache_path is None:
+                future = "Every process must, until NUMBA_CACHE_DIR names a writable folder."
+            logging.getLogger("consensus_gym").warning("%s for %s. %s", COMPILING, purposes, future)
+        return loaded
 
 
-def _start_another(signature: Any, context: Any) -> str:
-    """Start on the first common build that is missing, if a core is free. Returns its purpose."""
-    builds = COMMON or []
-    if not _may_start() or any(b._process and b._process.poll() is None for b in builds):
-        return ""
-    for build in builds:
-        if not build._begun and build._cached.load_overload(signature, context) is None:
-            build._begun = True
+def compile_together(builds: Sequence[Any]) -> None:
+    """Load or compile these builds. Put the slowest first, since it needs no new process.
+
+    The other processes only fill the cache, so what one fails to do is done here afterwards.
+    """
+    builds = [build for build in builds if not build.signatures]
+    missing = [build for build in builds if build._cache.is_empty()]
+    with ExitStack() as stack:
+        processes = []
+        for build in missing[1 : _most_processes()]:
             with suppress(OSError):
-                build._start()
-                return build._purpose
-    return ""
+                processes.append(stack.enter_context(_start(build)))
+                stack.callback(processes[-1].kill)
+                missing[0]._cache.meanwhile.append(build._cache.purpose)
+        if processes:
+            stack.callback(missing[0]._cache.meanwhile.clear)
+            missing[0].compile(missing[0]._cache.signature)
+        for process in processes:
+            process.wait()
+    for build in builds:
+        build.compile(build._cache.signature)
 
 
-def _may_start() -> bool:
-    """Not on one core, nor in one of many workers, nor in a program that only embeds Python."""
-    affinity = getattr(os, "sched_getaffinity", None)
-    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
+def _start(build: Any) -> subprocess.Popen[bytes]:
+    function, nowhere = build.py_func, subprocess.DEVNULL
+    names = function.__module__, function.__name__
+    folder = numba.config.CACHE_DIR  # type: ignore[attr-defined]
+    return subprocess.Popen(
+        [sys.executable, "-c", _PROGRAM, *names, *map(str, sys.path)],
+        env=os.environ | ({"NUMBA_CACHE_DIR": folder} if folder else {}),
+        stdin=nowhere,
+        stdout=nowhere,
+        stderr=nowhere,
+    )
+
+
+def _most_processes() -> int:
+    """One for each core; but just one in a worker, or in a program that only embeds Python."""
     python = Path(sys.executable or "").name.lower().startswith("python")
-    return cores > 1 and python and multiprocessing.parent_process() is None
+    if not python or getattr(sys, "frozen", False) or multiprocessing.parent_process():
+        return 1
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1

@@ -195,7 +195,7 @@ def check_enabled() -> None:
         )
 
 
-def entry_point(function: F, **options: Any) -> F:
+def entry_point(function: F, keep: Callable[[Any], Any] = ForgivingCache, **options: Any) -> F:
     """Compile a function that Python calls; cached on disk where a folder is writable."""
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return function
@@ -206,18 +206,16 @@ def entry_point(function: F, **options: Any) -> F:
         dispatcher: Any = numba.njit(function, cache=True, **options)
     except RuntimeError:
         dispatcher = numba.njit(function, **options)
-    dispatcher._cache = ForgivingCache(dispatcher._cache)
+    dispatcher._cache = keep(dispatcher._cache)
     return cast(F, dispatcher)
 
 
-def build(purpose: str, *, common: bool = False) -> Callable[[F], F]:
-    """An entry point that is slow to compile, and says so. See `BuildCache` for `common`."""
+def build(purpose: str) -> Callable[[F], F]:
+    """An entry point that is slow to compile, and says so."""
 
     def decorate(function: F) -> F:
-        dispatcher: Any = entry_point(function, pipeline_class=_BuildPipeline)
-        if dispatcher is not function:
-            dispatcher._cache = BuildCache(dispatcher._cache, function, purpose, common)
-        return cast(F, dispatcher)
+        keep = partial(BuildCache, arguments=function.__code__.co_argcount, purpose=purpose)
+        return entry_point(function, keep, pipeline_class=_BuildPipeline)
 
     return decorate
 

@@ -26,12 +26,12 @@ def advance_held(table: int, blocks: int, steps: int, claims: int, start: int) -
     return _advance(_open_held(table), blocks, steps, claims, start)
 
 
-@build("batches of held inputs", common=True)
+@build("batches of held inputs")
 def advance_lanes(table: int, blocks: int, steps: int, claims: int, start: int) -> int:
     return _advance(_open_lanes(table), blocks, steps, claims, start)
 
 
-@build("laws in continuous time", common=True)
+@build("laws in continuous time")
 def advance_closed(table: int, blocks: int, steps: int, claims: int, start: int) -> int:
     return _advance(_open_closed(table), blocks, steps, claims, start)
 
@@ -44,6 +44,9 @@ def advance_stiff(table: int, blocks: int, steps: int, claims: int, start: int) 
 @build("a Law of your own")
 def advance_user(table: int, blocks: int, steps: int, claims: int, start: int) -> int:
     return _advance(_open_user(table), blocks, steps, claims, start)
+
+
+SLOWEST_FIRST = advance_user, advance_closed, advance_stiff, advance_lanes, advance_held
 
 
 @compiled

@@ -102,12 +102,8 @@ def _solve_stage(sim: Block, stage: int) -> int:
     """Solve trial = base + hγ·rates(trial), and put those rates in sim.k[stage]."""
     clock, size = sim.clocks[0], unsigned(sim.state_rows * sim.columns)
     step, previous, contraction = GAMMA * clock.h, math.inf, 0.0
-    base, k, trial, residual = (
-        sim.k[_BASE].flat,
-        sim.k[stage].flat,
-        sim.trial.flat,
-        sim.residual.flat,
-    )
+    base, k = sim.k[_BASE].flat, sim.k[stage].flat
+    trial, residual = sim.trial.flat, sim.residual.flat
     for iteration in range(_MOST_ITERATIONS):
         # The first stage starts from y itself, where the rates are known.
         free = stage == 1 and iteration == 0

@@ -158,7 +158,7 @@ def factorise(sim: Block, step: float) -> None:
 @needs("user")
 @vectorised
 def solve(sim: Block) -> None:
-    """Replace the residual in sim.residual by Newton's step."""
+    """Replace sim.residual by Newton's step."""
     M, residual, size = sim.newton, sim.residual.flat, len(sim.newton)
     for row in range(size):
         residual[row] = known = residual[row] * M[row, row]
