@@ -191,7 +191,8 @@ def open_pool(
         if ray_address is None:
             # On a first run this compiles once, and the workers find the builds in the cache.
             batches = [(loop, _USUAL_BATCH if loop.batched else 1) for loop in loops.values()]
-            compile_ahead(scenario, batches)
+            with warnings.catch_warnings(action="ignore"):  # The workers will warn of the same.
+                compile_ahead(scenario, batches)
             local = [LocalWorker(parcels) for _ in range(here or 1)]
             pool = Pool(local, len(local))
         else:
