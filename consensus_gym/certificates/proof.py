@@ -33,6 +33,7 @@ class Proof(ABC):
         mean: a bound on the long-run average.
         notes: what the theorem takes on trust, and how to read it.
         force: the largest ‖f_i‖ that `limit` assumes, if a larger one only raises the bound.
+        force_can_pass: whether the scenario's own forces can be larger than that.
         attained: an error that some admissible signal really causes.
         settled_input: (p,), the most that a settled loop can ask for.
         state_bound: the ‖x_i‖ up to which the theorem holds.
@@ -45,6 +46,7 @@ class Proof(ABC):
     mean: float
     notes: tuple[str, ...] = ()
     force: float | None = None
+    force_can_pass: bool = False
     attained: float | None = None
     settled_input: Array | None = None
     state_bound: float | None = None

@@ -69,12 +69,13 @@ class SampledProof(Proof):
         self.force, self.settled_input = assumed_force(scenario), frozen(self.settled.input)
         self.rate = -math.log(self._fading.fade) / data.dt
         self.numbers = {"spectral_radius": bound.radius}
+        self.force_can_pass = bool((self._ceiling > data.force * (1 + 1e-9)).any())
         self.notes = self._notes(target)
 
     def _notes(self, target: float) -> tuple[str, ...]:
         scenario = self.scenario
         notes: list[str] = []
-        if (self._ceiling > self.bound.data.force * (1 + 1e-9)).any():
+        if self.force_can_pass:
             text = (
                 f"The scenario's own forces can pass {self.force:.3g}. A run's bound allows for "
                 "those that it meets, and sampled.force states another."
@@ -82,8 +83,10 @@ class SampledProof(Proof):
             notes.append(detail(text))
         if (growth := self._growth_under_own_forces()) > 2 ** (1 / scenario.steps):
             where = " under the forces that the agents' own states can cause"
-            text = f"{unstable(growth, scenario.dt, where)} Those then pass any that is assumed."
-            notes.append(Note(text, "Its own forces can make it unstable, which voids the bound."))
+            text = (
+                f"{unstable(growth, scenario.dt, where)} Those may then pass any that is assumed."
+            )
+            notes.append(Note(text, "Its own forces may make it unstable, voiding the bound."))
         if (self.settled.input + self.band > self.design.limit).any():
             notes.append(detail("The attained error is that of a loop whose input is not clipped."))
         if self.design.cancel:

@@ -127,6 +127,7 @@ def _setting(certificate: Any) -> dict[str, str]:
     rows = {"gain": (f"K = {K}" if len(K) <= _MOST_ON_A_LINE else "K as in the details") + rest}
     if certificate.force is not None:
         forces = f"‖f_i‖ ≤ {certificate.force:.4g}; a larger force raises the bounds"
+        forces += ". This scenario's can be larger" * certificate._proof.force_can_pass
     elif certificate._law.reads_state(scenario):
         forces = "‖f_i‖ ≤ protocol.rho"
     else:

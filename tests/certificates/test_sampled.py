@@ -368,3 +368,10 @@ def test_an_integrator_in_skewed_coordinates_is_certified():
     task = cg.Scenario(plant, ring, leader=leader, sampled={"gain": [[-1, -2]] @ back})
     run = cg.simulate(task, "sampled", states=[0.0, 0.0])
     assert 0 < run.squared_error.max() <= cg.certify(task, "sampled").guaranteed
+
+
+def test_the_short_form_says_when_the_scenario_passes_the_assumed_force():
+    springs = cg.load_scenario("MassSpring-v0").replace(sampled={"gain": [[-10, -9]], "force": 5})
+    pushed = springs.replace(uncertainty=cg.Constant(cg.Uniform(-5.0, 5.0)))
+    assert "This scenario's can be larger" in str(cg.certify(springs, "sampled"))
+    assert "This scenario's can be larger" not in str(cg.certify(pushed, "sampled"))
