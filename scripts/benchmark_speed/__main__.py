@@ -27,8 +27,8 @@ ALONE = (
     *(rows.startup, rows.large, rows.million),
 )
 AGAINST_RELEASE = (release.first_evaluate, release.learned, release.stiff)
-COMPARISON = (release.main_rows, release.first_session)
-ON_ALL_CORES = (rows.threads, release.first_evaluate, release.first_session)
+COMPARISON = (release.main_rows, release.first_script)
+ON_ALL_CORES = (rows.threads, release.first_evaluate, release.first_script)
 BY_NAME = {function.__name__: function for function in (*ALONE, *AGAINST_RELEASE, *COMPARISON)}
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])

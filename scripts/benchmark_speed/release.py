@@ -33,7 +33,7 @@ env = gym.make("consensus_gym/MassSpring-v0")
 env.reset(seed=0)
 env.step(env.action_space.sample())
 """
-SESSION = """
+SCRIPT = """
 cg.evaluate("MassSpring-v0", ["static", "ppo"], episodes=20)
 cg.stress("MassSpring-v0", "ppo", budget=32)
 cg.certify("MassSpring-v0", "shielded-budget")
@@ -92,9 +92,9 @@ def first_evaluate(release):
     yield _with_empty_cache("a first default `evaluate`, compiling", code, release)
 
 
-def first_session(release):
+def first_script(release):
     work = "a first step, `evaluate`, `stress` and `certify`, compiling"
-    yield _with_empty_cache(work, FIRST_STEP + SESSION, release)
+    yield _with_empty_cache(work, FIRST_STEP + SCRIPT, release)
 
 
 def _with_empty_cache(work, code, release):

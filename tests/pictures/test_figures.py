@@ -12,7 +12,10 @@ from matplotlib.figure import Figure
 
 import consensus_gym as cg
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+# Matplotlib 3.8 calls names that today's pyparsing deprecates, with a kind of UserWarning.
+pytestmark = pytest.mark.filterwarnings(
+    "error::UserWarning", "ignore:'\\w+' .*deprecated:DeprecationWarning"
+)
 
 
 def panels(figure):
