@@ -3,12 +3,26 @@
 import importlib
 from collections.abc import Iterable
 from difflib import get_close_matches
+from typing import TypeVar
 
 
-class UsageError(ValueError):
-    """A caller's mistake. The message names the cause and the remedy.
+class _Explained(Exception):
+    """An error whose message is its cause and then its remedy, each also kept apart."""
 
-    The command line prints it and ends with status 2.
+    def __init__(self, *args: object, remedy: str = "") -> None:
+        self.cause = " ".join(map(str, args))
+        self.remedy = remedy
+        if remedy:
+            args = (f"{self.cause} {remedy}",)
+        super().__init__(*args)
+
+
+class UsageError(_Explained, ValueError):
+    """A caller's mistake. The command line prints it and ends with status 2.
+
+    Attributes:
+        cause: what is wrong.
+        remedy: what to do; empty where the cause says it. The message is both, in this order.
     """
 
 
@@ -20,7 +34,7 @@ class DesignError(ScenarioError):
     """No verified gain exists for the request, as when the input cannot stabilise the plant."""
 
 
-class SimulationError(RuntimeError):
+class SimulationError(_Explained, RuntimeError):
     """The solver cannot resolve the loop within its budget of work.
 
     The scenario's `Solver` sets that budget. An episode that diverges is a result, not this error.
@@ -36,6 +50,14 @@ class SlowFunctionWarning(UserWarning):
 
     The numbers are the same, and take longer.
     """
+
+
+_E = TypeVar("_E", bound=_Explained)
+
+
+def within(place: str, error: _E) -> _E:
+    """The same error, with the place where it happened before its cause."""
+    return type(error)(f"{place}: {error.cause}", remedy=error.remedy)
 
 
 def unknown(what: str, name: object, known: Iterable[str]) -> str:

@@ -33,7 +33,9 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
             draft.unlink(missing_ok=True)
     except OSError as error:
         reason = error.strerror or error
-        raise UsageError(f"Cannot write {final}: {reason}. Choose another path.") from error
+        raise UsageError(
+            f"Cannot write {final}: {reason}.", remedy="Choose another path."
+        ) from error
 
 
 def _replace(draft: Path, final: Path) -> None:
@@ -47,7 +49,8 @@ def _replace(draft: Path, final: Path) -> None:
     except PermissionError as error:
         raise UsageError(
             f"Cannot write {final}: {error.strerror or error}. If another program has it open, "
-            "close it there. Or choose another path."
+            "close it there.",
+            remedy="Or choose another path.",
         ) from error
 
 
@@ -68,7 +71,9 @@ def sole_writer(lock_file: Path, busy: str) -> Iterator[None]:
             raise UsageError(f"{busy} Wait for it, or choose another output.")
     except OSError as error:
         reason = error.strerror or error
-        raise UsageError(f"Cannot write to {folder}: {reason}. Choose another output.") from None
+        raise UsageError(
+            f"Cannot write to {folder}: {reason}.", remedy="Choose another output."
+        ) from None
     if lock is None:
         warnings.warn(
             f"The file system of {folder} has no locks. Make sure that no other process writes "

@@ -25,24 +25,26 @@ def open_json(path: PathLike, remedy: str, limit: float | None = math.inf) -> It
         try:
             yield table
         except KeyError as error:
-            raise ScenarioError(f"The key {error} is missing. {remedy}") from None
+            raise ScenarioError(f"The key {error} is missing.", remedy=remedy) from None
         except (TypeError, AttributeError):
-            raise ScenarioError(f"This is not laid out as it should be. {remedy}") from None
+            raise ScenarioError("This is not laid out as it should be.", remedy=remedy) from None
 
 
 def parse_json(content: bytes, remedy: str) -> dict[str, Any]:
     """A JSON table, however an editor or a shell saved it."""
     text, guessed = decode(content)
     if guessed:
-        raise ScenarioError("The text is in an unknown code page. Save the file as UTF-8.")
+        raise ScenarioError(
+            "The text is in an unknown code page.", remedy="Save the file as UTF-8."
+        )
     try:
         table = json.loads(text, object_pairs_hook=_once_each)
     except ScenarioError:
         raise
     except (ValueError, RecursionError) as error:
-        raise ScenarioError(f"This is not valid JSON: {error}. {remedy}") from None
+        raise ScenarioError(f"This is not valid JSON: {error}.", remedy=remedy) from None
     if not isinstance(table, dict):
-        raise ScenarioError(f"This is not laid out as it should be. {remedy}")
+        raise ScenarioError("This is not laid out as it should be.", remedy=remedy)
     return table
 
 
@@ -55,7 +57,7 @@ def check_format(found: Any, latest: int, what: str) -> int:
     remedy = "Upgrade consensus-gym." if whole and found > latest else "Correct the key `format`."
     remedy = "Write the number without quotes." if isinstance(found, str) else remedy
     raise ScenarioError(
-        f"{what} has format {found!r:.20}, and this release reads {known}. {remedy}"
+        f"{what} has format {found!r:.20}, and this release reads {known}.", remedy=remedy
     )
 
 
@@ -63,6 +65,8 @@ def _once_each(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     table: dict[str, Any] = {}
     for key, value in pairs:
         if key in table:
-            raise ScenarioError(f"The key {key!r:.60} is given twice. Rename or remove one.")
+            raise ScenarioError(
+                f"The key {key!r:.60} is given twice.", remedy="Rename or remove one."
+            )
         table[key] = value
     return table

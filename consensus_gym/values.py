@@ -28,22 +28,26 @@ def frozen(array: Any) -> Array:
 def finite_array(value: Any, name: str) -> Array:
     """Read `value` as a read-only array of real, finite numbers."""
     if np.ma.is_masked(value):
-        raise ScenarioError(f"{name} has masked entries. Fill them in.")
+        raise ScenarioError(f"{name} has masked entries.", remedy="Fill them in.")
     if isinstance(value, range):
         check_count(len(value[: MOST_NUMBERS + 1]), name)
     try:
         raw = np.asarray(value)
     except ValueError:
-        raise ScenarioError(f"{name} has rows of unequal length. Make them equal.") from None
+        raise ScenarioError(
+            f"{name} has rows of unequal length.", remedy="Make them equal."
+        ) from None
     if raw.dtype.kind == "U":
         raise ScenarioError(
-            f"{name} must hold real numbers, not text: {value!r:.60}. Write them without quotes "
-            "or units."
+            f"{name} must hold real numbers, not text: {value!r:.60}.",
+            remedy="Write them without quotes or units.",
         )
     if raw.dtype.kind not in "iuf":
         raise ScenarioError(f"{name} must hold real numbers, not {value!r:.60}.")
     if _holds_flag(value):
-        raise ScenarioError(f"{name} holds true or false among its numbers. Write 1 or 0.")
+        raise ScenarioError(
+            f"{name} holds true or false among its numbers.", remedy="Write 1 or 0."
+        )
     if not np.isfinite(raw).all():
         raise ScenarioError(f"{name} holds NaN or infinity. Every number must be finite.")
     return frozen(raw)
@@ -62,8 +66,8 @@ def bounded_array(value: Any, name: str) -> Array:
     array = finite_array(value, name)
     if array.size and (largest := max(array.max(), -array.min())) > LARGEST:
         raise ScenarioError(
-            f"{name} reaches {largest:g}, above the limit of {LARGEST:g} on any magnitude. "
-            "Lower it, or use larger units."
+            f"{name} reaches {largest:g}, above the limit of {LARGEST:g} on any magnitude.",
+            remedy="Lower it, or use larger units.",
         )
     return array
 
@@ -81,8 +85,8 @@ def check_count(count: int, name: str) -> None:
     """Refuse a value of more numbers than a scenario may hold in one."""
     if count > MOST_NUMBERS:
         raise ScenarioError(
-            f"{name} would take {count:,} numbers, above the limit of {MOST_NUMBERS:,}. Use "
-            "fewer agents or states."
+            f"{name} would take {count:,} numbers, above the limit of {MOST_NUMBERS:,}.",
+            remedy="Use fewer agents or states.",
         )
 
 
@@ -101,8 +105,8 @@ def check_sign(array: Array, name: str, *, positive: bool) -> None:
         raise ScenarioError(f"{name} must be {rule}, not {array.min():g}.")
     if positive and array.size and array.min() < 1 / LARGEST:
         raise ScenarioError(
-            f"{name} is {array.min():g}, below the limit of {1 / LARGEST:g} on a positive number. "
-            "Raise it, or use smaller units."
+            f"{name} is {array.min():g}, below the limit of {1 / LARGEST:g} on a positive number.",
+            remedy="Raise it, or use smaller units.",
         )
 
 
@@ -113,7 +117,7 @@ def whole_number(value: Any, name: str, least: int = 0, most: int | None = None)
             f"{name} must be a whole number, {least} or more, not {value!r:.60}.{hint}"
         )
     if most is not None and value > most:
-        raise ScenarioError(f"{name} is above the limit of {most:,}. Lower it.")
+        raise ScenarioError(f"{name} is above the limit of {most:,}.", remedy="Lower it.")
     return int(value)
 
 
@@ -138,7 +142,8 @@ def as_names(value: Any, name: str, count: int) -> tuple[str, ...] | None:
         unseen = any(unicodedata.category(letter) in ("Cc", "Cs") for letter in text)
         if unseen or not text.strip() or len(text) > LONGEST_NAME:
             raise ScenarioError(
-                f"{name} holds {text!r:.60}. Give one line of 1 to {LONGEST_NAME} characters."
+                f"{name} holds {text!r:.60}.",
+                remedy=f"Give one line of 1 to {LONGEST_NAME} characters.",
             )
     return tuple(names)
 
@@ -153,7 +158,7 @@ def check_keys(table: Any, where: str, known: Iterable[str], required: Iterable[
             raise ScenarioError(f"In {where}: {unknown('key', key, names)}")
     for key in required:
         if key not in table:
-            raise ScenarioError(f"{where} lacks the key {key!r}. Add it.")
+            raise ScenarioError(f"{where} lacks the key {key!r}.", remedy="Add it.")
 
 
 def as_seed(value: Any, name: str = "The seed") -> int:
@@ -166,12 +171,15 @@ def check_memory(size: float, most: float, remedy: str) -> None:
     """Refuse work that needs `size` bytes, if that is above `most` or cannot be had."""
     if size > most:
         raise ScenarioError(
-            f"This needs {size / 1e9:,.1f} GB, above the limit of {most / 1e9:g} GB. {remedy}"
+            f"This needs {size / 1000000000.0:,.1f} GB, above the limit of "
+            f"{most / 1000000000.0:g} GB.",
+            remedy=remedy,
         )
     try:
         # Never touched, so it is free.
         np.empty(int(2 * size) if size > 1e7 else 0, dtype=np.uint8)
     except MemoryError:
         raise ScenarioError(
-            f"This needs about {2 * size / 1e9:,.1f} GB, more than this process can have. {remedy}"
+            f"This needs about {2 * size / 1000000000.0:,.1f} GB, more than this process can have.",
+            remedy=remedy,
         ) from None

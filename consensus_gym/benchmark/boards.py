@@ -127,8 +127,8 @@ def entries_of(
             ours[unused_name(name, [*ours, *own])] = ours.pop(name)
         elif taken or name in FLOORS:
             raise UsageError(
-                f"The leaderboard has a row named {name!r} already. Give yours another name, as "
-                "in --policy mine=SOURCE."
+                f"The leaderboard has a row named {name!r} already.",
+                remedy="Give yours another name, as in --policy mine=SOURCE.",
             )
     yours = {
         name: (data.YOURS, source, control) for name, source in own.items() if name not in ours
@@ -222,7 +222,9 @@ class Benchmark:
         if runs is not None and not any(
             seed_files(runs, task.scenario.name) for task in self.tasks
         ):
-            raise UsageError(f"{runs} holds no PRESET/NAME-seedK.npz for these presets. Check it.")
+            raise UsageError(
+                f"{runs} holds no PRESET/NAME-seedK.npz for these presets.", remedy="Check it."
+            )
         self._fields = [entries_of(task, own, runs, control) for task in self.tasks]
         for task, (entries, misfits) in zip(self.tasks, self._fields, strict=True):
             if not any(entry.kind == data.PROTOCOL for entry in entries):

@@ -259,9 +259,13 @@ def certify(
     if law is None:
         raise UsageError(unknown("protocol", protocol, PROTOCOLS | GUARDS))
     if law.sampled and name != protocol:
-        raise UsageError(f"{name!r} acts once in each step, and has no ideal form. Name {name!r}.")
+        raise UsageError(
+            f"{name!r} acts once in each step, and has no ideal form.", remedy=f"Name {name!r}."
+        )
     if held and name != protocol:
-        raise UsageError(f"{protocol!r} runs in continuous time. To hold it, name {name!r}.")
+        raise UsageError(
+            f"{protocol!r} runs in continuous time.", remedy=f"To hold it, name {name!r}."
+        )
     held = held or law.sampled
     constants = constants_of(scenario) if graph is None else _on_graph(scenario, graph)
     outcome = first_proof(scenario, constants, law, held)
@@ -376,8 +380,8 @@ def _on_graph(scenario: Scenario, graph: Graph) -> LoopConstants:
     graph, fresh = as_graph(graph), isinstance(scenario.graph, RandomGraphs)
     if not fresh or graph.directed or graph.labels != scenario.graphs[0].labels:
         raise UsageError(
-            "`graph` is for one that the scenario could draw: undirected, on the same agents. "
-            "For any other, use scenario.replace(graph=...)."
+            "`graph` is for one that the scenario could draw: undirected, on the same agents.",
+            remedy="For any other, use scenario.replace(graph=...).",
         )
     check_reach([graph], scenario.pins)
     return constants_of(scenario).on_graph(graph, scenario.pinning)

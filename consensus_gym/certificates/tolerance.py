@@ -52,7 +52,8 @@ def kappa_for(scenario: ScenarioLike, error: float) -> float:
         least = constants.S * steady_level(constants.design.a, 0.0, constants.W)
         raise DesignError(
             f"No κ guarantees {error:g}: with this P the non-matching disturbances alone allow "
-            f"{least:.4g}. Ask for more than that, or design with a higher gain."
+            f"{least:.4g}.",
+            remedy="Ask for more than that, or design with a higher gain.",
         )
     if scenario.protocol.P is not None or not constants.W:
         return kappa
@@ -101,8 +102,8 @@ def dt_for(scenario: ScenarioLike, error: float, protocol: str = "static") -> fl
     law = next((law for law in HELD_LAWS if law.name == protocol), None)
     if law is None:
         raise UsageError(
-            f"A period is found only for 'static' and 'linear', not {protocol!r}. For 'sampled', "
-            "state the scenario's target, at which its design aims."
+            f"A period is found only for 'static' and 'linear', not {protocol!r}.",
+            remedy="For 'sampled', state the scenario's target, at which its design aims.",
         )
     constants = constants_of(task)
 

@@ -42,7 +42,9 @@ class _Command(TyperCommand):
         for option, count in Counter(given).items():
             if count > 1 and not (option.multiple or option.is_eager):
                 name = " or ".join([*option.opts, *option.secondary_opts])
-                raise UsageError(f"{name} is given {count} times, and is no list. Give it once.")
+                raise UsageError(
+                    f"{name} is given {count} times, and is no list.", remedy="Give it once."
+                )
         return super().parse_args(ctx, args)
 
 

@@ -106,5 +106,5 @@ def _check_free(files: list[Path], overwrite: bool) -> None:
         common.check_output(path)
         if path.exists() and not overwrite:
             raise UsageError(
-                f"{path} exists. Name another folder with --output, or pass --overwrite."
+                f"{path} exists.", remedy="Name another folder with --output, or pass --overwrite."
             )

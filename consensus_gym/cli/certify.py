@@ -61,6 +61,6 @@ def _check_static(protocol: str) -> None:
 
     if (PROTOCOLS | GUARDS)[protocol].source != STATIC.source:
         raise UsageError(
-            f"--error finds κ for the static protocol, whose bound is not that of {protocol!r}. "
-            "Leave out --protocol, or --error."
+            f"--error finds κ for the static protocol, whose bound is not that of {protocol!r}.",
+            remedy="Leave out --protocol, or --error.",
         )

@@ -76,7 +76,9 @@ def named_policies(texts: Sequence[str]) -> dict[str, str]:
     for text in texts:
         name, source = named_policy(text)
         if name in sources and not name == text == sources[name]:
-            raise UsageError(f"Two policies are named {name!r}. Give each a name of its own.")
+            raise UsageError(
+                f"Two policies are named {name!r}.", remedy="Give each a name of its own."
+            )
         sources[unused_name(name, sources)] = source
     return sources
 
@@ -105,17 +107,19 @@ def check_output(path: Path | None, suffixes: Sequence[str] = ()) -> None:
         return
     try:
         if path.is_dir():
-            raise UsageError(f"Cannot write {path}: it is a folder. Name a file in it.")
+            raise UsageError(f"Cannot write {path}: it is a folder.", remedy="Name a file in it.")
         if suffixes and not "".join(path.suffixes).lower().endswith(tuple(suffixes)):
             endings = " or ".join(suffixes)
-            raise UsageError(f"Cannot tell the format of {path}. End the name in {endings}.")
+            raise UsageError(
+                f"Cannot tell the format of {path}.", remedy=f"End the name in {endings}."
+            )
         # Missing folders are made later, so try the nearest one that exists, with a name as
         # long as that of the draft in `files.atomic_path`.
         folder = next(up for up in path.absolute().parents if up.exists() or up.is_symlink())
         tempfile.NamedTemporaryFile(dir=folder, prefix=f".{path.stem}.", suffix=path.suffix).close()
     except OSError as error:
         reason = error.strerror or error
-        raise UsageError(f"Cannot write {path}: {reason}. Choose another path.") from None
+        raise UsageError(f"Cannot write {path}: {reason}.", remedy="Choose another path.") from None
 
 
 def say_written(*paths: Path | None) -> None:

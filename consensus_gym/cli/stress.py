@@ -148,14 +148,18 @@ def _check_combination(
     margin: bool, within: str, policies: dict[str, str], strengths: list[float | None]
 ) -> None:
     if not margin and max(len(policies), len(strengths)) > 1:
-        raise UsageError("A search takes one policy and one strength. For several, add --margin.")
+        raise UsageError(
+            "A search takes one policy and one strength.", remedy="For several, add --margin."
+        )
     if margin and (within != "bounds" or None in strengths):
         raise UsageError(
-            "--margin tries strengths that are numbers, within the bounds. Leave out --within "
-            "and `--strength none`."
+            "--margin tries strengths that are numbers, within the bounds.",
+            remedy="Leave out --within and `--strength none`.",
         )
     if within == "ranges" and any(strength is not None for strength in strengths):
-        raise UsageError("Within its ranges the scenario's own terms act. Leave out --strength.")
+        raise UsageError(
+            "Within its ranges the scenario's own terms act.", remedy="Leave out --strength."
+        )
 
 
 def _save(found: "Margins | WorstCase", cases: list["WorstCase"], paths: list[Path]) -> list[Path]:

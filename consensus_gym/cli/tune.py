@@ -44,7 +44,9 @@ def command(
     path = output or Path(re.sub(r"[^\w.-]+", "-", task.name) + "-tuned.toml")
     common.check_output(path, (".toml",))
     if path.exists() and not overwrite:
-        raise UsageError(f"{path} exists. Name another file with --output, or pass --overwrite.")
+        raise UsageError(
+            f"{path} exists.", remedy="Name another file with --output, or pass --overwrite."
+        )
     with common.progress("Tuning") as report:
         found = tune(
             task, protocol, generations=generations, episodes=episodes, seed=seed, progress=report

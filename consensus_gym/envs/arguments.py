@@ -25,8 +25,8 @@ def refuse_unknown(extra: Mapping[str, Any], maker: Callable[..., Any]) -> None:
     for name in extra:
         if name in {field.name for field in fields(Scenario)}:
             raise UsageError(
-                f"{name!r} belongs to the scenario, not to the environment. Pass "
-                f"scenario=cg.load_scenario(...).replace({name}=...)."
+                f"{name!r} belongs to the scenario, not to the environment.",
+                remedy=f"Pass scenario=cg.load_scenario(...).replace({name}=...).",
             )
         if name in _ELSEWHERE:
             raise UsageError(f"This environment has no option {name!r}. {_ELSEWHERE[name]}")
@@ -48,7 +48,8 @@ def check_reward(reward: Any) -> None:
     except TypeError:
         raise UsageError(
             f"The reward function takes {signature}, and it is called with one argument, a "
-            "Transition. Write `def reward(step)`, and read step.states, step.action and so on."
+            "Transition.",
+            remedy="Write `def reward(step)`, and read step.states, step.action and so on.",
         ) from None
 
 
@@ -70,7 +71,9 @@ def checked_action(action: Any, shape: tuple[int, ...], name: str) -> NDArray[An
         array = np.asarray(action)
     except ValueError:
         hint = " `predict` returns (action, state): pass the first." * isinstance(action, tuple)
-        raise UsageError(f"{name} has rows of unequal length. Give shape {shape}.{hint}") from None
+        raise UsageError(
+            f"{name} has rows of unequal length.", remedy=f"Give shape {shape}.{hint}"
+        ) from None
     if array.dtype.kind not in "fiu":
         raise UsageError(f"{name} must be real numbers of shape {shape}, not {action!r:.60}.")
     if array.shape != shape:

@@ -57,8 +57,8 @@ def observation_fields(observation: Any, n: int) -> Fields:
         if spec.size == seen.shape[-1]:
             return split(spec, seen)
     raise UsageError(
-        f"No agent with {n} states has an observation of {seen.shape[-1]} numbers. Give each "
-        "agent's observation a row of its own, and n as the plant has it."
+        f"No agent with {n} states has an observation of {seen.shape[-1]} numbers.",
+        remedy="Give each agent's observation a row of its own, and n as the plant has it.",
     )
 
 
@@ -75,6 +75,7 @@ def as_array(observation: Any) -> Any:
     except (TypeError, ValueError):
         pass
     raise UsageError(
-        f"An observation is an array of numbers, not {observation!r:.60}. Pass the first thing "
-        "that reset or step returns; under PettingZoo, one agent's entry of it."
+        f"An observation is an array of numbers, not {observation!r:.60}.",
+        remedy="Pass the first thing that reset or step returns; under PettingZoo, one agent's "
+        "entry of it.",
     )

@@ -244,7 +244,9 @@ class ConsensusParallelEnv(Front, ParallelEnv[str, Observation, NDArray[Any]]):
             [0.0, 0.0, 0.0, 0.0, 0.0, 0.0, -1.0]
         """
         if self._adversary is None:
-            raise UsageError("There is no adversary. Make the environment with adversary=0.25.")
+            raise UsageError(
+                "There is no adversary.", remedy="Make the environment with adversary=0.25."
+            )
         return self._adversary.action(
             {"uncertainty": uncertainty, "disturbance": disturbance, "leader_input": leader_input}
         )

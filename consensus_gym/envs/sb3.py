@@ -60,7 +60,9 @@ class ConsensusSB3Env(Front, VecEnv):
         size = self.batch.size
         each = options if isinstance(options, list | tuple) else [options] * size
         if len(each) != size:
-            raise UsageError(f"There are {len(each)} options for {size} networks. Give one each.")
+            raise UsageError(
+                f"There are {len(each)} options for {size} networks.", remedy="Give one each."
+            )
         for own in each:
             self.batch.check_start(own)
         self._options = [own or {} for own in deepcopy(each) for _ in range(self._rows_each)]
@@ -148,7 +150,9 @@ class ConsensusSB3Env(Front, VecEnv):
 
     def _refuse_subset(self, indices: VecEnvIndices) -> None:
         if set(self._get_indices(indices)) != set(range(self.num_envs)):
-            raise UsageError("The rows are one object, so this acts on all. Leave `indices` out.")
+            raise UsageError(
+                "The rows are one object, so this acts on all.", remedy="Leave `indices` out."
+            )
 
     def env_is_wrapped(
         self, wrapper_class: type[gym.Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None

@@ -68,7 +68,9 @@ class ConsensusAECEnv(Front, parallel_to_aec_wrapper):
             name = f"The action of {agent}"
             action = checked_action(action, self._shapes.get(agent, self._team_shape), name).copy()
             if np.isnan(action).any():
-                raise UsageError(f"{name} is NaN, so no step was taken. Check the policy.")
+                raise UsageError(
+                    f"{name} is NaN, so no step was taken.", remedy="Check the policy."
+                )
         super().step(action)
 
 

@@ -122,7 +122,8 @@ class ConsensusVectorEnv(GymFront, VectorEnv[Observation, NDArray[Any], NDArray[
             return _counted_from(whole_number(seed, "The seed"), rows)
         if seed is not None and len(seed) != self.num_envs:
             raise UsageError(
-                f"There are {len(seed)} seeds for {self.num_envs} environments. Give one each."
+                f"There are {len(seed)} seeds for {self.num_envs} environments.",
+                remedy="Give one each.",
             )
         first, anew = self._implied_seed()
         wanting = ~self.batch.seeded[rows] | anew

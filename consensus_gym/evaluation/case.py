@@ -178,17 +178,18 @@ def _check_signals(case: Case, scenario: Scenario) -> None:
         signal = getattr(case, name)
         if (None if signal is None else np.shape(signal)) != shape:
             wanted = "be null" if shape is None else f"have shape {shape}"
-            raise ScenarioError(f"The case's {name} must {wanted}. Run `stress` again.")
+            raise ScenarioError(f"The case's {name} must {wanted}.", remedy="Run `stress` again.")
         if shape and not (length := np.hypot.reduce(np.abs(signal), axis=-1).max()) <= 1 + 1e-9:
             raise ScenarioError(
                 f"The case is not admissible: its {name} has length {length:.6g} in some step, "
-                "above 1. Scale it down, or run `stress` again."
+                "above 1.",
+                remedy="Scale it down, or run `stress` again.",
             )
 
 
 def _from_table(data: dict[str, Any]) -> Case:
     if data.get("kind") != KIND:
-        raise ScenarioError(f"This is not a case. {_REMEDY}")
+        raise ScenarioError("This is not a case.", remedy=_REMEDY)
     if check_format(data.get("format"), FORMAT, "The case") == 1:
         data = data | {"mean_plant": True}
     names = [own.name for own in fields(Case)]
@@ -198,7 +199,7 @@ def _from_table(data: dict[str, Any]) -> Case:
     kinds |= {"fingerprint": dict, "drawn": dict, "built_in": bool, "mean_plant": bool}
     for key, kind in kinds.items():
         if not isinstance(data[key], kind) or (key == "within" and data[key] not in WITHIN):
-            raise ScenarioError(f"The case's {key} cannot be {data[key]!r:.60}. {_REMEDY}")
+            raise ScenarioError(f"The case's {key} cannot be {data[key]!r:.60}.", remedy=_REMEDY)
     read = {key: data[key] for key in names}
     read |= {key: whole_number(data[key], key) for key in ("seed", "episode")}
     read |= {key: finite_array(data[key], key) for key in SIGNALS if data[key] is not None}
@@ -274,8 +275,8 @@ def own_policy(case: Case) -> str:
     """The policy that the case was found for. A file must not choose what else is opened or run."""
     if not (case.built_in and built_in_name(case.source)):
         raise UsageError(
-            f"The case was found for {case.policy!r:.60}, a policy of your own. Give it again, "
-            "or any other policy."
+            f"The case was found for {case.policy!r:.60}, a policy of your own.",
+            remedy="Give it again, or any other policy.",
         )
     return case.source
 
@@ -297,7 +298,7 @@ def replay_loop(
         elif f"{built_in_name(asked)}-ideal" in IDEAL:  # It ran in its own residual mode.
             loop = resolve(f"{name}-ideal", scenario)
     if held and not loop.held:
-        raise UsageError(f"{name!r} runs in continuous time here. Leave `held` out.")
+        raise UsageError(f"{name!r} runs in continuous time here.", remedy="Leave `held` out.")
     if case.mean_plant and isinstance(loop.policy, SavedPolicy):  # The case has format 1.
         loop = replace(loop, policy=PlainPolicy(loop.policy))
     return loop, name

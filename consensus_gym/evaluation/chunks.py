@@ -186,6 +186,7 @@ def _check_repeats(scenario: Scenario, loop: ClosedLoop, name: str, seed: int) -
             raise UsageError(
                 f"The policy {name!r} played the same episode twice with different results, so "
                 "its scores would depend on the workers. It draws random numbers, or remembers "
-                "earlier episodes. Make it deterministic and keep its memory in `predict`'s "
-                "`state`, or evaluate without `workers` and `ray_address`."
+                "earlier episodes.",
+                remedy="Make it deterministic and keep its memory in `predict`'s `state`, or "
+                "evaluate without `workers` and `ray_address`.",
             )

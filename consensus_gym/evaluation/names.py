@@ -62,8 +62,8 @@ def seed_loops(
             if label != labels[0]:
                 raise UsageError(
                     f"The seeds of {name!r} differ in {what}: {labels[0]!r} for "
-                    f"{policy_name(seeds[0])}, and {label!r} for {policy_name(seed)}. Give these "
-                    "names of their own."
+                    f"{policy_name(seeds[0])}, and {label!r} for {policy_name(seed)}.",
+                    remedy="Give these names of their own.",
                 )
     return loops
 
@@ -75,14 +75,17 @@ def policies_by_name(policies: Any) -> dict[str, Any]:
         for key, policy in policies.items():
             if str(key) in named:
                 raise UsageError(
-                    f"Two policies are named {str(key)!r} once their keys are text. Rename one."
+                    f"Two policies are named {str(key)!r} once their keys are text.",
+                    remedy="Rename one.",
                 )
             named[str(key)] = policy
     else:
         for policy in policies if isinstance(policies, list | tuple) else [policies]:
             named[unused_name(policy_name(policy), named)] = policy
     if not named:
-        raise UsageError("There is no policy to evaluate. Name one, or leave `policies` out.")
+        raise UsageError(
+            "There is no policy to evaluate.", remedy="Name one, or leave `policies` out."
+        )
     return named
 
 

@@ -267,7 +267,7 @@ def _read(data: Any) -> dict[str, Any]:
     form = check_format(data["format"], FORMAT, "The file")
     count = whole_number(data["episodes"], "episodes", 1)
     if not data["policies"]:
-        raise ScenarioError(f"The results hold no policy. {_REMEDY}")
+        raise ScenarioError("The results hold no policy.", remedy=_REMEDY)
     failed = data["failed"] if form > 1 else {}
     return {
         "scenario": _text(data["scenario"], "scenario"),
@@ -299,7 +299,7 @@ def _policy(name: str, entry: Any, count: int) -> PolicyResult:
         known["seeds"] = scores("seeds", MEANS + SHARES + TIME_SHARES, seeds, "seeds")
     for score in SHARES:
         if not np.isin(episodes[score], np.arange(seeds + 1) / seeds if seeds else (0, 1)).all():
-            raise ScenarioError(f"{name}'s {score} must be 0 or 1 in each episode. {_REMEDY}")
+            raise ScenarioError(f"{name}'s {score} must be 0 or 1 in each episode.", remedy=_REMEDY)
     if entry.get("centralised") is not None:
         known["centralised"] = check_flag(entry["centralised"], f"{name}'s centralised")
     if entry.get("sense") is not None:
@@ -312,12 +312,12 @@ def _policy(name: str, entry: Any, count: int) -> PolicyResult:
 
 def _text(value: Any, name: str) -> str:
     if not isinstance(value, str):
-        raise ScenarioError(f"{name} must be text, not {value!r:.60}. {_REMEDY}")
+        raise ScenarioError(f"{name} must be text, not {value!r:.60}.", remedy=_REMEDY)
     return value
 
 
 def _notes(table: Any) -> tuple[str, ...]:
     if not isinstance(notes := table["notes"], list):
-        raise ScenarioError(f"notes must be a list, not {notes!r:.60}. {_REMEDY}")
+        raise ScenarioError(f"notes must be a list, not {notes!r:.60}.", remedy=_REMEDY)
     briefs = {note: _text(brief, "A brief") for note, brief in table.get("briefs", {}).items()}
     return tuple(marked([_text(note, "A note") for note in notes], briefs))

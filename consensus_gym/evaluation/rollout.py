@@ -102,9 +102,10 @@ class Actor:
         forms = _long_axes(shape), _long_axes((*shape[:-1], shape[-1] // p, p))
         if action.dtype.kind not in "fiu" or _long_axes(action.shape) not in forms:
             raise UsageError(
-                f"The policy returned {result!r:.60} for an observation of shape {seen.shape}. "
-                f"It must return an action of shape {shape}. If it steers one agent and not the "
-                "whole network, pass Controller(policy, shared=True)."
+                f"The policy returned {result!r:.60} for an observation of shape {seen.shape}. It "
+                f"must return an action of shape {shape}.",
+                remedy="If it steers one agent and not the whole network, pass Controller(policy, "
+                "shared=True).",
             )
         return action.reshape(shape)
 

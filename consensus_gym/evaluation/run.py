@@ -219,7 +219,7 @@ def simulate(
     other = (seed, episode) not in ((0, 0), (case.seed, 0), (case.seed, case.episode))
     if other or states is not None or leader is not None:
         raise UsageError(
-            "A case fixes the seed, the episode and the initial states. Leave those out."
+            "A case fixes the seed, the episode and the initial states.", remedy="Leave those out."
         )
     loop, name = replay_loop(case, scenario, policy, held, control)
     run = run_case(scenario, loop, name, case, progress)

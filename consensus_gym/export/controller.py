@@ -90,16 +90,16 @@ def _held(task: Scenario, loop: ClosedLoop, name: str) -> dict[str, Any]:
     if isinstance(loop.law, BuiltInLaw):
         return _law(loop.policy.scenario if loop.policy else loop.parameters(task), loop.law)
     raise UsageError(
-        f"{name!r} is code, and only numbers can be exported. Name a protocol, 'tuned', or a "
-        "policy that `train` saved."
+        f"{name!r} is code, and only numbers can be exported.",
+        remedy="Name a protocol, 'tuned', or a policy that `train` saved.",
     )
 
 
 def _law(scenario: Scenario, law: BuiltInLaw) -> dict[str, Any]:
     if law.reads_state(scenario):
         raise UsageError(
-            "This law calls the function protocol.rho, and only numbers can be exported. State "
-            "protocol.d and protocol.e in its place."
+            "This law calls the function protocol.rho, and only numbers can be exported.",
+            remedy="State protocol.d and protocol.e in its place.",
         )
     data: dict[str, Any] = {"kind": law.kind, "name": law.name} | law.parameters(scenario)
     for name, state in law.states.items():

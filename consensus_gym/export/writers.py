@@ -27,7 +27,9 @@ def write_mat(data: dict[str, Any], path: Path) -> None:
         with atomic_path(path) as draft, draft.open("wb") as file:
             matlab.savemat(file, _for_matlab(data), oned_as="column")
     except (matlab.MatWriteError, OverflowError):
-        raise UsageError(f"{path} would be too large for a .mat file. Choose .json.") from None
+        raise UsageError(
+            f"{path} would be too large for a .mat file.", remedy="Choose .json."
+        ) from None
 
 
 def _for_matlab(value: Any) -> Any:
@@ -51,9 +53,13 @@ def script_beside(path: Path) -> Path:
     """Where the script goes. Another file of its name may hold a user's changes."""
     target = path.with_name(SCRIPT.name)
     if path.suffix.lower() != ".mat":
-        raise UsageError("The script reads a .mat file. End the name in .mat, or drop --script.")
+        raise UsageError(
+            "The script reads a .mat file.", remedy="End the name in .mat, or drop --script."
+        )
     if target.exists() and not (target.is_file() and target.read_bytes() == SCRIPT.read_bytes()):
-        raise UsageError(f"{target} differs from this release's script. Rename or remove it.")
+        raise UsageError(
+            f"{target} differs from this release's script.", remedy="Rename or remove it."
+        )
     return target
 
 

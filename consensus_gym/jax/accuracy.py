@@ -36,8 +36,8 @@ def substeps_for(scenario: Scenario) -> int:
     if substeps > MOST_SUBSTEPS:
         raise ScenarioError(
             f"The plant or its terms are too fast for JAX's fixed steps: one dt = {scenario.dt:g} "
-            f"needs {substeps:,} of them, above the limit of {MOST_SUBSTEPS:,}. Lower dt, or use "
-            "the Gymnasium environment, whose solver adapts."
+            f"needs {substeps:,} of them, above the limit of {MOST_SUBSTEPS:,}.",
+            remedy="Lower dt, or use the Gymnasium environment, whose solver adapts.",
         )
     while substeps < MOST_SUBSTEPS and not (
         _resolves_cost(scenario, jacobian, substeps) and _resolves_pulses(scenario, substeps)
@@ -110,8 +110,8 @@ def _check_terms(scenario: Scenario) -> None:
         if channel.functions:
             raise ScenarioError(
                 f"The scenario's {name} includes the Python function {channel.functions[0].name}, "
-                "which JAX cannot run. Use the built-in terms; or the Gymnasium environment, and "
-                "PPO or SAC."
+                "which JAX cannot run.",
+                remedy="Use the built-in terms; or the Gymnasium environment, and PPO or SAC.",
             )
 
 

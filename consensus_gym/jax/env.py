@@ -51,8 +51,8 @@ class Env:
         if control not in CONTROLS:
             raise UsageError(
                 f"The control mode {control!r} acts in continuous time, which JAX's fixed steps "
-                "cannot follow. Choose 'direct' or 'shielded-sampled', or use the Gymnasium "
-                "environment."
+                "cannot follow.",
+                remedy="Choose 'direct' or 'shielded-sampled', or use the Gymnasium environment.",
             )
         self.scenario: Scenario = scenario
         self.substeps: int = substeps_for(scenario)
@@ -85,8 +85,9 @@ class Env:
         """
         if not isinstance(drawn, Mapping | None):
             raise UsageError(
-                f"`drawn` must be a dict of values, not {type(drawn).__name__}. For a learner that "
-                "passes gymnax's parameters, use LegacyStepAPIWrapper(to_gymnax(env))."
+                f"`drawn` must be a dict of values, not {type(drawn).__name__}.",
+                remedy="For a learner that passes gymnax's parameters, use "
+                "LegacyStepAPIWrapper(to_gymnax(env)).",
             )
         scenario = self.scenario
         value_key, graph_key, fault_key = jax.random.split(key, 3)
@@ -209,7 +210,8 @@ def _shaped(value: ArrayLike, shape: tuple[int, ...], name: str) -> Array:
     array = jnp.asarray(value, float)
     if array.shape != shape:
         raise UsageError(
-            f"{name} has shape {array.shape}, and must have {shape}. For a batch, use jax.vmap."
+            f"{name} has shape {array.shape}, and must have {shape}.",
+            remedy="For a batch, use jax.vmap.",
         )
     return array
 

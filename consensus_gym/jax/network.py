@@ -47,8 +47,8 @@ class LinkTable:
         self.random = isinstance(scenario.graph, RandomGraphs)
         if self.random and N > MOST_RANDOM_AGENTS:
             raise ScenarioError(
-                f"In JAX a fresh random graph may have {MOST_RANDOM_AGENTS:,} agents, not {N:,}. "
-                "Give one fixed graph, or use the Gymnasium environment."
+                f"In JAX a fresh random graph may have {MOST_RANDOM_AGENTS:,} agents, not {N:,}.",
+                remedy="Give one fixed graph, or use the Gymnasium environment.",
             )
         everyone = Graph.generate("complete", N) if self.random else None
         self.hearers, self.speakers = links_of(scenario, everyone).T

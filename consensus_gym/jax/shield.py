@@ -22,7 +22,8 @@ class ReserveShield:
         if single and np.any(design.cancel * noise > 1e-3 * design.limit):
             raise ScenarioError(
                 "In one dt the input moves the states too little for 32-bit numbers to tell the "
-                "force that an agent felt. Turn on JAX's option jax_enable_x64."
+                "force that an agent felt.",
+                remedy="Turn on JAX's option jax_enable_x64.",
             )
 
     def first(self) -> ShieldState:

@@ -66,8 +66,8 @@ def _built_in(name: str, env: Any, agent: int | None) -> AgentPolicy:
     here = ClosedLoop.of(scenario, control, observation)
     if name == OPEN_LOOP and not here.direct:
         raise UsageError(
-            f"No action gives u = 0 under control={control!r}, which adds an input of its own. "
-            "Make the environment with control='direct'."
+            f"No action gives u = 0 under control={control!r}, which adds an input of its own.",
+            remedy="Make the environment with control='direct'.",
         )
     law = (PROTOCOLS | IDEAL).get(name)
     if law is None or law == here.residual_of:
@@ -75,8 +75,8 @@ def _built_in(name: str, env: Any, agent: int | None) -> AgentPolicy:
     if name in IDEAL:
         modes = [f" or control={g.name!r}" for g, own in UNDERLYING.items() if g and own == law]
         raise UsageError(
-            f"{name!r} runs in continuous time, which a held action cannot do. Use {law.name!r} "
-            f"here; or `simulate`, `evaluate`{''.join(modes)}."
+            f"{name!r} runs in continuous time, which a held action cannot do.",
+            remedy=f"Use {law.name!r} here; or `simulate`, `evaluate`{''.join(modes)}.",
         )
     if law.sampled and not hasattr(env, "reset"):  # A bare scenario imposes nothing.
         observation = "full"
@@ -96,13 +96,13 @@ def _fitted(loaded: Any, what: str, env: Any, agent: int | None) -> Any:
         control, observation = policy.control, policy.observation
     if not ClosedLoop.of(scenario, control).accepts(ClosedLoop.of(scenario, policy.control)):
         raise UsageError(
-            f"{what} is for control={policy.control!r}, and the environment has {control!r}. "
-            f"Make the environment with control={policy.control!r}."
+            f"{what} is for control={policy.control!r}, and the environment has {control!r}.",
+            remedy=f"Make the environment with control={policy.control!r}.",
         )
     if policy.observation not in ("local", observation):
         raise UsageError(
-            f"{what} reads the {'states' if policy.observation == 'full' else 'links'}. Make the "
-            f"environment with observation={policy.observation!r}."
+            f"{what} reads the {'states' if policy.observation == 'full' else 'links'}.",
+            remedy=f"Make the environment with observation={policy.observation!r}.",
         )
     credit, has = getattr(policy, "credit", None), constants_of(scenario).credit
     budgeted = hasattr(env, "reset") and ClosedLoop.of(scenario, control).guard == BUDGET

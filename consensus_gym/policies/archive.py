@@ -40,13 +40,15 @@ def read_archive(path: Path, kind: str) -> tuple[dict[str, Any], Arrays]:
     except _DAMAGE:
         raise damaged(path, kind) from None
     if found != kind:
-        raise UsageError(f"{path} is a {found}, not a {kind}. Give the training run's folder.")
+        raise UsageError(
+            f"{path} is a {found}, not a {kind}.", remedy="Give the training run's folder."
+        )
     check_format(version, FORMAT, str(path))
     return metadata, arrays
 
 
 def damaged(path: Path, kind: str) -> UsageError:
     return UsageError(
-        f"{path} is damaged, or is not a {kind} from `consensus-gym train`. Copy it again, as "
-        "a binary file."
+        f"{path} is damaged, or is not a {kind} from `consensus-gym train`.",
+        remedy="Copy it again, as a binary file.",
     )

@@ -73,7 +73,9 @@ class AgentPolicy(ABC):
                 f"numbers for an agent, or {whole} for the network ({self.observation!r})."
             )
         if not np.isfinite(seen).all():
-            raise UsageError("The observation holds NaN or infinity. Check what produced it.")
+            raise UsageError(
+                "The observation holds NaN or infinity.", remedy="Check what produced it."
+            )
         rows = np.array(seen).reshape(-1, self.features)
         memory = self._recall(len(rows), state, episode_start)
         actions = self.act(rows, memory).astype(np.float32).reshape(*seen.shape[:-1], -1)
@@ -86,8 +88,8 @@ class AgentPolicy(ABC):
         starts: NDArray[np.bool_] = np.asarray(episode_start, dtype=bool).ravel()
         if np.shape(state[0]) != memory.shape or not len(starts) or rows % len(starts):
             raise UsageError(
-                f"`state` or `episode_start` does not fit these {rows} agents. Pass the state "
-                "that predict returned for the same agents, or None."
+                f"`state` or `episode_start` does not fit these {rows} agents.",
+                remedy="Pass the state that predict returned for the same agents, or None.",
             )
         return np.where(np.repeat(starts, rows // len(starts))[:, None], memory, state[0])
 

@@ -67,8 +67,8 @@ class ProtocolPolicy(LawPolicy):
         self._rho = scenario.protocol.rho if law.reads_state(scenario) else None
         if self._rho and self.observation != "full":
             raise UsageError(
-                f"With protocol.rho, the held {law.name!r} needs the agent's state to compute ρ. "
-                "Use observation='full', or state d and e in its place."
+                f"With protocol.rho, the held {law.name!r} needs the agent's state to compute ρ.",
+                remedy="Use observation='full', or state d and e in its place.",
             )
         self._inputs, settings = HeldInputs(scenario, law, self.spec), held_settings(scenario, law)
         if self._rho:  # It takes the place of the agent's own d + e‖x‖.
@@ -121,14 +121,15 @@ class SampledPolicy(LawPolicy):
         self._age = 0 if links.stamped else scenario.delay_steps
         if self._age and links.keep and links.loss:
             raise UsageError(
-                "As a policy, 'sampled' cannot tell how old a kept message is. Set links.stamped, "
-                "or run it with `simulate` or `evaluate` under direct control."
+                "As a policy, 'sampled' cannot tell how old a kept message is.",
+                remedy="Set links.stamped, or run it with `simulate` or `evaluate` under direct "
+                "control.",
             )
         self._remembers = bool(design.cancel or self._age)
         if self._remembers and self.observation != "full":
             raise UsageError(
-                "The protocol 'sampled' reads the agent's own state. Make the environment with "
-                "observation='full'."
+                "The protocol 'sampled' reads the agent's own state.",
+                remedy="Make the environment with observation='full'.",
             )
         self._offsets = design.offsets[self._agents]
 

@@ -114,15 +114,16 @@ def resolve_for_simulate(
         if scenario.links.faults:
             raise ScenarioError(
                 f"In continuous time {name!r} cannot have {' or '.join(scenario.links.faults)}, "
-                "which act on messages sent once a step. Hold its input: held=True, or --held."
+                "which act on messages sent once a step.",
+                remedy="Hold its input: held=True, or --held.",
             )
         name = f"{loaded.policy}-ideal"
         loaded = replace(loaded, policy=name)
     loop = resolve(loaded, scenario, control)
     if held and not loop.held:
         raise UsageError(
-            f"{name!r} runs in continuous time here, so it cannot be held. Name a protocol such "
-            "as 'static', or leave `held` out."
+            f"{name!r} runs in continuous time here, so it cannot be held.",
+            remedy="Name a protocol such as 'static', or leave `held` out.",
         )
     return loop, name
 

@@ -55,8 +55,8 @@ def read_saved(path: PathLike) -> Saved:
     file = Path(path) / POLICY_FILE if Path(path).is_dir() else Path(path)
     if file != Path(path) and not file.exists():
         raise UsageError(
-            f"{path} holds no {POLICY_FILE}. Give the folder of a training run that has passed "
-            "its first checkpoint."
+            f"{path} holds no {POLICY_FILE}.",
+            remedy="Give the folder of a training run that has passed its first checkpoint.",
         )
     metadata, stored = read_archive(file, KIND)
     try:
@@ -138,7 +138,8 @@ class SavedPolicy(AgentPolicy):
         if not facts["shared"] and scenario.agents != self._team:
             raise UsageError(
                 f"The policy is centralised, for {self._team} agents, and this scenario has "
-                f"{scenario.agents}. Train a shared policy, which fits any number."
+                f"{scenario.agents}.",
+                remedy="Train a shared policy, which fits any number.",
             )
         check_sizes(facts["states"], facts["inputs"], scenario)
         for note in self._misfit_notes(scenario):

@@ -125,8 +125,8 @@ def as_trained(policy: Any, scenario: Scenario) -> Any:
         return policy
     if not isinstance(actions, Box) or np.isin(np.subtract(*_ends(actions)), (0, -np.inf)).any():
         raise UsageError(
-            f"The model's actions are {actions!r:.80}, and each input needs a range with two ends. "
-            "Turn them into actions in [−1, 1] in a function of your own, and give that."
+            f"The model's actions are {actions!r:.80}, and each input needs a range with two ends.",
+            remedy="Turn them into actions in [−1, 1] in a function of your own, and give that.",
         )
     _check_one_frame(policy, scenario)
     return RescaledModel(policy) if _is_rescaled(actions) else policy
@@ -219,7 +219,9 @@ def load_sb3(path: Path) -> Any:
         # Loading would seed the global generators with the model's seed, and allocate its buffer.
         model = algorithm.load(path, device="cpu", custom_objects={"seed": None, "buffer_size": 1})
     except Exception as error:
-        raise UsageError(f"stable-baselines3 cannot load {path}: {error}. {_REMEDY}") from error
+        raise UsageError(
+            f"stable-baselines3 cannot load {path}: {error}.", remedy=_REMEDY
+        ) from error
     return _with_saved_statistics(model, path)
 
 
@@ -236,7 +238,8 @@ def _algorithm(path: Path, fields: set[str]) -> Any:
                     ) from error
     raise UsageError(
         f"{path} is not from PPO, A2C, SAC, TD3, DDPG, or one of sb3-contrib's algorithms for "
-        f"continuous actions. {_REMEDY}"
+        "continuous actions.",
+        remedy=_REMEDY,
     )
 
 
@@ -250,12 +253,14 @@ def _with_saved_statistics(model: Any, path: Path) -> Any:
         shape = normalizer.observation_space.shape
     except Exception as error:
         raise UsageError(
-            f"Cannot load {file}, the VecNormalize statistics of {path}: {error!r}. Save it again."
+            f"Cannot load {file}, the VecNormalize statistics of {path}: {error!r}.",
+            remedy="Save it again.",
         ) from error
     if shape != model.observation_space.shape:
         raise UsageError(
             f"{file} normalises observations of shape {shape}, and {path} reads "
-            f"{model.observation_space.shape}. Keep each model with its own statistics."
+            f"{model.observation_space.shape}.",
+            remedy="Keep each model with its own statistics.",
         )
     return NormalizedModel(model, normalizer, file.name) if normalizer.norm_obs else model
 

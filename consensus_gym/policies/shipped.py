@@ -93,12 +93,12 @@ def locate(source: PathLike, scenario: Scenario, built_in: list[str]) -> Source:
     if name and shipped and re.fullmatch(r"\w+-v\d+", preset):
         return _of_preset(preset, name)
     if in_python := python_object(source):
-        raise UsageError(f"There is no file {in_python.file}. Check the path.")
+        raise UsageError(f"There is no file {in_python.file}.", remedy="Check the path.")
     if not isinstance(source, str) or Path(source).suffix or len(Path(source).parts) > 1:
-        raise UsageError(f"There is no policy at {source}. Check the path.")
+        raise UsageError(f"There is no policy at {source}.", remedy="Check the path.")
     names = [*built_in, *shipped_policies(scenario)]
     raise UsageError(
-        f"{unknown('policy', source, names)} Or give a saved policy's path, or file.py:object."
+        unknown("policy", source, names), remedy="Or give a saved policy's path, or file.py:object."
     )
 
 
@@ -123,7 +123,8 @@ def _shipped_file(name: str, preset: str) -> Path:
     )
     raise UsageError(
         f"No policy {name!r} is shipped for the scenario {preset!r}, only for: "
-        f"{', '.join(having)}. Write PRESET/{name} for one of those that fits. {remedy}"
+        f"{', '.join(having)}.",
+        remedy=f"Write PRESET/{name} for one of those that fits. {remedy}",
     )
 
 
@@ -143,8 +144,9 @@ def load_file(path: Source, scenario: Scenario) -> Any:
         return load_tuned(path, scenario)
     if suffix == ".toml":
         raise UsageError(
-            f"{path} is no policy. If `tune` wrote it, give it as the scenario, with the tuned "
-            "protocol's name as the policy."
+            f"{path} is no policy.",
+            remedy="If `tune` wrote it, give it as the scenario, with the tuned protocol's name "
+            "as the policy.",
         )
     return SavedPolicy(read_saved(path), scenario)
 
@@ -166,12 +168,15 @@ def load_object(file: Path, name: str) -> Controller:
     policy = controller.policy
     if isinstance(policy, type):
         raise UsageError(
-            f"{file}:{name} is a class. Make an instance in the file, as in `policy = "
-            f"{policy.__name__}(...)`, and give {file}:policy."
+            f"{file}:{name} is a class.",
+            remedy=f"Make an instance in the file, as in `policy = {policy.__name__}(...)`, and "
+            f"give {file}:policy.",
         )
     if isinstance(policy, str | os.PathLike):
         if python_object(policy):
-            raise UsageError(f"{file}:{name} only names another Python file. Give that one.")
+            raise UsageError(
+                f"{file}:{name} only names another Python file.", remedy="Give that one."
+            )
     elif not _is_policy(policy):
         raise UsageError(
             f"{file}:{name} is {policy!r:.60}. It must be a Law, a Controller, an object with "
@@ -216,7 +221,7 @@ def _run(file: Path) -> ModuleType:
             else f"Check that `python {file}` runs."
         )
         cause = f"{type(error).__name__}: {error}".rstrip(". ")
-        raise UsageError(f"{file} does not import{at}: {cause}. {remedy}") from error
+        raise UsageError(f"{file} does not import{at}: {cause}.", remedy=remedy) from error
     return module
 
 

@@ -74,8 +74,9 @@ class Parameters:
 def check_one_target(task: Scenario) -> None:
     if isinstance(task.graph, RandomGraphs) and task.target is None:
         raise UsageError(
-            "Each episode draws a graph with a target of its own, which other protocol "
-            "parameters would move. State the scenario's `target`, or fix its graph."
+            "Each episode draws a graph with a target of its own, which other protocol parameters "
+            "would move.",
+            remedy="State the scenario's `target`, or fix its graph.",
         )
 
 
@@ -88,8 +89,8 @@ def load_tuned(path: PathLike, scenario: Scenario) -> ClosedLoop:
     except DesignError:
         raise UsageError(
             "This tuned protocol was made for another plant, or its file has changed: its gain "
-            "does not meet this plant's LMI. Tune it for yours with `consensus-gym tune`, or "
-            "cg.tune in Python."
+            "does not meet this plant's LMI.",
+            remedy="Tune it for yours with `consensus-gym tune`, or cg.tune in Python.",
         ) from None
     return parameters.loop(scenario)
 

@@ -165,7 +165,8 @@ def _trial(role: str, function: Any, arguments: tuple[Any, ...], states: int) ->
     if not np.array_equal(once, again):
         raise UsageError(
             f"The law's {role} function gave two values for the same arguments, which no solver "
-            "can follow. Keep its memory in the law's states."
+            "can follow.",
+            remedy="Keep its memory in the law's states.",
         )
     return values[0][0]
 

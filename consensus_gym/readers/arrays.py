@@ -44,7 +44,7 @@ def read_arrays(path: Path) -> dict[str, Any]:
     """
     data = text.read_unpacked(path)
     if not data:
-        raise ScenarioError("The file is empty. Check that it was saved.")
+        raise ScenarioError("The file is empty.", remedy="Check that it was saved.")
     if not is_binary(data) and re.search(rb"type:", data[:20_000].replace(b"\0", b"")):
         text.check_lines_and_cells(data)
         content = text.decode(data)[0]
@@ -70,7 +70,9 @@ def is_binary(data: bytes) -> bool:
 def parse_arrays(data: bytes) -> dict[str, Any]:
     for mark, kind in ((b"Octave-1-", "Octave's -binary"), (b"\x89HDF", "HDF5 and Octave's -hdf5")):
         if data.startswith(mark):
-            raise ScenarioError(f"{kind} files cannot be read. Load it, and save it with save -v7.")
+            raise ScenarioError(
+                f"{kind} files cannot be read.", remedy="Load it, and save it with save -v7."
+            )
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -83,8 +85,8 @@ def parse_arrays(data: bytes) -> dict[str, Any]:
         raise
     except Exception as error:  # These readers report damage with a dozen kinds of exception.
         raise ScenarioError(
-            f"This is not a sound .mat or .npz file ({error!s:.100}). Save it again, with "
-            "save -v7 in MATLAB or Octave, or with numpy.savez."
+            f"This is not a sound .mat or .npz file ({error!s:.100}).",
+            remedy="Save it again, with save -v7 in MATLAB or Octave, or with numpy.savez.",
         ) from error
 
 
@@ -104,8 +106,9 @@ def find_variable(variables: dict[str, Any], name: Any, option: str) -> str:
         raise ScenarioError(f"{problem} {remedy}")
     if variables[found[0]] is None:
         raise ScenarioError(
-            f"The variable {found[0]!r} is not an array of numbers. Save it as one: objects "
-            "and pickled data are never loaded, and cells only as one row or column of plants."
+            f"The variable {found[0]!r} is not an array of numbers.",
+            remedy="Save it as one: objects and pickled data are never loaded, and cells only as "
+            "one row or column of plants.",
         )
     return found[0]
 
@@ -145,7 +148,9 @@ def _mat(data: bytes) -> dict[str, Any]:
 
     version = matfile_version(io.BytesIO(data))[0]
     if version == 2:
-        raise ScenarioError("MATLAB's -v7.3 files cannot be read. Save it with save(..., '-v7').")
+        raise ScenarioError(
+            "MATLAB's -v7.3 files cannot be read.", remedy="Save it with save(..., '-v7')."
+        )
     if version == 1:
         _MatCheck("<" if data[126:128] == b"IM" else ">").file(memoryview(data))
     variables: dict[str, Any] = {}
@@ -287,7 +292,7 @@ def parse_octave(content: str) -> dict[str, Any]:
     for block in blocks:
         for name, value in _octave_fields(block, blocks, 1):
             if name in variables:
-                raise ScenarioError(f"Two variables are named {name!r:.60}. Keep one.")
+                raise ScenarioError(f"Two variables are named {name!r:.60}.", remedy="Keep one.")
             variables[name] = value
     return variables
 
@@ -351,7 +356,8 @@ def _octave_fields(block: _OctaveVariable, rest: Iterator[_OctaveVariable], dept
     except (KeyError, ValueError, StopIteration):
         raise ScenarioError(
             f"The Octave variable {block.name!r:.60} does not hold the numbers that its header "
-            "declares. Check that the file is complete, or save it again."
+            "declares.",
+            remedy="Check that the file is complete, or save it again.",
         ) from None
     if block.kind == "cell":
         return _gathered(block.name, block.shape(), members)

@@ -49,8 +49,8 @@ def numbers(rows: Sequence[Row], decimal: str | None = None, usual: str = ".") -
         line, cell = min(wrong)
         found = repr(cell) if cell else "an empty cell"
         raise ScenarioError(
-            f"Line {line} has {found:.60} where a number belongs. Write a finite number, without "
-            "units or thousands separators."
+            f"Line {line} has {found:.60} where a number belongs.",
+            remedy="Write a finite number, without units or thousands separators.",
         )
     # 1,234 is a decimal fraction only if something shows that the comma is the decimal mark.
     marked = {mark: [cell for cell in lines if mark in cell] for mark in ".,"}
@@ -60,13 +60,15 @@ def numbers(rows: Sequence[Row], decimal: str | None = None, usual: str = ".") -
             for cell in marked[mark]:
                 raise ScenarioError(
                     f"Line {lines[cell]} has {cell!r:.60}, where {mark!r} may not be the decimal "
-                    f'mark. Remove thousands separators, or set decimal = "{mark}" if it is.'
+                    "mark.",
+                    remedy=f'Remove thousands separators, or set decimal = "{mark}" if it is.',
                 )
         elif len(proven) == 2 and not decimal:
             for cell in filter(THOUSANDS.fullmatch, marked[mark]):
                 raise ScenarioError(
                     f"Line {lines[cell]} has {cell!r}, and the file mixes decimal points and "
-                    "commas. Use one of them throughout."
+                    "commas.",
+                    remedy="Use one of them throughout.",
                 )
     values = {cell: to_float(cell) for cell in lines}
     return np.array([values[cell] for _, cells in rows for cell in cells], dtype=np.float64)
@@ -160,7 +162,9 @@ def split(text: str, delimiter: str | None) -> Sheet:
         raise ScenarioError(f'delimiter must be one character, such as ";", not {delimiter!r:.60}.')
     rows = [(number, cells) for number, line in lines if (cells := _cells(line, delimiter, number))]
     if not rows:
-        raise ScenarioError("The file has no data. Write one edge on each line, such as: 0,1")
+        raise ScenarioError(
+            "The file has no data.", remedy="Write one edge on each line, such as: 0,1"
+        )
     if not any(cells[0] for _, cells in rows):
         margin = min(next(i for i, cell in enumerate(cells) if cell) for _, cells in rows)
         rows = [(number, cells[margin:]) for number, cells in rows]
@@ -240,7 +244,8 @@ def _cells(line: str, delimiter: str, number: int) -> list[str]:
             cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
         except csv.Error as error:
             raise ScenarioError(
-                f"On line {number}, {error}. Keep each row on one line, with quotes in pairs."
+                f"On line {number}, {error}.",
+                remedy="Keep each row on one line, with quotes in pairs.",
             ) from None
     cells = list(map(str.strip, cells))
     while cells and not cells[-1]:

@@ -99,7 +99,8 @@ class Declaration:
             if False in self.directions:
                 raise ScenarioError(
                     "The header calls the graph both directed and undirected, and some edges are "
-                    "listed one way only. Set directed = true or false."
+                    "listed one way only.",
+                    remedy="Set directed = true or false.",
                 )
             edges.directed = True
             edges.notes.append(
@@ -140,7 +141,7 @@ def read_edges(sheet: Sheet, options: dict[str, Any]) -> EdgeList:
         names = []  # Numbers name nothing, and the same ones further down are an edge.
     rows = [row for row in rows[first:] if row[1] != names or sheet.commented_header == names]
     if not rows:
-        raise ScenarioError("The file has a header but no edges. Add one on each line.")
+        raise ScenarioError("The file has a header but no edges.", remedy="Add one on each line.")
 
     width = max(len(cells) for _, cells in rows)
     if not endpoint_columns(names) and not isinstance(options.get("source"), str):
@@ -161,7 +162,8 @@ def read_edges(sheet: Sheet, options: dict[str, Any]) -> EdgeList:
         if len(cells) <= max(source, target) or (names and len(cells) > len(names)):
             raise ScenarioError(
                 f"Line {line} has {len(cells)} cell(s), {cells!r:.60}, but an edge here has "
-                f"{len(names) or max(width, 2)}. Correct it, or start it with # as a comment."
+                f"{len(names) or max(width, 2)}.",
+                remedy="Correct it, or start it with # as a comment.",
             )
     ends = ids([(line, [cells[source], cells[target]]) for line, cells in rows])
     if not (names or first or declared.konect or "header" in options):
@@ -197,7 +199,8 @@ def _check_no_tags(rows: list[Row]) -> None:
     if tagged and len(rows) > 1 and len(rows[-1][1]) > 2 and rows[-1][1][2].isdigit():
         raise ScenarioError(
             f"Line {rows[-1][0]} starts with {rows[-1][1][0]!r}, which could be an agent or a "
-            'DIMACS keyword. Set format = "edges" if it is an agent; else remove the keywords.'
+            "DIMACS keyword.",
+            remedy='Set format = "edges" if it is an agent; else remove the keywords.',
         )
 
 
@@ -227,23 +230,27 @@ def _columns(
     else:
         raise ScenarioError(
             f"The file has {width} columns, {names or rows[0][1]!r:.200}, and is no square matrix "
-            f"({len(rows)} rows). Set source and target to the names or numbers (from 0) of the "
-            "columns that hold each edge's ends."
+            f"({len(rows)} rows).",
+            remedy="Set source and target to the names or numbers (from 0) of the columns that "
+            "hold each edge's ends.",
         )
     if source == target:
-        raise ScenarioError("source and target are the same column. Name two.")
+        raise ScenarioError("source and target are the same column.", remedy="Name two.")
     weight = options.get("weight", True)
     if weight is not True:
         return source, target, None if weight is False else _column(weight, "weight", names, width)
     if names or width != 3 or {source, target} != {0, 1}:
         if len(named) > 1:
-            raise ScenarioError("Several columns could hold weights. Set weight to one's number.")
+            raise ScenarioError(
+                "Several columns could hold weights.", remedy="Set weight to one's number."
+            )
         return source, target, named[0] if named else None
     short = [line for line, cells in rows if len(cells) == 2]
     if short and all(cells[2].isdigit() for _, cells in rows if len(cells) == 3):
         raise ScenarioError(
             f"Line {short[0]} has two cells and others have three, which could be weights or "
-            "further neighbours. Set weight = 2 for weights, or write one edge on each line."
+            "further neighbours.",
+            remedy="Set weight = 2 for weights, or write one edge on each line.",
         )
     return source, target, 2
 
@@ -253,7 +260,9 @@ def _column(value: Any, option: str, names: list[str], width: int) -> int:
         found = [i for i, name in enumerate(names) if name == value]
         found = found or [i for i, name in enumerate(names) if fold(name) == fold(value)]
         if len(found) > 1:
-            raise ScenarioError(f"Several columns are named {value!r}. Set {option} to a number.")
+            raise ScenarioError(
+                f"Several columns are named {value!r}.", remedy=f"Set {option} to a number."
+            )
         if not found:
             raise ScenarioError(unknown(f"{option} column", value, names))
         return found[0]
@@ -273,7 +282,8 @@ def _direction_column(names: list[str], rows: list[Row]) -> bool | None:
             said = {words[cell] for cell in cells if cell in words}
             if len(said) > 1:
                 raise ScenarioError(
-                    f"The {name} column mixes directed and undirected edges. Set directed."
+                    f"The {name} column mixes directed and undirected edges.",
+                    remedy="Set directed.",
                 )
             if said:
                 return said.pop()
@@ -342,8 +352,8 @@ def first_data_row(rows: list[Row], options: dict[str, Any]) -> int:
             return start + 1
     if rest and _may_be_header(cells, rest, numbered and numeric > start):
         raise ScenarioError(
-            f"Line {line}, {cells!r:.60}, could be a header or an edge. Set header = true to "
-            "skip it, or header = false to keep it."
+            f"Line {line}, {cells!r:.60}, could be a header or an edge.",
+            remedy="Set header = true to skip it, or header = false to keep it.",
         )
     return start
 
@@ -369,7 +379,7 @@ def first_row_notes(rows: list[Row], ends: list[Label], delimiter: str) -> list[
 
 def _below(rows: list[Row], header: int) -> int:
     if header + 1 == len(rows):
-        raise ScenarioError("The file has a header but no edges. Add one on each line.")
+        raise ScenarioError("The file has a header but no edges.", remedy="Add one on each line.")
     return header + 1
 
 

@@ -26,7 +26,8 @@ def check_agents(count: Any) -> int:
     agents = whole_number(count, "The number of agents", least=1)
     if agents > MAX_AGENTS:
         raise ScenarioError(
-            f"The graph has {agents:,} agents, above the limit of {MAX_AGENTS:,}. Use fewer."
+            f"The graph has {agents:,} agents, above the limit of {MAX_AGENTS:,}.",
+            remedy="Use fewer.",
         )
     return agents
 
@@ -58,8 +59,8 @@ def distinct_labels(values: Iterable[Any]) -> tuple[Label, ...]:
     if len(set(map(str, labels))) < len(labels):
         twice = Counter(map(str, labels)).most_common(1)[0][0]
         raise ScenarioError(
-            f"Two agents have the label {twice!r:.60}. Give each its own, and write it "
-            "everywhere as a number or everywhere as text."
+            f"Two agents have the label {twice!r:.60}.",
+            remedy="Give each its own, and write it everywhere as a number or everywhere as text.",
         )
     return labels
 
@@ -82,7 +83,7 @@ def choose_labels(used: set[Label], agents: Any) -> tuple[Label, ...]:
     """All agents in order, from the labels that edges use and a count or list, if given."""
     if agents is None:
         if not used:
-            raise ScenarioError("The graph has no edges. Add some, or set agents = 1.")
+            raise ScenarioError("The graph has no edges.", remedy="Add some, or set agents = 1.")
         check_agents(len(used))
         return distinct_labels(in_order(used))
     if isinstance(agents, Iterable) and not isinstance(agents, str):
@@ -95,7 +96,8 @@ def choose_labels(used: set[Label], agents: Any) -> tuple[Label, ...]:
             return tuple(range(first, first + count))
     raise ScenarioError(
         f"agents is {count}, but the edges name {len(used)} agents, and not by ids from 0 to "
-        f"{count - 1} or 1 to {count}. Leave agents out, or list every label in it."
+        f"{count - 1} or 1 to {count}.",
+        remedy="Leave agents out, or list every label in it.",
     )
 
 
@@ -189,8 +191,8 @@ class _Adjacency(csr_array):
 def check_edges(count: float) -> None:
     if count > MAX_EDGES:
         raise ScenarioError(
-            f"The graph has {count:,.0f} edges, above the limit of {MAX_EDGES:,}. "
-            "Use a sparser one."
+            f"The graph has {count:,.0f} edges, above the limit of {MAX_EDGES:,}.",
+            remedy="Use a sparser one.",
         )
 
 
@@ -311,7 +313,9 @@ def assemble(edges: EdgeList, duplicates: str | None) -> tuple[csr_array, list[s
         keys, weights = keys[weights > 0], weights[weights > 0]
     if (weights != 1).any():
         if weights.max() > 1e100:
-            raise ScenarioError(f"An edge has weight {weights.max():g}. Scale it below 1e100.")
+            raise ScenarioError(
+                f"An edge has weight {weights.max():g}.", remedy="Scale it below 1e100."
+            )
         notes.append(f"Edges are weighted, from {weights.min():g} to {weights.max():g}.")
     if not edges.directed:
         keys = np.concatenate([keys, keys % agents * agents + keys // agents])

@@ -65,8 +65,8 @@ def kind_of_text(content: str, suffix: str, stated: str | None) -> str:
     name = next((name for name, pattern in _NOT_TABLES.items() if shows(pattern)), None)
     if name or suffix in _FOREIGN_TEXT:
         raise ScenarioError(
-            f"{name or suffix} files are not read. {SAVE_AS} If this is a plain table, set format "
-            'to "edges" or "adjacency".'
+            f"{name or suffix} files are not read. {SAVE_AS}",
+            remedy='If this is a plain table, set format to "edges" or "adjacency".',
         )
     kind, marks = _DAMAGED.get(suffix, ("table", ""))
     return kind if shows(marks) else "table"
@@ -138,7 +138,7 @@ def _read_text(data: bytes, suffix: str, options: dict[str, Any]) -> EdgeList:
         check_binary(data, suffix)
         raise
     if not content.strip():
-        raise ScenarioError("The file is empty. Check that it was saved.")
+        raise ScenarioError("The file is empty.", remedy="Check that it was saved.")
     kind = "Octave" if is_octave(content) else kind_of_text(content, suffix, options.get("format"))
     read, known = _READERS[kind]
     _check_options(options, f"this {kind} file", known)
@@ -170,4 +170,4 @@ def _checked(given: dict[str, Any]) -> dict[str, Any]:
 def _check_options(options: dict[str, Any], what: str, known: tuple[str, ...]) -> None:
     for key in options:
         if key not in _COMMON + known:
-            raise ScenarioError(f"The option {key} has no meaning for {what}. Remove it.")
+            raise ScenarioError(f"The option {key} has no meaning for {what}.", remedy="Remove it.")

@@ -42,7 +42,9 @@ def from_matrix(
         raise ScenarioError(f"The labels of a matrix must be a list, not {labels!r:.60}.")
     names = tuple(range(agents)) if labels is None else distinct_labels(labels)
     if len(names) != agents:
-        raise ScenarioError(f"There are {len(names)} labels for {agents} rows. Give one for each.")
+        raise ScenarioError(
+            f"There are {len(names)} labels for {agents} rows.", remedy="Give one for each."
+        )
     symmetric = not (abs(square - square.T) > 1e-12 * abs(square)).nnz
     directed = not symmetric if directed is None else check_flag(directed, "directed")
 
@@ -58,9 +60,9 @@ def from_matrix(
         if directed and not symmetric and zero_rows and convention is None:
             # The rows sum to zero in both conventions, so nothing tells them apart.
             raise ScenarioError(
-                'This Laplacian is directed, and could be read either way. Set convention = "paper"'
-                ' if L[i, j] < 0 means that i hears j, or "networkx" if it means that j hears i '
-                "(in Python, with Graph.from_laplacian)."
+                "This Laplacian is directed, and could be read either way.",
+                remedy='Set convention = "paper" if L[i, j] < 0 means that i hears j, or '
+                '"networkx" if it means that j hears i (in Python, with Graph.from_laplacian).',
             )
         keep, weights = rows != columns, -weights
     if symmetric and not directed:
@@ -115,8 +117,8 @@ def _check_laplacian(square: csr_array) -> bool:
     row = int((abs(sums) > slack).argmax())
     raise ScenarioError(
         f"Row {row} of the matrix sums to {sums[row]:g}, but a Laplacian's rows sum to 0 and an "
-        "adjacency matrix has no negative entry. Give the Laplacian without normalisation, and "
-        "without the leader's links."
+        "adjacency matrix has no negative entry.",
+        remedy="Give the Laplacian without normalisation, and without the leader's links.",
     )
 
 
@@ -134,7 +136,7 @@ def is_matrix(table: Array, remedy: str) -> bool:
     likely_matrix = not table.diagonal().any() or (table < 0).any()
     if not could_be_edges or likely_edges != likely_matrix:
         return not likely_edges
-    raise ScenarioError(f"{table.tolist()} could be a matrix or a list of edges. {remedy}")
+    raise ScenarioError(f"{table.tolist()} could be a matrix or a list of edges.", remedy=remedy)
 
 
 FORMS = ("adjacency", "laplacian")
@@ -146,14 +148,16 @@ def matrix_edges(
 ) -> EdgeList:
     for key in ("source", "target", "weight"):
         if not isinstance(options.get(key, False), bool):
-            raise ScenarioError(f"The file holds a matrix, where {key} names nothing. Remove it.")
+            raise ScenarioError(
+                f"The file holds a matrix, where {key} names nothing.", remedy="Remove it."
+            )
     agents = options.get("agents")
     if isinstance(agents, int):
         if agents != matrix.shape[0]:
             raise ScenarioError(f"agents is {agents}, but the matrix has {matrix.shape[0]} rows.")
         agents = None
     if labels is not None and agents is not None:
-        raise ScenarioError("The matrix labels its own rows. Remove agents.")
+        raise ScenarioError("The matrix labels its own rows.", remedy="Remove agents.")
     edges = from_matrix(
         matrix,
         options["format"] if options.get("format") in FORMS else None,
@@ -176,7 +180,8 @@ def read_variables(variables: dict[str, Any], options: dict[str, Any]) -> EdgeLi
     if len(found) != 1:
         raise ScenarioError(
             f"{'Several variables' if found else 'No variable'} could be the graph's matrix or "
-            f'edge list, among: {", ".join(found or variables):.300}. Set variable = "...".'
+            f"edge list, among: {', '.join(found or variables):.300}.",
+            remedy='Set variable = "...".',
         )
     array, form = variables[found[0]], options.get("format")
     listed = not issparse(array) and array.ndim == 2 and array.shape[1] in (2, 3)
@@ -219,13 +224,13 @@ def read_matrix_market(text: str, options: dict[str, Any]) -> EdgeList:
         or (storage, field) == ("array", "pattern")
     ):
         raise ScenarioError(
-            "A graph in Matrix Market form is real, integer or pattern, and general or symmetric. "
-            "Start it with a line like: %%MatrixMarket matrix coordinate real general"
+            "A graph in Matrix Market form is real, integer or pattern, and general or symmetric.",
+            remedy="Start it with a line like: %%MatrixMarket matrix coordinate real general",
         )
     if re.search(r"^%[ \t]*kind:.*bipartite", text[:20_000], re.IGNORECASE | re.MULTILINE):
         raise ScenarioError(
-            "The header declares a bipartite graph, whose rows and columns are different agents. "
-            "Save the matrix [[0, M], [Mᵀ, 0]] of all the agents."
+            "The header declares a bipartite graph, whose rows and columns are different agents.",
+            remedy="Save the matrix [[0, M], [Mᵀ, 0]] of all the agents.",
         )
     lines = enumerate(text.split("\n"), start=1)
     entries = ((n, cells) for n, line in lines if (cells := re.split("[%#]", line)[0].split()))
@@ -242,8 +247,8 @@ def read_matrix_market(text: str, options: dict[str, Any]) -> EdgeList:
     rows = list(entries)
     if len(rows) != count:
         raise ScenarioError(
-            f"Line {size_line} declares {count} entries, but {len(rows)} follow. "
-            "Check that the file is complete."
+            f"Line {size_line} declares {count} entries, but {len(rows)} follow.",
+            remedy="Check that the file is complete.",
         )
     # SciPy's reader stops at the first odd character and takes 0,5 for 0, so it gets clean text.
     width = 2 * sparse + (field != "pattern")
@@ -251,8 +256,9 @@ def read_matrix_market(text: str, options: dict[str, Any]) -> EdgeList:
         places = cells[: 2 * sparse]
         if len(cells) != width or not all(_is_index(cell, agents) for cell in places):
             raise ScenarioError(
-                f"Line {line} is {' '.join(cells)!r:.60}, but an entry has {width} number(s), with "
-                f"row and column from 1 to {agents}. Correct the line or the banner."
+                f"Line {line} is {' '.join(cells)!r:.60}, but an entry has {width} number(s), "
+                f"with row and column from 1 to {agents}.",
+                remedy="Correct the line or the banner.",
             )
     column = [(line, cells[2 * sparse :] or ["1"]) for line, cells in rows]
     values = zip(rows, numbers(column, options.get("decimal")).tolist(), strict=True)
@@ -262,8 +268,8 @@ def read_matrix_market(text: str, options: dict[str, Any]) -> EdgeList:
     repeats = matrix.nnz - matrix.tocsr().nnz if sparse else 0
     if repeats and field != "pattern" and options.get("duplicates") != "sum":
         raise ScenarioError(
-            "An entry is given twice; a symmetric file lists only one triangle. Remove the "
-            'repeats, or set duplicates = "sum".'
+            "An entry is given twice; a symmetric file lists only one triangle.",
+            remedy='Remove the repeats, or set duplicates = "sum".',
         )
     edges = matrix_edges(matrix.tocsr() > 0 if repeats and field == "pattern" else matrix, options)
     if repeats:

@@ -44,7 +44,8 @@ def read_sheet(sheet: Sheet, options: dict[str, Any]) -> EdgeList | None:
             line, cells = max(sheet.rows, key=lambda row: abs(len(row[1]) - size))
             raise ScenarioError(
                 f"The matrix is not square: there are {len(sheet.rows)} rows, and line {line} has "
-                f"{len(cells)} cells. Write a number in every cell, with 0 for no edge."
+                f"{len(cells)} cells.",
+                remedy="Write a number in every cell, with 0 for no edge.",
             )
         return None
     body, across, down = layout
@@ -207,8 +208,9 @@ def _blank_is_zero(blank: Any, zero: Any, options: dict[str, Any]) -> bool:
     if blank[above].all() != blank[above.T].all():
         if "directed" not in options:
             raise ScenarioError(
-                "One half of the matrix is empty. Set directed = false if it mirrors the other "
-                "half, or directed = true if its edges go one way."
+                "One half of the matrix is empty.",
+                remedy="Set directed = false if it mirrors the other half, or directed = true if "
+                "its edges go one way.",
             )
         return True
     return not (blank[above | above.T].any() and zero[above | above.T].any())
@@ -220,12 +222,14 @@ def check_no_totals(rows: list[Row]) -> None:
     if fold(last[0]) in _TOTALS:
         names = {cell for cell in last[:2] if cell and not is_number(cell)}
         if all(names.isdisjoint(cells) for _, cells in rows[:-1]):
-            raise ScenarioError(f"Line {line} looks like a row of totals. Remove it.")
+            raise ScenarioError(f"Line {line} looks like a row of totals.", remedy="Remove it.")
     for at, (line, cells) in enumerate(rows[:MAX_TITLE_ROWS]):
         if fold(cells[-1]) in _TOTALS and len(cells) > 3:
             side = [row[0] for _, row in rows[at + 1 :]]
             if side == cells[1:-1]:
-                raise ScenarioError(f"Line {line} ends in a column of totals. Remove that column.")
+                raise ScenarioError(
+                    f"Line {line} ends in a column of totals.", remedy="Remove that column."
+                )
 
 
 def check_no_units(rows: list[Row]) -> None:
@@ -249,8 +253,8 @@ def check_no_units(rows: list[Row]) -> None:
         suspect = headed and len(cells) > 1 and not endpoint_columns(cells) and any(over_numbers)
         if suspect and all(map(words.isdisjoint, below)):
             raise ScenarioError(
-                f"Line {line}, {cells!r:.60}, looks like a row of units. Remove it, or start it "
-                "with # as a comment."
+                f"Line {line}, {cells!r:.60}, looks like a row of units.",
+                remedy="Remove it, or start it with # as a comment.",
             )
 
 
@@ -264,4 +268,6 @@ def check_no_margins(matrix: Array, names: list[str]) -> None:
         marked = named or (len(inner) > 1 and np.isclose(matrix[at, at], inner.sum(), 1e-3, 0))
         sums = np.allclose(np.r_[row, column], np.r_[inner.sum(0), inner.sum(1)], 1e-3, 0)
         if marked and sums and inner.sum() > 0:
-            raise ScenarioError(f"The {which} row and column look like totals. Remove them.")
+            raise ScenarioError(
+                f"The {which} row and column look like totals.", remedy="Remove them."
+            )

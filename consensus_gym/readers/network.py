@@ -64,7 +64,7 @@ class DeclaredGraph:
 
     def add_node(self, node: str, attributes: Attributes) -> Attributes:
         if self.nodes.setdefault(node, attributes) is not attributes:
-            raise ScenarioError(f"Two nodes have the id {node!r:.60}. Give each its own.")
+            raise ScenarioError(f"Two nodes have the id {node!r:.60}.", remedy="Give each its own.")
         return attributes
 
     def edge_list(self, options: dict[str, Any], usual_label: str) -> EdgeList:
@@ -74,13 +74,15 @@ class DeclaredGraph:
             ends = [labels[end] for edge in self.edges for end in edge[:2]]
         except KeyError as error:
             problem = unknown("node", error.args[0], labels)
-            raise ScenarioError(f"In an edge: {problem} Declare every node.") from None
+            raise ScenarioError(f"In an edge: {problem}", remedy="Declare every node.") from None
         agents = options.get("agents")
         if agents is None or agents == len(labels):
             agents = in_order(labels.values())
             notes += order_notes(list(labels.values()), agents)
         elif not isinstance(agents, list | tuple) or len(agents) != len(labels):
-            raise ScenarioError(f"The file declares {len(labels)} nodes. List them all in agents.")
+            raise ScenarioError(
+                f"The file declares {len(labels)} nodes.", remedy="List them all in agents."
+            )
         edges = between_labels(ends, self._weights(options, notes), agents, False)
         edges.notes += notes
         self._direct(edges, options.get("directed"))
@@ -91,7 +93,9 @@ class DeclaredGraph:
         one_way = np.array([edge.directed for edge in self.edges], dtype=bool)
         declared = bool(one_way.any()) if self.edges else self.directed
         if option and not (declared or self.directed):
-            raise ScenarioError("The file's edges are undirected. Remove directed = true.")
+            raise ScenarioError(
+                "The file's edges are undirected.", remedy="Remove directed = true."
+            )
         edges.directed = declared if option is None else option
         if declared and not edges.directed:
             edges.notes.append("The file's edges are directed, and were read as undirected.")
@@ -136,7 +140,7 @@ class DeclaredGraph:
             return names, []
         problem = f"Several nodes have the {key} {Counter(names).most_common(1)[0][0]!r:.60}"
         if option is not None:
-            raise ScenarioError(f'{problem}. Rename them, or set label = "id".')
+            raise ScenarioError(f"{problem}.", remedy='Rename them, or set label = "id".')
         return list(self.nodes), [f"{problem}, so agents are labelled by their ids."]
 
     def _weights(self, options: dict[str, Any], notes: list[str]) -> Array | None:
@@ -159,10 +163,13 @@ class DeclaredGraph:
             if not is_number(cell):
                 raise ScenarioError(
                     f"The edge from {edge.source!r:.40} to {edge.target!r:.40} has {key} "
-                    f"{cell!r:.60}. Write a finite number, or set weight = false."
+                    f"{cell!r:.60}.",
+                    remedy="Write a finite number, or set weight = false.",
                 )
             if "," in cell and THOUSANDS.fullmatch(cell):
-                raise ScenarioError(f"The weight {cell!r} has two readings. Use a decimal point.")
+                raise ScenarioError(
+                    f"The weight {cell!r} has two readings.", remedy="Use a decimal point."
+                )
             weights.append(to_float(cell))
         rest = f"; {missing} edge(s) without it have weight 1" if missing else ""
         notes.append(f"Weights come from the attribute {key!r}{rest}.")
@@ -187,12 +194,16 @@ def read_graphml(text: str, options: dict[str, Any]) -> EdgeList:
     try:
         parser.Parse(text, True)
     except expat.ExpatError as error:
-        raise ScenarioError(f"Not valid XML: {error}. Correct it, or export it again.") from None
+        raise ScenarioError(
+            f"Not valid XML: {error}.", remedy="Correct it, or export it again."
+        ) from None
     return document.finish().edge_list(options, "id")
 
 
 def _refuse_definitions(*_: Any) -> None:
-    raise ScenarioError("XML entities are never expanded. Remove the DOCTYPE's definitions.")
+    raise ScenarioError(
+        "XML entities are never expanded.", remedy="Remove the DOCTYPE's definitions."
+    )
 
 
 @dataclass
@@ -259,7 +270,9 @@ class _Document:
         elif tag == "data" and self.path[-2:] in (["graph", "node"], ["graph", "edge"]):
             value = "".join(self.text)
             if self.owner.setdefault(self.key, value) != value:
-                raise ScenarioError(f"A {self.path[-1]} has two values for {self.key!r}. Keep one.")
+                raise ScenarioError(
+                    f"A {self.path[-1]} has two values for {self.key!r}.", remedy="Keep one."
+                )
         elif tag == "NodeLabel":  # yEd's. No key has this id, which XML cannot hold.
             self.keys["\0"] = _Key("label", "node")
             self.owner.setdefault("\0", "".join(self.text))
@@ -280,7 +293,7 @@ class _Document:
                 named = {self.keys[key].name: value for key, value in values.items()}
             except KeyError as error:
                 problem = unknown("key", error.args[0], self.keys or ["(none)"])
-                raise ScenarioError(f"{problem} Declare it with <key>.") from None
+                raise ScenarioError(f"{problem}", remedy="Declare it with <key>.") from None
             values.clear()
             values |= named
         self.network.defaults[domain] = defaults
@@ -288,7 +301,7 @@ class _Document:
 
 def _needed(xml: dict[str, str], tag: str, name: str) -> str:
     if not xml.get(name):
-        raise ScenarioError(f"A <{tag}> has no {name}: {xml!r:.80}. Add it.")
+        raise ScenarioError(f"A <{tag}> has no {name}: {xml!r:.80}.", remedy="Add it.")
     return xml[name]
 
 
@@ -304,7 +317,9 @@ def read_gml(text: str, options: dict[str, Any]) -> EdgeList:
     check_agents(len(re.findall(r"node\s*+\[", text)) or 1)
     graphs = _lists(_parse(text), "graph")
     if len(graphs) != 1:
-        raise ScenarioError("Expected GML with exactly one graph [ ... ]. Keep one in the file.")
+        raise ScenarioError(
+            "Expected GML with exactly one graph [ ... ].", remedy="Keep one in the file."
+        )
     network = DeclaredGraph(directed=_is_directed(graphs[0], False))
     for node in _lists(graphs[0], "node"):
         network.add_node(_one(node, "node", "id"), _attributes(node))
@@ -318,7 +333,9 @@ def read_gml(text: str, options: dict[str, Any]) -> EdgeList:
 def _lists(pairs: Pairs, key: str) -> list[Pairs]:
     found = [value for name, value in pairs if name.lower() == key and isinstance(value, list)]
     if any(name == key and isinstance(value, str) for name, value in pairs):
-        raise ScenarioError(f"In GML, {key} is followed by a list in [ ]. Add the brackets.")
+        raise ScenarioError(
+            f"In GML, {key} is followed by a list in [ ].", remedy="Add the brackets."
+        )
     return found
 
 
@@ -340,7 +357,7 @@ def _is_directed(pairs: Pairs, default: bool) -> bool:
     values += [value for name, value in pairs if name == "directed"]
     said = {truth(str(value), "In GML, directed") for value in values}
     if len(said) > 1:
-        raise ScenarioError("The GML says both directed 0 and directed 1. Keep one.")
+        raise ScenarioError("The GML says both directed 0 and directed 1.", remedy="Keep one.")
     return said.pop() if said else default
 
 
@@ -375,11 +392,14 @@ def _parse(text: str) -> Pairs:
         else:
             line = text.count("\n", 0, found.start()) + 1
             raise ScenarioError(
-                f"Not valid GML: line {line} has {token!r:.60} out of place. Check that each key "
-                "has one value, and that text is in straight double quotes."
+                f"Not valid GML: line {line} has {token!r:.60} out of place.",
+                remedy="Check that each key has one value, and that text is in straight double "
+                "quotes.",
             )
     if key is not None or len(stack) > 1:
-        raise ScenarioError("The GML ends before its last ]. Check that the file is complete.")
+        raise ScenarioError(
+            "The GML ends before its last ].", remedy="Check that the file is complete."
+        )
     return stack[0]
 
 
@@ -416,8 +436,8 @@ def read_pajek(text: str, options: dict[str, Any]) -> EdgeList:
         label = "".join(cells[1:2])
         if network.nodes[_vertex(cells[0], line, network)].setdefault("label", label) != label:
             raise ScenarioError(
-                f"Line {line} names vertex {cells[0]} again. Remove it, or put *Edges or *Arcs "
-                "above it if it is an edge."
+                f"Line {line} names vertex {cells[0]} again.",
+                remedy="Remove it, or put *Edges or *Arcs above it if it is an edge.",
             )
     notes = _merger_notes(vertices, links)
     for section in links:
@@ -450,7 +470,7 @@ def _network_among(sections: list[_Section]) -> list[_Section]:
             continue
         if name in ("network", "vertices") and network:
             raise ScenarioError(
-                f"Line {section.line} starts a second network. Keep one in the file."
+                f"Line {section.line} starts a second network.", remedy="Keep one in the file."
             )
         counted = name == "vertices" and re.fullmatch("[0-9]{1,18}", "".join(section.arguments[:1]))
         if counted or (name in _LINKS and network):
@@ -462,7 +482,8 @@ def _network_among(sections: list[_Section]) -> list[_Section]:
             )
     if not network:
         raise ScenarioError(
-            "A Pajek network needs a line of its own like: *Vertices 6. Add it, or set format."
+            "A Pajek network needs a line of its own like: *Vertices 6.",
+            remedy="Add it, or set format.",
         )
     return network
 
@@ -505,7 +526,7 @@ def _links(section: _Section, network: DeclaredGraph) -> list[Edge]:
     for line, row in section.rows:
         cells = row[1:] if _RELATION.fullmatch(row[0]) else row
         if len(cells) < (1 if listed else 2):
-            raise ScenarioError(f"Line {line} lacks a vertex: an edge has two. Add it.")
+            raise ScenarioError(f"Line {line} lacks a vertex: an edge has two.", remedy="Add it.")
         source, *targets = (_vertex(cell, line, network) for cell in cells[: None if listed else 2])
         weight = "" if listed else "".join(cells[2:3])
         # Drawing options, such as "c Red", or times may stand where the weight does.

@@ -73,8 +73,8 @@ def naming(path: PathLike) -> Iterator[None]:
         raise ScenarioError(f"{os.fspath(path)}: {error}") from error.__cause__
     except MemoryError:
         raise ScenarioError(
-            f"{os.fspath(path)}: Reading it takes more memory than this process can have. Free "
-            "some, or use a smaller file."
+            f"{os.fspath(path)}: Reading it takes more memory than this process can have.",
+            remedy="Free some, or use a smaller file.",
         ) from None
 
 
@@ -92,14 +92,14 @@ def read_bytes(path: Path, limit: float | None = None) -> bytes:
         status = path.stat()
         # A pipe or a device could block, or never end.
         if not stat.S_ISREG(status.st_mode):
-            raise ScenarioError("This is a folder or a device. Give the path of a file.")
+            raise ScenarioError("This is a folder or a device.", remedy="Give the path of a file.")
         check_size(status.st_size, limit)
         return path.read_bytes()
     except ScenarioError:
         raise
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
-        raise ScenarioError(f"Cannot read the file: {reason}. Check the path.") from error
+        raise ScenarioError(f"Cannot read the file: {reason}.", remedy="Check the path.") from error
 
 
 def read_unpacked(path: Path) -> bytes:
@@ -111,7 +111,9 @@ def read_unpacked(path: Path) -> bytes:
         with gzip.GzipFile(fileobj=io.BytesIO(data)) as stream:
             content = stream.read(MAX_BYTES + 1)
     except (OSError, EOFError, zlib.error) as error:
-        raise ScenarioError(f"The gzip data is damaged ({error}). Fetch it again.") from error
+        raise ScenarioError(
+            f"The gzip data is damaged ({error}).", remedy="Fetch it again."
+        ) from error
     check_size(len(content))
     return content
 
@@ -120,8 +122,8 @@ def check_size(size: int, limit: float | None = None) -> None:
     limit = limit or MAX_BYTES
     if size > limit:
         raise ScenarioError(
-            f"The content is larger than the limit of {limit / 2**20:g} MiB. "
-            "Save only what the scenario needs."
+            f"The content is larger than the limit of {limit / 2**20:g} MiB.",
+            remedy="Save only what the scenario needs.",
         )
 
 
@@ -139,13 +141,16 @@ def count_cells(data: bytes) -> int:
 
 def check_lines(count: int) -> None:
     if count > MAX_LINES:
-        raise ScenarioError(f"The file passes the limit of {MAX_LINES:,} lines. Save it as .npz.")
+        raise ScenarioError(
+            f"The file passes the limit of {MAX_LINES:,} lines.", remedy="Save it as .npz."
+        )
 
 
 def check_cells(count: int) -> None:
     if count > MAX_CELLS:
         raise ScenarioError(
-            f"The file passes the limit of {MAX_CELLS:,} cells. Save it as a sparse matrix in .npz."
+            f"The file passes the limit of {MAX_CELLS:,} cells.",
+            remedy="Save it as a sparse matrix in .npz.",
         )
 
 
@@ -153,7 +158,8 @@ def check_count(count: int) -> None:
     if count > MAX_ELEMENTS:
         raise ScenarioError(
             f"The file has more than {MAX_ELEMENTS:,} variables, fields and cells, which is the "
-            "limit. Save only what the scenario needs."
+            "limit.",
+            remedy="Save only what the scenario needs.",
         )
 
 
@@ -170,15 +176,21 @@ def decode(data: bytes, encoding: str | None = None) -> tuple[str, bool]:
     try:
         text = data.decode(stated or "utf-8")
     except (LookupError, TypeError):
-        raise ScenarioError(f'Unknown encoding {stated!r:.60}. Use one like "cp1252".') from None
+        raise ScenarioError(
+            f"Unknown encoding {stated!r:.60}.", remedy='Use one like "cp1252".'
+        ) from None
     except ValueError as error:
         if stated:
-            raise ScenarioError(f"The text is not {stated} ({error}). Save it as UTF-8.") from None
+            raise ScenarioError(
+                f"The text is not {stated} ({error}).", remedy="Save it as UTF-8."
+            ) from None
         # Windows code pages agree on digits and punctuation, so a wrong guess alters only names.
         text, guessed = data.decode("utf-8", "surrogateescape").translate(_WINDOWS), True
     text = text.rstrip("\x1a\x00").replace("\ufeff", "")
     if any(control in text for control in _CONTROLS):
-        raise ScenarioError("This is not a text file. Save it as text in UTF-8, such as CSV.")
+        raise ScenarioError(
+            "This is not a text file.", remedy="Save it as text in UTF-8, such as CSV."
+        )
     for end in _LINE_ENDS:
         text = text.replace(end, "\n") if end[0] in text else text
     return text, guessed
@@ -217,7 +229,8 @@ def _check_western(text: str) -> None:
         if not part[0].startswith("#") and re.search(r"[^\x00-\x7f]{3}", part[0]):
             line = text.count("\n", 0, part.start()) + 1
             raise ScenarioError(
-                f"The text on line {line} is in an unknown code page. Save the file as UTF-8."
+                f"The text on line {line} is in an unknown code page.",
+                remedy="Save the file as UTF-8.",
             )
 
 

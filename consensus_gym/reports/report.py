@@ -82,7 +82,7 @@ def save_report(
             return write_text(path, write())
     *most, last = reversed(writers)
     endings = f"{', '.join(most)} or {last}"
-    raise UsageError(f"Cannot tell the format of {path}. End the name in {endings}.")
+    raise UsageError(f"Cannot tell the format of {path}.", remedy=f"End the name in {endings}.")
 
 
 def compact_csv(blocks: Iterable[Block]) -> str:

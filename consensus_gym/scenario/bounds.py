@@ -87,8 +87,8 @@ def _leader(scenario: Scenario, faults: dict[str, str]) -> float:
     (need,), (growth,) = _reach(channel, 1)
     if growth and stated is None:
         raise ScenarioError(
-            "The leader's input grows with its state, so it has no bound γ. Use bounded terms, "
-            "or state protocol.gamma and run without a certificate."
+            "The leader's input grows with its state, so it has no bound γ.",
+            remedy="Use bounded terms, or state protocol.gamma and run without a certificate.",
         )
     if growth:
         faults["gamma"] = "The leader's input grows with its state, so no γ bounds it."

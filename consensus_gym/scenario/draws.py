@@ -115,7 +115,7 @@ def per_agent(value: Any, agents: int, shape: tuple[int, ...], name: str) -> Arr
         return np.broadcast_to(array, full)
     one = f"shape {shape}" if shape else "one number"
     each = f" for all agents, or shape {full} for one each" if agents > 1 else ""
-    raise ScenarioError(f"{name} has shape {array.shape}. Give {one}{each}.")
+    raise ScenarioError(f"{name} has shape {array.shape}.", remedy=f"Give {one}{each}.")
 
 
 def value_range(value: Any, agents: int, shape: tuple[int, ...], name: str) -> Range:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from consensus_gym.errors import ScenarioError, unknown
+from consensus_gym.errors import ScenarioError, unknown, within
 from consensus_gym.files import PathLike, write_text
 from consensus_gym.readers.text import read_toml
 from consensus_gym.scenario.draws import Frozen
@@ -93,16 +93,16 @@ def load_scenario(source: ScenarioLike) -> Scenario:
     path = Path(source)
     if name == "Custom-v0" or path.suffix.lower() in (".mat", ".npz"):
         raise ScenarioError(
-            f"{name} is not a scenario. Give a TOML file with a [plant] and a [graph]; either "
-            "can name a `file`."
+            f"{name} is not a scenario.",
+            remedy="Give a TOML file with a [plant] and a [graph]; either can name a `file`.",
         )
     if not path.suffix and not os.path.isfile(path):
-        raise ScenarioError(f"{unknown('preset', name, preset_names())} Or give a TOML file.")
+        raise ScenarioError(unknown("preset", name, preset_names()), remedy="Or give a TOML file.")
     table = read_toml(path)
     try:
         return _from_table(table, path.parent, path.stem)
     except ScenarioError as error:
-        raise type(error)(f"{path}: {error}") from None
+        raise within(str(path), error) from None
 
 
 @cache
@@ -141,7 +141,9 @@ def _fold_case(value: Any, parent: str = "") -> Any:
     for key, item in value.items():
         name = str(key).upper() if str(key).upper() in ("A", "B", "P", "K") else str(key).lower()
         if name in folded:
-            raise ScenarioError(f"The key {name!r} is given twice, in other letter case. Keep one.")
+            raise ScenarioError(
+                f"The key {name!r} is given twice, in other letter case.", remedy="Keep one."
+            )
         folded[name] = _fold_case(item, name)
     return folded
 
@@ -154,7 +156,9 @@ def _topology(table: Any, folder: Path) -> Topology:
         check_keys(table, "a switching [graph]", [*needed, *inherited], required=needed)
         parts = table["sequence"]
         if not isinstance(parts, list) or not all(isinstance(part, Mapping) for part in parts):
-            raise ScenarioError("graph.sequence must list graphs. Write [[graph.sequence]] tables.")
+            raise ScenarioError(
+                "graph.sequence must list graphs.", remedy="Write [[graph.sequence]] tables."
+            )
         shared = {key: table[key] for key in inherited if key in table}
         return Switching([graph_from_table(shared | p, folder) for p in parts], table["dwell"])
     rest = {key: value for key, value in table.items() if key != "fresh"}
@@ -216,8 +220,8 @@ def _topology_table(topology: Topology) -> dict[str, Any]:
 def _plain(value: Any) -> Any:
     if isinstance(value, Function):
         raise ScenarioError(
-            f"The function {value.name} cannot go into a scenario file, which holds no code. "
-            "Use the built-in terms, or keep this scenario in Python."
+            f"The function {value.name} cannot go into a scenario file, which holds no code.",
+            remedy="Use the built-in terms, or keep this scenario in Python.",
         )
     if isinstance(value, Frozen):
         return _plain(({"kind": value.kind} if isinstance(value, Term) else {}) | value._stated())

@@ -82,8 +82,9 @@ class Function(Frozen):
         if "the input" in meanings[1:]:
             raise ScenarioError(
                 f"{takes}, but no function gets the input: it must take {SIGNATURES}, where i is "
-                "the agent's index. For an actuator that is weaker or stronger, use input_gain; "
-                "for one that saturates, input_limit."
+                "the agent's index.",
+                remedy="For an actuator that is weaker or stronger, use input_gain; for one that "
+                "saturates, input_limit.",
             )
         first_is_time = meanings[:1] == ["the time"]
         if self.arity not in (1, 2, 3) or first_is_time != (self.arity == 1):

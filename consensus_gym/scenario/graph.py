@@ -345,7 +345,9 @@ def graph_from_table(table: Mapping[str, Any], folder: Path) -> Graph:
     value = options.pop(way)
     for key in options:
         if key not in _SOURCES[way]:
-            raise ScenarioError(f"In [graph], {key} has no meaning beside {way}. Remove it.")
+            raise ScenarioError(
+                f"In [graph], {key} has no meaning beside {way}.", remedy="Remove it."
+            )
     if way == "edges":
         return Graph.from_edges(value, **options)
     if way == "file":

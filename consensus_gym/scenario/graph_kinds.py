@@ -89,7 +89,7 @@ def link_chance(agents: int, probability: Any, degree: Any) -> float:
             raise ScenarioError(f"degree is {mean:g}, but {agents} agents allow {agents - 1}.")
         return mean / max(agents - 1, 1)
     if degree is not None:
-        raise ScenarioError("A random graph takes probability or degree. Remove one.")
+        raise ScenarioError("A random graph takes probability or degree.", remedy="Remove one.")
     chance = number(probability, "probability", positive=False)
     if chance > 1:
         raise ScenarioError(f"probability must be between 0 and 1, not {chance:g}.")
@@ -114,7 +114,9 @@ def generate(kind: str, agents: int, options: dict[str, Any]) -> EdgeList:
     directed = check_flag(options.get("directed", False), "directed")
     check_keys(options, f"a {kind} graph", dict.fromkeys(("directed", *known)))
     if directed and "directed" not in known:
-        raise ScenarioError(f"A {kind} graph cannot be directed. Use a ring, a path or edges.")
+        raise ScenarioError(
+            f"A {kind} graph cannot be directed.", remedy="Use a ring, a path or edges."
+        )
     sources, targets = build(count, **{key: options[key] for key in known if key in options})
     edges = EdgeList(tuple(range(count)), sources, targets, directed=directed)
     if build is _random and 2 < count == len(sources) + 1:

@@ -172,7 +172,9 @@ class Scenario(Frozen):
     def __post_init__(self) -> None:
         self._set(**_read_fields(self._fields()))
         if self.agents < 2 and self.leader is None:
-            raise ScenarioError("One agent has nobody to agree with. Add agents, or a leader.")
+            raise ScenarioError(
+                "One agent has nobody to agree with.", remedy="Add agents, or a leader."
+            )
         check_reach(self.graphs, self.pins)
         self.check_control(self.control)
         # Each of these raises if its shapes or times do not fit.
@@ -197,9 +199,9 @@ class Scenario(Frozen):
         if self.links.faults:
             raise ScenarioError(
                 f"{what} hears its neighbours in continuous time, so it cannot have "
-                f"{' or '.join(self.links.faults)}, which act on messages sent once a step. Use "
-                "a held input (control 'direct' or 'shielded-sampled'), or remove the faults from "
-                "`links`."
+                f"{' or '.join(self.links.faults)}, which act on messages sent once a step.",
+                remedy="Use a held input (control 'direct' or 'shielded-sampled'), or remove the "
+                "faults from `links`.",
             )
 
     def replace(self, **changes: Any) -> "Scenario":
@@ -310,7 +312,8 @@ class Scenario(Frozen):
         if span.low.min() <= 0:
             raise ScenarioError(
                 f"input_gain reaches {span.low.min():g}, but must stay above 0: no law can steer "
-                "an agent whose input may do nothing, or the opposite. Raise its lowest value."
+                "an agent whose input may do nothing, or the opposite.",
+                remedy="Raise its lowest value.",
             )
         check_sign(span.low, "input_gain", positive=True)
         return span if self._split is None else span.times(self._split.gains)
@@ -437,13 +440,13 @@ def _read_fields(given: Mapping[str, Any]) -> dict[str, Any]:
     fields["sampled"] = _with_gain_as_matrix(fields["sampled"], plant)
     if any(isinstance(term, Linear | Deadzone) for term in fields["disturbance"]):
         raise ScenarioError(
-            "A disturbance must be bounded, and linear and deadzone terms grow with the "
-            "state. Move them to the uncertainty, or into A."
+            "A disturbance must be bounded, and linear and deadzone terms grow with the state.",
+            remedy="Move them to the uncertainty, or into A.",
         )
     if given["leader"] is None and (fields["protocol"].gamma or fields["protocol"].c2):
         raise ScenarioError(
-            "protocol.gamma and protocol.c2 concern the leader's input, and there is no "
-            "leader. Add one, or remove them."
+            "protocol.gamma and protocol.c2 concern the leader's input, and there is no leader.",
+            remedy="Add one, or remove them.",
         )
     return fields | {"protocol": _for_plant(fields["protocol"], plant)}
 
@@ -452,8 +455,9 @@ def _limit(value: Any, name: str, inputs: int) -> float | Array:
     limit = bounded_array(value, name)
     if limit.shape not in ((), (inputs,)):
         raise ScenarioError(
-            f"{name} has shape {limit.shape}, but the plant has {inputs} input(s). Give one "
-            "number, or one for each input. A limit holds for all agents and both signs."
+            f"{name} has shape {limit.shape}, but the plant has {inputs} input(s).",
+            remedy="Give one number, or one for each input. A limit holds for all agents and both "
+            "signs.",
         )
     check_sign(limit, name, positive=True)
     return limit if limit.size > 1 else limit.item()
@@ -513,11 +517,11 @@ def _merged_changes(old: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[
 def in_steps(seconds: float, dt: float, name: str) -> int:
     """How many steps of `dt` the time under the key `name` is."""
     if seconds / dt > MOST_STEPS:
-        raise ScenarioError(f"{name} is over {MOST_STEPS:,} steps of dt. Raise dt.")
+        raise ScenarioError(f"{name} is over {MOST_STEPS:,} steps of dt.", remedy="Raise dt.")
     steps = round(seconds / dt)
     if abs(steps * dt - seconds) > 1e-9 * seconds:
         raise ScenarioError(
-            f"{name} = {seconds:g} is not a whole number of steps of dt = {dt:g}. "
-            f"Use {max(steps, 1) * dt:.12g}, or change dt."
+            f"{name} = {seconds:g} is not a whole number of steps of dt = {dt:g}.",
+            remedy=f"Use {max(steps, 1) * dt:.12g}, or change dt.",
         )
     return steps

@@ -65,7 +65,9 @@ class Leader(Frozen):
         else:
             pinned = tuple(pinned) if isinstance(pinned, list | tuple | range | set) else (pinned,)
         if not pinned:
-            raise ScenarioError("leader.pinned is empty. Name a follower that hears the leader.")
+            raise ScenarioError(
+                "leader.pinned is empty.", remedy="Name a follower that hears the leader."
+            )
         self._set(
             pinned=pinned,
             state=as_value(self.state, "leader.state"),
@@ -170,12 +172,13 @@ class Protocol(Frozen):
         given = [key for key in ("P", "K", "gain_limit") if getattr(self, key) is not None]
         if len(given) > 1:
             raise ScenarioError(
-                f"The protocol has {' and '.join(given)}, and each decides K. Keep only one."
+                f"The protocol has {' and '.join(given)}, and each decides K.",
+                remedy="Keep only one.",
             )
         if self.decay is not None and self.decay <= 1:
             raise ScenarioError(
-                f"protocol.decay is {self.decay:g}, but Theorems 5 and 6 need it above 1. "
-                "Raise it, or leave it out."
+                f"protocol.decay is {self.decay:g}, but Theorems 5 and 6 need it above 1.",
+                remedy="Raise it, or leave it out.",
             )
 
 
@@ -183,7 +186,9 @@ def _protocol_value(key: str, value: Any) -> Any:
     name = f"protocol.{key}"
     if key == "rho":
         if not callable(value):
-            raise ScenarioError(f"{name} must be a function of {SIGNATURES}. Or state d and e.")
+            raise ScenarioError(
+                f"{name} must be a function of {SIGNATURES}.", remedy="Or state d and e."
+            )
         return value if isinstance(value, Function) else Function(value)
     if key in ("P", "K"):
         return bounded_array(value, name)

@@ -74,7 +74,9 @@ class Plant:
             raise ScenarioError(f"The plant's A must be square, not of shape {A.shape}.")
         if len(B) != len(A):
             remedy = "Transpose it." if B.shape[1] == len(A) else "Give it one for each state."
-            raise ScenarioError(f"The plant's B has {len(B)} row(s), but A has {len(A)}. {remedy}")
+            raise ScenarioError(
+                f"The plant's B has {len(B)} row(s), but A has {len(A)}.", remedy=remedy
+            )
         vars(self).update(A=A, B=B, notes=())
 
     @classmethod
@@ -165,9 +167,10 @@ def _check_beside(variables: dict[str, Any], A: str, B: str, named: bool) -> lis
                     loose.append(f"{other} = {part.sum().item():g}")
     if loose and not named:
         raise ScenarioError(
-            f"The plant may be discrete-time, since the file also holds {loose[0]}. If {A} and {B} "
-            f'are continuous, say so by naming both: A = "{A}" and B = "{B}", in [plant] or in '
-            "Plant.read. If they are discrete, save the continuous-time model instead."
+            f"The plant may be discrete-time, since the file also holds {loose[0]}. If {A} and "
+            f'{B} are continuous, say so by naming both: A = "{A}" and B = "{B}", in [plant] or '
+            "in Plant.read.",
+            remedy="If they are discrete, save the continuous-time model instead.",
         )
     return [
         f"{A} and {B} are read as continuous-time, although {step} is beside them."
@@ -186,8 +189,8 @@ def _plant_array(value: Any, symbol: str) -> Array:
 def _check_size(shape: tuple[int, ...], name: str) -> None:
     if max(shape, default=1) > MAX_STATES:
         raise ScenarioError(
-            f"{name} has shape {shape}, above the limit of {MAX_STATES:,} states or inputs. "
-            "Give the model of one agent."
+            f"{name} has shape {shape}, above the limit of {MAX_STATES:,} states or inputs.",
+            remedy="Give the model of one agent.",
         )
 
 
@@ -212,9 +215,10 @@ def _check_explicit(E: Any, shape: tuple[int, ...], name: str) -> None:
     layouts = (E, np.moveaxis(E, -1, 0)) if E.ndim == 3 else (np.atleast_2d(E),)
     if not any(M.shape[-2] == M.shape[-1] and (np.eye(M.shape[-1]) == M).all() for M in layouts):
         raise ScenarioError(
-            f"The plant comes with a square matrix {name}, so it looks like a descriptor model "
-            "E ẋ = A x + B u. Give E⁻¹A and E⁻¹B (E\\A and E\\B in MATLAB) without E. If "
-            f"{name} is something else, give A and B without it."
+            f"The plant comes with a square matrix {name}, so it looks like a descriptor model E "
+            "ẋ = A x + B u.",
+            remedy=f"Give E⁻¹A and E⁻¹B (E\\A and E\\B in MATLAB) without E. If {name} is "
+            "something else, give A and B without it.",
         )
 
 
@@ -222,7 +226,8 @@ def _check_continuous(sample_time: Any, name: str) -> None:
     if sample_time:
         raise ScenarioError(
             f"The plant is discrete-time ({name} = {sample_time}), but agents move in continuous "
-            f"time. Give the continuous-time model (d2c in MATLAB), with {name} zero or absent."
+            "time.",
+            remedy=f"Give the continuous-time model (d2c in MATLAB), with {name} zero or absent.",
         )
 
 
@@ -239,9 +244,9 @@ def as_plant(value: Any) -> Plant:
         _check_explicit(getattr(value, "E", None), np.shape(value.A), "E")
         return Plant(value.A, value.B)
     raise ScenarioError(
-        "A plant must be a Plant, a pair (A, B), a .mat or .npz path, or a state-space model, "
-        f"or a list or dict with one of those for each agent, not this {type(value).__name__}. "
-        "Convert a transfer function with control.ss or .to_ss()."
+        "A plant must be a Plant, a pair (A, B), a .mat or .npz path, or a state-space model, or "
+        f"a list or dict with one of those for each agent, not this {type(value).__name__}.",
+        remedy="Convert a transfer function with control.ss or .to_ss().",
     )
 
 
@@ -345,15 +350,18 @@ class AgentPlants(Plant):
         """One plant for each of the graph's agents, in their order."""
         if self.labels is None and len(self.own_A) != graph.agents:
             raise ScenarioError(
-                f"There are {len(self.own_A)} plant(s) for {graph.agents} agents. Give one "
-                "for each, in the order of graph.labels, or one plant that is not in a list."
+                f"There are {len(self.own_A)} plant(s) for {graph.agents} agents.",
+                remedy="Give one for each, in the order of graph.labels, or one plant that is not "
+                "in a list.",
             )
         if self.labels is None or self.labels == graph.labels:
             return self
         places = [position_of(graph, label, "plant") for label in self.labels]
         counts = np.bincount(places, minlength=graph.agents)
         for i in np.flatnonzero(counts != 1):
-            raise ScenarioError(f"Agent {graph.labels[i]!r} has {counts[i]} plants. Give it one.")
+            raise ScenarioError(
+                f"Agent {graph.labels[i]!r} has {counts[i]} plants.", remedy="Give it one."
+            )
         order = np.argsort(places)
         return _noted(AgentPlants(self.own_A[order], self.own_B[order], graph.labels), self.notes)
 
@@ -421,8 +429,8 @@ def _lists_plants(items: Sequence[Any]) -> bool:
         return A1[0] == A1[1] and (A0 != B0 or A1 != B1 or as_pairs)
     if not as_pairs and not as_stacks:
         raise ScenarioError(
-            "The plant could be two pairs (A, B), or two A followed by two B. Give a list of "
-            "tuples, as in [(A0, B0), (A1, B1)]."
+            "The plant could be two pairs (A, B), or two A followed by two B.",
+            remedy="Give a list of tuples, as in [(A0, B0), (A1, B1)].",
         )
     return as_pairs
 
@@ -445,7 +453,7 @@ def _from_list(
         try:
             plant = read(item)
             if isinstance(plant, AgentPlants):
-                raise ScenarioError("It holds several plants. Give this agent one.")
+                raise ScenarioError("It holds several plants.", remedy="Give this agent one.")
         except ScenarioError as error:
             raise ScenarioError(f"In plant[{key!r}]: {error}") from None
         check_count(len(items) * (plant.A.size + plant.B.size), "The agents' plants")
@@ -470,15 +478,16 @@ def _from_pair(A: Any, B: Any, *, matlab: bool = False) -> Plant:
     last = None if turned_A is A and turned_B is B else _stacks(turned_A, turned_B)
     if not (stacks := first or last):
         raise ScenarioError(
-            f"The plant's A has shape {A.shape} and its B {B.shape}. For N agents with their own "
-            "plants, give (N, n, n) and (N, n, p); a matrix that all share may be given once."
+            f"The plant's A has shape {A.shape} and its B {B.shape}.",
+            remedy="For N agents with their own plants, give (N, n, n) and (N, n, p); a matrix "
+            "that all share may be given once.",
         )
     plants, agents, notes = AgentPlants(*stacks), len(stacks[0]), []
     if first and last:
         either = f"With A of shape {A.shape} and B of shape {B.shape}, the agents could run along"
         if matlab:
             raise ScenarioError(
-                f"{either} the first axis or the last. Save them as cells: A{{i}} and B{{i}}."
+                f"{either} the first axis or the last.", remedy="Save them as cells: A{i} and B{i}."
             )
         notes += [] if listed else [f"{either} the last axis. They are read along the first."]
     if B.ndim == 2 and plants.p == agents > 1:
@@ -499,9 +508,10 @@ def column_note(B: Array) -> str:
 
 def _column_or_input(B: Array) -> ScenarioError:
     return ScenarioError(
-        f"The plant's B has shape {B.shape}, which could be one B with {B.shape[1]} inputs, or one "
-        f"column for each of {B.shape[1]} agents. Give each agent its own B, with the agents along "
-        "the same axis as in A: B(:, :, i) or B{i} in MATLAB, B[i] in Python."
+        f"The plant's B has shape {B.shape}, which could be one B with {B.shape[1]} inputs, or "
+        f"one column for each of {B.shape[1]} agents.",
+        remedy="Give each agent its own B, with the agents along the same axis as in A: B(:, :, "
+        "i) or B{i} in MATLAB, B[i] in Python.",
     )
 
 
@@ -545,7 +555,9 @@ def plant_from_table(table: Any, folder: Path) -> Plant:
         return _one_table(table, folder)
     labels = [own["agent"] for own in table if isinstance(own, Mapping) and "agent" in own]
     if 0 < len(labels) < len(table):
-        raise ScenarioError("Only some [[plant]] tables name their agent. Give all an `agent`.")
+        raise ScenarioError(
+            "Only some [[plant]] tables name their agent.", remedy="Give all an `agent`."
+        )
     return _from_list(table, lambda own: _one_table(own, folder, "agent"), labels or None)
 
 

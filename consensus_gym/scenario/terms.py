@@ -251,7 +251,9 @@ def _as_term(item: Any, where: str) -> list[AnyTerm]:
     if item and all(callable(value) for value in item.values()):
         return [Function(function, agent) for agent, function in item.items()]
     if "kind" not in item:
-        raise ScenarioError(f"{where} lacks the key 'kind'. Choose from: {', '.join(KINDS)}.")
+        raise ScenarioError(
+            f"{where} lacks the key 'kind'.", remedy=f"Choose from: {', '.join(KINDS)}."
+        )
     term = KINDS.get(str(item["kind"]).lower())
     if term is None:
         raise ScenarioError(f"In {where}: {unknown('kind', item['kind'], KINDS)}")

@@ -49,7 +49,8 @@ class Switching(Frozen):
             if tuple(graph.labels) != tuple(graphs[0].labels):
                 raise ScenarioError(
                     f"Switching graph {k} has other agents than graph 0 ({graph.agents} and "
-                    f"{graphs[0].agents} of them), or another order. Give all the same `agents`."
+                    f"{graphs[0].agents} of them), or another order.",
+                    remedy="Give all the same `agents`.",
                 )
         self._set(graphs=graphs, dwell=number(self.dwell, "graph.dwell"))
 
@@ -137,13 +138,15 @@ def check_reach(graphs: Sequence[Graph], pins: Sequence[int]) -> None:
     if pins and closed:
         raise ScenarioError(
             f"The leader cannot reach follower {closed[0]!r}: no path leads to it from a pinned "
-            "follower. Pin it, or add an edge."
+            "follower.",
+            remedy="Pin it, or add an edge.",
         )
     if len(closed) > 1:
         fault = "has no spanning tree" if graphs[0].directed else "is disconnected"
         raise ScenarioError(
             f"The graph {fault}: agents {closed[0]!r} and {closed[1]!r} lie in two of "
-            f"{len(closed)} groups that never hear each other. Add edges to join them."
+            f"{len(closed)} groups that never hear each other.",
+            remedy="Add edges to join them.",
         )
 
 
@@ -169,13 +172,16 @@ def pin_weights(pinned: Pinned, graph: Graph) -> Array:
             remedy += "" if plain else " In a file, write = in place of each colon."
         raise ScenarioError(
             "leader.pinned looks like a mask with an entry for each agent, but it must list the "
-            f"labels of the followers that hear the leader, or map them to weights. {remedy}"
+            "labels of the followers that hear the leader, or map them to weights.",
+            remedy=remedy,
         )
     weights = np.zeros(graph.agents)
     for label in pinned:
         i = position_of(graph, label, "leader.pinned")
         if isinstance(pinned, Mapping) and weights[i]:
-            raise ScenarioError(f"leader.pinned gives follower {label!r} two weights. Keep one.")
+            raise ScenarioError(
+                f"leader.pinned gives follower {label!r} two weights.", remedy="Keep one."
+            )
         weights[i] = pinned[label] if isinstance(pinned, Mapping) else 1.0
     return frozen(weights)
 

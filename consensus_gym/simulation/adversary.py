@@ -58,7 +58,8 @@ class Adversary:
             if self.task.channels[name].functions and all(bound is None for bound in stated):
                 raise UsageError(
                     f"The scenario's {name} includes a function with no stated bound, so nothing "
-                    f"says what an adversary may do in its place. State protocol.{keys}."
+                    "says what an adversary may do in its place.",
+                    remedy=f"State protocol.{keys}.",
                 )
 
     @property

@@ -183,7 +183,9 @@ class Simulator:
         # The default limits follow the given states, as far as double precision can.
         default = 0.0 if self.scenario.divergence_limit else 1e15 * self.scenario.scale
         if np.abs(array).max(initial=0.0) > max(self._shared.values["state_limit"], default):
-            raise UsageError(f"{name} is past the limit of divergence. Raise divergence_limit.")
+            raise UsageError(
+                f"{name} is past the limit of divergence.", remedy="Raise divergence_limit."
+            )
         if array.shape == (rows, nodes, n) or (nodes == 1 and array.shape == (rows, n)):
             return array.reshape(rows, nodes, n)
         return per_agent(array, nodes, (n,), name)[None]

@@ -40,7 +40,9 @@ def design_gains(
     choices = {"P": P, "K": K, "gain_limit": gain_limit}
     given = [name for name, value in choices.items() if value is not None]
     if len(given) > 1:
-        raise DesignError(f"{' and '.join(given)} each fix the gain. Give only one of them.")
+        raise DesignError(
+            f"{' and '.join(given)} each fix the gain.", remedy="Give only one of them."
+        )
     rate = 0.0 if decay is None else number(decay, "decay", positive=False)
     if load.C == 0 and load.disturbance == 0:
         load = Forcing(1.0, 0.0)  # Every bound is zero, so choose as for any small C.
@@ -67,8 +69,8 @@ def _matrix(value: ArrayLike, name: str, shape: tuple[int, ...]) -> Array:
     matrix = finite_array(value, name)
     if np.atleast_2d(matrix).shape != shape:
         raise DesignError(
-            f"{name} must have shape {shape} to fit A and B, not {matrix.shape}. "
-            "Write it as a list of rows."
+            f"{name} must have shape {shape} to fit A and B, not {matrix.shape}.",
+            remedy="Write it as a list of rows.",
         )
     return np.atleast_2d(matrix)
 
@@ -80,7 +82,9 @@ def _given(A: Array, B: Array, P: Array) -> Design:
     )
     scale = np.sqrt(abs(np.diag(P)))
     if (abs(P - P.T) > 1e-8 * np.outer(scale, scale)).any():
-        raise DesignError(f"P must be symmetric, but is off by {abs(P - P.T).max():.3g}. {remedy}")
+        raise DesignError(
+            f"P must be symmetric, but is off by {abs(P - P.T).max():.3g}.", remedy=remedy
+        )
     design = verified_design(A, B, P, "given")
     if design is not None:
         return design
@@ -93,10 +97,12 @@ def _given(A: Array, B: Array, P: Array) -> Design:
     except np.linalg.LinAlgError:
         raise DesignError(
             "P must be positive definite, but its least eigenvalue is "
-            f"{np.linalg.eigvalsh(P)[0]:.4g}. {remedy}"
+            f"{np.linalg.eigvalsh(P)[0]:.4g}.",
+            remedy=remedy,
         ) from None
     worst = np.linalg.eigvalsh(A @ P + P @ A.T - 2 * B @ B.T)[-1]
     raise DesignError(
-        f"P does not meet the LMI AP + PAᵀ − 2BBᵀ ≺ 0: the largest eigenvalue is {worst:.4g}, "
-        f"and must be below zero by more than round-off. {remedy}"
+        f"P does not meet the LMI AP + PAᵀ − 2BBᵀ ≺ 0: the largest eigenvalue is {worst:.4g}, and "
+        "must be below zero by more than round-off.",
+        remedy=remedy,
     )

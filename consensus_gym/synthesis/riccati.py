@@ -183,20 +183,22 @@ def no_gain_error(A: Array, B: Array, decay: float) -> UnverifiedError:
         if mode.real >= -blur:
             return UnverifiedError(
                 f"(A, B) is not stabilisable: the input cannot reach the mode at {name}, which "
-                "does not decay by itself. Add an input that acts on it, or correct A and B."
+                "does not decay by itself.",
+                remedy="Add an input that acts on it, or correct A and B.",
             )
         if -2 * mode.real <= decay * (1 + 1e-3):
             return UnverifiedError(
                 f"No gain reaches decay = {decay:g}: the input cannot reach the mode at {name}, "
-                f"which caps the rate at {-2 * mode.real:.4g}. Set decay below that, or add an "
-                "input that acts on the mode."
+                f"which caps the rate at {-2 * mode.real:.4g}.",
+                remedy="Set decay below that, or add an input that acts on the mode.",
             )
     wanted, remedy = (
         (f" with decay = {decay:g}", "Lower decay, rescale") if decay else ("", "Rescale")
     )
     return UnverifiedError(
-        f"No P{wanted} could be verified in double precision: the input barely reaches some "
-        f"mode of A. {remedy} the states to similar sizes, or add an input."
+        f"No P{wanted} could be verified in double precision: the input barely reaches some mode "
+        "of A.",
+        remedy=f"{remedy} the states to similar sizes, or add an input.",
     )
 
 

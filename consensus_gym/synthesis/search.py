@@ -186,7 +186,8 @@ def _limit_error(A: Array, B: Array, limit: float, decay: float, needed: float) 
         remedy += f", or lower decay to {low * 0.99:.3g}"
     return DesignError(
         f"gain_limit = {limit:g} is too low to {goal}: the smallest ‖K‖ found that does is "
-        f"{needed:.4g}. {remedy}."
+        f"{needed:.4g}.",
+        remedy=f"{remedy}.",
     )
 
 

@@ -19,7 +19,7 @@ def extreme_eigenvalues(H: csr_array, *, grounded: bool) -> tuple[float, float]:
     """
     N = H.shape[0]
     if N < 2 and not grounded:
-        raise DesignError("A graph without a leader needs at least two agents. Add one.")
+        raise DesignError("A graph without a leader needs at least two agents.", remedy="Add one.")
     if N <= LARGEST_DENSE:
         values = np.linalg.eigvalsh(H.toarray())
         error = 2 * (N + 4) * EPS * float(values[-1])
@@ -30,7 +30,8 @@ def extreme_eigenvalues(H: csr_array, *, grounded: bool) -> tuple[float, float]:
         low, high = sparse_extremes(csr_array(H, dtype=np.float64), grounded)
     if not low > 0:
         raise DesignError(
-            "The graph is so weakly connected that λ cannot be told from zero beside "
-            f"λ_max = {high:.4g}. Add edges, or raise the smallest weights."
+            "The graph is so weakly connected that λ cannot be told from zero beside λ_max = "
+            f"{high:.4g}.",
+            remedy="Add edges, or raise the smallest weights.",
         )
     return low, high

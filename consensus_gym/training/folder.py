@@ -33,7 +33,9 @@ def claim(folder: Path, resume: bool) -> Iterator[None]:
         _check_free(folder, resume)
     except OSError as error:
         reason = error.strerror or error
-        raise UsageError(f"Cannot write to {folder}: {reason}. Choose another output.") from None
+        raise UsageError(
+            f"Cannot write to {folder}: {reason}.", remedy="Choose another output."
+        ) from None
     with sole_writer(folder / ".lock", f"Another process is training in {folder}."):
         _check_free(folder, resume)  # Another run may have come and gone.
         yield
@@ -47,9 +49,13 @@ def _check_free(folder: Path, resume: bool) -> None:
                 "choose another output or seed."
             )
     elif resume and not folder.is_dir():
-        raise UsageError(f"There is no run to resume in {folder}. Give its folder as the output.")
+        raise UsageError(
+            f"There is no run to resume in {folder}.", remedy="Give its folder as the output."
+        )
     elif folder.exists() and any(not path.name.startswith(".") for path in folder.iterdir()):
-        raise UsageError(f"{folder} holds other files, and no checkpoint. Choose an empty folder.")
+        raise UsageError(
+            f"{folder} holds other files, and no checkpoint.", remedy="Choose an empty folder."
+        )
 
 
 def write_checkpoint(
@@ -74,8 +80,9 @@ def read_checkpoint(
         )
     elif not matches(record["scenario"], scenario):
         raise UsageError(
-            f"The run in {folder} was on another scenario, or this one has changed since. Give "
-            "that scenario; or start a new run, with this run's folder as its warm start."
+            f"The run in {folder} was on another scenario, or this one has changed since.",
+            remedy="Give that scenario; or start a new run, with this run's folder as its warm "
+            "start.",
         )
     settings = settle(scenario, {**record["settings"], **given})
     for name, value in settings.as_json().items():
@@ -83,7 +90,8 @@ def read_checkpoint(
         if value != before and not (name == "steps" and value > before):
             raise UsageError(
                 f"The run in {folder} has {name} = {before!r}, not {value!r}. A resumed run keeps "
-                "its settings, except that steps may grow. Leave this one out, or start a new run."
+                "its settings, except that steps may grow.",
+                remedy="Leave this one out, or start a new run.",
             )
     return settings, record["progress"], arrays
 

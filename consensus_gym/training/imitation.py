@@ -27,14 +27,15 @@ def teacher_for(scenario: Scenario, settings: Settings) -> ClosedLoop | None:
         return None
     if loop.policy is None or loop.user_law is not None:
         raise UsageError(
-            f"The warm start cannot imitate {name!r}, which gives no action for an observation. "
-            "Name a held protocol, such as 'static'; a saved policy; or file.py:policy."
+            f"The warm start cannot imitate {name!r}, which gives no action for an observation.",
+            remedy="Name a held protocol, such as 'static'; a saved policy; or file.py:policy.",
         )
     if not own.accepts(loop):
         other = f", or warm-start from {own.residual_of.name!r}" if own.residual_of else ""
         raise UsageError(
             f"{name!r} acts under control={loop.control!r}, so it cannot warm-start a policy for "
-            f"{own.control!r}. Train with that control mode{other}."
+            f"{own.control!r}.",
+            remedy=f"Train with that control mode{other}.",
         )
     # Our own policies find the local fields in any observation.
     fits = isinstance(loop.policy, AgentPolicy) and loop.observation == "local"
@@ -43,7 +44,7 @@ def teacher_for(scenario: Scenario, settings: Settings) -> ClosedLoop | None:
         remedy = f"Train with observation={loop.observation!r}."
         if loop.observation == "links":
             remedy = "A learned policy cannot, so choose another warm start."
-        raise UsageError(f"{name!r} reads the {what} here. {remedy}")
+        raise UsageError(f"{name!r} reads the {what} here.", remedy=remedy)
     return loop
 
 

@@ -96,7 +96,7 @@ def read_recipe(path: PathLike) -> dict[str, Any]:
     table = dict(read_toml(Path(path)))
     check_keys(table, str(path), ["format", *NAMES])
     if not table:
-        raise UsageError(f"{path} is empty. Write the settings in it, or give no recipe.")
+        raise UsageError(f"{path} is empty.", remedy="Write the settings in it, or give no recipe.")
     check_format(table.pop("format", RECIPE_FORMAT), RECIPE_FORMAT, str(path))
     return table
 
@@ -137,36 +137,43 @@ def _check_together(scenario: Scenario, settings: Settings, loop: ClosedLoop) ->
         if getattr(settings, name) != getattr(usual, name):
             raise UsageError(
                 f"The algorithm {settings.algorithm!r} cannot have {name} = "
-                f"{getattr(settings, name)!r}. Leave it out, or choose the algorithm "
-                f"{'ppo' if gradient else 'gradient'!r}."
+                f"{getattr(settings, name)!r}.",
+                remedy="Leave it out, or choose the algorithm "
+                f"{'ppo' if gradient else 'gradient'!r}.",
             )
     if loop.observation == "links":
         raise UsageError(
             "A learned policy fits any graph, so it cannot read 'links', whose size is one "
-            "graph's. Train with observation 'local' or 'full'."
+            "graph's.",
+            remedy="Train with observation 'local' or 'full'.",
         )
     if gradient and loop.residual_of is not None:
         raise UsageError(
-            f"Gradients do not pass through control={loop.control!r}. Choose the control 'direct' "
-            "or a shield, such as 'shielded-sampled'; or the algorithm 'ppo'."
+            f"Gradients do not pass through control={loop.control!r}.",
+            remedy="Choose the control 'direct' or a shield, such as 'shielded-sampled'; or the "
+            "algorithm 'ppo'.",
         )
     if settings.credit is not None and loop.guard != BUDGET:
-        raise UsageError(f"credit needs control={BUDGET.name!r}. Choose that, or leave it out.")
+        raise UsageError(
+            f"credit needs control={BUDGET.name!r}.", remedy="Choose that, or leave it out."
+        )
     if settings.correction_weight and not loop.shielded:
         raise UsageError(
-            "correction_weight needs a shield. Choose control='shielded-sampled', or leave it out."
+            "correction_weight needs a shield.",
+            remedy="Choose control='shielded-sampled', or leave it out.",
         )
     if settings.batch_steps(scenario) > MOST_BATCH:
         raise UsageError(
             f"A batch of {settings.networks:,} networks is {settings.batch_steps(scenario):,} "
-            f"agent steps, above the limit of {MOST_BATCH:,}. Lower networks or horizon, or train "
-            "on fewer agents: a shared policy fits any number."
+            f"agent steps, above the limit of {MOST_BATCH:,}.",
+            remedy="Lower networks or horizon, or train on fewer agents: a shared policy fits any "
+            "number.",
         )
 
 
 def _count(value: Any, name: str, most: int) -> int:
     if whole_number(value, name, 1) > most:
-        raise UsageError(f"{name} is {value:,}, above the limit of {most:,}. Lower it.")
+        raise UsageError(f"{name} is {value:,}, above the limit of {most:,}.", remedy="Lower it.")
     return int(value)
 
 

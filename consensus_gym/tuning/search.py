@@ -104,7 +104,8 @@ def tune(
     if not costs or math.isinf(min(costs)):
         raise DesignError(
             f"The search found no parameters of {protocol!r} that guarantee the target of "
-            f"{before.target:.4g} and can be simulated. Raise `generations` or the `target`."
+            f"{before.target:.4g} and can be simulated.",
+            remedy="Raise `generations` or the `target`.",
         )
     best = finalists[int(np.argmin(costs))]
     if progress is not None:

@@ -98,8 +98,8 @@ def _join(address: str) -> None:
         ray.init(address)
     except (OSError, ValueError, RuntimeError, ImportError) as error:
         raise UsageError(
-            f"Cannot join a Ray cluster at {address!r}: {str(error).rstrip('.')}. Check that it "
-            f"is running. An address is {_FORMS}."
+            f"Cannot join a Ray cluster at {address!r}: {str(error).rstrip('.')}.",
+            remedy=f"Check that it is running. An address is {_FORMS}.",
         ) from error
 
 
@@ -134,8 +134,9 @@ class RayWorker:
 
         if isinstance(error, kinds.RayTaskError):
             raise UsageError(
-                "A Ray worker cannot run consensus-gym. Install the same release of it on every "
-                f"machine of the cluster. The worker said: {str(error).strip().splitlines()[-1]}"
+                "A Ray worker cannot run consensus-gym.",
+                remedy="Install the same release of it on every machine of the cluster. The "
+                f"worker said: {str(error).strip().splitlines()[-1]}",
             ) from error
         lost = kinds.NodeDiedError, kinds.LocalRayletDiedError, kinds.ObjectLostError
         return isinstance(error, (kinds.WorkerCrashedError, kinds.OutOfMemoryError, *lost))

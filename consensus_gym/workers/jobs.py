@@ -43,16 +43,17 @@ class Parcel:
         """In a worker, give the scenario and a fresh copy of the loop."""
         if (own := _release()) != self.release:
             raise UsageError(
-                f"A worker has consensus-gym {own}, and this process has {self.release}, so "
-                "their numbers could differ. Install the same release on every machine, and "
-                "restart this process if the package has changed since it began."
+                f"A worker has consensus-gym {own}, and this process has {self.release}, so their "
+                "numbers could differ.",
+                remedy="Install the same release on every machine, and restart this process if "
+                "the package has changed since it began.",
             )
         try:
             scenario, loop = pickle.loads(self.content)
         except Exception as error:
             raise UsageError(
-                f"A worker cannot load the policy {self.name!r} with its scenario: {error!r}. "
-                f"Install the modules that they use on every machine, {_SERIAL}."
+                f"A worker cannot load the policy {self.name!r} with its scenario: {error!r}.",
+                remedy=f"Install the modules that they use on every machine, {_SERIAL}.",
             ) from error
         # How torch splits a sum among threads changes its round-off.
         if self.torch_threads and "torch" in sys.modules:
@@ -87,8 +88,9 @@ def _dump(value: Any, what: str, packed: dict[Scenario | Law, bytes]) -> bytes:
         raise
     except Exception as error:  # An object's own __reduce__ can raise anything.
         raise UsageError(
-            f"{what} cannot be pickled, so it cannot go to a worker: {error}. Keep open files, "
-            f"locks and connections out of it and of the variables that it reads, {_SERIAL}."
+            f"{what} cannot be pickled, so it cannot go to a worker: {error}.",
+            remedy="Keep open files, locks and connections out of it and of the variables that it "
+            f"reads, {_SERIAL}.",
         ) from error
     return stream.getvalue()
 

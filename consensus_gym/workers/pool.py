@@ -208,8 +208,8 @@ def open_pool(
 def _kept_dying(job: Job, death: BaseException) -> SimulationError:
     error = SimulationError(
         f"A worker died {ATTEMPTS} times while {job.purpose}. It may have run out of memory, or "
-        "the policy or a function of the scenario may crash its process. Use fewer workers, or "
-        "none to see the crash."
+        "the policy or a function of the scenario may crash its process.",
+        remedy="Use fewer workers, or none to see the crash.",
     )
     error.__cause__ = death
     return error

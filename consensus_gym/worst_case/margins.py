@@ -170,7 +170,9 @@ def margins(
     scenario, named = load_scenario(scenario), policies_by_name(policies)
     levels = sorted(set(finite_array(strengths, "strengths").ravel().tolist()))
     if not levels:
-        raise UsageError("There is no strength to try. Give one, or leave `strengths` out.")
+        raise UsageError(
+            "There is no strength to try.", remedy="Give one, or leave `strengths` out."
+        )
     check_request(scenario, "bounds", levels[0], len(named) * (len(levels) + HALVINGS))
     budget, key = whole_number(budget, "budget", 1), as_seed(seed)
     loops = {name: resolve(p, scenario, control, observation) for name, p in named.items()}

@@ -126,8 +126,8 @@ def check_request(
     default = strength is None or np.array_equal(strength, DEFAULT_STRENGTH)
     if adversary is None and not default:
         raise UsageError(
-            "Within its ranges the scenario's own terms act, so there is no strength. Leave "
-            "it out, or search within 'bounds'."
+            "Within its ranges the scenario's own terms act, so there is no strength.",
+            remedy="Leave it out, or search within 'bounds'.",
         )
     size = 8.0 * scenario.steps * scenario.agents * (scenario.plant.n + scenario.plant.p)
     remedy = "Search a shorter episode, or fewer agents."

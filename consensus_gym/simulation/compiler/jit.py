@@ -190,8 +190,9 @@ def check_enabled() -> None:
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         raise UsageError(
             "NUMBA_DISABLE_JIT is set, and the simulator cannot run in the interpreter, since it "
-            "reads its arrays by address. Unset it. To debug a function of your own, call "
-            "`breakpoint()` in it, which makes that function alone run in the interpreter."
+            "reads its arrays by address.",
+            remedy="Unset it. To debug a function of your own, call `breakpoint()` in it, which "
+            "makes that function alone run in the interpreter.",
         )
 
 

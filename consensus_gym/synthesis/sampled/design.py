@@ -67,7 +67,9 @@ def sampled_design(scenario: Scenario) -> SampledDesign:
     with np.errstate(all="ignore"):
         Phi, G = held_step(scenario.plant.A, scenario.plant.B, scenario.dt)
     if not np.isfinite([*Phi.flat, *G.flat]).all():
-        raise DesignError(f"The plant overflows in one step of dt = {scenario.dt:g} s. Shorten dt.")
+        raise DesignError(
+            f"The plant overflows in one step of dt = {scenario.dt:g} s.", remedy="Shorten dt."
+        )
     reserve = RESERVE * scenario.dt * float(limit.min())
     _DESIGNS[scenario] = SampledDesign(
         gain=frozen(gain),
@@ -93,7 +95,8 @@ def _problem(scenario: Scenario) -> tuple[LoopData, float, float, float | None]:
     """The arguments of `design_gain`. Where each episode draws a graph, they are an example's."""
     if reason := too_large(scenario):
         raise DesignError(
-            f"{reason} So no gain is designed. State sampled.gain to run without a certificate."
+            f"{reason} So no gain is designed.",
+            remedy="State sampled.gain to run without a certificate.",
         )
     if isinstance(scenario.graph, RandomGraphs):
         scenario = scenario.replace(graph=scenario.graphs[0])

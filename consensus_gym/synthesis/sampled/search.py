@@ -216,8 +216,9 @@ def design_gain(
     if found.ratios is None:
         faults = ", lower the links' delay or loss" * bool(data.delay or data.loss)
         raise DesignError(
-            f"No gain was found with which the sampled protocol is stable on this network at "
-            f"dt = {data.dt:g} s. Shorten dt{faults}, or state sampled.gain to run one of your own."
+            "No gain was found with which the sampled protocol is stable on this network at dt = "
+            f"{data.dt:g} s.",
+            remedy=f"Shorten dt{faults}, or state sampled.gain to run one of your own.",
         )
     return found.gain, found.cancel
 
@@ -229,7 +230,8 @@ def _check_stabilisable(data: LoopData) -> None:
     if not np.abs(Phi).max() < 1e12:
         raise DesignError(
             f"The plant grows over 10¹²-fold in one step of dt = {data.dt:g} s, so no sampled "
-            "gain can hold it. Shorten dt."
+            "gain can hold it.",
+            remedy="Shorten dt.",
         )
     # Against what the input would do without the plant's own motion, which may cancel it.
     pushed = G / (np.linalg.norm(data.B, axis=0) * data.dt + 1e-300)
@@ -240,5 +242,6 @@ def _check_stabilisable(data: LoopData) -> None:
                 raise DesignError(
                     f"No gain stabilises this plant at dt = {data.dt:g} s: an input that is held "
                     "for so long cannot move one of its modes that does not fade. That happens "
-                    "where dt is a multiple of half an oscillation's period. Shorten dt."
+                    "where dt is a multiple of half an oscillation's period.",
+                    remedy="Shorten dt.",
                 )

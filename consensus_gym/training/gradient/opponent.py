@@ -31,8 +31,8 @@ class Opponent:
     def __init__(self, scenario: Scenario, strength: float, horizon: int) -> None:
         if scenario.protocol.rho is not None:
             raise UsageError(
-                "The adversary is bound by protocol.rho, a Python function, which JAX cannot run. "
-                "State protocol.d and protocol.e in its place."
+                "The adversary is bound by protocol.rho, a Python function, which JAX cannot run.",
+                remedy="State protocol.d and protocol.e in its place.",
             )
         self.scenario, self.reach = scenario, Adversary(scenario, strength).reach
         self.bounds, self._steps = constants_of(scenario).bounds, math.ceil(horizon / PIECES)

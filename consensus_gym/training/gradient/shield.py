@@ -25,8 +25,9 @@ class HeldShield:
         self.scenario = scenario = env.scenario
         if scenario.protocol.rho is not None:
             raise UsageError(
-                "The shield reads protocol.rho, a Python function, which JAX cannot run. State "
-                "protocol.d and protocol.e in its place, or choose the algorithm 'ppo'."
+                "The shield reads protocol.rho, a Python function, which JAX cannot run.",
+                remedy="State protocol.d and protocol.e in its place, or choose the algorithm "
+                "'ppo'.",
             )
         self.network, self.keeps_budget = env.network, keeps_budget
         self.constants = constants = constants_of(scenario)
