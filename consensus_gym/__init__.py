@@ -53,6 +53,9 @@ if TYPE_CHECKING:
     from consensus_gym.scenario.parts import Sampled as Sampled
     from consensus_gym.scenario.parts import Solver as Solver
     from consensus_gym.scenario.plant import Plant as Plant
+    from consensus_gym.scenario.sensing import Messages as Messages
+    from consensus_gym.scenario.sensing import Sensors as Sensors
+    from consensus_gym.scenario.states import Scene as Scene
     from consensus_gym.scenario.terms import Constant as Constant
     from consensus_gym.scenario.terms import Deadzone as Deadzone
     from consensus_gym.scenario.terms import Linear as Linear
@@ -97,6 +100,8 @@ _MODULES = {
     "scenario.model": "Scenario",
     "scenario.parts": "Leader Links Protocol Sampled Solver",
     "scenario.plant": "Plant",
+    "scenario.sensing": "Messages Sensors",
+    "scenario.states": "Scene",
     "scenario.terms": "Constant Deadzone Linear Pulse Saturation Sine",
     "scenario.topology": "RandomGraphs Switching",
     "training.train": "train",

@@ -23,13 +23,13 @@ from consensus_gym.evaluation.names import Seeds, seed_loops, unused_name
 from consensus_gym.evaluation.policy_result import PolicyResult
 from consensus_gym.evaluation.run import proved_tail, run_episode
 from consensus_gym.evaluation.table import MEAN_SQUARE
+from consensus_gym.notes import briefs_of
 from consensus_gym.policies.controller import Controller
 from consensus_gym.policies.resolve import OPEN_LOOP, default_policies, resolve
 from consensus_gym.policies.saved import SavedPolicy
 from consensus_gym.policies.shipped import shipped_policies
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.protocols.names import PROTOCOLS
-from consensus_gym.reports import briefs_of
 from consensus_gym.scenario.draws import Uniform
 from consensus_gym.scenario.file import load_scenario, preset_names, title_of
 from consensus_gym.scenario.graph import Graph

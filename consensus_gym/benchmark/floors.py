@@ -15,8 +15,8 @@ from scipy.optimize import nnls
 from consensus_gym.errors import SimulationError
 from consensus_gym.evaluation.policy_result import PolicyResult
 from consensus_gym.evaluation.scores import episode_scores
+from consensus_gym.notes import Note
 from consensus_gym.protocols.loop import ClosedLoop
-from consensus_gym.reports import Note
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.terms import Constant, Linear, Pulse, Sine
 from consensus_gym.simulation.simulator import Simulator

@@ -13,19 +13,8 @@ from consensus_gym.benchmark.data import Data, split, task_name, upgraded
 from consensus_gym.benchmark.figures import board_png
 from consensus_gym.evaluation.table import PROOF, TAIL, setting_notes
 from consensus_gym.files import write_text
-from consensus_gym.reports import (
-    Block,
-    Cell,
-    Heading,
-    Notes,
-    Paragraph,
-    Picture,
-    Table,
-    detail,
-    marked,
-    markup,
-    shown,
-)
+from consensus_gym.notes import detail, marked, shown
+from consensus_gym.reports import Block, Cell, Heading, Notes, Paragraph, Picture, Table, markup
 from consensus_gym.reports.blocks import by_owner
 from consensus_gym.reports.text import text
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from consensus_gym.notes import Note, detail
 from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.protocols.layer import Layer, held_gain
-from consensus_gym.reports import Note, detail
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.topology import RandomGraphs
 from consensus_gym.synthesis.constants import constants_of

@@ -14,9 +14,10 @@ from consensus_gym.certificates.held import theorem as held_theorem
 from consensus_gym.certificates.paper import ResidualSets, paper_sets
 from consensus_gym.certificates.proof import Proof, Sense, Start, Theorem, tail_start
 from consensus_gym.errors import UsageError, unknown
+from consensus_gym.notes import Note, detail
 from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.protocols.names import GUARDS, PROTOCOLS
-from consensus_gym.reports import Block, Note, Reported, detail, readable
+from consensus_gym.reports import Block, Reported, readable
 from consensus_gym.scenario.draws import per_agent
 from consensus_gym.scenario.file import ScenarioLike, load_scenario
 from consensus_gym.scenario.graph import Graph, as_graph

@@ -11,7 +11,7 @@ from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.terms import Constant, Pulse, Sine, Term
 from consensus_gym.scenario.topology import Switching
 from consensus_gym.synthesis.constants import LoopConstants
-from consensus_gym.synthesis.sampled.loop import held_step
+from consensus_gym.synthesis.step import held_step
 from consensus_gym.values import Array
 
 

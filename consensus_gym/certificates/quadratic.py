@@ -7,8 +7,8 @@ import numpy as np
 from consensus_gym.certificates.conditions import network_faults
 from consensus_gym.certificates.proof import Proof, Start, initial_errors
 from consensus_gym.errors import UsageError
+from consensus_gym.notes import Note
 from consensus_gym.protocols.base import BuiltInLaw
-from consensus_gym.reports import Note
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.synthesis.constants import LoopConstants
 from consensus_gym.values import Array, frozen

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from consensus_gym.certificates.proof import Proof, Start, initial_errors
+from consensus_gym.notes import Note, detail
 from consensus_gym.protocols.base import BuiltInLaw
-from consensus_gym.reports import Note, detail
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.plant import AgentPlants
 from consensus_gym.scenario.topology import RandomGraphs

@@ -10,8 +10,9 @@ from consensus_gym.certificates.applied import span
 from consensus_gym.certificates.conditions import input_limits, network_faults
 from consensus_gym.certificates.paper import MEANING
 from consensus_gym.certificates.proof import Proof, initial_errors, tail_start
+from consensus_gym.notes import shown
 from consensus_gym.protocols.layer import Layer
-from consensus_gym.reports import Block, Facts, Heading, Notes, shown, three_digits
+from consensus_gym.reports import Block, Facts, Heading, Notes, three_digits
 from consensus_gym.scenario.file import title_of
 
 WHERE = {

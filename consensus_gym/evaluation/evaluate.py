@@ -16,12 +16,13 @@ from consensus_gym.evaluation.results import Results
 from consensus_gym.evaluation.scores import TIME_SHARES
 from consensus_gym.evaluation.table import FAR_ABOVE
 from consensus_gym.files import printable
+from consensus_gym.notes import detail
 from consensus_gym.policies.resolve import default_policies
 from consensus_gym.policies.saved import SavedPolicy
 from consensus_gym.policies.sb3_file import model_notes
 from consensus_gym.protocols.budget import BudgetShield
 from consensus_gym.protocols.loop import ClosedLoop
-from consensus_gym.reports import detail, three_digits
+from consensus_gym.reports import three_digits
 from consensus_gym.scenario.file import ScenarioLike, load_scenario
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.simulation.simulator import compile_ahead

@@ -11,10 +11,11 @@ from consensus_gym.certificates.applied import applied_notes, span
 from consensus_gym.certificates.certificate import Certificate, assumed
 from consensus_gym.certificates.covering import certificate_for
 from consensus_gym.certificates.proof import Start, tail_start
+from consensus_gym.notes import Note, detail
 from consensus_gym.policies.base import AgentPolicy
 from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.protocols.loop import ClosedLoop
-from consensus_gym.reports import Note, detail, three_digits
+from consensus_gym.reports import three_digits
 from consensus_gym.scenario.extent import initial_spans
 from consensus_gym.scenario.graph import Graph
 from consensus_gym.scenario.model import Scenario

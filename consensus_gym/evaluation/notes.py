@@ -6,10 +6,10 @@ from consensus_gym.certificates.certificate import certify
 from consensus_gym.certificates.conditions import network_faults
 from consensus_gym.certificates.held.theorem import HELD_LAWS, faults
 from consensus_gym.certificates.proof import initial_errors
+from consensus_gym.notes import Note, detail
 from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.protocols.layer import Layer
 from consensus_gym.protocols.loop import ClosedLoop
-from consensus_gym.reports import Note, detail
 from consensus_gym.scenario.extent import own_scale
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.simulation.simulator import Simulator

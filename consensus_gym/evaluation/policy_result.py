@@ -9,7 +9,7 @@ import numpy as np
 from consensus_gym.errors import UsageError, unknown
 from consensus_gym.evaluation.intervals import Estimate, across_seeds, mean_interval, share_interval
 from consensus_gym.evaluation.scores import MEANS, SHARES, TIME_SHARES
-from consensus_gym.reports import briefs_of, prefixed
+from consensus_gym.notes import briefs_of, prefixed
 from consensus_gym.values import Array
 
 

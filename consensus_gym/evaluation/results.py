@@ -15,15 +15,8 @@ from consensus_gym.evaluation.policy_result import PolicyResult
 from consensus_gym.evaluation.scores import MEANS, SHARES, TIME_SHARES
 from consensus_gym.evaluation.table import MEAN_SQUARE, Policies, full_tables, short_table
 from consensus_gym.files import PathLike
-from consensus_gym.reports import (
-    Block,
-    Reported,
-    briefs_of,
-    marked,
-    prefixed,
-    save_report,
-    three_digits,
-)
+from consensus_gym.notes import briefs_of, marked, prefixed
+from consensus_gym.reports import Block, Reported, save_report, three_digits
 from consensus_gym.reports.report import csv_text
 from consensus_gym.scenario.file import title_of
 from consensus_gym.scenario.model import Scenario

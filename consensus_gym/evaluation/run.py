@@ -27,11 +27,12 @@ from consensus_gym.evaluation.rollout import play, simulator_for
 from consensus_gym.evaluation.scores import episode_evidence, episode_scores
 from consensus_gym.evaluation.table import FAR_ABOVE, MEAN_SQUARE, bound_cell
 from consensus_gym.files import PathLike
+from consensus_gym.notes import shown
 from consensus_gym.policies.protocol import ProtocolPolicy
 from consensus_gym.policies.resolve import resolve_for_simulate
 from consensus_gym.policies.sb3_file import model_notes
 from consensus_gym.protocols.loop import ClosedLoop
-from consensus_gym.reports import Block, Facts, Heading, Notes, Reported, share, shown, three_digits
+from consensus_gym.reports import Block, Facts, Heading, Notes, Reported, share, three_digits
 from consensus_gym.scenario.file import ScenarioLike, load_scenario, title_of
 from consensus_gym.scenario.graph import Graph
 from consensus_gym.scenario.model import Scenario

@@ -6,6 +6,7 @@ from dataclasses import replace
 from consensus_gym.certificates.paper import MEANING
 from consensus_gym.evaluation.intervals import Estimate
 from consensus_gym.evaluation.policy_result import PolicyResult
+from consensus_gym.notes import shown
 from consensus_gym.reports import (
     Block,
     Cell,
@@ -14,7 +15,6 @@ from consensus_gym.reports import (
     mean_cell,
     number_cell,
     share,
-    shown,
     three_digits,
 )
 from consensus_gym.reports.blocks import by_owner

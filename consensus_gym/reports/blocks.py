@@ -12,47 +12,6 @@ from dataclasses import dataclass, field, replace
 Mean = tuple[float, float | None, float | None]
 
 
-class Note(str):
-    """A note with a `brief` form, which a short report shows in its place.
-
-    It is a str everywhere else. A plain str is a note that is always shown whole.
-    """
-
-    brief: str
-
-    def __new__(cls, text: str, brief: str | None = None) -> "Note":
-        note = super().__new__(cls, text)
-        note.brief = str(text) if brief is None else brief
-        return note
-
-
-def detail(text: str) -> Note:
-    """A note that changes no number's meaning, so that a short report leaves it out."""
-    return Note(text, "")
-
-
-def prefixed(prefix: str, note: str) -> Note:
-    """`prefix + note`, in both of the note's forms."""
-    brief = getattr(note, "brief", note)
-    return Note(prefix + note, brief and prefix + brief)
-
-
-def briefs_of(notes: Iterable[str]) -> dict[str, str]:
-    """The marks of the notes, for a file to keep beside their text."""
-    return {str(n): n.brief for n in notes if isinstance(n, Note) and n.brief != n}
-
-
-def marked(notes: Iterable[str], briefs: Mapping[str, str]) -> list[str]:
-    """A file's notes, with their marks again."""
-    return [Note(note, briefs.get(note)) for note in notes]
-
-
-def shown(notes: Iterable[str], details: bool) -> list[str]:
-    """The notes in full or in brief, each once."""
-    forms = (note if details else getattr(note, "brief", note) for note in notes)
-    return list(dict.fromkeys(filter(None, forms)))
-
-
 @dataclass(frozen=True)
 class Cell:
     """A cell of a table.

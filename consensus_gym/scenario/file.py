@@ -22,13 +22,14 @@ from consensus_gym.scenario.topology import RandomGraphs, Switching, Topology
 from consensus_gym.stored import check_format
 from consensus_gym.values import check_keys
 
-FORMAT = 3
+FORMAT = 4
 PRESETS = Path(__file__).parent.parent / "presets"
 ScenarioLike = Scenario | PathLike | Mapping[str, Any]
 
 # Sections of one key, and the field that each fills.
 _WRAPPED = {"initial": ("states", "initial"), "formation": ("offsets", "offsets")}
-_LABELS = ("state_names", "input_names")
+_NAMES = ("state_names", "input_names")
+_LABELS = (*_NAMES, "scene")
 _CHOICES = ("control", "kind", "duplicates", "convention")
 _TERMS = ("uncertainty", "disturbance", "input")
 _FIELDS = [field.name for field in dataclasses.fields(Scenario)]
@@ -138,8 +139,9 @@ def _fold_case(value: Any, parent: str = "") -> Any:
     if parent == "plant" and all(isinstance(own, Mapping) for own in value.values()):
         return {label: _fold_case(own) for label, own in value.items()}
     folded = {}
+    matrices = ("C",) if parent == "sensors" else ("A", "B", "P", "K")
     for key, item in value.items():
-        name = str(key).upper() if str(key).upper() in ("A", "B", "P", "K") else str(key).lower()
+        name = str(key).upper() if str(key).upper() in matrices else str(key).lower()
         if name in folded:
             raise ScenarioError(
                 f"The key {name!r} is given twice, in other letter case.", remedy="Keep one."
@@ -173,7 +175,7 @@ def _topology(table: Any, folder: Path) -> Topology:
 def to_table(scenario: Scenario, *, labels: bool = True) -> dict[str, Any]:
     """The scenario as plain data, laid out like its file, with plant and graph inline.
 
-    Without `labels` it leaves out the names of states and inputs, which no number depends on.
+    Without `labels` it leaves out names and the scene, which no number depends on.
     """
     table = {k: v for k, v in scenario._fields().items() if labels or k not in _LABELS}
     table = {k: v for k, v in table.items() if v is not None}
@@ -191,6 +193,8 @@ def to_table(scenario: Scenario, *, labels: bool = True) -> dict[str, Any]:
 
 def _least_format(table: dict[str, Any]) -> int:
     """The oldest format that can say all this, so that as many releases as possible read it."""
+    if table.keys() & {"sensors", "messages", "scene"} or "follow" in table.get("sampled", {}):
+        return 4
     if (
         "sampled" in table
         or table["control"] == "shielded-sampled"
@@ -200,7 +204,7 @@ def _least_format(table: dict[str, Any]) -> int:
     ):
         return 3
     newer = (
-        table.keys() & {"input_gain", "input_limit", *_LABELS}
+        table.keys() & {"input_gain", "input_limit", *_NAMES}
         or table["protocol"].keys() & {"credit", "state_bound"}
         or isinstance(table["action_limit"], list)
         or table["control"] == "shielded-budget"

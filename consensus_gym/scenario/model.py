@@ -20,10 +20,13 @@ from consensus_gym.scenario.draws import (
     per_agent,
     value_range,
 )
+from consensus_gym.scenario.features import features_of
 from consensus_gym.scenario.graph import Graph, as_graph
 from consensus_gym.scenario.notes import reading_notes, say_once
 from consensus_gym.scenario.parts import PER_AGENT, Leader, Links, Protocol, Sampled, Solver
 from consensus_gym.scenario.plant import AgentPlants, Plant, Split, as_plants
+from consensus_gym.scenario.sensing import Messages, Sensors, fitted_sensors
+from consensus_gym.scenario.states import Scene, state_positions
 from consensus_gym.scenario.terms import (
     AnyTerm,
     Channel,
@@ -62,7 +65,13 @@ SECTIONS: dict[str, Any] = {
     "sampled": Sampled,
     "links": Links,
     "solver": Solver,
+    "sensors": Sensors,
+    "messages": Messages,
+    "scene": Scene,
 }
+# Keys of a section that decide the same thing, so that a new one replaces the others.
+_RIVALS = {"protocol": {"P", "K", "gain_limit"}, "sensors": {"measured", "C"}}
+_REQUIRED = {"leader": ["pinned"], "scene": ["positions"]}
 MOST_STEPS = 10**9
 
 
@@ -99,6 +108,9 @@ class Scenario(Frozen):
         description: one line about it.
         state_names: one text for each state, such as "speed (m/s)", for figures and files.
         input_names: one text for each input.
+        sensors: a `Sensors`, or a dict of its arguments. By default agents know their states.
+        messages: a `Messages`, or a dict of its arguments. By default agents send in every step.
+        scene: a `Scene`, or a dict of its arguments, for pictures.
 
     Raises:
         ScenarioError: A value is wrong, or does not fit the others.
@@ -137,6 +149,9 @@ class Scenario(Frozen):
     description: str = ""
     state_names: tuple[str, ...] | None = None
     input_names: tuple[str, ...] | None = None
+    sensors: Sensors | None = None
+    messages: Messages | None = None
+    scene: Scene | None = None
 
     if TYPE_CHECKING:  # The constructor takes more than the attributes hold.
 
@@ -167,6 +182,9 @@ class Scenario(Frozen):
             description: str = "",
             state_names: Sequence[str] | None = None,
             input_names: Sequence[str] | None = None,
+            sensors: Sensors | Mapping[str, Any] | None = None,
+            messages: Messages | Mapping[str, Any] | None = None,
+            scene: Scene | Mapping[str, Any] | None = None,
         ) -> None: ...
 
     def __post_init__(self) -> None:
@@ -176,6 +194,11 @@ class Scenario(Frozen):
                 "One agent has nobody to agree with.", remedy="Add agents, or a leader."
             )
         check_reach(self.graphs, self.pins)
+        if self.sensors is not None:
+            self._set(sensors=fitted_sensors(self.sensors, self.plant, self.state_labels, self.dt))
+        if self.scene is not None:
+            positions = state_positions(self.scene.positions, self.state_labels, "scene.positions")
+            self._set(scene=Scene(positions))
         self.check_control(self.control)
         # Each of these raises if its shapes or times do not fit.
         _ = self.steps, self.delay_steps, self.dwell_steps, self.scale, self.ranges
@@ -195,21 +218,39 @@ class Scenario(Frozen):
             self.check_continuous(f"The control mode {control!r}")
 
     def check_continuous(self, what: str) -> None:
-        """Refuse `what`, a loop in continuous time, on faulty links."""
+        """Refuse `what`, a loop in continuous time, where agents sense or send once a step."""
+        held = "Use a held input (control 'direct' or 'shielded-sampled')"
         if self.links.faults:
             raise ScenarioError(
                 f"{what} hears its neighbours in continuous time, so it cannot have "
                 f"{' or '.join(self.links.faults)}, which act on messages sent once a step.",
-                remedy="Use a held input (control 'direct' or 'shielded-sampled'), or remove the "
-                "faults from `links`.",
+                remedy=f"{held}, or remove the faults from `links`.",
             )
+        for section in ("sensors", "messages"):
+            if getattr(self, section) is not None:
+                raise ScenarioError(
+                    f"{what} acts in continuous time, so it cannot have [{section}], which act "
+                    "once a step.",
+                    remedy=f"{held}, or remove `{section}`.",
+                )
+
+    @cached_property
+    def features(self) -> frozenset[str]:
+        """The names of what it uses, such as "leader", "links.loss" or "sensors"."""
+        return features_of(self)
+
+    @property
+    def action_size(self) -> int:
+        """The entries of an agent's action: p, and one more if it chooses its threshold."""
+        return self.plant.p + int(self.messages is not None and self.messages.chosen)
 
     def replace(self, **changes: Any) -> "Scenario":
         """Make a changed copy.
 
         Args:
             **changes: arguments of `Scenario`. A dict for a section changes only the keys that
-                it names. A plant of other sizes drops the names of states and inputs.
+                it names. A plant of other sizes drops the names of states and inputs, and
+                the scene.
 
         Returns:
             The new scenario. This one stays as it is.
@@ -434,6 +475,9 @@ def _read_fields(given: Mapping[str, Any]) -> dict[str, Any]:
         "target": number,
         "divergence_limit": number,
         "leader": _section,
+        "sensors": _section,
+        "messages": _section,
+        "scene": _section,
     }
     fields |= {k: read(given[k], k) for k, read in optional.items() if given[k] is not None}
     fields |= {key: _section(given[key], key) for key in ("protocol", "sampled", "links", "solver")}
@@ -468,7 +512,7 @@ def _section(value: Any, key: str) -> Any:
     if isinstance(value, kind):
         return value
     names = [field.name for field in dataclasses.fields(kind)]
-    check_keys(value, f"[{key}]", names, required=["pinned"] if kind is Leader else [])
+    check_keys(value, f"[{key}]", names, required=_REQUIRED.get(key, []))
     return kind(**value)
 
 
@@ -505,12 +549,13 @@ def _merged_changes(old: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[
     new = {**old, **changes}
     for key, update in changes.items():
         if key in SECTIONS and isinstance(update, Mapping) and old[key] is not None:
-            rivals = {"P", "K", "gain_limit"}
+            rivals = _RIVALS.get(key, set())
             stale = rivals if rivals & set(update) else set()
             new[key] = {k: v for k, v in old[key]._fields().items() if k not in stale} | {**update}
     new["plant"] = as_plants(new["plant"])
     if new["plant"].B.shape != old["plant"].B.shape:
-        new |= {key: None for key in ("state_names", "input_names") if key not in changes}
+        outdated = ("state_names", "input_names", "scene")
+        new |= {key: None for key in outdated if key not in changes}
     return new
 
 

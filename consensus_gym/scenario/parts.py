@@ -203,8 +203,9 @@ def _protocol_value(key: str, value: Any) -> Any:
 class Sampled(Frozen):
     """The parameters of the protocol "sampled", and of the control mode "shielded-sampled".
 
-    Once in each step the protocol asks for K_s s_i − β f̂_i, where f̂_i is the force that the agent
-    felt in the last step. The shield keeps a policy's input near that.
+    Once in each step the protocol asks for K_s s_i − β f̂_i + α ā_i. f̂_i is the force that the
+    agent felt in the last step, and ā_i its neighbours' mean push: their input plus their felt
+    force. The shield keeps a policy's input near that.
 
     Args:
         gain: K_s, shape (p, n), applied exactly as written. By default it is designed.
@@ -214,9 +215,10 @@ class Sampled(Frozen):
         band: how far a policy's input may always stay from the protocol's, in the input's units.
             By default 5% of the limit.
         reserve: the impulse that a policy may spend beyond the band, in those units times seconds.
+        follow: α, from 0 to 1: the share of the neighbours' push that an agent copies.
 
     Raises:
-        ScenarioError: A value is negative, or `cancel` is above 1.
+        ScenarioError: A value is negative, or `cancel` or `follow` is above 1.
 
     Examples:
         >>> mine = cg.Sampled(gain=[[-10, -9]], cancel=0.8)
@@ -229,6 +231,7 @@ class Sampled(Frozen):
     force: float | None = None
     band: float | None = None
     reserve: float | None = None
+    follow: float = 0.0
 
     if TYPE_CHECKING:
 
@@ -240,20 +243,32 @@ class Sampled(Frozen):
             force: float | None = None,
             band: float | None = None,
             reserve: float | None = None,
+            follow: float = 0.0,
         ) -> None: ...
 
     def __post_init__(self) -> None:
         if self.gain is not None:
             self._set(gain=bounded_array(self.gain, "sampled.gain"))
-        share = bounded_array(0.0 if self.cancel is None else self.cancel, "sampled.cancel")
-        if ((share < 0) | (share > 1)).any():
-            raise ScenarioError(
-                "sampled.cancel is the share of the force to cancel, so it must lie between 0 "
-                f"and 1, not {self.cancel}."
-            )
+        _check_share(self.cancel, "cancel", "the force to cancel")
+        _check_share(self.follow, "follow", "the neighbours' push to copy")
+        self._set(follow=number(self.follow, "sampled.follow", positive=False))
         for key in ("cancel", "force", "band", "reserve"):
             if getattr(self, key) is not None:
                 self._set(**{key: number(getattr(self, key), f"sampled.{key}", positive=False)})
+
+    def _stated(self) -> dict[str, Any]:
+        stated = super()._stated()
+        if not self.follow:
+            del stated["follow"]
+        return stated
+
+
+def _check_share(value: Any, key: str, of_what: str) -> None:
+    share = bounded_array(0.0 if value is None else value, f"sampled.{key}")
+    if ((share < 0) | (share > 1)).any():
+        raise ScenarioError(
+            f"sampled.{key} is the share of {of_what}, so it must lie between 0 and 1, not {value}."
+        )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -16,7 +16,7 @@ from consensus_gym.protocols.names import PROTOCOLS
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.simulation.simulator import Simulator
 from consensus_gym.simulation.status import DIVERGED
-from consensus_gym.synthesis.sampled.loop import held_step
+from consensus_gym.synthesis.step import held_step
 from consensus_gym.training.settings import FIRST_TRAINING_SEED, Settings
 from consensus_gym.values import Array
 

@@ -11,8 +11,9 @@ from consensus_gym.errors import UsageError
 from consensus_gym.evaluation.chunks import repeat_trials
 from consensus_gym.evaluation.names import policies_by_name
 from consensus_gym.files import PathLike
+from consensus_gym.notes import shown
 from consensus_gym.policies.resolve import resolve
-from consensus_gym.reports import Block, Cell, Reported, Table, save_report, shown
+from consensus_gym.reports import Block, Cell, Reported, Table, save_report
 from consensus_gym.scenario.file import ScenarioLike, load_scenario, title_of
 from consensus_gym.values import Progress, as_seed, finite_array, whole_number
 from consensus_gym.workers.pool import is_serial, open_pool

@@ -12,18 +12,17 @@ from consensus_gym.evaluation.case import Case
 from consensus_gym.evaluation.run import Run, control_of, outcome_of, proved_tail, reach_of
 from consensus_gym.evaluation.table import IN_THE_LIMIT, MEAN_SQUARE, PROVED, bound_cell
 from consensus_gym.files import PathLike
+from consensus_gym.notes import Note, shown
 from consensus_gym.reports import (
     TABLE_SUFFIXES,
     Block,
     Cell,
     Facts,
-    Note,
     Reported,
     Table,
     number_cell,
     save_report,
     share,
-    shown,
     three_digits,
 )
 from consensus_gym.scenario.file import title_of

@@ -25,8 +25,8 @@ from consensus_gym.evaluation.guarantee import judge
 from consensus_gym.evaluation.rollout import play
 from consensus_gym.evaluation.run import run_case
 from consensus_gym.evaluation.scores import episode_evidence, episode_scores
+from consensus_gym.notes import Note
 from consensus_gym.policies.resolve import policy_name, resolve
-from consensus_gym.reports import Note
 from consensus_gym.scenario.file import ScenarioLike, load_scenario, title_of
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.simulation.adversary import Adversary

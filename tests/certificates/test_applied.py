@@ -8,7 +8,7 @@ import pytest
 from scipy.linalg import expm
 
 import consensus_gym as cg
-from consensus_gym.reports import shown
+from consensus_gym.notes import shown
 
 RING = cg.Graph.generate("ring", 4)
 L = 2 * np.eye(4) - RING.adjacency.toarray()

@@ -8,7 +8,7 @@ import pytest
 from support.cases import integrators
 
 import consensus_gym as cg
-from consensus_gym.reports import shown
+from consensus_gym.notes import shown
 
 CARS = ([[0, 1], [0, 0]], [0, 1])
 RING = cg.Graph.generate("ring", 4)

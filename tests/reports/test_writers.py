@@ -11,19 +11,8 @@ from xml.etree import ElementTree
 import pytest
 
 import consensus_gym as cg
-from consensus_gym.reports import (
-    Cell,
-    Note,
-    Report,
-    Table,
-    detail,
-    mean_cell,
-    number_cell,
-    prefixed,
-    readable,
-    save_report,
-    shown,
-)
+from consensus_gym.notes import Note, detail, prefixed, shown
+from consensus_gym.reports import Cell, Report, Table, mean_cell, number_cell, readable, save_report
 
 NAMES = ["[a]_b%&#{}$", "*x--y", r"\input{z}", "<b>|~^", "=1+1", "naïve-κ", "中\x1b"]
 

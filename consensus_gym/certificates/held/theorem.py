@@ -4,9 +4,9 @@ import numpy as np
 
 from consensus_gym.certificates.proof import Proof
 from consensus_gym.certificates.quadratic import QuadraticProof, shared_faults, shared_notes
+from consensus_gym.notes import Note
 from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.protocols.static import LINEAR, ROUND_OFF, STATIC
-from consensus_gym.reports import Note
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.synthesis.constants import LoopConstants
 

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from consensus_gym.synthesis.sampled.loop import LinearLoop, LoopData, held_step
+from consensus_gym.synthesis.sampled.loop import LinearLoop, LoopData
 from consensus_gym.synthesis.sampled.response import Response, attained, diagonal, farthest
+from consensus_gym.synthesis.step import held_step
 from consensus_gym.values import Array
 
 ROUND_OFF = 1 + 1e-8

@@ -16,8 +16,9 @@ from consensus_gym.scenario.topology import RandomGraphs
 from consensus_gym.stored import check_format, open_json
 from consensus_gym.synthesis.constants import constants_of
 from consensus_gym.synthesis.progress import reporting
-from consensus_gym.synthesis.sampled.loop import LoopData, held_step, left_inverse, too_large
+from consensus_gym.synthesis.sampled.loop import LoopData, too_large
 from consensus_gym.synthesis.sampled.search import design_gain
+from consensus_gym.synthesis.step import held_step, left_inverse
 from consensus_gym.values import Array, frozen
 
 FORMAT = 1

@@ -15,7 +15,8 @@ import numpy as np
 from consensus_gym.errors import DesignError
 from consensus_gym.synthesis.progress import report
 from consensus_gym.synthesis.sampled.bound import LoopBound, UnprovedError
-from consensus_gym.synthesis.sampled.loop import LoopData, held_step
+from consensus_gym.synthesis.sampled.loop import LoopData
+from consensus_gym.synthesis.step import held_step
 from consensus_gym.values import Array
 
 # Without a leader, cancelling also fights the force that all agents share, which is harmless.

@@ -1,0 +1,100 @@
+"""What a scenario uses, so that nothing is ignored by default.
+
+A feature is a key of the scenario that is not at its default, such as "links.loss"; an optional
+section that is present; or a kind of plant, graph or term. The list is read off the dataclasses,
+so a new key is a feature at once. Each theorem, front, floor, exporter and fingerprint names
+those that it handles, and refuses or stands aside for the rest.
+
+The sets below are written out on purpose. Add a name to one only when every user of that set
+handles it; else start a new set.
+"""
+
+import dataclasses
+from collections.abc import Iterator, Set
+from typing import Any
+
+import numpy as np
+
+from consensus_gym.errors import ScenarioError
+from consensus_gym.scenario.draws import Frozen, Uniform
+from consensus_gym.scenario.terms import Term
+
+# No number depends on these.
+LABELS = ("name", "description", "state_names", "input_names", "scene")
+
+
+def _names(prefix: str, keys: str) -> frozenset[str]:
+    return frozenset(prefix + key for key in keys.split())
+
+
+# Agents that know their state and hear each other at once. Whoever handles these either reads
+# a key, checks it among its own assumptions, or has no number that depends on it.
+CORE = (
+    _names("", "initial uncertainty disturbance offsets duration dt action_limit input_limit")
+    | _names("", "input_gain effort_weight control target divergence_limit leader")
+    | _names("plant.", "Plant AgentPlants")
+    | _names("graph.", "Graph Switching RandomGraphs")
+    | _names("term.", "Linear Saturation Deadzone Constant Sine Pulse Function")
+    | _names("leader.", "pinned state input")
+    | _names("protocol.", "kappa c c2 tau epsilon phi psi d0 e0 P K gain_limit decay")
+    | _names("protocol.", "d e gamma upsilon rho credit state_bound")
+    | _names("sampled.", "gain cancel force band reserve")
+    | _names("solver.", "tolerance max_step fixed_step budget")
+)
+LINKS = _names("links.", "loss delay noise stamped keep")
+FOLLOW = frozenset({"sampled.follow"})
+SENSORS = _names("sensors.", "measured C error noise gain") | {"sensors"}
+MESSAGES = _names("messages.", "threshold fading rate relative predict price chosen") | {"messages"}
+
+
+def features_of(scenario: Any) -> frozenset[str]:
+    """For a `Scenario`, which keeps the result as `features`."""
+    found = {f"{key}.{type(getattr(scenario, key)).__name__}" for key in ("plant", "graph")}
+    found.update(_set_keys(scenario, "", skip=("plant", "graph", *LABELS)))
+    return frozenset(found)
+
+
+def unhandled(scenario: Any, handled: Set[str]) -> list[str]:
+    """The features of a `Scenario` that are not `handled`. A section stands for its keys."""
+    rest = scenario.features - handled
+    return sorted(name for name in rest if "." not in name or name.split(".")[0] not in rest)
+
+
+def refuse_unhandled(scenario: Any, handled: Set[str], who: str) -> None:
+    """Raise unless `who`, which starts a sentence, handles all that the `Scenario` uses."""
+    if rest := unhandled(scenario, handled):
+        raise ScenarioError(
+            f"{who} cannot take this scenario's {', '.join(rest)}.",
+            remedy="Leave that out of the scenario.",
+        )
+
+
+def _set_keys(part: Any, prefix: str, skip: tuple[str, ...] = ()) -> Iterator[str]:
+    for field in dataclasses.fields(part):
+        if field.name in skip:
+            continue
+        name = prefix + field.name
+        value = getattr(part, field.name)
+        if _is_section(value, prefix):
+            if field.default is None:
+                yield name
+            yield from _set_keys(value, f"{name}.")
+        elif not _is_default(value, field.default):
+            yield name
+            yield from _kinds_of_terms(value)
+
+
+def _is_section(value: Any, prefix: str) -> bool:
+    return not prefix and isinstance(value, Frozen) and not isinstance(value, Uniform)
+
+
+def _is_default(value: Any, default: Any) -> bool:
+    if isinstance(value, np.ndarray):
+        return isinstance(default, float) and bool(np.all(value == default))
+    return isinstance(value, int | float | str | tuple | None) and value == default
+
+
+def _kinds_of_terms(value: Any) -> Iterator[str]:
+    if isinstance(value, tuple):
+        terms = [item for item in value if isinstance(item, Term) or callable(item)]
+        yield from (f"term.{type(term).__name__}" for term in terms)
