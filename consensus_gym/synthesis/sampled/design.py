@@ -32,7 +32,8 @@ class SampledDesign:
     """With y_i = x_i − offsets_i, and u_i the input that was applied:
 
         f̂_i = L (y_i(k) − Φ y_i(k−1) − G u_i(k−1)),  and 0 at k = 0
-        b_i = gain · s_i − cancel · f̂_i,  clipped to ±limit
+        a_i = u_i(k−1) + f̂_i,  the push that agent i tells its hearers
+        b_i = gain · s_i − cancel · f̂_i + follow · Σ_j ā_ij a_j / Σ_j ā_ij,  clipped to ±limit
 
     The shield takes the point nearest to a policy's v_i within band + E_i/dt of b_i. E_i starts
     at `reserve`, and E_i⁺ = fade · (E_i − dt · max(‖u_i − b_i‖ − band, 0)).
@@ -48,6 +49,7 @@ class SampledDesign:
     G: Array  # (n, p)
     L: Array  # (p, n)
     offsets: Array  # (N, n); without a leader, less their mean
+    follow: float = 0.0
 
 
 _DESIGNS: WeakKeyDictionary[Scenario, SampledDesign] = WeakKeyDictionary()
@@ -83,6 +85,7 @@ def sampled_design(scenario: Scenario) -> SampledDesign:
         G=G,
         L=frozen(left_inverse(G)),
         offsets=h if scenario.leader else h - h.mean(axis=0),
+        follow=stated.follow,
     )
     return _DESIGNS[scenario]
 
