@@ -1,7 +1,8 @@
 """Certificates: what the theory guarantees for a scenario, and where it guarantees nothing."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,9 @@ from consensus_gym.certificates.conditions import input_limits, too_weak
 from consensus_gym.certificates.held import theorem as held_theorem
 from consensus_gym.certificates.paper import ResidualSets, paper_sets
 from consensus_gym.certificates.proof import Proof, Sense, Start, Theorem, tail_start
+from consensus_gym.certificates.units import ErrorBounds, LinkErrors
 from consensus_gym.errors import UsageError, unknown
-from consensus_gym.notes import Note, detail
+from consensus_gym.notes import Note, codes_of, detail
 from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.protocols.names import GUARDS, PROTOCOLS
 from consensus_gym.reports import Block, Reported, readable
@@ -105,11 +107,76 @@ class Certificate(Reported):
     _scenario: Scenario = field(repr=False)
     _constants: LoopConstants = field(repr=False)
     _law: BuiltInLaw = field(repr=False)
+    _graph: Graph | None = field(default=None, repr=False)
 
     @property
     def valid(self) -> bool:
         """Whether every assumption holds, so that there is a bound."""
         return not self.problems
+
+    @property
+    def stable(self) -> bool | None:
+        """Whether the unclipped loop is stable, in mean square under loss; None if not known."""
+        return True if self.valid else None
+
+    @property
+    def conditions(self) -> tuple[str, ...]:
+        """What a run must yet meet for the bounds to hold, where the scenario leaves it open.
+
+        "force": the forces stay within those assumed. "unsaturated": no input reaches its limit.
+        """
+        return self._proof.conditions if self._proof else ()
+
+    @cached_property
+    def _settled(self) -> ErrorBounds:
+        return ErrorBounds(self._proof, self._graph, peak=False)
+
+    @cached_property
+    def _peaks(self) -> ErrorBounds:
+        return ErrorBounds(self._proof, self._graph, peak=True)
+
+    @property
+    def errors(self) -> Array | None:
+        """What each |err_ik| settles below, (N, n), in the states' own units.
+
+        In mean square this and the other bounds below are root mean squares.
+        """
+        return self._settled.of_agents
+
+    @property
+    def link_errors(self) -> LinkErrors | None:
+        """Likewise for the difference that i hears from j, as {(i, j): (n,)}. N is the leader."""
+        return self._settled.by_link
+
+    @property
+    def least_gap(self) -> float | None:
+        """With a formation, a distance that every pair keeps once settled; 0 if two may meet."""
+        return self._settled.least_gap
+
+    @property
+    def peak_errors(self) -> Array | None:
+        """Like `errors`, at any sample and from any start in the ranges; None if not proved."""
+        return self._peaks.of_agents
+
+    @property
+    def peak_link_errors(self) -> LinkErrors | None:
+        """Like `link_errors`, at any sample and from any start; None if not proved."""
+        return self._peaks.by_link
+
+    @property
+    def peak_least_gap(self) -> float | None:
+        """Like `least_gap`, at any sample and from any start; None if not proved."""
+        return self._peaks.least_gap
+
+    @property
+    def peak_input(self) -> Array | None:
+        """The most that is asked of each input, (p,), at any sample; None if not proved."""
+        return self._proof.peak_input if self._proof else None
+
+    @property
+    def peak_input_parts(self) -> dict[str, Array]:
+        """How much of `peak_input` comes from the "start", the "reserve", the "force" and so on."""
+        return dict(self._proof.peak_input_parts) if self._proof else {}
 
     @property
     def attained(self) -> float | None:
@@ -195,11 +262,25 @@ class Certificate(Reported):
         Returns:
             The attributes, and every other parameter of the law.
         """
-        public = {k: v for k, v in vars(self).items() if not k.startswith("_")}
+        public = {f.name: getattr(self, f.name) for f in fields(self) if f.name[0] != "_"}
         for key in ("attained", "settled_input", "force", "guaranteed_tail", "c_applied"):
             public[key] = getattr(self, key)
         rest = self._law.parameters(self._scenario) | (self._proof.numbers if self._proof else {})
         public |= {k: v for k, v in rest.items() if k not in public}
+        public |= {
+            "stable": self.stable,
+            "conditions": list(self.conditions),
+            "errors": self.errors,
+            "link_errors": self._settled.link_records(),
+            "least_gap": self.least_gap,
+            "peak_errors": self.peak_errors,
+            "peak_link_errors": self._peaks.link_records(),
+            "peak_least_gap": self.peak_least_gap,
+            "peak_input": self.peak_input,
+            "peak_input_parts": {k: v.tolist() for k, v in self.peak_input_parts.items()},
+            "note_codes": codes_of(self.notes),
+            "problem_codes": codes_of(self.problems),
+        }
         plain = {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in public.items()}
         return {"valid": self.valid, **plain}
 
@@ -315,6 +396,7 @@ def certify(
         _scenario=scenario,
         _constants=constants,
         _law=law,
+        _graph=None if graph is None else as_graph(graph),
     )
 
 

@@ -2,9 +2,11 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.scenario.model import Scenario
@@ -12,6 +14,10 @@ from consensus_gym.synthesis.constants import LoopConstants
 from consensus_gym.values import Array
 
 Sense = Literal["always", "samples", "mean square"]
+Weights = Array | sparse.csr_array
+# The conditions that a run may still have to meet.
+FORCE = "force"
+UNSATURATED = "unsaturated"
 
 
 class Start(NamedTuple):
@@ -36,6 +42,9 @@ class Proof(ABC):
         force_can_pass: whether the scenario's own forces can be larger than that.
         attained: an error that some admissible signal really causes.
         settled_input: (p,), the most that a settled loop can ask for.
+        peak_input: (p,), the most that it can ask for at any sample, from any start in the ranges.
+        peak_input_parts: what adds up to that, each (p,): "start", "reserve", "force" and so on.
+        conditions: those of `FORCE` and `UNSATURATED` that the scenario's ranges do not settle.
         state_bound: the ‖x_i‖ up to which the theorem holds.
         numbers: what else a reader needs to check the proof, by name.
     """
@@ -54,6 +63,39 @@ class Proof(ABC):
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
         self.numbers: dict[str, Any] = {}
+
+    @cached_property
+    def conditions(self) -> tuple[str, ...]:
+        names = [FORCE] if self.force_can_pass else []
+        limits = self.scenario.input_limits if self.sense == "always" else self.scenario.held_limits
+        if np.isinf(limits).all():
+            return tuple(names)
+        # A root mean square within the limit does not keep a single run there.
+        peak = None if self.sense == "mean square" else self.peak_input
+        if peak is None or not (peak <= limits).all():
+            names.append(UNSATURATED)
+        return tuple(names)
+
+    @cached_property
+    def peak_input(self) -> Array | None:
+        parts = self.peak_input_parts
+        return np.sum(list(parts.values()), axis=0) if parts else None
+
+    @cached_property
+    def peak_input_parts(self) -> dict[str, Array]:
+        return {}
+
+    def reach(self, weights: Weights, directions: Array, peak: bool = False) -> Array | None:
+        """For each row r, the most of |Σ_i weights[r, i] · directions[r]ᵀ err_i|; or None.
+
+        In mean square it is a root mean square.
+
+        Args:
+            weights: (rows, N), dense or sparse.
+            directions: (rows, n).
+            peak: at any sample, from any start in the ranges; else in the long run.
+        """
+        return None
 
     @abstractmethod
     def envelope(self, t: Array, start: Start) -> Array:

@@ -1,0 +1,85 @@
+"""A proof's bounds in the user's units: for each agent, for each link, and on the least gap."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from consensus_gym.certificates.gaps import least_gap_proved
+from consensus_gym.certificates.links import Pairs, differences, heard_pairs
+from consensus_gym.certificates.proof import Proof
+from consensus_gym.scenario.graph import Graph
+from consensus_gym.scenario.topology import RandomGraphs
+from consensus_gym.values import Array, frozen
+
+LinkErrors = dict[tuple[int, int], Array]
+
+
+class ErrorBounds:
+    """The settled bounds or the peaks. Each is computed when first read, and None if not proved.
+
+    Args:
+        graph: the one that an episode drew, if the proof is for that.
+    """
+
+    def __init__(self, proof: Proof | None, graph: Graph | None, peak: bool) -> None:
+        self.proof = proof
+        self.graph = graph
+        self.peak = peak
+
+    @cached_property
+    def of_agents(self) -> Array | None:
+        """(N, n)."""
+        if self.proof is None:
+            return None
+        return self._of_each_state(sparse.eye_array(self.proof.scenario.agents, format="csr"))
+
+    @cached_property
+    def links(self) -> Pairs | None:
+        """Who hears whom; None where each episode draws that."""
+        if self.proof is None:
+            return None
+        scenario = self.proof.scenario
+        if self.graph is None and isinstance(scenario.graph, RandomGraphs):
+            return None
+        return heard_pairs(scenario, self.graph)
+
+    @cached_property
+    def of_links(self) -> Array | None:
+        """(links, n), in the order of `links`."""
+        if self.proof is None or self.links is None:
+            return None
+        # A link and its reverse have one bound.
+        pairs, which = np.unique(np.sort(self.links, axis=1), axis=0, return_inverse=True)
+        bounds = self._of_each_state(differences(pairs, self.proof.scenario.agents))
+        return None if bounds is None else frozen(bounds[which.ravel()])
+
+    @cached_property
+    def by_link(self) -> LinkErrors | None:
+        if self.links is None or self.of_links is None:
+            return None
+        return {(i, j): row for (i, j), row in zip(self.links.tolist(), self.of_links, strict=True)}
+
+    def link_records(self) -> list[dict[str, Any]] | None:
+        """`by_link` for JSON."""
+        if self.links is None or self.of_links is None:
+            return None
+        rows = zip(self.links.tolist(), self.of_links.tolist(), strict=True)
+        return [{"hearer": i, "speaker": j, "errors": errors} for (i, j), errors in rows]
+
+    @cached_property
+    def least_gap(self) -> float | None:
+        if self.proof is None:
+            return None
+        return least_gap_proved(self.proof, self.peak, lambda: self.of_agents)
+
+    def _of_each_state(self, weights: sparse.csr_array) -> Array | None:
+        assert self.proof is not None
+        rows = weights.shape[0]
+        n = self.proof.scenario.plant.n
+        repeated = weights[np.repeat(np.arange(rows), n)]
+        bounds = self.proof.reach(repeated, np.tile(np.eye(n), (rows, 1)), self.peak)
+        if bounds is None or not np.isfinite(bounds).all():
+            return None
+        return frozen(bounds.reshape(rows, n))
