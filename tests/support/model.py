@@ -1,15 +1,18 @@
 """The paper's closed loops in plain NumPy and SciPy, sharing no code with the library.
 
 A `Model` reads a dict laid out like a scenario file, in which every value is fixed and listed for
-each agent, the graph is given by its edges, and P and the bounds are stated.
+each agent, the graph is given by its edges, and gains and bounds are stated. Where [initial] or
+`input_gain` is a range, set the model's `x0` or `g` to what the episode drew.
 """
 
+from functools import cached_property
 from itertools import pairwise
 from types import SimpleNamespace
 
 import numpy as np
 from scipy.integrate import quad_vec, solve_ivp
 from scipy.linalg import expm
+from support.radio import Draws, Knowledge, Radio  # noqa: F401
 
 DEFAULTS = {"kappa": 0.5, "tau": 10.0, "epsilon": 10.0, "phi": 0.05, "psi": 0.05, "credit": 4.0}
 DEFAULTS |= dict.fromkeys(("d", "e", "gamma", "upsilon", "d0", "e0"), 0.0)
@@ -50,7 +53,9 @@ class Model:
     def __init__(self, table):
         self.table, graph = table, table["graph"]
         self.A, self.B = (np.array(table["plant"][key], dtype=float) for key in "AB")
-        self.x0 = np.array(table["initial"]["states"], dtype=float)
+        initial = table["initial"]
+        ends = [initial["states"]] if "states" in initial else [initial["low"], initial["high"]]
+        self.x0 = self.middle = np.mean(ends, axis=0)
         (self.N, self.n), self.p = self.x0.shape, self.B.shape[1]
         self.leader = table.get("leader")
         pinned = self.leader["pinned"] if self.leader else {}
@@ -64,12 +69,12 @@ class Model:
         ideal = np.max([*graphs, *(a.T for a in graphs)], axis=0)
         self.H = self.coupling(ideal)
         self.lam, self.lam_max = np.linalg.eigvalsh(self.H)[[0 if self.leader else 1, -1]]
-        given = DEFAULTS | table["protocol"]
+        given = DEFAULTS | table.get("protocol", {})
         given = {"c": 1 / self.lam, "c2": given["gamma"], "rho": None} | given
         self.par = SimpleNamespace(
             **{k: v if k == "rho" else np.array(v) for k, v in given.items()}
         )
-        self.K = -self.B.T @ np.linalg.inv(self.par.P)
+        self.K = -self.B.T @ np.linalg.inv(given.get("P", np.eye(self.n)))
         # Holding a formation takes the input B⁺A h_i, which the static law must also beat.
         drift = (self.h if self.leader else self.h - self.h.mean(axis=0)) @ self.A.T
         holding = drift @ np.linalg.pinv(self.B).T
@@ -79,7 +84,20 @@ class Model:
         ends = (gain["low"], gain["high"]) if isinstance(gain, dict) else (gain, gain)
         self.g_low, self.g_high = (np.broadcast_to(end, self.N) for end in ends)
         self.g, self.limit = self.g_low, np.array(table.get("input_limit", np.inf))
-        self._open_account(drift)
+        if "P" in given:
+            self._open_account(drift)
+
+    @cached_property
+    def Phi(self):
+        return expm(self.A * self.table["dt"])
+
+    @cached_property
+    def G(self):
+        return quad_vec(lambda t: expm(self.A * t) @ self.B, 0, self.table["dt"])[0]
+
+    @cached_property
+    def L(self):
+        return np.linalg.pinv(self.G)
 
     def _open_account(self, drift):
         """The constants of the shield with a budget."""
@@ -205,32 +223,75 @@ class Model:
             intervention=correction / table["duration"],
         )
 
-    def run_sampled(self, radio, actions=None):
-        """An episode of the sampled protocol, or of its shield around `actions` (steps, N, p)."""
-        table, law, dt = self.table, self.table["sampled"], self.table["dt"]
-        steps, limit = round(table["duration"] / dt), np.minimum(table["action_limit"], self.limit)
-        Phi, G = expm(self.A * dt), quad_vec(lambda t: expm(self.A * t) @ self.B, 0, dt)[0]
-        centred = self.h if self.leader else self.h - self.h.mean(axis=0)
+    def run_held(self, policy, draws=None, *, shielded=False):
+        """An episode in which the input is computed once in each step.
+
+        `policy` is "sampled", one of the paper's protocols, actions (steps, N, p), or a function
+        (k, `radio.Known`) -> actions (N, p). With `chosen`, an action has one more entry.
+        `shielded` puts it behind the sampled shield.
+        """
+        table, dt = self.table, self.table["dt"]
+        steps = round(table["duration"] / dt)
+        limit = np.minimum(table["action_limit"], self.limit)
+        is_sampled = isinstance(policy, str) and policy == "sampled"
+        law = SampledLaw(table, self.N) if shielded or is_sampled else None
+        knowledge = Knowledge(self, draws or Draws(), follows=bool(law and law.follow))
+        act = self._actor(policy)
         start = self.leader["state"] if self.leader else np.zeros(self.n)
-        y = np.concatenate([self.x0.ravel(), start, np.zeros(2 * self.N + 3)])
-        felt, reserve, rows = np.zeros((self.N, self.p)), np.full(self.N, law["reserve"]), []
+        ys = [np.concatenate([self.x0.ravel(), start, np.zeros(2 * self.N + 3)])]
+        u, scales, rows = np.zeros((self.N, self.p)), np.ones(self.N), []
         for k in range(steps):
-            x, leader, *_ = self.split(y)
-            weights, differences = radio.hear(np.vstack([x - self.h, leader]))
-            wanted = np.einsum("ij,ijk->ik", weights, differences) @ np.transpose(law["gain"])
-            wanted -= law["cancel"] * felt
-            b = np.clip(wanted, -limit, limit)
-            v = b if actions is None else np.clip(table["action_limit"] * actions[k], -limit, limit)
-            room, apart = law["band"] + reserve / dt, np.maximum(norms(v - b), 1e-300)
-            u = b + np.minimum(room / apart, 1.0)[:, None] * (v - b)
-            rows.append((x, u, felt, reserve, (b != wanted).any(axis=1), norms(u - v)))
-            spent = dt * np.maximum(norms(u - b) - law["band"], 0.0)
-            reserve = np.exp(-10 / steps) * np.maximum(reserve - spent, 0.0)
-            y = self._advance(y, k * dt, ("direct", self.H, u), None)
-            felt = ((self.split(y)[0] - centred) - (x - centred) @ Phi.T) @ np.linalg.pinv(G).T - u
-        names = ("x", "u", "felt", "reserve", "clipped", "changed")
-        record = dict(zip(names, map(np.array, zip(*rows, strict=True)), strict=True))
-        return SimpleNamespace(**record, cost=y[-3] + table["effort_weight"] * y[-2])
+            x, leader, *_ = self.split(ys[-1])
+            known = knowledge.sample(k, x, leader, u, scales)
+            row = {"estimates": known.x, "felt": known.force, "sent": known.sent}
+            row["observations"] = known.observation
+            if law:
+                wanted = law.wanted(known)
+                b = np.clip(wanted, -limit, limit)
+                row |= {"wanted": wanted, "clipped": (b != wanted).any(axis=1)}
+                row["reserve"] = law.reserve
+            if is_sampled:
+                v = b
+            else:
+                action = np.clip(act(k, known), -1, 1)
+                v = np.clip(table["action_limit"] * action[:, : self.p], -limit, limit)
+                if action.shape[1] > self.p:
+                    scales = (1 + action[:, -1]) / 2
+            u = law.shield(v, b) if law else v
+            rows.append(row | {"u": u, "changed": norms(u - v)})
+            ys.append(self._hold(ys[-1], k * dt, u))
+
+        run = SimpleNamespace(**{key: np.array([row[key] for row in rows]) for key in rows[0]})
+        run.x, run.leader, _, _, integrals = self.split(np.array(ys))
+        last_estimates, _ = knowledge.sensors.read(steps, run.x[-1], u)
+        run.estimates = np.concatenate([run.estimates, [last_estimates]])
+        run.errors = self.error(run.x, run.leader)
+        run.sent = run.sent[:, : self.N + bool(self.leader)]
+        run.closest_call = knowledge.senders.closest_call if knowledge.senders else np.inf
+        error, effort, _ = integrals[-1]
+        fees = table.get("messages", {}).get("price", 0.0) * run.sent[:, : self.N].sum() / self.N
+        run.cost = error + table.get("effort_weight", 0.01) * effort + fees
+        return run
+
+    def run_sampled(self, radio, actions=None):
+        """The sampled protocol, or its shield around `actions`, without the last sample."""
+        policy = "sampled" if actions is None else actions
+        run = self.run_held(policy, Draws(radio.arrived, radio.noise), shielded=True)
+        run.x = run.x[:-1]
+        return run
+
+    def _actor(self, policy):
+        if isinstance(policy, str):
+            return HeldProtocol(self, policy)
+        return policy if callable(policy) else lambda k, known: policy[k]
+
+    def _hold(self, y, t, u):
+        """Tightly, since a small error can change who sends."""
+        end = t + self.table["dt"]
+        options = {"method": "DOP853", "rtol": 1e-9, "atol": 1e-11, "first_step": end - t}
+        solution = solve_ivp(self.rates, (t, end), y, args=("direct", self.H, u), **options)
+        assert solution.success, solution.message
+        return solution.y[:, -1]
 
     def _advance(self, y, t, arguments, euler):
         dt = self.table["dt"]
@@ -258,31 +319,49 @@ class Model:
         return pattern
 
 
-class Radio:
-    """The links of a model, step by step. `arrived` and `noise` have a column for each link."""
+class SampledLaw:
+    """b_i = K_s s_i − β f̂_i + α·push, and the shield around it. The table states its numbers."""
 
-    def __init__(self, model, arrived, noise, stamped):
-        table, self.hearing = model.table, model.hearing
-        self.arrived, self.noise, self.stamped = arrived, noise, stamped
-        self.links = np.argwhere(np.max(self.hearing, axis=0) > 0)
-        self.keep = table["links"].get("keep", False)
-        self.age = round(table["links"].get("delay", 0.0) / table["dt"])
-        self.dwell = round(table["graph"].get("dwell", table["duration"]) / table["dt"])
-        self.sent, self.last = [], {}
+    def __init__(self, table, agents):
+        law = table["sampled"]
+        self.gain, self.cancel = np.array(law["gain"]), law["cancel"]
+        self.follow, self.band = law.get("follow", 0.0), law.get("band", 0.0)
+        self.reserve = np.full(agents, law.get("reserve", 0.0))
+        self.dt = table["dt"]
+        self.fade = np.exp(-10 * self.dt / table["duration"])
 
-    def hear(self, nodes):
-        """The weights (N, N + 1) and the differences (N, N + 1, n), given what all nodes send."""
-        k = len(self.sent)
-        self.sent.append(nodes)
-        then, graph = (
-            self.sent[max(k - self.age, 0)],
-            self.hearing[k // self.dwell % len(self.hearing)],
-        )
-        weights, differences = 0 * graph, np.zeros((*graph.shape, nodes.shape[1]))
-        for link, (i, j) in enumerate(self.links):
-            if graph[i, j] and self.arrived[k, link]:
-                own = then[i] if self.stamped else nodes[i]
-                self.last[i, j] = own - then[j] - self.noise[k, link]
-            if (i, j) in self.last and (self.keep or self.arrived[k, link]):
-                weights[i, j], differences[i, j] = graph[i, j], self.last[i, j]
-        return weights, differences
+    def wanted(self, known):
+        return known.same_age @ self.gain.T - self.cancel * known.force + self.follow * known.push
+
+    def shield(self, v, b):
+        room = self.band + self.reserve / self.dt
+        share = np.minimum(room / np.maximum(norms(v - b), 1e-300), 1.0)
+        u = b + share[:, None] * (v - b)
+        spent = self.dt * np.maximum(norms(u - b) - self.band, 0.0)
+        self.reserve = self.fade * np.maximum(self.reserve - spent, 0.0)
+        return u
+
+
+class HeldProtocol:
+    """A paper's law u_i = k_i w_i as an action, with k_i softened for an input that stays fixed."""
+
+    def __init__(self, model, name):
+        self.model, self.name = model, name
+
+    def __call__(self, step, known):
+        model, par, dt = self.model, self.model.par, self.model.table["dt"]
+        if step == 0:
+            self.d, self.e = par.d0, par.e0
+        w = known.s @ model.K.T
+        size = norms(w)
+        if "adaptive" in self.name:
+            self.d = relaxed(self.d, (size**2 + size) / par.phi, par.tau * par.phi * dt)
+            self.e = relaxed(self.e, size * norms(known.x) / par.psi, par.epsilon * par.psi * dt)
+        ideal = model._demand(self.name, w, known.x, step * dt, self.d, self.e, 0 * w)
+        k = norms(ideal) / np.maximum(size, 1e-300)
+        stiffness = np.linalg.norm(model.K @ model.B, 2) * known.weights.sum(axis=1) * model.g_high
+        return ideal / (1 + dt * stiffness * k)[:, None] / model.table["action_limit"]
+
+
+def relaxed(value, goal, time_constants):
+    return goal + (value - goal) * np.exp(-time_constants)
