@@ -22,7 +22,8 @@ def mean_interval(values: Array) -> Estimate:
     """Student's interval."""
     from scipy.special import stdtrit
 
-    mean, count = float(np.mean(values)), len(values)
+    mean = float(np.mean(values))
+    count = len(values)
     if count < 2:
         return Estimate(mean, None, None)
     half = float(stdtrit(count - 1, 0.975) * np.std(values, ddof=1) / math.sqrt(count))
@@ -33,21 +34,48 @@ def across_seeds(estimate: Estimate, *seeds: Array | None) -> Estimate:
     """Widen an interval over the episodes by the spread of each group's training seeds.
 
     Each of `seeds` holds the seeds' means, or is None for a single policy. The half-widths add in
-    squares, as in Banerjee's interval, which errs on the wide side however few the seeds are.
+    squares, as in Banerjee's interval. With few seeds it covers 95% only if their means are roughly
+    normal: a kind of training run that is rare and bad may not be among them.
     """
     mean, low, high = estimate
     spreads = [mean_interval(means) for means in seeds if means is not None]
     halves = [each.high - each.mean for each in spreads if each.high is not None]
     if low is None or high is None or not halves:
         return estimate
-    below, above = math.hypot(mean - low, *halves), math.hypot(high - mean, *halves)
+    below = math.hypot(mean - low, *halves)
+    above = math.hypot(high - mean, *halves)
     return Estimate(mean, mean - below, mean + above)
+
+
+def positive(estimate: Estimate) -> Estimate:
+    """The interval of a mean that cannot be negative. One that stays above zero is kept.
+
+    Otherwise the mean is too skewed to be taken for normal. It is taken for a gamma variable of
+    shape k = (mean / its standard error)², whose interval is
+
+        mean · [Q_k(0.025), Q_{k+1}(0.975)] / k,      Q_k the quantiles of that distribution.
+
+    Where a few equal penalties make up the mean, this is the exact interval of their Poisson
+    count. The error is read off the given interval, so it allows for few episodes or seeds.
+    """
+    from scipy.special import gammaincinv
+
+    mean, low, high = estimate
+    if low is None or high is None or low >= 0:
+        return estimate
+    if mean <= 0:
+        return Estimate(mean, 0.0, high)
+    shape = (_Z * mean / (mean - low)) ** 2
+    low = mean * float(gammaincinv(shape, 0.025)) / shape
+    return Estimate(mean, low, max(high, mean * float(gammaincinv(shape + 1, 0.975)) / shape))
 
 
 def share_interval(values: Array) -> Estimate:
     """Wilson's interval, which keeps a width at shares of 0 and 1."""
-    share, weight = float(np.mean(values)), _Z**2 / len(values)
+    share = float(np.mean(values))
+    weight = _Z**2 / len(values)
     centre = (share + weight / 2) / (1 + weight)
     half = math.sqrt(weight * (share * (1 - share) + weight / 4)) / (1 + weight)
-    low, high = centre - half if share > 0 else 0.0, centre + half if share < 1 else 1.0
+    low = centre - half if share > 0 else 0.0
+    high = centre + half if share < 1 else 1.0
     return Estimate(share, low, high)

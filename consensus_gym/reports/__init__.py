@@ -11,6 +11,8 @@ from consensus_gym.reports.blocks import (
     Paragraph,
     Picture,
     Table,
+    counted,
+    gravest,
     mean_cell,
     number_cell,
     share,

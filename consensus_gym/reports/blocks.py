@@ -8,6 +8,9 @@ import re
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
+from consensus_gym.notes import Note, prefixed, shown
+
+MOST_NOTES = 2  # in a short report
 # A mean, and the ends of its interval if it has one.
 Mean = tuple[float, float | None, float | None]
 
@@ -21,7 +24,8 @@ class Cell:
         tone: "", "best", "bad" or "alarm".
         link: the anchor of a heading.
         interval: the ends of the value's 95% interval.
-        remark: words that the number must not be read without, such as "in mean square".
+        remark: words that the number must not be read without, such as "on average".
+        mark: the sign of a footnote, such as "*".
     """
 
     text: str
@@ -30,14 +34,15 @@ class Cell:
     link: str = ""
     interval: tuple[float, float] | None = None
     remark: str = ""
+    mark: str = ""
 
     @property
     def number(self) -> str:
         """The text without its interval."""
-        return self.text.partition(" ±")[0]
+        return re.split(" [±(]", self.text)[0]
 
     def __str__(self) -> str:
-        return f"{self.text} {self.remark}" if self.remark else self.text
+        return " ".join(filter(None, [self.text, self.remark, self.mark]))
 
 
 @dataclass(frozen=True)
@@ -45,7 +50,9 @@ class Table:
     """Rows in groups, which are never compared. A group's label may be empty.
 
     A row's first cell is its name, and a key of `row_notes`. The `legend` explains the printed
-    table, so CSV leaves it out.
+    table, so CSV leaves it out. LaTeX leaves out each `Note`, which is advice on this software,
+    and prints plain text. In CSV the columns of the `later` headings go last, so that those of
+    earlier releases keep their places.
     """
 
     title: str
@@ -55,6 +62,7 @@ class Table:
     notes: Sequence[str] = ()
     row_notes: Mapping[str, Sequence[str]] = field(default_factory=dict)
     legend: Sequence[str] = ()
+    later: Sequence[str] = ()
 
     @property
     def rows(self) -> list[list[Cell]]:
@@ -69,8 +77,9 @@ class Table:
     @property
     def printed_caption(self) -> str:
         """The caption for a reader who has only the table."""
-        best = any(cell.tone == "best" for row in self.rows for cell in row)
-        return f"{self.caption} {'The best is in bold.' * best}".strip()
+        if any(cell.tone == "best" for row in self.rows for cell in row):
+            return f"{self.caption} The best is in bold.".strip()
+        return self.caption
 
     @property
     def footnotes(self) -> list[str]:
@@ -89,6 +98,21 @@ class Table:
             if group
         }
         return replace(self, headings=[self.headings[k] for k in columns], groups=groups)
+
+    def without_constant(self, *headings: str) -> "Table":
+        """The table without those of these columns in which several rows all read alike."""
+        constant = [
+            heading
+            for heading, *cells in zip(self.headings, *self.rows, strict=True)
+            if heading in headings and len(cells) > 1 and len(set(map(str, cells))) == 1
+        ]
+        return self.without(*constant)
+
+    def with_gravest_notes(self) -> "Table":
+        """The table with only the gravest few of its own and its rows' notes, in brief."""
+        briefs = {name: shown(own, details=False) for name, own in self.row_notes.items()}
+        notes = gravest([*self.notes, *by_owner(briefs)], details=False)
+        return replace(self, notes=notes, row_notes={})
 
     def with_best(
         self, *headings: str, highest: bool = False, barred: Container[str] = ()
@@ -124,7 +148,21 @@ def by_owner(notes: Mapping[str, Iterable[str]]) -> list[str]:
     for name, own in notes.items():
         for note in own:
             owners.setdefault(note, []).append(name)
-    return [f"{', '.join(names)}: {note}" for note, names in owners.items()]
+    lines: list[str] = []
+    for note, names in owners.items():
+        prefix = f"{', '.join(names)}: "
+        lines.append(prefixed(prefix, note) if isinstance(note, Note) else prefix + note)
+    return lines
+
+
+def gravest(notes: Iterable[str], details: bool) -> list[str]:
+    """The notes that a report prints: all in full, or else the gravest few in brief."""
+    return shown(notes, details, MOST_NOTES)
+
+
+def counted(count: int, noun: str) -> str:
+    """Such as "1 episode" or "2,000 episodes"."""
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 @dataclass(frozen=True)
@@ -172,12 +210,24 @@ def three_digits(value: float) -> str:
 
 
 def with_interval(estimate: Mean) -> str:
-    mean, _, high = estimate
-    if high is None:
+    """Such as "6.01 ± 0.50"; or "6.01 (0.81 to 21)", where a ± would misstate an end."""
+    mean, low, high = estimate
+    if low is None or high is None:
         return three_digits(mean)
     half = float(f"{high - mean:.2g}")
-    both = f"{three_digits(mean)} ± {half:{'#.2g' if 0 < half < 10 else 'g'}}"
-    return re.sub(r"e\+?(-?)0*", r"e\1", both)  # Short exponents, so that a table fits.
+    even = math.isclose(mean - low, high - mean, rel_tol=0.02, abs_tol=1e-9 * abs(mean))
+    rounds_below_zero = low >= 0 and half > float(three_digits(mean))
+    if even and not rounds_below_zero:
+        text = f"{three_digits(mean)} ± {_two_digits(half)}"
+    else:
+        start = 0.0 if 0 < low < 1e-3 * mean else low
+        text = f"{three_digits(mean)} ({_two_digits(start)} to {_two_digits(high)})"
+    return re.sub(r"e\+?(-?)0*", r"e\1", text)  # Short exponents, so that a table fits.
+
+
+def _two_digits(value: float) -> str:
+    rounded = float(f"{value:.2g}")
+    return f"{rounded:#.2g}" if 0 < abs(rounded) < 10 else f"{rounded:g}"
 
 
 def share(value: float) -> str:

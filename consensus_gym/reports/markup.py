@@ -32,14 +32,14 @@ def _markdown_of(block: Block) -> Iterator[str]:
         case Paragraph(text, alarm):
             yield f"**{_plain(text)}**" if alarm else _line(text)
         case Notes(lines, title) if lines:
-            yield from [f"**{_plain(title)}**"] * bool(title)
+            if title:
+                yield f"**{_plain(title)}**"
             yield "\n".join(f"- {_line(line)}" for line in lines)
         case Facts(rows) if rows:
             yield markdown_table(Table("", ["", ""], {"": [[*map(Cell, r)] for r in rows.items()]}))
         case Table(title):
-            yield from [f"**{_plain(title)}.** {_plain(block.printed_caption)}".strip()] * bool(
-                title
-            )
+            if title:
+                yield f"**{_plain(title)}.** {_plain(block.printed_caption)}".strip()
             yield markdown_table(block)
             yield from _markdown_of(Notes(block.footnotes))
 
@@ -116,17 +116,20 @@ def _html_table(table: Table) -> str:
         bodies += f"<tbody>{''.join(f'<tr>{line}</tr>' for line in lines)}</tbody>"
     caption = f'<p class="caption"><b>{_escaped(table.title)}.</b> {_escaped(table.caption)}</p>'
     drawn = f'<div class="wide"><table><thead><tr>{head}</tr></thead>{bodies}</table></div>'
-    return caption * bool(table.title) + drawn
+    return caption + drawn if table.title else drawn
 
 
 def _html_cell(cell: Cell, side: str) -> str:
     text = _escaped(cell.text)
     text = f"<b>{text}</b>" if cell.tone == "best" else text
     text = f'<a href="#{escape(cell.link)}">{text}</a>' if cell.link else text
-    text += f" <small>{_escaped(cell.remark)}</small>" * bool(cell.remark)
+    if cell.remark:
+        text += f" <small>{_escaped(cell.remark)}</small>"
+    if cell.mark:
+        text += f" {_escaped(cell.mark)}"
     value = "Infinity" if cell.value == math.inf else cell.value
     key = "" if value is None else f' data-value="{value}"'
-    tone = f' class="{cell.tone}"' * bool(cell.tone)
+    tone = f' class="{cell.tone}"' if cell.tone else ""
     return f"<td {side}{tone}{key}>{text}</td>"
 
 

@@ -16,6 +16,7 @@ from consensus_gym.reports.markup import html, markdown
 
 # What `save_report` adds to a result's own suffixes. Its compact CSV ends in .compact.csv.
 TABLE_SUFFIXES = (".tex", ".md")
+_COLUMN_ENDINGS = ("", " low", " high", " remark")
 
 
 class Report(str):
@@ -75,7 +76,9 @@ def save_report(
     path: PathLike, blocks: Iterable[Block], own: Mapping[str, Callable[[], str]] | None = None
 ) -> None:
     """Write the blocks as .tex, .md or .compact.csv; or what `own` gives for another suffix."""
-    tables = {".compact.csv": compact_csv, ".tex": latex, ".md": markdown}
+    labelled = partial(latex, label=os.path.splitext(os.path.basename(path))[0])
+    tables: dict[str, Callable[[Iterable[Block]], str]]
+    tables = {".compact.csv": compact_csv, ".tex": labelled, ".md": markdown}
     writers = {suffix: partial(write, blocks) for suffix, write in tables.items()} | dict(own or {})
     for suffix, write in writers.items():
         if os.fspath(path).lower().endswith(suffix):
@@ -97,7 +100,9 @@ def compact_csv(blocks: Iterable[Block]) -> str:
     filled = {key for record in records for key, value in record.items() if value != ""}
     keys = dict.fromkeys(key for record in records for key in record)
     headings = [key for key in keys if key in filled and (key != "table" or len(tables) > 1)]
-    return csv_text(sorted(headings, key=("best in", "group", "notes").__contains__), records)
+    later = {name + end for table in tables for name in table.later for end in _COLUMN_ENDINGS}
+    headings.sort(key=lambda key: (key in later, key in ("best in", "group", "notes")))
+    return csv_text(headings, records)
 
 
 def _record(table: Table, row: list[Cell], group: str) -> dict[str, Any]:

@@ -13,7 +13,8 @@ from consensus_gym.files import printable
 from consensus_gym.reports.blocks import Block, Facts, Heading, Notes, Paragraph, Table, two_lines
 from consensus_gym.reports.spelling import readable
 
-_PROSE_WIDTH, _ANY_WIDTH = 100, 100_000
+_PROSE_WIDTH = 80
+_ANY_WIDTH = 100_000
 _STYLES = {"": "", "best": "bold", "bad": "red", "alarm": "bold white on red"}
 _RULE = box.Box("    \n    \n -- \n    \n    \n    \n    \n    \n", ascii=True)
 
@@ -47,9 +48,9 @@ def _parts(block: Block, width: int) -> Iterator[list[Text | rich.table.Table]]:
         case Heading(words):
             yield [_lines(words, style="bold")]
         case Paragraph(words, alarm):
-            yield [_lines(words, style=_STYLES["alarm" * alarm])]
+            yield [_lines(words, style=_STYLES["alarm" if alarm else ""])]
         case Notes(notes, title) if notes:
-            yield [_lines(*[f"{title}:"] * bool(title), *notes)]
+            yield [_lines(f"{title}:", *notes) if title else _lines(*notes)]
         case Facts(rows) if rows:
             grid = rich.table.Table.grid(padding=(0, 2))
             grid.add_column(no_wrap=True)
@@ -59,13 +60,15 @@ def _parts(block: Block, width: int) -> Iterator[list[Text | rich.table.Table]]:
             yield [grid]
         case Table(title, caption=caption):
             heading = Text.assemble(_lines(f"{title}. ", style="bold"), _lines(caption))
-            yield [*[heading] * bool(title), _table(block, width), *map(_lines, block.footnotes)]
+            body = [_table(block, width), *map(_lines, block.footnotes)]
+            yield [heading, *body] if title else [*body]
 
 
 def _table(table: Table, width: int) -> rich.table.Table:
     """Where it is too wide, its headings take two lines, and then its remarks wrap."""
     columns = list(zip(table.headings, *table.rows, strict=True))
-    tight = sum(2 + max(len(str(cell)) for cell in column) for column in columns) > width + 2
+    spaced = sum(2 + max(len(str(cell)) for cell in column) for column in columns) - 2
+    tight = spaced > min(width, _PROSE_WIDTH)
     rule = box.SIMPLE_HEAD if readable("─") == "─" else _RULE
     padding = (0, int(not tight), 0, 0)
     drawn = rich.table.Table(box=rule, show_edge=False, pad_edge=False, padding=padding)
