@@ -4,6 +4,7 @@
     cache       keeps the builds on disk, and compiles them side by side: a shorter first start
     frame       passes all the arrays behind one pointer: a shorter call
     lanes       advances 16 episodes in vector registers: a faster batch
+    words       draws random numbers in those registers too: a faster radio
     callbacks   compiles a user's function, and `arithmetic` keeps Python's values in it
 
 They are tested up to the release of Numba that pyproject.toml allows.

@@ -31,10 +31,12 @@ class _LanesModel(models.PrimitiveModel):
 LANES_TYPE = _LanesType()
 
 
-def _widen(builder: Any, value: Any) -> Any:
-    if value.type == _VECTOR:
+def widen(builder: Any, value: Any) -> Any:
+    """The value in every lane, unless it has lanes already."""
+    if isinstance(value.type, ir.VectorType):
         return value
-    first = builder.insert_element(_VECTOR(ir.Undefined), value, ir.IntType(32)(0))
+    empty = ir.VectorType(value.type, LANES)(ir.Undefined)
+    first = builder.insert_element(empty, value, ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
 
 
@@ -46,7 +48,7 @@ def _operator(symbol: Any, instruction: str) -> None:
             return LANES_TYPE(*arguments) if fits else None
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return getattr(builder, instruction)(*(_widen(builder, value) for value in arguments))
+        return getattr(builder, instruction)(*(widen(builder, value) for value in arguments))
 
     for pair in (
         (LANES_TYPE, LANES_TYPE),
@@ -68,7 +70,7 @@ def _chooser(comparison: str) -> Any:
         wide = LANES_TYPE in (a, b)
 
         def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            a, b = (_widen(builder, value) for value in values) if wide else values
+            a, b = (widen(builder, value) for value in values) if wide else values
             return builder.select(builder.fcmp_ordered(comparison, a, b), a, b)
 
         kinds = [kind if kind == LANES_TYPE else types.float64 for kind in (a, b)]
@@ -79,6 +81,32 @@ def _chooser(comparison: str) -> Any:
 
 # Maximum and minimum in one instruction each. They give the second argument if either is NaN.
 larger, smaller = _chooser(">"), _chooser("<")
+
+
+@intrinsic
+def _if_above(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """Lane by lane, `then if a > b else otherwise`."""
+    given = (a, b, then, otherwise)
+    wide = LANES_TYPE in given
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        a, b, then, otherwise = (widen(builder, value) for value in values) if wide else values
+        return builder.select(builder.fcmp_ordered(">", a, b), then, otherwise)
+
+    kinds = [kind if kind == LANES_TYPE else types.float64 for kind in given]
+    return (LANES_TYPE if wide else types.float64)(*kinds), build
+
+
+@intrinsic
+def _any_positive(typing: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        positive = builder.fcmp_ordered(">", values[0], context.get_constant_null(value))
+        if value != LANES_TYPE:
+            return positive
+        bits = ir.IntType(LANES)
+        return builder.icmp_unsigned("!=", builder.bitcast(positive, bits), bits(0))
+
+    return types.boolean(value), build
 
 
 @intrinsic
@@ -116,6 +144,8 @@ def _write(typing: Any, array: Any, index: Any, value: Any) -> Any:
     return types.void(array, types.int64, value), build
 
 
+if_above: Any = _if_above
+any_positive: Any = _any_positive
 root: Any = _root
 read: Any = _read
 write: Any = _write
