@@ -20,7 +20,9 @@ def substeps_for(scenario: Scenario) -> int:
     """The Runge–Kutta steps in one dt, for any values that an episode can draw."""
     _check_terms(scenario)
     _check_precision(scenario)
-    jacobian, kinked, needs = _largest_jacobian(scenario), False, [1 / scenario.dt]
+    jacobian = _largest_jacobian(scenario)
+    kinked = False
+    needs = [1 / scenario.dt]
     rate = float(np.abs(np.linalg.eigvals(jacobian)).max())  # The states' units do not change it.
     for channel in scenario.channels.values():
         for term, ranges in channel.terms:
@@ -121,6 +123,6 @@ def _check_precision(scenario: Scenario) -> None:
         double = ", or turn on JAX's option jax_enable_x64" if numbers.bits < 64 else ""
         raise ScenarioError(
             f"The states are as large as {scenario.scale:g} and start within {apart:g} of "
-            f"each other, which {numbers.bits}-bit numbers cannot resolve. Measure them from a "
-            f"nearer origin{double}."
+            f"each other, which {numbers.bits}-bit numbers cannot resolve.",
+            remedy=f"Measure them from a nearer origin{double}.",
         )

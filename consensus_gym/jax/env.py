@@ -14,16 +14,23 @@ from jax.typing import ArrayLike
 from consensus_gym.errors import UsageError, unknown
 from consensus_gym.jax.accuracy import substeps_for
 from consensus_gym.jax.motion import Drawn, hold, own_terms, squared_errors
-from consensus_gym.jax.network import LinkTable
+from consensus_gym.jax.network import LinkTable, kept_links
+from consensus_gym.jax.sensors import Sensing
 from consensus_gym.jax.shield import ReserveShield
-from consensus_gym.jax.state import State
+from consensus_gym.jax.state import Knowledge, State
+from consensus_gym.jax.trigger import Trigger
 from consensus_gym.jax.vectors import Vectors, total
+from consensus_gym.policies.actions import threshold_remedy
+from consensus_gym.scenario import features
 from consensus_gym.scenario.file import ScenarioLike, load_scenario
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.simulation.observation import observation_spec
+from consensus_gym.synthesis.estimator import estimator_of
+from consensus_gym.synthesis.sampled.design import sampled_design
 
 Transition = tuple[Array, State, Array, Array, dict[str, Array]]
 CONTROLS = {"direct": False, "shielded-sampled": True}  # whether each has the sampled shield
+HANDLES = features.CORE | features.LINKS | features.FOLLOW | features.SENSORS | features.MESSAGES
 
 
 class Env:
@@ -47,6 +54,7 @@ class Env:
     def __init__(
         self, scenario: Scenario, observation: str = "local", control: str = "direct"
     ) -> None:
+        features.refuse_unhandled(scenario, HANDLES, "The JAX environment")
         scenario.check_control(control)
         if control not in CONTROLS:
             raise UsageError(
@@ -56,10 +64,16 @@ class Env:
             )
         self.scenario: Scenario = scenario
         self.substeps: int = substeps_for(scenario)
-        self.spec, self.network = observation_spec(scenario, observation), LinkTable(scenario)
+        self.spec = observation_spec(scenario, observation)
+        self._follows = CONTROLS[control] and sampled_design(scenario).follow > 0
+        self.network = LinkTable(scenario, self._follows)
+        estimator = estimator_of(scenario)
+        self.sensing = None if estimator is None else Sensing(scenario, estimator)
+        rule = scenario.messages
+        self.trigger = None if rule is None else Trigger(self.network, rule)
         self.shield = ReserveShield(self.network) if CONTROLS[control] else None
         self.observation_size: int = scenario.agents * self.spec.size
-        self.action_size: int = scenario.agents * scenario.plant.p
+        self.action_size: int = scenario.agents * scenario.action_size
 
     @partial(jax.jit, static_argnums=0)
     def reset(self, key: Array, drawn: Drawn | None = None) -> tuple[Array, State]:
@@ -101,26 +115,43 @@ class Env:
                 raise UsageError(unknown("drawn value", name, values))
             values[name] = _shaped(value, values[name].shape, f"drawn[{name!r}]")
         x = jnp.concatenate([values[k] for k in ("initial", "leader.state") if k in values])
-        # Until the first delay has passed, agents hear the initial states.
-        earlier = jnp.broadcast_to(x, (scenario.delay_steps, *x.shape))
-        faults, memory = self.network.draw_faults(fault_key), self.network.first_memory()
-        shield = None if self.shield is None else self.shield.first()
-        state = State(jnp.zeros((), int), x, values, earlier, *faults, memory, shield)
+        state = self._first_state(fault_key, x, values)
         return self.observe(state).ravel(), state
+
+    def _first_state(self, key: Array, x: Array, drawn: dict[str, Array]) -> State:
+        scenario, network = self.scenario, self.network
+        estimates = x
+        forces = jnp.zeros((scenario.agents, scenario.plant.p))
+        if self.sensing is not None:
+            key, sensor_key = jax.random.split(key)
+            estimates, forces = self.sensing.first(sensor_key, x)
+        # Everyone sends, and nobody has pushed yet.
+        told = jnp.pad(estimates, [(0, 0), (0, len(network.carry) - scenario.plant.n)])
+        sent = jnp.ones((scenario.delay_steps + 1, len(x)), bool)
+        kept = network.first_memory()
+        knowledge = Knowledge(estimates, forces, told, sent, network.first_inbox(), kept)
+        memory = knowledge if self.sensing or self.trigger or self._follows else kept
+        # Until the first delay has passed, agents hear the first messages.
+        earlier = jnp.broadcast_to(told, (scenario.delay_steps, *told.shape))
+        shield = None if self.shield is None else self.shield.first()
+        lost, noise = network.draw_faults(key)
+        return State(jnp.zeros((), int), x, drawn, earlier, lost, noise, memory, shield)
 
     @partial(jax.jit, static_argnums=0)
     def step(self, key: Array, state: State, action: ArrayLike) -> Transition:
         """Hold the action for dt. If the episode ends, begin the next, as gymnax does.
 
         Args:
-            key: draws the link faults, and the next episode.
+            key: draws the link faults, the sensors' errors, and the next episode.
             state: from `reset` or the step before.
-            action: N·p values, clipped to [−1, 1], times the scenario's `action_limit`.
+            action: N·p values, clipped to [−1, 1], times the scenario's `action_limit`. With
+                `messages.chosen`, each agent's inputs are followed by its choice of threshold.
 
         Returns:
             The observation, the state, the reward, whether the episode ended, and the info:
             "terminated" (it diverged), "truncated" (time ran out), "final_observation" (the one
             before any restart), "squared_error", "cost", and each agent's share in "rewards".
+            With [messages], "messages" is the share of nodes that sent as the step began.
 
         Raises:
             UsageError: The action has the wrong shape.
@@ -154,33 +185,81 @@ class Env:
     def _step_until(self, key: Array, state: State, action: ArrayLike, steps: Any) -> Transition:
         """`step_env` in an episode of so many steps."""
         scenario, dt = self.scenario, self.scenario.dt
-        action = _shaped(action, (self.action_size,), "The action").reshape(scenario.agents, -1)
-        v = jnp.clip(action, -1.0, 1.0) * scenario.action_limits
+        action = _shaped(action, (self.action_size,), "The action", threshold_remedy(scenario))
+        action = action.reshape(scenario.agents, -1)
+        v = jnp.clip(action[:, : scenario.plant.p], -1.0, 1.0) * scenario.action_limits
         u = v if self.shield is None else self.shield.applied(state, v)
         terms, gains = own_terms(scenario, state.drawn), state.drawn["input_gain"]
         h = dt / self.substeps
         x, costs = hold(scenario, terms, state.x, u, gains, state.time * dt, h, self.substeps)
+        info = {}
+        if self.trigger is not None:
+            costs += self.trigger.costs(state)
+            info["messages"] = state.knowledge.sent[-1].mean(dtype=x.dtype)
 
-        left, state = jnp.maximum(steps - state.time, 1) * dt, self.moved(key, state, x, u)
+        left = jnp.maximum(steps - state.time, 1) * dt
+        state = self.moved(key, state, x, u, action)
         diverged = self.diverged(state)
         # Diverging costs the error at the limit and the largest action, for the time that was left.
         effort = scenario.effort_weight * np.sum(scenario.action_limits**2)
         costs += jnp.where(diverged, left * (self._error_limit(state) + effort) / len(costs), 0.0)
+        if self.trigger is not None:
+            skipped = diverged * jnp.maximum(steps - state.time, 0)
+            costs += skipped * self.trigger.rule.price / len(costs)
 
-        timed_out, cost = (state.time >= steps) & ~diverged, total(costs)
-        info = {"terminated": diverged, "truncated": timed_out, "rewards": -costs, "cost": cost}
+        timed_out = (state.time >= steps) & ~diverged
+        cost = total(costs)
+        info |= {"terminated": diverged, "truncated": timed_out, "rewards": -costs, "cost": cost}
         info["squared_error"] = total(squared_errors(scenario, Vectors.of(x)))
         return self.observe(state).ravel(), state, -cost, diverged | timed_out, info
 
-    def moved(self, key: Array, state: State, x: Array, u: Array | None = None) -> State:
-        """The state one step on, where the nodes are at x. A shield needs the inputs u too."""
-        earlier = jnp.concatenate([state.earlier, state.x[None]])[1:]
-        memory = self.network.listen(state, self.scenario.links.stamped, state.memory).memory
-        shield = (
-            state.shield if self.shield is None or u is None else self.shield.after(state, x, u)
-        )
-        faults = self.network.draw_faults(key)
-        return State(state.time + 1, x, state.drawn, earlier, *faults, memory, shield)
+    def moved(
+        self,
+        key: Array,
+        state: State,
+        x: Array,
+        u: Array | None = None,
+        action: Array | None = None,
+    ) -> State:
+        """The state one step on, where the inputs u have brought the nodes to x.
+
+        Sensors and a shield need u. Without the agents' `action`, thresholds stay whole.
+        """
+        kept = self.network.listen(state, self.scenario.links.stamped, kept_links(state)).memory
+        if isinstance(state.memory, Knowledge):
+            assert u is not None
+            key, sensor_key = jax.random.split(key)
+            memory: Any = self._learnt(sensor_key, state, x, u, action)._replace(kept=kept)
+            told = state.memory.pictures
+        else:
+            memory = kept
+            told = state.x
+        shield = state.shield
+        if self.shield is not None and u is not None:
+            felt = memory.forces if self.sensing else self.shield.felt(state, x, u)
+            shield = self.shield.after(state, u, felt)
+        earlier = jnp.concatenate([state.earlier, told[None]])[1:]
+        lost, noise = self.network.draw_faults(key)
+        return State(state.time + 1, x, state.drawn, earlier, lost, noise, memory, shield)
+
+    def _learnt(
+        self, key: Array, state: State, x: Array, u: Array, action: Array | None
+    ) -> Knowledge:
+        """Sense, push and send at the new states x."""
+        before = state.knowledge
+        estimates, forces = x, before.forces
+        if self.sensing is not None:
+            estimates, forces = self.sensing.after(key, before, x, u)
+        news = estimates
+        if self.shield is not None and self._follows:
+            felt = forces if self.sensing else self.shield.felt(state, x, u)
+            news = jnp.hstack([estimates, self.shield.pushes(state, x, u, felt)])
+        pictures, sends = news, jnp.ones(len(x), bool)
+        if self.trigger is not None:
+            pictures, sends = self.trigger.after(state, news, action)
+        sent = jnp.concatenate([before.sent[1:], sends[None]])
+        inbox = self.network.received(state)
+        return Knowledge(estimates, forces, pictures, sent, inbox, before.kept)
 
     def observe(self, state: State) -> Array:
         """Each agent's observation, in rows."""
@@ -206,12 +285,12 @@ def _largest(state: State) -> float:
     return float(jnp.finfo(state.x.dtype).max) ** 0.4
 
 
-def _shaped(value: ArrayLike, shape: tuple[int, ...], name: str) -> Array:
+def _shaped(value: ArrayLike, shape: tuple[int, ...], name: str, remedy: str = "") -> Array:
     array = jnp.asarray(value, float)
     if array.shape != shape:
         raise UsageError(
             f"{name} has shape {array.shape}, and must have {shape}.",
-            remedy="For a batch, use jax.vmap.",
+            remedy=remedy if remedy and array.ndim == 1 else "For a batch, use jax.vmap.",
         )
     return array
 

@@ -22,7 +22,8 @@ class JaxMarlEnv(MultiAgentEnv):
         self.env = env
         observations = Box(jnp.asarray(env.spec.low), OBSERVATION_LIMIT, (env.spec.size,))
         self.observation_spaces = dict.fromkeys(self.agents, observations)
-        self.action_spaces = dict.fromkeys(self.agents, Box(-1.0, 1.0, (env.scenario.plant.p,)))
+        actions = Box(-1.0, 1.0, (env.scenario.action_size,))
+        self.action_spaces = dict.fromkeys(self.agents, actions)
 
     def reset(self, key: Array) -> tuple[dict[str, Array], State]:
         observation, state = self.env.reset(key)

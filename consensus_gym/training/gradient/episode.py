@@ -53,6 +53,8 @@ class EpisodeLoss:
             x, budgets, cost = self._act(state, terms, u, budgets)
             if env.shield is not None:
                 cost += self._charge(u - v, scenario.dt)
+            if env.trigger is not None:
+                cost += env.trigger.costs(state).sum()
             if signals is not None:
                 late = 2 * state.time >= self.horizon
                 cost = late * scenario.dt * squared_errors(scenario, Vectors.of(x)).mean()
