@@ -6,10 +6,20 @@ from difflib import get_close_matches
 from typing import TypeVar
 
 
+class _Message(str):
+    """A message from which an error takes both its cause and its remedy."""
+
+    cause: str
+    remedy: str
+
+
 class _Explained(Exception):
     """An error whose message is its cause and then its remedy, each also kept apart."""
 
     def __init__(self, *args: object, remedy: str = "") -> None:
+        if len(args) == 1 and isinstance(args[0], _Message):
+            remedy = f"{args[0].remedy} {remedy}".rstrip()
+            args = (args[0].cause,)
         self.cause = " ".join(map(str, args))
         self.remedy = remedy
         if remedy:
@@ -66,10 +76,15 @@ def unknown(what: str, name: object, known: Iterable[str]) -> str:
     # Comparing is slow, and a large graph has millions of names.
     folded = {choice.lower()[:100]: choice for choice in names[:10_000]}
     near = get_close_matches(str(name).lower()[:100], folded, n=1)
-    hint = f" Did you mean {folded[near[0]]!r}?" if near else ""
+    hint = f"Did you mean {folded[near[0]]!r}? " if near else ""
     shown = [choice if choice.isprintable() else repr(choice) for choice in names[:30]]
     listed = ", ".join(shown) + (", ..." if len(names) > 30 else "")
-    return f"Unknown {what} {name!r}.{hint} Choose from: {listed}."
+    cause = f"Unknown {what} {name!r}."
+    remedy = f"{hint}Choose from: {listed}."
+    message = _Message(f"{cause} {remedy}")
+    message.cause = cause
+    message.remedy = remedy
+    return message
 
 
 def require(module: str, extra: str) -> None:

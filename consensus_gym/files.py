@@ -48,9 +48,8 @@ def _replace(draft: Path, final: Path) -> None:
         os.replace(draft, final)
     except PermissionError as error:
         raise UsageError(
-            f"Cannot write {final}: {error.strerror or error}. If another program has it open, "
-            "close it there.",
-            remedy="Or choose another path.",
+            f"Cannot write {final}: {error.strerror or error}.",
+            remedy="If another program has it open, close it there. Or choose another path.",
         ) from error
 
 
@@ -68,7 +67,7 @@ def sole_writer(lock_file: Path, busy: str) -> Iterator[None]:
         folder.mkdir(parents=True, exist_ok=True)
         lock = _acquired(lock_file)
         if lock is None and _has_locks(folder):
-            raise UsageError(f"{busy} Wait for it, or choose another output.")
+            raise UsageError(busy, remedy="Wait for it, or choose another output.")
     except OSError as error:
         reason = error.strerror or error
         raise UsageError(

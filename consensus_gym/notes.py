@@ -1,6 +1,6 @@
 """Notes on a result. People read their text; code reads only their code and severity."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Literal
 
 # "info" changes no number's meaning, "warning" does, and "alarm" says that a number is not to
@@ -48,11 +48,16 @@ def detail(text: str, *, code: str = UNCODED) -> Note:
     return Note(text, "", code=code, severity="info")
 
 
+def reworded(text: str, change: Callable[[str], str]) -> Note:
+    """The same note, with `change` applied to both of its forms."""
+    note = as_note(text)
+    brief = change(note.brief) if note.brief else ""
+    return Note(change(note), brief, code=note.code, severity=note.severity)
+
+
 def prefixed(prefix: str, text: str) -> Note:
     """`prefix + text`, in both of the note's forms."""
-    note = as_note(text)
-    brief = prefix + note.brief if note.brief else ""
-    return Note(prefix + note, brief, code=note.code, severity=note.severity)
+    return reworded(text, lambda words: prefix + words)
 
 
 def shown(notes: Iterable[str], details: bool, most: int | None = None) -> list[str]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from consensus_gym.errors import ScenarioError, unknown
+from consensus_gym.errors import ScenarioError, unknown, within
 
 Array = NDArray[np.float64]
 # Told the share of the work that is done, from 0 to 1.
@@ -49,7 +49,7 @@ def finite_array(value: Any, name: str) -> Array:
             f"{name} holds true or false among its numbers.", remedy="Write 1 or 0."
         )
     if not np.isfinite(raw).all():
-        raise ScenarioError(f"{name} holds NaN or infinity. Every number must be finite.")
+        raise ScenarioError(f"{name} holds NaN or infinity.", remedy="Every number must be finite.")
     return frozen(raw)
 
 
@@ -112,9 +112,9 @@ def check_sign(array: Array, name: str, *, positive: bool) -> None:
 
 def whole_number(value: Any, name: str, least: int = 0, most: int | None = None) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        hint = " Write it without quotes." if isinstance(value, str) else ""
         raise ScenarioError(
-            f"{name} must be a whole number, {least} or more, not {value!r:.60}.{hint}"
+            f"{name} must be a whole number, {least} or more, not {value!r:.60}.",
+            remedy="Write it without quotes." if isinstance(value, str) else "",
         )
     if most is not None and value > most:
         raise ScenarioError(f"{name} is above the limit of {most:,}.", remedy="Lower it.")
@@ -155,7 +155,7 @@ def check_keys(table: Any, where: str, known: Iterable[str], required: Iterable[
     names = list(known)
     for key in table:
         if key not in names:
-            raise ScenarioError(f"In {where}: {unknown('key', key, names)}")
+            raise within(f"In {where}", ScenarioError(unknown("key", key, names)))
     for key in required:
         if key not in table:
             raise ScenarioError(f"{where} lacks the key {key!r}.", remedy="Add it.")
@@ -171,8 +171,7 @@ def check_memory(size: float, most: float, remedy: str) -> None:
     """Refuse work that needs `size` bytes, if that is above `most` or cannot be had."""
     if size > most:
         raise ScenarioError(
-            f"This needs {size / 1000000000.0:,.1f} GB, above the limit of "
-            f"{most / 1000000000.0:g} GB.",
+            f"This needs {size / 1e9:,.1f} GB, above the limit of {most / 1e9:g} GB.",
             remedy=remedy,
         )
     try:
@@ -180,6 +179,6 @@ def check_memory(size: float, most: float, remedy: str) -> None:
         np.empty(int(2 * size) if size > 1e7 else 0, dtype=np.uint8)
     except MemoryError:
         raise ScenarioError(
-            f"This needs about {2 * size / 1000000000.0:,.1f} GB, more than this process can have.",
+            f"This needs about {2 * size / 1e9:,.1f} GB, more than this process can have.",
             remedy=remedy,
         ) from None

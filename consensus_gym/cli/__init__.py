@@ -1,10 +1,10 @@
 """The `consensus-gym` command. Each module in COMMANDS holds one, and imports what it runs."""
 
 import codecs
+import copy
 import io
 import sys
 import warnings
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
@@ -37,15 +37,22 @@ class _Command(TyperCommand):
         return readable(super().get_help(ctx))
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        """Typer would keep the last value of an option that is given twice, and say nothing."""
-        given = self.make_parser(ctx).parse_args(args=args.copy())[2]
-        for option, count in Counter(given).items():
-            if count > 1 and not (option.multiple or option.is_eager):
+        """Of an option that is given twice Typer keeps the last value, and would say nothing."""
+        given = self._every_value(ctx, args)
+        for option in self.params:
+            values = given.get(option.name) or []
+            if option.param_type_name == "option" and not option.multiple and len(set(values)) > 1:
                 name = " or ".join([*option.opts, *option.secondary_opts])
-                raise UsageError(
-                    f"{name} is given {count} times, and is no list.", remedy="Give it once."
-                )
+                say(f"Warning: {name} is given {len(values)} times. Only the last counts.")
         return super().parse_args(ctx, args)
+
+    def _every_value(self, ctx: Any, args: list[str]) -> dict[Any, Any]:
+        """What the arguments would give each option if it were a list."""
+        twin = copy.copy(self)
+        twin.params = [copy.copy(option) for option in self.params]
+        for option in twin.params:
+            option.multiple = True
+        return twin.make_parser(ctx).parse_args(args=args.copy())[0]
 
 
 def _print_version(asked: bool) -> None:

@@ -64,7 +64,10 @@ def named_policy(text: str) -> tuple[str, str]:
     if not equals or file_named(text) or os.path.isdir(os.path.dirname(os.path.expanduser(name))):
         return text, text
     if not name.strip() or not source:
-        raise UsageError(f"Write --policy {text!r} as NAME=SOURCE, such as mine=file.py:object.")
+        raise UsageError(
+            f"--policy {text!r} lacks a name or a source.",
+            remedy="Write it as NAME=SOURCE, such as mine=file.py:object.",
+        )
     return name, source
 
 

@@ -1,22 +1,91 @@
 """`consensus-gym list`: the presets and the policies."""
 
-from typing import Any
+import textwrap
+from typing import Annotated, Any
+
+import typer
 
 from consensus_gym.cli import common
-from consensus_gym.reports import Facts, Heading, Report
+from consensus_gym.errors import UsageError
+from consensus_gym.reports import Facts, Heading, Paragraph, Report
+
+_WIDTH = 80
+_MAIN_POLICIES = {
+    "static, adaptive": "The paper's protocols: a fixed gain, or one that adapts",
+    "sampled": "A linear protocol, made for late and lost messages",
+    "tuned, gradient, ppo": "Come with some tasks: a tuned protocol, two learned ones",
+}
+_BUILT_IN = {
+    "open-loop": "Applies no input",
+    "static": "Pushes towards agreement, with a fixed gain against unknown forces",
+    "adaptive": "The same, but each agent finds its own gains as it runs",
+    "linear": "Pushes in proportion to the disagreement, and ignores unknown forces",
+    "sliding": "Like static, but switches at once and does not smooth its input",
+    "adaptive-bounded": "Like adaptive, for forces that do not grow with the state",
+    "static-printed": "Like static, but smooths its input exactly as the paper prints it",
+    "adaptive-bounded-printed": "Like adaptive-bounded, and smooths as static-printed does",
+    "sampled": "Linear, and cancels the force that it felt. Made for late and lost messages",
+}
+_OTHERS = {
+    "PROTOCOL-ideal": "One of the paper's protocols, acting all the time and not once a step",
+    "tuned": "A protocol whose parameters were tuned for the task",
+    "ppo, sac": "Learned by reinforcement, with PPO or SAC",
+    "gradient": "Learned from the gradient of the cost through the simulator",
+    "certified, ppo-shielded": "Learned behind a shield, which corrects unsafe inputs",
+    "PRESET/NAME": "A policy that comes with a preset, on any scenario that it fits",
+    "NAME=FILE.py:OBJECT": "A law or a policy of your own. This runs the file",
+}
 
 
-def command(json: common.JsonOption = False) -> None:
-    """List the presets and the policies."""
+def command(
+    preset: Annotated[
+        str | None, typer.Argument(metavar="[PRESET]", help="Print this preset's commented file.")
+    ] = None,
+    json: common.JsonOption = False,
+    details: Annotated[
+        bool, typer.Option("--details", help="Show each task's sizes, and every policy.")
+    ] = False,
+) -> None:
+    """List the presets and the policies, or print a preset's file to start from.
+
+    \b
+    Example:
+      consensus-gym list Convoy-v0 > mine.toml
+    """
     from consensus_gym.policies.resolve import policy_names
-    from consensus_gym.scenario.file import preset_names
+    from consensus_gym.scenario.file import preset_names, preset_text
 
-    presets = {name: _describe(name) for name in preset_names()}
-    if json:
+    if preset is not None:
+        if json:
+            raise UsageError("A preset's file is TOML, and not JSON.", remedy="Leave out --json.")
+        print(preset_text(preset), end="", flush=True)
+    elif json:
+        presets = {name: _describe(name) for name in preset_names()}
         common.print_json({"format": 1, "presets": presets, "policies": policy_names()})
-    else:
-        tasks = Facts({name: _task(preset) for name, preset in presets.items()})
+    elif details:
+        tasks = Facts({name: _task(_describe(name)) for name in preset_names()})
         common.show(Report([Heading("Presets"), tasks, Heading("Policies"), _policies()]))
+    else:
+        _show_overview(preset_names())
+
+
+def _show_overview(names: list[str]) -> None:
+    from consensus_gym.scenario.file import load_scenario
+
+    column = max(map(len, [*names, *_MAIN_POLICIES]))
+    tasks = {
+        name: textwrap.shorten(load_scenario(name).description, _WIDTH - column - 2)
+        for name in names
+    }
+    blocks: list[Paragraph | Facts] = [
+        Paragraph(f"{len(names)} tasks. Try one: consensus-gym evaluate MassSpring-v0"),
+        Facts(tasks),
+        Paragraph("The main controllers, for --policy:"),
+        Facts({name.ljust(column): text for name, text in _MAIN_POLICIES.items()}),
+        Paragraph("More: list --details. A task's file, to start from: list MassSpring-v0"),
+    ]
+    for block in blocks:  # One report would put empty lines between them.
+        common.show(Report([block]))
 
 
 def _describe(name: str) -> dict[str, Any]:
@@ -40,25 +109,16 @@ def _describe(name: str) -> dict[str, Any]:
 def _task(preset: dict[str, Any]) -> str:
     lines = [
         preset["description"],
-        f"N = {preset['agents']}, n = {preset['states']}, p = {preset['inputs']}; "
-        f"{preset['control']}; target {preset['target']:.3g}",
+        f"{preset['agents']} agents, {preset['states']} states, {preset['inputs']} input(s)",
+        f"control mode {preset['control']}; target squared error {preset['target']:.3g}",
     ]
     if preset["shipped_policies"]:
-        lines.append(f"shipped policies: {', '.join(preset['shipped_policies'])}")
+        lines.append(f"comes with: {', '.join(preset['shipped_policies'])}")
     return "\n  ".join(lines)
 
 
 def _policies() -> Facts:
-    from consensus_gym.policies.resolve import OPEN_LOOP
     from consensus_gym.protocols.names import PROTOCOLS
 
-    return Facts(
-        {
-            OPEN_LOOP: "No input",
-            **{name: f"{law.source}; held for dt" for name, law in PROTOCOLS.items()},
-            "sampled": "Ours: linear and held for dt, with a bound on any network",
-            "PROTOCOL-ideal": "One of the paper's protocols in continuous time",
-            "PRESET/NAME": "A preset's shipped policy, on any scenario that it fits",
-            "NAME=FILE.py:OBJECT": "A law or a policy of your own. This runs the file",
-        }
-    )
+    sources = {name: law.source for name, law in PROTOCOLS.items() if name not in _BUILT_IN}
+    return Facts(_BUILT_IN | sources | _OTHERS)

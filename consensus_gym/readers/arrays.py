@@ -21,6 +21,7 @@ from scipy import sparse
 from scipy.sparse import coo_array
 
 from consensus_gym.errors import ScenarioError, unknown
+from consensus_gym.notes import Note
 from consensus_gym.readers import text
 from consensus_gym.values import Array
 
@@ -94,16 +95,14 @@ def find_variable(variables: dict[str, Any], name: Any, option: str) -> str:
     """The full name of a numeric variable. A unique field or other letter case will do."""
     if not isinstance(name, str):
         raise ScenarioError(f"With a file, {option} must name a variable, not {name!r:.60}.")
-    found = [name] if name in variables else []
-    found = found or [key for key in variables if key.endswith(f".{name}")]
-    found = found or [key for key in variables if f".{key}".lower().endswith(f".{name.lower()}")]
+    found = [name] if name in variables else _fields_named(variables, name)
     if len(found) != 1:
         problem = unknown("variable", name, found or variables or ["(the file has none)"])
         remedy = f'Name it with {option} = "...".'
         # SciPy lists MATLAB's objects under the name "None".
         if "None" in variables or all(value is None for value in variables.values()):
             remedy += " An object such as ss cannot be read: save its matrices (ssdata)."
-        raise ScenarioError(f"{problem} {remedy}")
+        raise ScenarioError(problem, remedy=remedy)
     if variables[found[0]] is None:
         raise ScenarioError(
             f"The variable {found[0]!r} is not an array of numbers.",
@@ -111,6 +110,28 @@ def find_variable(variables: dict[str, Any], name: Any, option: str) -> str:
             "one row or column of plants.",
         )
     return found[0]
+
+
+def _fields_named(variables: dict[str, Any], name: str) -> list[str]:
+    """What `name` could stand for. A single array goes before one for each cell or struct."""
+    exact = [key for key in variables if key.endswith(f".{name}")]
+    alike = [key for key in variables if f".{key}".lower().endswith(f".{name.lower()}")]
+    for keys in (exact, alike):
+        numeric = [key for key in keys if variables[key] is not None]
+        single = [key for key in numeric if not isinstance(variables[key], list)]
+        if numeric:
+            return single or numeric
+    return exact or alike
+
+
+def choice_notes(variables: dict[str, Any], name: str, chosen: str, option: str) -> list[str]:
+    """Say which variable `name` was taken for, if it also fits another."""
+    fitting = [key for key in variables if f".{key}".lower().endswith(f".{name.lower()}")]
+    others = [key for key in fitting if key != chosen and variables[key] is not None]
+    if chosen == name or not others:
+        return []
+    text = f'{option} is read from {chosen}. For the other, set {option} = "{others[0]}".'
+    return [Note(text, code="variable-chosen")]
 
 
 def _npz(data: bytes) -> dict[str, Any]:

@@ -107,7 +107,8 @@ def ids(rows: Sequence[Row]) -> list[Label]:
                 labels[cell] = int(value)
         if problem:
             raise ScenarioError(
-                f"Line {lines[cell]} has {cell!r:.60} where an agent's id belongs. {problem}."
+                f"Line {lines[cell]} has {cell!r:.60} where an agent's id belongs.",
+                remedy=f"{problem}.",
             )
     return [labels[cell] for _, cells in rows for cell in cells]
 

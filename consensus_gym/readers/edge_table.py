@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from consensus_gym.errors import ScenarioError, unknown
+from consensus_gym.notes import Note
 from consensus_gym.readers.cells import TRUTHS, Row, Sheet, ids, is_number, numbers, split
 from consensus_gym.readers.edges import MAX_AGENTS, EdgeList, Label, between_labels, check_agents
 
@@ -62,8 +63,11 @@ class Declaration:
         if not self.bipartite:
             return ends
         notes.append(
-            "The header declares a bipartite graph, whose sides have ids of their own. The first "
-            "column's agents are labelled L1, L2, ... and the second's R1, R2, ..."
+            Note(
+                "The header declares a bipartite graph, whose sides have ids of their own. The "
+                "first column's agents are labelled L1, L2, ... and the second's R1, R2, ...",
+                code="bipartite-labels",
+            )
         )
         return [f"{'LR'[place % 2]}{end}" for place, end in enumerate(ends)]
 
@@ -74,8 +78,11 @@ class Declaration:
         whole = self.edges is None or rows in (self.edges, 2 * self.edges, self.edges / 2)
         if not whole:
             notes.append(
-                f"The header declares {self.edges:,} edges, but the file has {rows:,}. "
-                "Check that it is complete."
+                Note(
+                    f"The header declares {self.edges:,} edges, but the file has {rows:,}. "
+                    "Check that it is complete.",
+                    code="edge-count-differs",
+                )
             )
         if not self.nodes or self.nodes == len(used := set(ends)):
             return None
@@ -84,9 +91,11 @@ class Declaration:
         ids = range(first, first + self.nodes)
         if whole and all(isinstance(label, int) and label in ids for label in used):
             check_agents(self.nodes)
-            notes.append(f"{mismatch}. The rest are agents without an edge.")
+            notes.append(
+                Note(f"{mismatch}. The rest are agents without an edge.", code="node-count-differs")
+            )
             return ids
-        notes.append(f"{mismatch}. Only those are agents.")
+        notes.append(Note(f"{mismatch}. Only those are agents.", code="node-count-differs"))
         return None
 
     def direct(self, edges: EdgeList, option: bool | None) -> None:
@@ -94,7 +103,12 @@ class Declaration:
         if option is not None:
             if self.directions == {not option}:
                 said = "an undirected" if option else "a directed"
-                edges.notes.append(f"The header declares {said} graph; `directed` overrides it.")
+                edges.notes.append(
+                    Note(
+                        f"The header declares {said} graph; `directed` overrides it.",
+                        code="direction-overridden",
+                    )
+                )
         elif True in self.directions and not _all_both_ways(edges):
             if False in self.directions:
                 raise ScenarioError(
@@ -104,8 +118,11 @@ class Declaration:
                 )
             edges.directed = True
             edges.notes.append(
-                "The header declares a directed graph: an edge's target hears its source. "
-                "Set directed = false to link both ways."
+                Note(
+                    "The header declares a directed graph: an edge's target hears its source. "
+                    "Set directed = false to link both ways.",
+                    code="directed",
+                )
             )
 
 
@@ -136,7 +153,12 @@ def read_edges(sheet: Sheet, options: dict[str, Any]) -> EdgeList:
         )
         names = comment if fits else []
     if first > 1 or (first and not endpoint_columns(rows[0][1])):
-        notes.append(f"Edges start on line {rows[first][0]}; above it is a title or header.")
+        notes.append(
+            Note(
+                f"Edges start on line {rows[first][0]}; above it is a title or header.",
+                code="title-skipped",
+            )
+        )
     if all(map(is_number, names)) and not isinstance(options.get("source"), str):
         names = []  # Numbers name nothing, and the same ones further down are an edge.
     rows = [row for row in rows[first:] if row[1] != names or sheet.commented_header == names]
@@ -153,7 +175,12 @@ def read_edges(sheet: Sheet, options: dict[str, Any]) -> EdgeList:
         # Its third column is the weight, and its fourth a time.
         kept = 2 if declared.unweighted and options.get("weight", True) is True else 3
         if width > kept and type(options.get("weight")) is not int:
-            notes.append(f"As the header declares, only the first {kept} columns are the edge.")
+            notes.append(
+                Note(
+                    f"As the header declares, only the first {kept} columns are the edge.",
+                    code="columns-ignored",
+                )
+            )
             rows, width = [(line, cells[:kept]) for line, cells in rows], kept
     if not names and not {"source", "format"} & options.keys():
         _check_no_tags(rows)
@@ -170,19 +197,29 @@ def read_edges(sheet: Sheet, options: dict[str, Any]) -> EdgeList:
         notes += first_row_notes(rows, ends, sheet.delimiter)
     if not names and "source" not in options and _may_be_numbered(rows, sheet.delimiter):
         notes.append(
-            "The first column was read as the edges' sources. If it only numbers the rows, set "
-            "source = 1 and target = 2."
+            Note(
+                "The first column was read as the edges' sources. If it only numbers the rows, set "
+                "source = 1 and target = 2.",
+                code="rows-may-be-numbered",
+            )
         )
     weights = None
     if weight is not None:
         blank = "" if names else "1"
         column = [(line, cells[weight : weight + 1] or [blank]) for line, cells in rows]
         weights = numbers(column, options.get("decimal"), sheet.decimal)
-        notes.append(f"Weights come from column {names[weight] if names else weight!r}.")
+        notes.append(
+            Note(
+                f"Weights come from column {names[weight] if names else weight!r}.",
+                code="weights-source",
+            )
+        )
     unused = [name for i, name in enumerate(names) if name and i not in (source, target, weight)]
     if unused:
         hint = ' Set weight = "..." to use one as weights.' if weight is None else ""
-        notes.append(f"Ignored the column(s) {', '.join(unused):.200}.{hint}")
+        notes.append(
+            Note(f"Ignored the column(s) {', '.join(unused):.200}.{hint}", code="columns-ignored")
+        )
     stated = options["directed"] if "directed" in options else _direction_column(names, rows)
     ends = declared.ends(ends, notes)
     agents = options["agents"] if "agents" in options else declared.agents(ends, notes)
@@ -219,7 +256,10 @@ def _columns(
     names: list[str], width: int, rows: list[Row], options: dict[str, Any]
 ) -> tuple[int, int, int | None]:
     if ("source" in options) != ("target" in options):
-        raise ScenarioError("Give both source and target, or neither.")
+        raise ScenarioError(
+            "Only one of source and target is given.",
+            remedy="Give both source and target, or neither.",
+        )
     named = [i for i, name in enumerate(names) if fold(name) in _WEIGHTS]
     if "source" in options:
         source, target = (_column(options[key], key, names, width) for key in ("source", "target"))
@@ -366,13 +406,21 @@ def first_row_notes(rows: list[Row], ends: list[Label], delimiter: str) -> list[
         f"Line {line}, {' '.join(cells)}, was read as an edge, which gives {len({*ends})} agents."
     )
     if cells == [str(len(others)), str(len(rows) - 1)]:
-        return [f"{start} If it counts nodes and edges, set header = true."]
+        return [
+            Note(
+                f"{start} If it counts nodes and edges, set header = true.",
+                code="edge-may-be-header",
+            )
+        ]
     # pandas numbers columns that have no names. Between spaces, only a stray agent suggests that.
     numbered = len(rows) > 1 and cells == [str(column) for column in range(len(cells))]
     if numbered and (delimiter != " " or not others >= {0, 1}):
         return [
-            f"{start} If it is a header that numbers the columns, as pandas writes, there are "
-            f"{len(others)} agents and one edge fewer. Set header = true or false to say which."
+            Note(
+                f"{start} If it is a header that numbers the columns, as pandas writes, there are "
+                f"{len(others)} agents and one edge fewer. Set header = true or false.",
+                code="edge-may-be-header",
+            )
         ]
     return []
 

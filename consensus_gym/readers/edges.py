@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from consensus_gym.errors import ScenarioError, unknown
+from consensus_gym.errors import ScenarioError, unknown, within
+from consensus_gym.notes import Note, detail
 from consensus_gym.values import Array, check_flag, finite_array, whole_number
 
 Label = int | str
@@ -105,19 +106,36 @@ def label_notes(labels: tuple[Label, ...]) -> list[str]:
     """Warn where a numeric label is not the agent's position, or a label may be mistyped."""
     names = [label for label in labels if isinstance(label, str)]
     if names:
-        notes = [f"Labels mix numbers with text, such as {names[0]!r:.60}."]
-        notes = notes if len(names) < len(labels) else []
-        if pair := _lookalikes(names):
-            notes.append(
-                f"{pair[0]!r:.60} and {pair[1]!r:.60} are two agents, whose names differ only in "
-                "letter case, punctuation or one slip. If they are one, spell it in one way."
-            )
-        return notes
+        return _name_notes(names, mixed=len(names) < len(labels))
     if labels == tuple(range(len(labels))):
         return []
     if labels == tuple(range(1, len(labels) + 1)):
-        return ["Ids start at 1 and are kept as labels: the agent at position 0 has label 1."]
-    return [f"Ids are kept as labels, and are not the positions 0 to {len(labels) - 1}."]
+        return [
+            Note(
+                "Ids start at 1 and are kept as labels: the agent at position 0 has label 1.",
+                code="ids-from-one",
+            )
+        ]
+    return [
+        Note(
+            f"Ids are kept as labels, and are not the positions 0 to {len(labels) - 1}.",
+            code="ids-are-labels",
+        )
+    ]
+
+
+def _name_notes(names: list[str], mixed: bool) -> list[str]:
+    notes: list[str] = []
+    if mixed:
+        text = f"Labels mix numbers with text, such as {names[0]!r:.60}."
+        notes.append(Note(text, code="mixed-labels"))
+    if pair := _lookalikes(names):
+        text = (
+            f"{pair[0]!r:.60} and {pair[1]!r:.60} are two agents, whose names differ only in "
+            "letter case, punctuation or one slip. If they are one, spell it in one way."
+        )
+        notes.append(Note(text, code="lookalike-labels"))
+    return notes
 
 
 def _lookalikes(names: list[str]) -> tuple[str, str] | None:
@@ -143,7 +161,12 @@ def _lookalikes(names: list[str]) -> tuple[str, str] | None:
 def order_notes(declared: list[Label], chosen: list[Label]) -> list[str]:
     if declared == chosen:
         return []
-    return ["Agents are sorted by label, which is not the order that the nodes were given in."]
+    return [
+        Note(
+            "Agents are sorted by label, which is not the order that the nodes were given in.",
+            code="agents-sorted",
+        )
+    ]
 
 
 Indices = NDArray[np.int64]
@@ -205,7 +228,9 @@ def between_labels(
     try:
         index = np.array([position[str(end)] for end in ends], dtype=np.int64)
     except KeyError as error:
-        raise ScenarioError(f"In an edge: {unknown('agent', error.args[0], position)}") from None
+        raise within(
+            "In an edge", ScenarioError(unknown("agent", error.args[0], position))
+        ) from None
     directed = check_flag(directed, "directed")
     return EdgeList(labels, index[::2], index[1::2], weights, directed, label_notes(labels))
 
@@ -248,9 +273,16 @@ def from_networkx(graph: Any, weight: str | bool | None) -> EdgeList:
     edges = between_labels(ends, values, labels, graph.is_directed())
     edges.notes += order_notes(list(names.values()), labels)
     if weighted and not weight:
-        edges.notes.append("Weights were ignored: every edge has weight 1.")
+        edges.notes.append(
+            detail("Weights were ignored: every edge has weight 1.", code="weights-ignored")
+        )
     elif weighted:
-        edges.notes.append(f"Weights come from the attribute {key!r}; weight=False ignores them.")
+        edges.notes.append(
+            Note(
+                f"Weights come from the attribute {key!r}; weight=False ignores them.",
+                code="weights-source",
+            )
+        )
     return edges
 
 
@@ -279,11 +311,16 @@ def assemble(edges: EdgeList, duplicates: str | None) -> tuple[csr_array, list[s
     if bad.any():
         first = int(bad.argmax())
         raise ScenarioError(
-            f"The edge {edges.name(first)} has weight {weights[first]:g}. "
-            "Weights must be finite and not negative."
+            f"The edge {edges.name(first)} has weight {weights[first]:g}.",
+            remedy="Make every weight finite and not negative.",
         )
     if loops.any():
-        notes.append(f"Dropped {loops.sum()} self-loop(s), which do not change the Laplacian.")
+        notes.append(
+            detail(
+                f"Dropped {loops.sum()} self-loop(s), which do not change the Laplacian.",
+                code="self-loops-dropped",
+            )
+        )
     if not edges.directed:
         rows, columns = np.minimum(rows, columns), np.maximum(rows, columns)
 
@@ -297,26 +334,38 @@ def assemble(edges: EdgeList, duplicates: str | None) -> tuple[csr_array, list[s
         clash = repeats & ~np.isclose(weights[1:], weights[:-1], rtol=1e-12, atol=0)
         if duplicates is None and clash.any():
             at = int(clash.argmax())
+            other = "" if edges.directed else ", or directed = true if the directions differ"
             raise ScenarioError(
                 f"The edge {edges.name(order[at])} is given with weights {weights[at]:g} and "
-                f'{weights[at + 1]:g}. Keep one, or set duplicates = "sum" or "max"'
-                + ("." if edges.directed else ", or directed = true if the directions differ.")
+                f"{weights[at + 1]:g}.",
+                remedy=f'Keep one, or set duplicates = "sum" or "max"{other}.',
             )
         starts = np.flatnonzero(np.r_[True, ~repeats])
         with np.errstate(over="ignore"):
             keys, weights = keys[starts], _MERGES[duplicates or "max"].reduceat(weights, starts)
         rule = f"weight is the {duplicates}" if duplicates else "counts once"
         each = "each edge's" if duplicates else "each edge"
-        notes.append(f"Merged {repeats.sum()} duplicate edge(s): {each} {rule}.")
+        notes.append(
+            Note(
+                f"Merged {repeats.sum()} duplicate edge(s): {each} {rule}.",
+                code="duplicates-merged",
+            )
+        )
     if not weights.all():
-        notes.append(f"Dropped {(weights == 0).sum()} edge(s) of weight 0.")
+        notes.append(
+            Note(f"Dropped {(weights == 0).sum()} edge(s) of weight 0.", code="zero-edges-dropped")
+        )
         keys, weights = keys[weights > 0], weights[weights > 0]
     if (weights != 1).any():
         if weights.max() > 1e100:
             raise ScenarioError(
                 f"An edge has weight {weights.max():g}.", remedy="Scale it below 1e100."
             )
-        notes.append(f"Edges are weighted, from {weights.min():g} to {weights.max():g}.")
+        notes.append(
+            detail(
+                f"Edges are weighted, from {weights.min():g} to {weights.max():g}.", code="weighted"
+            )
+        )
     if not edges.directed:
         keys = np.concatenate([keys, keys % agents * agents + keys // agents])
         order = np.argsort(keys, kind="stable")

@@ -5,13 +5,20 @@ from pathlib import Path
 from typing import Any
 
 from consensus_gym.errors import ScenarioError, unknown
+from consensus_gym.notes import Note, detail
 from consensus_gym.readers import text
 from consensus_gym.readers.arrays import is_binary, is_octave, parse_arrays, parse_octave
-from consensus_gym.readers.cells import split
+from consensus_gym.readers.cells import Sheet, split
 from consensus_gym.readers.edge_table import Declaration, check_long_table, read_edges
 from consensus_gym.readers.edges import EdgeList
 from consensus_gym.readers.matrices import FORMS, read_matrix_market, read_variables
-from consensus_gym.readers.matrix_table import check_no_totals, check_no_units, read_sheet
+from consensus_gym.readers.matrix_table import (
+    check_no_totals,
+    read_sheet,
+    row_of_units,
+    units_error,
+    units_notes,
+)
 from consensus_gym.readers.network import read_gml, read_graphml, read_pajek
 from consensus_gym.values import check_flag
 
@@ -65,8 +72,8 @@ def kind_of_text(content: str, suffix: str, stated: str | None) -> str:
     name = next((name for name, pattern in _NOT_TABLES.items() if shows(pattern)), None)
     if name or suffix in _FOREIGN_TEXT:
         raise ScenarioError(
-            f"{name or suffix} files are not read. {SAVE_AS}",
-            remedy='If this is a plain table, set format to "edges" or "adjacency".',
+            f"{name or suffix} files are not read.",
+            remedy=f'{SAVE_AS} If this is a plain table, set format to "edges" or "adjacency".',
         )
     kind, marks = _DAMAGED.get(suffix, ("table", ""))
     return kind if shows(marks) else "table"
@@ -75,7 +82,7 @@ def kind_of_text(content: str, suffix: str, stated: str | None) -> str:
 def check_binary(data: bytes, suffix: str) -> None:
     """Name the format of a spreadsheet, pickle or archive, which would pass for a damaged .mat."""
     if suffix in _FOREIGN_BINARY and b".npy" not in data[:300]:
-        raise ScenarioError(f"{suffix} files are not read. {SAVE_AS}")
+        raise ScenarioError(f"{suffix} files are not read.", remedy=SAVE_AS)
 
 
 _COMMON = ("format", "agents", "directed", "duplicates", "weight")
@@ -86,7 +93,18 @@ def _read_table(content: str, options: dict[str, Any]) -> EdgeList:
     check_long_table(content, options)
     sheet = split(content, options.get("delimiter"))
     check_no_totals(sheet.rows)
-    check_no_units(sheet.rows)
+    units = row_of_units(sheet.rows)
+    if units is None:
+        return _read_rows(sheet, options)
+    try:
+        edges = _read_rows(sheet, options)
+    except ScenarioError:
+        raise units_error(units) from None
+    edges.notes += units_notes(units, edges)
+    return edges
+
+
+def _read_rows(sheet: Sheet, options: dict[str, Any]) -> EdgeList:
     form, declared = options.get("format"), Declaration.of(sheet.comments)
     if form in FORMS or (form is None and "source" not in options and not declared.konect):
         # Half of a matrix is enough for a graph that is declared undirected.
@@ -95,7 +113,9 @@ def _read_table(content: str, options: dict[str, Any]) -> EdgeList:
         if edges is not None:
             return edges
     if "convention" in options:
-        raise ScenarioError("convention is for matrices. In an edge list, the target hears.")
+        raise ScenarioError(
+            "convention is for matrices. In an edge list, the target hears.", remedy="Remove it."
+        )
     return read_edges(sheet, options)
 
 
@@ -126,7 +146,9 @@ def read_graph(path: Path, given: dict[str, Any]) -> EdgeList:
         edges = _read_text(data, suffix, options)
     if options.get("weight") is False:
         edges.weights = None
-        edges.notes.append("Weights were ignored: every edge has weight 1.")
+        edges.notes.append(
+            detail("Weights were ignored: every edge has weight 1.", code="weights-ignored")
+        )
     return edges
 
 
@@ -146,8 +168,11 @@ def _read_text(data: bytes, suffix: str, options: dict[str, Any]) -> EdgeList:
     odd = (label for label in edges.labels if not str(label).isascii())
     if guessed and (label := next(odd, None)):
         edges.notes.append(
-            f"The file is not UTF-8, and was read as Windows-1252. If the label {label!r:.60} "
-            'looks wrong, set encoding, for example to "cp1251".'
+            Note(
+                f"The file is not UTF-8, and was read as Windows-1252. If the label {label!r:.60} "
+                'looks wrong, set encoding, for example to "cp1251".',
+                code="encoding-guessed",
+            )
         )
     return edges
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array, issparse
 
 from consensus_gym.errors import ScenarioError, unknown
+from consensus_gym.notes import Note, detail
 from consensus_gym.readers.arrays import find_variable
 from consensus_gym.readers.cells import numbers
 from consensus_gym.readers.edges import (
@@ -51,7 +52,12 @@ def from_matrix(
     notes = []
     if form is None and (square.data < 0).any():
         form = "laplacian"
-        notes.append("The matrix has negative entries, and was read as a Laplacian.")
+        notes.append(
+            Note(
+                "The matrix has negative entries, and was read as a Laplacian.",
+                code="read-as-laplacian",
+            )
+        )
     entries = square.tocoo()
     rows, columns, weights = entries.row, entries.col, entries.data
     keep = np.ones(len(rows), dtype=bool)
@@ -68,12 +74,22 @@ def from_matrix(
     if symmetric and not directed:
         keep &= rows <= columns
     elif not directed:
-        notes.append("The matrix is not symmetric: each entry was read as an undirected edge.")
+        notes.append(
+            Note(
+                "The matrix is not symmetric: each entry was read as an undirected edge.",
+                code="read-as-undirected",
+            )
+        )
     if convention == "paper":
         rows, columns = columns, rows
     if directed:
         meaning = "i hears j" if convention == "paper" else "j hears i, as in networkx"
-        notes.append(f"The graph is directed: the matrix's entry [i, j] means that {meaning}.")
+        notes.append(
+            Note(
+                f"The graph is directed: the matrix's entry [i, j] means that {meaning}.",
+                code="directed",
+            )
+        )
     return EdgeList(names, rows[keep], columns[keep], weights[keep], directed, notes)
 
 
@@ -166,7 +182,9 @@ def matrix_edges(
         convention=options.get("convention"),
     )
     if labels is None and agents is None:
-        edges.notes.append("The matrix has no labels: its first row is agent 0.")
+        edges.notes.append(
+            detail("The matrix has no labels: its first row is agent 0.", code="ids-from-zero")
+        )
     return edges
 
 
@@ -195,7 +213,7 @@ def read_variables(variables: dict[str, Any], options: dict[str, Any]) -> EdgeLi
         edges = from_rows(rows, options.get("agents"), options.get("directed", False))
     else:
         edges = matrix_edges(array, options)
-    edges.notes.append(f"The graph is the variable {found[0]!r}.")
+    edges.notes.append(detail(f"The graph is the variable {found[0]!r}.", code="variable-chosen"))
     return edges
 
 
@@ -273,7 +291,9 @@ def read_matrix_market(text: str, options: dict[str, Any]) -> EdgeList:
         )
     edges = matrix_edges(matrix.tocsr() > 0 if repeats and field == "pattern" else matrix, options)
     if repeats:
-        edges.notes.append("Merged entries that were given more than once.")
+        edges.notes.append(
+            Note("Merged entries that were given more than once.", code="duplicates-merged")
+        )
     return edges
 
 

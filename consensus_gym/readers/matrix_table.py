@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from consensus_gym.errors import ScenarioError
+from consensus_gym.notes import Note
 from consensus_gym.readers.cells import (
     TRUTHS,
     Row,
@@ -26,6 +27,7 @@ from consensus_gym.values import Array
 def read_sheet(sheet: Sheet, options: dict[str, Any]) -> EdgeList | None:
     """The matrix in these rows, with or without labels; None if they are an edge list."""
     stated = options.get("format") in FORMS
+    sheet = replace(sheet, rows=_with_labels_first(sheet.rows))
     filled = in_numbers(sheet, options)
     if filled:
         sheet, stated = replace(sheet, rows=filled[0]), True
@@ -68,12 +70,45 @@ def read_sheet(sheet: Sheet, options: dict[str, Any]) -> EdgeList | None:
     if filled:
         edges.notes.append(filled[1])
     if filled and down and all(map(is_number, down)):
-        edges.notes.append("The first row and column were read as the agents' labels.")
+        edges.notes.append(
+            Note(
+                "The first row and column were read as the agents' labels.",
+                code="numbers-as-labels",
+            )
+        )
     if across and not down:
-        edges.notes.append(f"Line {sheet.rows[titles][0]} was read as the agents' labels.")
+        edges.notes.append(
+            Note(
+                f"Line {sheet.rows[titles][0]} was read as the agents' labels.",
+                code="header-as-labels",
+            )
+        )
     if titles:
-        edges.notes.append(f"The matrix starts on line {sheet.rows[titles][0]}, below a title.")
+        edges.notes.append(
+            Note(
+                f"The matrix starts on line {sheet.rows[titles][0]}, below a title.",
+                code="title-skipped",
+            )
+        )
     return edges
+
+
+def _with_labels_first(rows: list[Row]) -> list[Row]:
+    """The same rows; but a later column that repeats the header's labels is moved to the front."""
+    size = len(rows[-1][1])
+    if not 2 < size <= len(rows) <= size + MAX_TITLE_ROWS:
+        return rows
+    table = [(line, cells + [""] * (size - len(cells))) for line, cells in rows[-size:]]
+    top, *body = (cells for _, cells in table)
+    if len(rows[-size][1]) < size and sorted(rows[-size][1]) == sorted(row[0] for row in body):
+        return rows  # A header without a corner.
+    for at, corner in enumerate(top[:size]):
+        if is_number(corner) or body[0][at] not in top:
+            continue
+        if sorted(cells[at] for cells in body) == sorted(top[:at] + top[at + 1 :]):
+            moved = [(line, [row[at], *row[:at], *row[at + 1 :]]) for line, row in table]
+            return rows[:-size] + moved if at else rows
+    return rows
 
 
 def _fits(body: list[Row]) -> bool:
@@ -122,8 +157,9 @@ def _column_order(across: list[str], down: list[str]) -> list[int]:
     order = [columns.get(name, columns.get(name.casefold(), -1)) for name in down]
     if -1 in order:
         raise ScenarioError(
-            f"The matrix has a row {down[order.index(-1)]!r:.60} but no such column. Label rows "
-            "and columns alike, or set source and target if this is an edge list."
+            f"The matrix has a row {down[order.index(-1)]!r:.60} but no such column.",
+            remedy="Label rows and columns alike, or set source and target if this is an edge "
+            "list.",
         )
     return order
 
@@ -199,7 +235,8 @@ def _filled(
     numbers = truths | blanks
     notes = ["True was read as 1, and false as 0."] if truths else []
     notes += ["Empty cells were read as 0, which is no edge."] if blanks else []
-    return [[numbers.get(cell, cell) for cell in row] for row in square], " ".join(notes)
+    filled = [[numbers.get(cell, cell) for cell in row] for row in square]
+    return filled, Note(" ".join(notes), code="cells-filled")
 
 
 def _blank_is_zero(blank: Any, zero: Any, options: dict[str, Any]) -> bool:
@@ -232,12 +269,12 @@ def check_no_totals(rows: list[Row]) -> None:
                 )
 
 
-def check_no_units(rows: list[Row]) -> None:
-    """Refuse a row of words between a header and its numbers, which would pass for an edge."""
+def row_of_units(rows: list[Row]) -> Row | None:
+    """A row of words between a header and its numbers, which would pass for an edge."""
     for at, (line, cells) in enumerate(rows[1:MAX_TITLE_ROWS], start=1):
         above = rows[at - 1][1]
         if at + 1 == len(rows) or any(map(is_number, [*above, *cells])):
-            return
+            return None
         below = [row for _, row in rows[at + 1 :]]
         words = {cell for cell in cells if cell not in _BLANKS and cell.lower() not in _TRUTHS}
         # No header repeats a name or starts with a bracket.
@@ -252,10 +289,28 @@ def check_no_units(rows: list[Row]) -> None:
         )
         suspect = headed and len(cells) > 1 and not endpoint_columns(cells) and any(over_numbers)
         if suspect and all(map(words.isdisjoint, below)):
-            raise ScenarioError(
-                f"Line {line}, {cells!r:.60}, looks like a row of units.",
-                remedy="Remove it, or start it with # as a comment.",
-            )
+            return line, cells
+    return None
+
+
+def units_error(units: Row) -> ScenarioError:
+    line, cells = units
+    return ScenarioError(
+        f"Line {line}, {cells!r:.60}, looks like a row of units.",
+        remedy="Remove it, or start it with # as a comment.",
+    )
+
+
+def units_notes(units: Row, edges: EdgeList) -> list[str]:
+    """Accept such a row if it was skipped as a header, or joins two agents with plain names."""
+    line, cells = units
+    named = set(cells).intersection(edges.labels)
+    if not named:
+        return []
+    if len(named) < 2 or any(name.startswith(("[", "(")) for name in named):
+        raise units_error(units)
+    text = f"Line {line}, {cells!r:.60}, was read as an edge. If it is a row of units, remove it."
+    return [Note(text, code="edge-may-be-units")]
 
 
 def check_no_margins(matrix: Array, names: list[str]) -> None:

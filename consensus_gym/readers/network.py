@@ -10,7 +10,8 @@ from xml.parsers import expat
 
 import numpy as np
 
-from consensus_gym.errors import ScenarioError, unknown
+from consensus_gym.errors import ScenarioError, unknown, within
+from consensus_gym.notes import Note
 from consensus_gym.readers.cells import (
     THOUSANDS,
     TRUTHS,
@@ -74,7 +75,9 @@ class DeclaredGraph:
             ends = [labels[end] for edge in self.edges for end in edge[:2]]
         except KeyError as error:
             problem = unknown("node", error.args[0], labels)
-            raise ScenarioError(f"In an edge: {problem}", remedy="Declare every node.") from None
+            raise within(
+                "In an edge", ScenarioError(problem, remedy="Declare every node.")
+            ) from None
         agents = options.get("agents")
         if agents is None or agents == len(labels):
             agents = in_order(labels.values())
@@ -98,9 +101,18 @@ class DeclaredGraph:
             )
         edges.directed = declared if option is None else option
         if declared and not edges.directed:
-            edges.notes.append("The file's edges are directed, and were read as undirected.")
+            edges.notes.append(
+                Note(
+                    "The file's edges are directed, and were read as undirected.",
+                    code="read-as-undirected",
+                )
+            )
         if edges.directed and not self.directed:
-            edges.notes.append("The graph is directed, because the file says so of its edges.")
+            edges.notes.append(
+                Note(
+                    "The graph is directed, because the file says so of its edges.", code="directed"
+                )
+            )
         if edges.directed and not one_way.all():
             sources, targets, back = edges.sources, edges.targets, ~one_way
             edges.sources = np.r_[sources, targets[back]]
@@ -108,7 +120,10 @@ class DeclaredGraph:
             if edges.weights is not None:
                 edges.weights = np.r_[edges.weights, edges.weights[back]]
             edges.notes.append(
-                f"{back.sum()} undirected edge(s) go both ways in this directed graph."
+                Note(
+                    f"{back.sum()} undirected edge(s) go both ways in this directed graph.",
+                    code="mixed-directions",
+                )
             )
 
     def _values(self, domain: str, name: str) -> tuple[list[str | None], list[str]]:
@@ -141,7 +156,9 @@ class DeclaredGraph:
         problem = f"Several nodes have the {key} {Counter(names).most_common(1)[0][0]!r:.60}"
         if option is not None:
             raise ScenarioError(f"{problem}.", remedy='Rename them, or set label = "id".')
-        return list(self.nodes), [f"{problem}, so agents are labelled by their ids."]
+        return list(self.nodes), [
+            Note(f"{problem}, so agents are labelled by their ids.", code="labelled-by-ids")
+        ]
 
     def _weights(self, options: dict[str, Any], notes: list[str]) -> Array | None:
         option = options.get("weight", True)
@@ -155,7 +172,12 @@ class DeclaredGraph:
                 raise ScenarioError(unknown("edge attribute", option, known or ["(none)"]))
             for name in known:
                 if name.lower() == "value" or "weight" in name.lower():
-                    notes.append(f'Edges have a {name}, which was ignored: set weight = "{name}".')
+                    notes.append(
+                        Note(
+                            f'Edges have a {name}, which was ignored: set weight = "{name}".',
+                            code="attribute-ignored",
+                        )
+                    )
             return None
         weights = []
         for edge, value in zip(self.edges, values, strict=True):
@@ -172,14 +194,15 @@ class DeclaredGraph:
                 )
             weights.append(to_float(cell))
         rest = f"; {missing} edge(s) without it have weight 1" if missing else ""
-        notes.append(f"Weights come from the attribute {key!r}{rest}.")
+        notes.append(Note(f"Weights come from the attribute {key!r}{rest}.", code="weights-source"))
         return np.array(weights)
 
 
-_NOT_PLAIN = (
-    "Expected GraphML with one graph, none nested in it, and no hyperedge. Export the graph as "
-    "plain GraphML, without groups."
-)
+def _not_plain() -> ScenarioError:
+    return ScenarioError(
+        "Expected GraphML with one graph, none nested in it, and no hyperedge.",
+        remedy="Export the graph as plain GraphML, without groups.",
+    )
 
 
 def read_graphml(text: str, options: dict[str, Any]) -> EdgeList:
@@ -250,12 +273,12 @@ class _Document:
             directed = truth(xml.get("directed", str(self.network.directed)), "directed")
             self.network.edges.append(Edge(source, target, self.owner, directed))
         elif tag == "hyperedge":
-            raise ScenarioError(_NOT_PLAIN)
+            raise _not_plain()
 
     def _start_graph(self, edges: str) -> None:
         self.graphs += 1
         if self.graphs > 1 or self.path[0] != "graphml" or self.network.edges:
-            raise ScenarioError(_NOT_PLAIN)
+            raise _not_plain()
         if edges not in ("directed", "undirected"):
             raise ScenarioError('edgedefault must be "directed" or "undirected".')
         self.network.directed = edges == "directed"
@@ -279,7 +302,7 @@ class _Document:
 
     def finish(self) -> DeclaredGraph:
         if not self.graphs:
-            raise ScenarioError(_NOT_PLAIN)
+            raise _not_plain()
         self._name("node", list(self.network.nodes.values()))
         self._name("edge", [edge.attributes for edge in self.network.edges])
         return self.network
@@ -293,7 +316,7 @@ class _Document:
                 named = {self.keys[key].name: value for key, value in values.items()}
             except KeyError as error:
                 problem = unknown("key", error.args[0], self.keys or ["(none)"])
-                raise ScenarioError(f"{problem}", remedy="Declare it with <key>.") from None
+                raise ScenarioError(problem, remedy="Declare it with <key>.") from None
             values.clear()
             values |= named
         self.network.defaults[domain] = defaults
@@ -477,8 +500,9 @@ def _network_among(sections: list[_Section]) -> list[_Section]:
             network.append(section)
         elif name != "network":
             raise ScenarioError(
-                f"Line {section.line} has {'*' + name!r:.60}. A Pajek file has *Vertices with "
-                "their number, then *Edges, *Arcs, *Edgeslist, *Arcslist or *Matrix."
+                f"Line {section.line} has {'*' + name!r:.60}.",
+                remedy="Write *Vertices with their number, then *Edges, *Arcs, *Edgeslist, "
+                "*Arcslist or *Matrix.",
             )
     if not network:
         raise ScenarioError(
@@ -501,12 +525,20 @@ def _merger_notes(vertices: _Section, links: list[_Section]) -> list[str]:
     notes = []
     if count > 1:
         notes.append(
-            f"The file has {count} relations, which were merged into one graph. To use one, "
-            "remove the others."
+            Note(
+                f"The file has {count} relations, which were merged into one graph. To use one, "
+                "remove the others.",
+                code="relations-merged",
+            )
         )
     rows = (cells for section in (vertices, *filled) for _, cells in section.rows)
     if any(_TIMES.fullmatch(cell) for cells in rows for cell in cells[2:]):
-        notes.append("Times such as [1-5] were ignored: every vertex and edge is always there.")
+        notes.append(
+            Note(
+                "Times such as [1-5] were ignored: every vertex and edge is always there.",
+                code="times-ignored",
+            )
+        )
     return notes
 
 
@@ -514,8 +546,8 @@ def _vertex(cell: str, line: int, network: DeclaredGraph) -> str:
     node = cell.lstrip("0")
     if node not in network.nodes:
         raise ScenarioError(
-            f"Line {line} has {cell!r:.60} where a vertex belongs. Pajek numbers them from 1 to "
-            f"{len(network.nodes)}."
+            f"Line {line} has {cell!r:.60} where a vertex belongs.",
+            remedy=f"Number them from 1 to {len(network.nodes)}.",
         )
     return node
 

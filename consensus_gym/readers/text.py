@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from consensus_gym.errors import ScenarioError
+from consensus_gym.errors import ScenarioError, within
 from consensus_gym.files import PathLike
 
 MAX_BYTES = 128 * 2**20
@@ -70,7 +70,7 @@ def naming(path: PathLike) -> Iterator[None]:
     try:
         yield
     except ScenarioError as error:
-        raise ScenarioError(f"{os.fspath(path)}: {error}") from error.__cause__
+        raise within(os.fspath(path), error) from error.__cause__
     except MemoryError:
         raise ScenarioError(
             f"{os.fspath(path)}: Reading it takes more memory than this process can have.",
@@ -165,7 +165,9 @@ def check_count(count: int) -> None:
 
 def check_depth(depth: int) -> None:
     if depth > MAX_DEPTH:
-        raise ScenarioError(f"Nesting is deeper than the limit of {MAX_DEPTH}. Flatten the file.")
+        raise ScenarioError(
+            f"Nesting is deeper than the limit of {MAX_DEPTH}.", remedy="Flatten the file."
+        )
 
 
 def decode(data: bytes, encoding: str | None = None) -> tuple[str, bool]:
@@ -220,7 +222,7 @@ def read_toml(path: PathLike) -> dict[str, Any]:
         try:
             return tomllib.loads(text)
         except ValueError as error:
-            raise ScenarioError(_explain(str(error), text)) from None
+            raise _toml_error(str(error), text) from None
 
 
 def _check_western(text: str) -> None:
@@ -244,13 +246,16 @@ def _check_nesting(code: str) -> None:
         check_depth(MAX_DEPTH + 1)
 
 
-def _explain(message: str, text: str) -> str:
+def _toml_error(message: str, text: str) -> ScenarioError:
     place = re.search(r"at line (\d+)", message)
     if not place:
-        return f"Not valid TOML: {message:.200}. Check that every bracket and quote is closed."
+        return ScenarioError(
+            f"Not valid TOML: {message:.200}.",
+            remedy="Check that every bracket and quote is closed.",
+        )
     line = text.split("\n")[int(place[1]) - 1][:500]
     hints = (hint for pattern, hint in _TOML_HINTS if re.search(pattern, line.partition("#")[0]))
     hint = next(hints, "Correct that line, or close a bracket before it.")
     if "twice" in message or "overwrite" in message:
         hint = "Give each key and section once."
-    return f"Not valid TOML: {message:.200}: {line.strip()!r:.80}. {hint}"
+    return ScenarioError(f"Not valid TOML: {message:.200}: {line.strip()!r:.80}.", remedy=hint)

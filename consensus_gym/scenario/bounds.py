@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from consensus_gym.errors import ScenarioError
+from consensus_gym.notes import Note
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.plant import AgentPlants
 from consensus_gym.scenario.terms import Channel
@@ -91,13 +92,16 @@ def _leader(scenario: Scenario, faults: dict[str, str]) -> float:
             remedy="Use bounded terms, or state protocol.gamma and run without a certificate.",
         )
     if growth:
-        faults["gamma"] = "The leader's input grows with its state, so no γ bounds it."
+        faults["gamma"] = Note(
+            "The leader's input grows with its state, so no γ bounds it.", code="leader-unbounded"
+        )
     elif stated is None and channel.functions:
         faults["gamma"] = _unstated("leader's input", "protocol.gamma")
     elif stated is not None and stated < need * (1 - ROUND_OFF):
-        faults["gamma"] = (
+        faults["gamma"] = Note(
             f"The stated gamma = {stated:g} is understated: the leader's input can reach "
-            f"{need:g}. Raise protocol.gamma, or leave it out."
+            f"{need:g}. Raise protocol.gamma, or leave it out.",
+            code="bound-understated",
         )
     return float(need if stated is None else stated)
 
@@ -119,14 +123,19 @@ def _exceeded(scenario: Scenario, key: str, stated: Array, need: Array) -> str:
     i = int(np.argmax(need * (1 - ROUND_OFF) - stated))
     if stated[i] >= need[i] * (1 - ROUND_OFF):
         return ""
-    return (
+    return Note(
         f"The stated {key} = {stated[i]:g} is understated: the terms of agent "
-        f"{scenario.graphs[0].labels[i]!r} need {need[i]:g}. Raise protocol.{key}, or leave it out."
+        f"{scenario.graphs[0].labels[i]!r} need {need[i]:g}. Raise protocol.{key}, or leave it "
+        "out.",
+        code="bound-understated",
     )
 
 
 def _unstated(what: str, keys: str) -> str:
-    return f"The {what} includes a function whose bound is not stated. State {keys}."
+    return Note(
+        f"The {what} includes a function whose bound is not stated. State {keys}.",
+        code="bound-unstated",
+    )
 
 
 def _formation_drift(scenario: Scenario) -> tuple[Array, Array]:

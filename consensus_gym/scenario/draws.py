@@ -127,5 +127,7 @@ def value_range(value: Any, agents: int, shape: tuple[int, ...], name: str) -> R
     high = per_agent(value.high, agents, shape, f"{name}.high")
     if (low > high).any():
         worst = np.unravel_index(np.argmax(low - high), low.shape)
-        raise ScenarioError(f"{name} has low {low[worst]:g} above high {high[worst]:g}. Swap them.")
+        raise ScenarioError(
+            f"{name} has low {low[worst]:g} above high {high[worst]:g}.", remedy="Swap them."
+        )
     return Range(low, high)

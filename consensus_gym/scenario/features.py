@@ -21,6 +21,7 @@ from consensus_gym.scenario.terms import Term
 
 # No number depends on these.
 LABELS = ("name", "description", "state_names", "input_names", "scene")
+_FIELDS = "__dataclass_fields__"
 
 
 def _names(prefix: str, keys: str) -> frozenset[str]:
@@ -49,7 +50,7 @@ MESSAGES = _names("messages.", "threshold fading rate relative predict price cho
 
 def features_of(scenario: Any) -> frozenset[str]:
     """For a `Scenario`, which keeps the result as `features`."""
-    found = {f"{key}.{type(getattr(scenario, key)).__name__}" for key in ("plant", "graph")}
+    found = {f"{key}.{_kind(getattr(scenario, key))}" for key in ("plant", "graph")}
     found.update(_set_keys(scenario, "", skip=("plant", "graph", *LABELS)))
     return frozenset(found)
 
@@ -84,6 +85,19 @@ def _set_keys(part: Any, prefix: str, skip: tuple[str, ...] = ()) -> Iterator[st
             yield from _kinds_of_terms(value)
 
 
+def _kind(part: Any) -> str:
+    """The name of its class. A user's subclass that adds no field counts as its base."""
+    for kind in type(part).__mro__:
+        if kind.__module__.startswith("consensus_gym.") or _adds_fields(kind):
+            return kind.__name__
+    return type(part).__name__
+
+
+def _adds_fields(kind: type) -> bool:
+    inherited = {name for base in kind.__bases__ for name in getattr(base, _FIELDS, ())}
+    return not inherited.issuperset(getattr(kind, _FIELDS, ()))
+
+
 def _is_section(value: Any, prefix: str) -> bool:
     return not prefix and isinstance(value, Frozen) and not isinstance(value, Uniform)
 
@@ -97,4 +111,4 @@ def _is_default(value: Any, default: Any) -> bool:
 def _kinds_of_terms(value: Any) -> Iterator[str]:
     if isinstance(value, tuple):
         terms = [item for item in value if isinstance(item, Term) or callable(item)]
-        yield from (f"term.{type(term).__name__}" for term in terms)
+        yield from (f"term.{_kind(term)}" for term in terms)

@@ -14,11 +14,10 @@ from consensus_gym.files import PathLike, write_text
 from consensus_gym.readers.text import read_toml
 from consensus_gym.scenario.draws import Frozen
 from consensus_gym.scenario.functions import Function
-from consensus_gym.scenario.graph import GRAPH_KEYS, graph_from_table, graph_to_table
+from consensus_gym.scenario.graph_section import topology_from_table, topology_to_table
 from consensus_gym.scenario.model import SECTIONS, Scenario
 from consensus_gym.scenario.plant import plant_from_table, plant_to_table
 from consensus_gym.scenario.terms import Term
-from consensus_gym.scenario.topology import RandomGraphs, Switching, Topology
 from consensus_gym.stored import check_format
 from consensus_gym.values import check_keys
 
@@ -48,6 +47,13 @@ def preset_names() -> list[str]:
         True
     """
     return list(_PRESET_NAMES)
+
+
+def preset_text(name: str) -> str:
+    """A preset's file, with its comments."""
+    if name not in _PRESET_NAMES:
+        raise ScenarioError(unknown("preset", name, _PRESET_NAMES))
+    return (PRESETS / f"{name}.toml").read_text(encoding="utf-8")
 
 
 def title_of(scenario: Scenario) -> str:
@@ -114,7 +120,9 @@ def _preset(name: str) -> Scenario:
 def _from_table(source: Mapping[str, Any], folder: Path, name: str) -> Scenario:
     table = _fold_case(source)
     if not table:
-        raise ScenarioError("The scenario is empty. It needs at least a [plant] and a [graph].")
+        raise ScenarioError(
+            "The scenario is empty.", remedy="Give at least a [plant] and a [graph]."
+        )
     check_format(table.pop("format", FORMAT), FORMAT, "The scenario")
     check_keys(table, "the scenario", _KEYS, required=("plant", "graph"))
     for section, (key, field) in _WRAPPED.items():
@@ -122,7 +130,7 @@ def _from_table(source: Mapping[str, Any], folder: Path, name: str) -> Scenario:
             check_keys(table[section], f"[{section}]", [key], required=[key])
             table[field] = table.pop(section)[key]
     table["plant"] = plant_from_table(table["plant"], folder)
-    table["graph"] = _topology(table["graph"], folder)
+    table["graph"] = topology_from_table(table["graph"], folder)
     return Scenario(**{"name": name, **table})
 
 
@@ -150,28 +158,6 @@ def _fold_case(value: Any, parent: str = "") -> Any:
     return folded
 
 
-def _topology(table: Any, folder: Path) -> Topology:
-    check_keys(table, "[graph]", [*GRAPH_KEYS, "fresh", "sequence", "dwell"])
-    if "sequence" in table or "dwell" in table:
-        inherited = ("agents", "directed")
-        needed = ("sequence", "dwell")
-        check_keys(table, "a switching [graph]", [*needed, *inherited], required=needed)
-        parts = table["sequence"]
-        if not isinstance(parts, list) or not all(isinstance(part, Mapping) for part in parts):
-            raise ScenarioError(
-                "graph.sequence must list graphs.", remedy="Write [[graph.sequence]] tables."
-            )
-        shared = {key: table[key] for key in inherited if key in table}
-        return Switching([graph_from_table(shared | p, folder) for p in parts], table["dwell"])
-    rest = {key: value for key, value in table.items() if key != "fresh"}
-    if table.get("fresh", False) is False:
-        return graph_from_table(rest, folder)
-    if table["fresh"] is not True or rest.pop("kind", None) != "random":
-        raise ScenarioError('graph.fresh must be true or false, and true needs kind = "random".')
-    check_keys(rest, "a fresh random [graph]", ("agents", "probability", "degree"), ["agents"])
-    return RandomGraphs(**rest)
-
-
 def to_table(scenario: Scenario, *, labels: bool = True) -> dict[str, Any]:
     """The scenario as plain data, laid out like its file, with plant and graph inline.
 
@@ -180,7 +166,7 @@ def to_table(scenario: Scenario, *, labels: bool = True) -> dict[str, Any]:
     table = {k: v for k, v in scenario._fields().items() if labels or k not in _LABELS}
     table = {k: v for k, v in table.items() if v is not None}
     table["plant"] = plant_to_table(scenario.plant)
-    table["graph"] = _topology_table(scenario.graph)
+    table["graph"] = topology_to_table(scenario.graph)
     for section, (key, field) in _WRAPPED.items():
         if field in table:
             table[section] = {key: table.pop(field)}
@@ -211,14 +197,6 @@ def _least_format(table: dict[str, Any]) -> int:
         or isinstance(table["plant"], list)
     )
     return 2 if newer else 1
-
-
-def _topology_table(topology: Topology) -> dict[str, Any]:
-    if isinstance(topology, Switching):
-        return {"dwell": topology.dwell, "sequence": [graph_to_table(g) for g in topology.graphs]}
-    if isinstance(topology, RandomGraphs):
-        return {"kind": "random", "fresh": True, **topology._fields()}
-    return graph_to_table(topology)
 
 
 def _plain(value: Any) -> Any:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from consensus_gym.errors import ScenarioError
+from consensus_gym.notes import Note
 from consensus_gym.scenario.draws import Frozen
 from consensus_gym.values import Array
 
@@ -64,7 +65,12 @@ class Function(Frozen):
         meaning = _meaning(self.parameters[0]) if self.arity > 1 else None
         if meaning in (None, "a state"):
             return []
-        return [f"In the function {self.name}, {self.parameters[0]} is the state, not {meaning}."]
+        return [
+            Note(
+                f"In the function {self.name}, {self.parameters[0]} is the state, not {meaning}.",
+                code="argument-is-state",
+            )
+        ]
 
     def check(self, x: Array, i: int, size: int) -> None:
         """Refuse now a function that a run would misread, or could not resolve."""
@@ -73,7 +79,8 @@ class Function(Frozen):
         if not np.array_equal(first, second, equal_nan=True):
             raise ScenarioError(
                 f"The function {self.name} gave two values for the same arguments, which no "
-                "solver can follow. Draw random numbers beforehand, and look them up by time."
+                "solver can follow.",
+                remedy="Draw random numbers beforehand, and look them up by time.",
             )
 
     def _check_names(self) -> None:
@@ -89,15 +96,15 @@ class Function(Frozen):
         first_is_time = meanings[:1] == ["the time"]
         if self.arity not in (1, 2, 3) or first_is_time != (self.arity == 1):
             raise ScenarioError(
-                f"{takes}, and must take {SIGNATURES}, in that order. A lone argument is the "
-                "time, and must be named t."
+                f"{takes}, and must take {SIGNATURES}, in that order.",
+                remedy="A lone argument is the time, and must be named t.",
             )
         for k, (name, meaning) in enumerate(zip(self.parameters, meanings, strict=True)):
             vertex = (k, name) == (2, "v")
             if k and meaning not in (None, _PASSED[k]) and not vertex:
                 raise ScenarioError(
-                    f"{takes}, but its {name} would get {_PASSED[k]}, not {meaning}. It must take "
-                    f"{SIGNATURES}, in that order, where x is the whole state."
+                    f"{takes}, but its {name} would get {_PASSED[k]}, not {meaning}.",
+                    remedy=f"It must take {SIGNATURES}, in that order, where x is the whole state.",
                 )
 
     def __call__(self, x: Array, t: float, i: int, size: int) -> Array:
@@ -107,8 +114,8 @@ class Function(Frozen):
         value = np.asarray(result).ravel()
         if value.dtype.kind not in "biuf" or value.size != size:
             raise ScenarioError(
-                f"The function {self.name} returned {result!r:.60}. It must return {size} "
-                f"real number{'s' * (size > 1)}."
+                f"The function {self.name} returned {result!r:.60}.",
+                remedy=f"It must return {size} real {'numbers' if size > 1 else 'number'}.",
             )
         if self.scale is None or self.growth is None:
             return value.astype(np.float64)

@@ -5,13 +5,14 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array, issparse
 
 from consensus_gym.errors import ScenarioError, unknown
 from consensus_gym.files import PathLike, printable
+from consensus_gym.notes import reworded
 from consensus_gym.readers import edges as graph_edges
 from consensus_gym.readers.edges import EdgeList, Label, as_label, known_length
 from consensus_gym.readers.matrices import from_matrix, is_matrix
@@ -50,15 +51,19 @@ class Graph:
     labels: tuple[Label, ...]
     directed: bool
     notes: tuple[str, ...]
+    if TYPE_CHECKING:  # No field, since equal graphs can be made in different ways.
+        _recipe: dict[str, Any]  # The arguments of `generate`, if that made it.
 
     def __init__(self, edges: EdgeList, duplicates: str | None = None) -> None:
         if not isinstance(edges, EdgeList):
             raise ScenarioError(
-                "Make a Graph with Graph.from_edges, from_adjacency, from_laplacian, "
-                "from_networkx, read or generate."
+                "A Graph is not made by calling the class.",
+                remedy="Use Graph.from_edges, from_adjacency, from_laplacian, from_networkx, read "
+                "or generate.",
             )
         adjacency, notes = graph_edges.assemble(edges, duplicates)
-        self.__setstate__((adjacency, edges.labels, edges.directed, tuple(map(printable, notes))))
+        shown = tuple(reworded(note, printable) for note in notes)
+        self.__setstate__((adjacency, edges.labels, edges.directed, shown))
 
     @classmethod
     def from_edges(
@@ -230,7 +235,9 @@ class Graph:
             >>> cg.Graph.generate("grid", 6, columns=3)
             Graph(agents=6, edges=7, directed=False)
         """
-        return cls(graph_kinds.generate(kind, agents, options))
+        graph = cls(graph_kinds.generate(kind, agents, options))
+        vars(graph)["_recipe"] = {"kind": kind.lower(), "agents": agents, **options}
+        return graph
 
     @property
     def agents(self) -> int:
@@ -280,11 +287,18 @@ class Graph:
         return {str(label): position for position, label in enumerate(self.labels)}
 
     def __getstate__(self) -> tuple[Any, ...]:
-        return self.adjacency, self.labels, self.directed, self.notes
+        # Plain arrays, so that a pickle does not depend on how SciPy keeps a sparse matrix.
+        arrays = self.adjacency.data, self.adjacency.indices, self.adjacency.indptr
+        return arrays, self.labels, self.directed, self.notes, self._recipe
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
+        # Up to version 0.3, a pickle holds the matrix itself, and no recipe.
+        adjacency, labels, directed, notes, *recipe = state
+        if isinstance(adjacency, tuple):
+            adjacency = graph_edges._Adjacency(adjacency, shape=(len(labels), len(labels)))
+        vars(self).update(adjacency=adjacency, labels=labels, directed=directed, notes=notes)
+        vars(self)["_recipe"] = recipe[0] if recipe else {}
         # Copying and unpickling make arrays writable again.
-        vars(self).update(zip(("adjacency", "labels", "directed", "notes"), state, strict=True))
         self.adjacency.has_canonical_format = True
         for array in (self.adjacency.data, self.adjacency.indices, self.adjacency.indptr):
             array.flags.writeable = False

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from consensus_gym.errors import ScenarioError, unknown
+from consensus_gym.notes import Note
 from consensus_gym.readers.edges import EdgeList, Indices, check_agents, check_edges
 from consensus_gym.values import Array, check_flag, check_keys, number, whole_number
 
@@ -120,5 +121,7 @@ def generate(kind: str, agents: int, options: dict[str, Any]) -> EdgeList:
     sources, targets = build(count, **{key: options[key] for key in known if key in options})
     edges = EdgeList(tuple(range(count)), sources, targets, directed=directed)
     if build is _random and 2 < count == len(sources) + 1:
-        edges.notes.append("The random graph is a tree: no fewer edges would connect it.")
+        edges.notes.append(
+            Note("The random graph is a tree: no fewer edges would connect it.", code="random-tree")
+        )
     return edges

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,7 +23,8 @@ from consensus_gym.scenario.draws import (
 )
 from consensus_gym.scenario.features import features_of
 from consensus_gym.scenario.graph import Graph, as_graph
-from consensus_gym.scenario.notes import reading_notes, say_once
+from consensus_gym.scenario.graph_section import changed_topology, topology_from_table
+from consensus_gym.scenario.notes import kept_pins_note, reading_notes, say_once
 from consensus_gym.scenario.parts import PER_AGENT, Leader, Links, Protocol, Sampled, Solver
 from consensus_gym.scenario.plant import AgentPlants, Plant, Split, as_plants
 from consensus_gym.scenario.sensing import Messages, Sensors, fitted_sensors
@@ -85,7 +87,8 @@ class Scenario(Frozen):
         plant: a `Plant`, a pair (A, B), a state-space model, or a .mat or .npz file. For unequal
             agents, a dict from labels to those, a list in the order of `graph.labels`, or a pair
             of stacked arrays; the attribute's A and B are then their mean.
-        graph: a `Graph`, networkx graph, matrix or file; or `Switching` or `RandomGraphs`.
+        graph: a `Graph`, networkx graph, matrix or file; `Switching` or `RandomGraphs`; or a
+            dict laid out like a file's [graph].
         initial: x_i(0): shape (n,) or (N, n), or a `Uniform`.
         uncertainty: the terms or functions that add up to f_i.
         disturbance: those that add up to ω_i.
@@ -248,9 +251,9 @@ class Scenario(Frozen):
         """Make a changed copy.
 
         Args:
-            **changes: arguments of `Scenario`. A dict for a section changes only the keys that
-                it names. A plant of other sizes drops the names of states and inputs, and
-                the scene.
+            **changes: arguments of `Scenario`. A dict for a section or the graph changes only
+                the keys that it names. A plant of other sizes drops the names of states and
+                inputs, and the scene.
 
         Returns:
             The new scenario. This one stays as it is.
@@ -263,7 +266,12 @@ class Scenario(Frozen):
             >>> task.steps, task.protocol.kappa, task.protocol.tau
             (2000, 0.1, 10.0)
         """
-        return type(self)(**_merged_changes(self._fields(), changes))
+        changed = type(self)(**_merged_changes(self._fields(), changes))
+        if self.leader and _keeps_pins(changes) and changed.graphs != self.graphs:
+            note = kept_pins_note(changed)
+            vars(changed)["notes"] = (*changed.notes, note)
+            say_once(note)
+        return changed
 
     @property
     def state_labels(self) -> tuple[str, ...]:
@@ -308,7 +316,9 @@ class Scenario(Frozen):
     def delay_steps(self) -> int:
         """The age of a message, in steps."""
         if self.links.delay > self.duration:
-            raise ScenarioError("links.delay is longer than the episode. It is in seconds.")
+            raise ScenarioError(
+                "links.delay is longer than the episode.", remedy="Give it in seconds."
+            )
         return in_steps(self.links.delay, self.dt, "links.delay")
 
     @cached_property
@@ -451,7 +461,10 @@ class Scenario(Frozen):
 def _read_fields(given: Mapping[str, Any]) -> dict[str, Any]:
     """The arguments of `Scenario`, as the types of its attributes."""
     plant, graph = as_plants(given["plant"]), given["graph"]
-    graph = graph if isinstance(graph, Switching | RandomGraphs) else as_graph(graph)
+    if isinstance(graph, dict):
+        graph = topology_from_table(graph, Path())
+    elif not isinstance(graph, Switching | RandomGraphs):
+        graph = as_graph(graph)
     plant = plant.on(graphs_of(graph)[0]) if isinstance(plant, AgentPlants) else plant
     fields: dict[str, Any] = {
         "plant": plant,
@@ -522,8 +535,8 @@ def _with_gain_as_matrix(sampled: Sampled, plant: Plant) -> Sampled:
         return sampled
     if np.atleast_2d(gain).shape != shape:
         raise ScenarioError(
-            f"sampled.gain has shape {gain.shape}, and this plant needs {shape}: a row for each "
-            "input, and a column for each state."
+            f"sampled.gain has shape {gain.shape}, and this plant needs {shape}.",
+            remedy="Give a row for each input, and a column for each state.",
         )
     return dataclasses.replace(sampled, gain=gain.reshape(shape))
 
@@ -541,10 +554,14 @@ def _for_plant(protocol: Protocol, plant: Plant) -> Protocol:
 def _merged_changes(old: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """The arguments of a copy of the scenario with the fields `old`, as `replace` makes it."""
     if "formation" in changes:
-        raise ScenarioError("In replace(), a formation is given as `offsets`.")
-    for section, kind in SECTIONS.items():
-        for key in changes.keys() & {own.name for own in dataclasses.fields(kind)}:
-            raise ScenarioError(f"{key} belongs to [{section}]: use {section}={{{key!r}: ...}}.")
+        raise ScenarioError("replace() has no `formation`.", remedy="Give it as `offsets`.")
+    for key in changes:
+        homes = [name for name, kind in SECTIONS.items() if key in kind.__dataclass_fields__]
+        if homes:
+            raise ScenarioError(
+                f"{key} belongs to [{'] or ['.join(homes)}].",
+                remedy=f"Use {homes[0]}={{{key!r}: ...}}.",
+            )
     check_keys(changes, "replace()", old)
     new = {**old, **changes}
     for key, update in changes.items():
@@ -552,11 +569,18 @@ def _merged_changes(old: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[
             rivals = _RIVALS.get(key, set())
             stale = rivals if rivals & set(update) else set()
             new[key] = {k: v for k, v in old[key]._fields().items() if k not in stale} | {**update}
+    if isinstance(new["graph"], dict):
+        new["graph"] = changed_topology(old["graph"], new["graph"])
     new["plant"] = as_plants(new["plant"])
     if new["plant"].B.shape != old["plant"].B.shape:
         outdated = ("state_names", "input_names", "scene")
         new |= {key: None for key in outdated if key not in changes}
     return new
+
+
+def _keeps_pins(changes: Mapping[str, Any]) -> bool:
+    leader = changes.get("leader", {})
+    return isinstance(leader, Mapping) and "pinned" not in leader
 
 
 def in_steps(seconds: float, dt: float, name: str) -> int:

@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from consensus_gym.files import printable
+from consensus_gym.notes import Note, as_note
 from consensus_gym.readers.edges import in_order
 from consensus_gym.reports import readable
 from consensus_gym.scenario.draws import Uniform
 from consensus_gym.scenario.functions import Function
 from consensus_gym.scenario.parts import PER_AGENT
-from consensus_gym.scenario.plant import AgentPlants, column_note
+from consensus_gym.scenario.plant import AgentPlants
+from consensus_gym.scenario.plant_notes import OUTPUTS_DROPPED, column_note, sampled_notes
 from consensus_gym.scenario.terms import AnyTerm
 from consensus_gym.scenario.topology import pin_notes
 from consensus_gym.values import Array
@@ -23,7 +25,10 @@ def reading_notes(scenario: Any) -> Iterator[str]:
     """For a `Scenario` whose values have been checked."""
     graph, plant = scenario.graphs[0], scenario.plant
     N, n, p = graph.agents, plant.n, plant.p
-    yield from plant.notes
+    for note in plant.notes:
+        if scenario.sensors is None or as_note(note).code != OUTPUTS_DROPPED:
+            yield note
+    yield from sampled_notes(plant.A, plant.B)
     yield from _order_notes(scenario)
     # Columns that repeat a direction are more like several agents' inputs than one's.
     if p == N > 1 and not isinstance(plant, AgentPlants) and np.linalg.matrix_rank(plant.B) < p:
@@ -34,13 +39,19 @@ def reading_notes(scenario: Any) -> Iterator[str]:
     for key in ("action_limit", "input_limit"):
         yield from _shape_notes(key, getattr(scenario, key), N, "input")
     if p == N and any(end.ndim and np.ptp(end) for end in _ends(scenario.input_gain)):
-        yield "input_gain is read as one number for each agent, not for each input."
+        yield Note(
+            "input_gain is read as one number for each agent, not for each input.",
+            code="shape-reading",
+        )
     yield from _term_notes("uncertainty", scenario.uncertainty, N, p, n, "input")
     yield from _term_notes("disturbance", scenario.disturbance, N, n, n, "state")
     if scenario.leader is not None:
         yield from pin_notes(scenario.leader.pinned, graph)
         if isinstance(plant, AgentPlants):
-            yield "The followers have their own plants. The leader moves by their mean."
+            yield Note(
+                "The followers have their own plants. The leader moves by their mean.",
+                code="leader-has-mean-plant",
+            )
 
 
 def _order_notes(scenario: Any) -> Iterator[str]:
@@ -68,12 +79,23 @@ def _order_notes(scenario: Any) -> Iterator[str]:
         f"the i of {each.name}" for each in functions if each.arity == 3 and each.agent is None
     ]
     if lists:
-        shown = ", ".join(map(str, labels[:6])) + ", ..." * (len(labels) > 6)
+        shown = ", ".join(map(str, labels if len(labels) <= 6 else [*labels[:6], "..."]))
         also = " Or let each plant name its agent." if "plant" in lists else ""
-        yield printable(
+        text = (
             f"The agents are in alphabetical order ({shown}), and these go by that order: "
             f"{', '.join(lists)}. To choose another, list the names in the graph's `agents`.{also}"
         )
+        yield Note(printable(text), code="lists-follow-sorted-names")
+
+
+def kept_pins_note(scenario: Any) -> Note:
+    """For a `Scenario` that got another graph, and kept its leader's links."""
+    pinned = [scenario.graphs[0].labels[i] for i in scenario.pins]
+    text = (
+        f"The graph changed, and the leader is still heard only by {pinned!r:.60}. To choose, "
+        'also give leader={"pinned": [...]}.'
+    )
+    return Note(printable(text), code="pins-kept")
 
 
 def _ends(value: Any) -> tuple[Array, ...]:
@@ -85,11 +107,17 @@ def _shape_notes(name: str, value: Any, agents: int, across: str) -> Iterator[st
     ends = _ends(value)
     if any(end.shape == (agents,) and np.ptp(end) for end in ends):
         yield (
-            f"{name} has as many numbers as there are agents. They are read as one for each "
-            f"{across}, the same for every agent."
+            Note(
+                f"{name} has as many numbers as there are agents. They are read as one for each "
+                f"{across}, the same for every agent.",
+                code="shape-reading",
+            )
         )
     elif any(end.shape == (agents, agents) and (end != end.T).any() for end in ends):
-        yield f"{name} is square. Each row is read as an agent, and each column as one {across}."
+        yield Note(
+            f"{name} is square. Each row is read as an agent, and each column as one {across}.",
+            code="shape-reading",
+        )
 
 
 def _term_notes(
@@ -109,8 +137,11 @@ def _term_notes(
             ends = _ends(values["gain"])
             if any(end.ndim < 3 and end.size > 1 and np.ptp(end, axis=0).any() for end in ends):
                 yield (
-                    f"{name}[{k}].gain has as many rows as there are agents. They are read as one "
-                    f"for each {across}, the same for every agent."
+                    Note(
+                        f"{name}[{k}].gain has as many rows as there are agents. They are read as "
+                        f"one for each {across}, the same for every agent.",
+                        code="shape-reading",
+                    )
                 )
 
 

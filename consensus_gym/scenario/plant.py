@@ -20,11 +20,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from scipy.sparse import issparse
 
-from consensus_gym.errors import ScenarioError
+from consensus_gym.errors import ScenarioError, within
 from consensus_gym.files import PathLike
+from consensus_gym.notes import Note
 from consensus_gym.readers.edges import Label, as_label
 from consensus_gym.readers.text import file_in, naming
 from consensus_gym.scenario.graph import Graph
+from consensus_gym.scenario.plant_notes import column_note, output_notes
 from consensus_gym.scenario.topology import position_of
 from consensus_gym.values import EPS, Array, bounded_array, check_count, check_keys, frozen
 
@@ -101,14 +103,19 @@ class Plant:
             >>> cg.Plant.read("cart.npz", B="B2")
             Plant(n=2, p=1)
         """
-        from consensus_gym.readers.arrays import find_variable, read_arrays
+        from consensus_gym.readers.arrays import choice_notes, find_variable, read_arrays
 
         with naming(path):
             variables = read_arrays(Path(path))
             names = find_variable(variables, A, "A"), find_variable(variables, B, "B")
             notes = _check_beside(variables, *names, named=A is not _A and B is not _B)
+            notes += choice_notes(variables, A, names[0], "A")
+            notes += choice_notes(variables, B, names[1], "B")
             matlab = ".npz" not in Path(str(path).lower()).suffixes
-            return _noted(_from_pair(*(variables[name] for name in names), matlab=matlab), notes)
+            plant = _from_pair(*(variables[name] for name in names), matlab=matlab)
+            return _noted(
+                plant, notes + output_notes(_outputs_beside(variables, names[0]), plant.n)
+            )
 
     @property
     def n(self) -> int:
@@ -150,6 +157,7 @@ def _check_beside(variables: dict[str, Any], A: str, B: str, named: bool) -> lis
     # E goes with A, e with a, and E2 with A2.
     descriptors = ("E", own_field.translate(str.maketrans("Aa", "Ee")))
     loose: list[str] = []
+    in_cells = isinstance(variables[A], list)
     shape = _shape(variables[A])
     for other, value in variables.items():
         struct, _, field = other.rpartition(".")
@@ -159,7 +167,9 @@ def _check_beside(variables: dict[str, Any], A: str, B: str, named: bool) -> lis
             continue
         for part in value if isinstance(value, list) else [value]:
             if field in descriptors:
-                _check_explicit(part, shape[1:] if isinstance(variables[A], list) else shape, other)
+                _check_explicit(part, shape[1:] if in_cells else shape, other)
+            elif isinstance(value, list) and not in_cells:
+                continue  # Several steps beside a stack belong to runs, and not to its agents.
             elif field.lower() in _SAMPLE_TIMES and part.shape in ((), (1,), (1, 1)):
                 if struct or _DISCRETE.fullmatch(A):
                     _check_continuous(part.sum().item(), other)
@@ -167,15 +177,27 @@ def _check_beside(variables: dict[str, Any], A: str, B: str, named: bool) -> lis
                     loose.append(f"{other} = {part.sum().item():g}")
     if loose and not named:
         raise ScenarioError(
-            f"The plant may be discrete-time, since the file also holds {loose[0]}. If {A} and "
-            f'{B} are continuous, say so by naming both: A = "{A}" and B = "{B}", in [plant] or '
-            "in Plant.read.",
-            remedy="If they are discrete, save the continuous-time model instead.",
+            f"The plant may be discrete-time, since the file also holds {loose[0]}.",
+            remedy=f'If {A} and {B} are continuous, say so by naming both: A = "{A}" and B = '
+            f'"{B}", in [plant] or in Plant.read. If they are discrete, save the continuous-time '
+            "model instead.",
         )
     return [
-        f"{A} and {B} are read as continuous-time, although {step} is beside them."
+        Note(
+            f"{A} and {B} are read as continuous-time, although {step} is beside them.",
+            code="sample-time-beside",
+        )
         for step in loose[:1]
     ]
+
+
+def _outputs_beside(variables: dict[str, Any], A: str) -> Any:
+    """The output matrix that goes with the variable A: sys.C with sys.A, c with a, C2 with A2."""
+    struct, dot, field = A.rpartition(".")
+    for name in (field.translate(str.maketrans("Aa", "Cc")), "C"):
+        if name != field and struct + dot + name in variables:
+            return variables[struct + dot + name]
+    return None
 
 
 def _plant_array(value: Any, symbol: str) -> Array:
@@ -197,9 +219,9 @@ def _check_size(shape: tuple[int, ...], name: str) -> None:
 def _matrix(value: Any, symbol: str) -> Array:
     name, array = f"The plant's {symbol}", _plant_array(value, symbol)
     if array.ndim > 2 or 0 in array.shape:
-        stack = " Give stacked plants to the scenario, as plant=(A, B)." * (array.ndim == 3)
         raise ScenarioError(
-            f"{name} must be a matrix with entries, not of shape {array.shape}.{stack}"
+            f"{name} must be a matrix with entries, not of shape {array.shape}.",
+            remedy="Give stacks to the scenario, as plant=(A, B)." if array.ndim == 3 else "",
         )
     _check_size(array.shape, name)
     return array if array.ndim == 2 else frozen(array.reshape(-1, 1))
@@ -242,7 +264,8 @@ def as_plant(value: Any) -> Plant:
     if hasattr(value, "A") and hasattr(value, "B"):
         _check_continuous(getattr(value, "dt", None), "dt")
         _check_explicit(getattr(value, "E", None), np.shape(value.A), "E")
-        return Plant(value.A, value.B)
+        plant = Plant(value.A, value.B)
+        return _noted(plant, output_notes(getattr(value, "C", None), plant.n))
     raise ScenarioError(
         "A plant must be a Plant, a pair (A, B), a .mat or .npz path, or a state-space model, or "
         f"a list or dict with one of those for each agent, not this {type(value).__name__}.",
@@ -375,11 +398,12 @@ class AgentPlants(Plant):
             "B": "every agent's B must be a positive multiple of one matrix",
         }
         digits = next((k for k in range(6, 17) if f"{value:.{k}g}" != f"{matching:.{k}g}"), 17)
-        return (
+        return Note(
             f"The plant of agent {labels[agent]!r} does not match the others: its "
             f"{matrix}[{row}, {column}] is {value:.{digits}g}, where the mean plant allows "
             f"{matching:.{digits}g} (rows and columns count from 0). For a certificate, "
-            f"{rule[matrix]}."
+            f"{rule[matrix]}.",
+            code="plants-unmatched",
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -455,12 +479,13 @@ def _from_list(
             if isinstance(plant, AgentPlants):
                 raise ScenarioError("It holds several plants.", remedy="Give this agent one.")
         except ScenarioError as error:
-            raise ScenarioError(f"In plant[{key!r}]: {error}") from None
+            raise within(f"In plant[{key!r}]", error) from None
         check_count(len(items) * (plant.A.size + plant.B.size), "The agents' plants")
         if plants and plant.B.shape != plants[0].B.shape:
             raise ScenarioError(
                 f"plant[{key!r}] has {plant.n} state(s) and {plant.p} input(s), but "
-                f"plant[{keys[0]!r}] has {plants[0].n} and {plants[0].p}. {_SAME_SIZES}"
+                f"plant[{keys[0]!r}] has {plants[0].n} and {plants[0].p}.",
+                remedy=_SAME_SIZES,
             )
         plants.append(plant)
     A, B = np.array([p.A for p in plants]), np.array([p.B for p in plants])
@@ -489,21 +514,16 @@ def _from_pair(A: Any, B: Any, *, matlab: bool = False) -> Plant:
             raise ScenarioError(
                 f"{either} the first axis or the last.", remedy="Save them as cells: A{i} and B{i}."
             )
-        notes += [] if listed else [f"{either} the last axis. They are read along the first."]
+        notes += (
+            []
+            if listed
+            else [
+                Note(f"{either} the last axis. They are read along the first.", code="stack-axis")
+            ]
+        )
     if B.ndim == 2 and plants.p == agents > 1:
-        # Inputs that all act on the same states could as well be MATLAB's B(:, i).
-        alike = (matlab or not first) and ((B != 0) == (B[:, :1] != 0)).all()
-        if alike or np.linalg.matrix_rank(B) < agents:
-            raise _column_or_input(B)
-        notes.append(column_note(B))
+        notes.append(column_note(B))  # It could as well be MATLAB's B(:, i).
     return _noted(plants, notes)
-
-
-def column_note(B: Array) -> str:
-    return (
-        "The plant's B has as many columns as there are agents. It is read as one B with "
-        f"{B.shape[1]} inputs. For one input each, give each agent its own B."
-    )
 
 
 def _column_or_input(B: Array) -> ScenarioError:
@@ -522,7 +542,8 @@ def _both_ways(value: Any, symbol: str, matlab: bool) -> tuple[Array, Array]:
         if _shape(matrix) != _shape(value[0]):
             raise ScenarioError(
                 f"The plant's matrices for agents 0 and {k} have shapes {_shape(value[0])} and "
-                f"{_shape(matrix)}. {_SAME_SIZES}"
+                f"{_shape(matrix)}.",
+                remedy=_SAME_SIZES,
             )
     if listed:
         check_count(math.prod(_shape(value)), "The agents' plants")
@@ -563,7 +584,9 @@ def plant_from_table(table: Any, folder: Path) -> Plant:
 
 def _one_table(table: Any, folder: Path, *other_keys: str) -> Plant:
     inline = isinstance(table, Mapping) and "file" not in table
-    check_keys(table, "[plant]", ("A", "B", "file", *other_keys), ("A", "B") * inline)
+    if isinstance(table, Mapping) and table.keys() & {"C", "c"}:
+        raise ScenarioError("Unknown key 'C' in [plant].", remedy="Give outputs in [sensors].")
+    check_keys(table, "[plant]", ("A", "B", "file", *other_keys), ("A", "B") if inline else ())
     if inline:
         return _from_pair(table["A"], table["B"])
     path = file_in(folder, table["file"], "[plant]")

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from consensus_gym.errors import ScenarioError, unknown
+from consensus_gym.errors import ScenarioError, unknown, within
 from consensus_gym.scenario.draws import Frozen
 from consensus_gym.values import whole_number
 
@@ -85,7 +85,7 @@ def _position(state: int | str, labels: Sequence[str], name: str) -> int:
         return state
     found = [k for k, label in enumerate(labels) if state in (label, name_and_unit(label)[0])]
     if not found:
-        raise ScenarioError(f"In {name}: {unknown('state', state, labels)}")
+        raise within(f"In {name}", ScenarioError(unknown("state", state, labels)))
     if len(found) > 1:
         raise ScenarioError(
             f"In {name}, {state!r} fits {len(found)} states.", remedy="Give its position."

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from consensus_gym.errors import ScenarioError, unknown
+from consensus_gym.errors import ScenarioError, unknown, within
 from consensus_gym.scenario.draws import Frozen, Range, Value, ValueLike, as_value, value_range
 from consensus_gym.scenario.functions import Function
 from consensus_gym.scenario.graph import Graph
@@ -256,7 +256,7 @@ def _as_term(item: Any, where: str) -> list[AnyTerm]:
         )
     term = KINDS.get(str(item["kind"]).lower())
     if term is None:
-        raise ScenarioError(f"In {where}: {unknown('kind', item['kind'], KINDS)}")
+        raise within(f"In {where}", ScenarioError(unknown("kind", item["kind"], KINDS)))
     names = [field.name for field in fields(term)]
     check_keys(item, where, ["kind", *names], [k for k in names if not hasattr(term, k)])
     return [term(**{k: as_value(item[k], f"{where}.{k}") for k in names if k in item})]
@@ -296,7 +296,7 @@ def probe(where: str, function: Function, size: int, start: Range, graph: Graph)
         for i in sorted(agents):
             function.check(start.high[i], i, size)
     except ScenarioError as error:
-        raise ScenarioError(f"In {where}: {error}") from None
+        raise within(f"In {where}", error) from None
 
 
 def in_nominal_plant(given: Channel, split: Split) -> Channel:

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from consensus_gym.errors import ScenarioError
+from consensus_gym.errors import ScenarioError, within
+from consensus_gym.notes import Note
 from consensus_gym.scenario.draws import Frozen
 from consensus_gym.scenario.graph import Graph, as_graph
 from consensus_gym.values import Array, frozen, number, whole_number
@@ -158,7 +159,7 @@ def position_of(graph: Graph, label: Any, where: str) -> int:
     try:
         return graph.index(label)
     except ScenarioError as error:
-        raise ScenarioError(f"In {where}: {error}") from None
+        raise within(f"In {where}", error) from None
 
 
 def pin_weights(pinned: Pinned, graph: Graph) -> Array:
@@ -202,9 +203,24 @@ def _is_mask(pinned: tuple[Any, ...], agents: int) -> bool:
 def pin_notes(pinned: Pinned, graph: Graph) -> list[str]:
     """How a list of labels was read, where it could mean something else."""
     if np.count_nonzero(pin_weights(pinned, graph)) < len(pinned):
-        return ["leader.pinned names a follower twice. It hears the leader once, with weight 1."]
+        return [
+            Note(
+                "leader.pinned names a follower twice. It hears the leader once, with weight 1.",
+                code="pinned-twice",
+            )
+        ]
     if graph.agents == 2 and pinned == (1, 0):
-        return ["leader.pinned = [1, 0] pins both agents. To pin only the first, write [0]."]
+        return [
+            Note(
+                "leader.pinned = [1, 0] pins both agents. To pin only the first, write [0].",
+                code="pins-may-be-mask",
+            )
+        ]
     if graph.agents == 2 and pinned == (0, 1):
-        return ["leader.pinned = [0, 1] pins both agents. To pin only the second, write [1]."]
+        return [
+            Note(
+                "leader.pinned = [0, 1] pins both agents. To pin only the second, write [1].",
+                code="pins-may-be-mask",
+            )
+        ]
     return []

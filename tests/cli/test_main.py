@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import subprocess
 import sys
 import tomllib
@@ -13,6 +14,7 @@ import typer
 
 import consensus_gym as cg
 from consensus_gym.cli import COMMANDS, build_app, common
+from consensus_gym.scenario.file import to_table
 from consensus_gym.simulation.compiler.cache import COMPILING
 
 ROOT = Path(__file__).parents[2]
@@ -44,7 +46,7 @@ def test_the_manual_has_every_option(name):
 
 
 def test_list_shows_presets_and_policies(cli):
-    data, text = cli("list --json").data, cli("list")
+    data, text = cli("list --json").data, cli("list --details")
     assert list(data["presets"]) == cg.preset_names()
     example = data["presets"]["MassSpring-v0"]
     assert (example["agents"], example["states"], example["inputs"]) == (6, 2, 1)
@@ -52,8 +54,27 @@ def test_list_shows_presets_and_policies(cli):
     assert {"open-loop", "static", "adaptive-ideal"} <= set(data["policies"])
     for name, preset in data["presets"].items():
         assert text.row(name)[:40] == preset["description"][:40]
-        assert ", ".join(preset["shipped_policies"]) in text.out
-    assert text.row("sliding").startswith("Corollary 1")
+        assert ", ".join(preset["shipped_policies"]) in " ".join(text.out.split())
+    for name in data["policies"]:
+        assert name.endswith("-ideal") or not re.search("Theorem|Remark|Corollary", text.row(name))
+
+
+def test_list_fits_a_small_screen(cli):
+    text = cli("list")
+    lines = text.out.splitlines()
+    assert len(lines) <= 16
+    assert max(map(len, lines)) <= 80
+    assert lines[0].startswith(f"{len(cg.preset_names())} tasks")
+    for name in cg.preset_names():
+        assert text.row(name)[:30] == cg.load_scenario(name).description[:30]
+
+
+@pytest.mark.parametrize("name", cg.preset_names())
+def test_list_prints_a_commented_file_that_is_the_preset(cli, name):
+    text = cli(f"list {name}").out
+    assert "# " in text
+    Path(f"{name}.toml").write_text(text, encoding="utf-8")
+    assert to_table(cg.load_scenario(f"{name}.toml")) == to_table(cg.load_scenario(name))
 
 
 @pytest.mark.parametrize(
@@ -66,7 +87,8 @@ def test_list_shows_presets_and_policies(cli):
         ("certify pair.toml --error nan", "NaN"),
         ("simulate pair.toml --policy adaptiv", "Did you mean 'adaptive'"),
         ("simulate pair.toml --episode -1", "episode"),
-        ("simulate MassSpringLossy-v0", "held"),
+        ("list Convy-v0", "Did you mean 'Convoy-v0'"),
+        ("list Convoy-v0 --json", "TOML"),
         ("evaluate pair.toml --episodes 0 --json", "episodes"),
         ("evaluate pair.toml --seed -1", "seed"),
         ("evaluate pair.toml --workers 0", "workers"),
@@ -170,12 +192,31 @@ def test_progress_in_a_log_is_an_occasional_line_on_standard_error(cli, capsys, 
 
 
 @pytest.mark.parametrize("name", COMMANDS)
-def test_an_option_given_twice_is_refused_unless_it_is_a_list(cli, name):
-    for option in typer.main.get_command(build_app()).commands[name].params:
+def test_of_an_option_given_twice_the_last_counts(name, capsys):
+    command = typer.main.get_command(build_app()).commands[name]
+
+    def parse(*words):
+        context = command.make_context(name, list(words), resilient_parsing=True)
+        return context.params, capsys.readouterr().err
+
+    for option in command.params:
         flags = [flag for flag in (*option.opts, *option.secondary_opts) if flag[0] == "-"]
-        if flags and not option.multiple:
-            value = "" if option.is_flag else "1"
-            assert "2 times" in cli(f"{name} {flags[0]} {value} {flags[-1]} {value}").message
+        if not flags or option.multiple:
+            continue
+        first = [flags[0]] if option.is_flag else [flags[0], "1"]
+        last = [flags[-1]] if option.is_flag else [flags[-1], "2"]
+        alone = parse(*last)[0]
+        assert parse(*last, *last) == (alone, "")
+        values, warning = parse(*first, *last)
+        assert values == alone
+        assert (flags[0] in warning) == (parse(*first)[0] != alone)
+
+
+def test_a_repeated_option_warns_beside_the_json(cli):
+    outcome = cli("evaluate pair.toml --policy static --episodes 100 --episodes 2 --json")
+    assert outcome.data["episodes"] == 2
+    assert outcome.err.startswith("Warning: --episodes is given 2 times")
+    assert cli("list --json --json").err == ""
 
 
 def test_a_list_keeps_every_value(cli):

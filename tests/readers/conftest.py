@@ -1,5 +1,6 @@
 import pytest
 
+from consensus_gym.notes import UNCODED
 from consensus_gym.scenario.graph import Graph
 
 
@@ -10,6 +11,8 @@ def read(tmp_path):
     def read(content, name="graph.txt", **options):
         path = tmp_path / name
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return Graph.read(path, **options)
+        graph = Graph.read(path, **options)
+        assert UNCODED not in [note.code for note in graph.notes]
+        return graph
 
     return read

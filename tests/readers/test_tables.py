@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import itertools
 
 import numpy as np
 import pytest
@@ -180,6 +181,27 @@ def test_a_row_of_units_is_named(read, content):
     with pytest.raises(ScenarioError, match=r"Line 2, .* row of units"):
         read(content)
     assert read(content.replace("\n", "\n#", 1), header=True).agents == 3
+
+
+@pytest.mark.parametrize("content", ["from,to\na,b\n1,2\n2,3\n", "u,v,km\na,b,far\n1,2,3\n2,3,4\n"])
+def test_two_names_above_numbers_are_an_edge(read, content):
+    graph = read(content)
+    assert (graph.labels, graph.edges) == ((1, 2, 3, "a", "b"), 3)
+    assert "edge-may-be-units" in [note.code for note in graph.notes]
+
+
+def test_units_that_are_skipped_with_the_header_do_no_harm(read):
+    assert read("Car,Next\n(id),(id)\n0,1\n1,2\n").labels == (0, 1, 2)
+
+
+@pytest.mark.parametrize("order", list(itertools.permutations(range(4))))
+@pytest.mark.parametrize("top", [["name", "a", "b", "c"], ["", "a", "b", "c"], ["", "4", "5", "6"]])
+def test_a_matrix_has_its_columns_in_any_order(read, top, order):
+    weights = [[0, 0.25, 0], [2, 0, 3], [0.5, 0, 0]]
+    rows = [top, *([name, *row] for name, row in zip(top[1:], weights, strict=True))]
+    graph = read("\n".join(",".join(str(row[k]) for k in order) for row in rows))
+    assert list(map(str, graph.labels)) == top[1:]
+    assert graph.adjacency.T.toarray().tolist() == weights
 
 
 def test_a_missing_value_is_no_unit(read):

@@ -97,7 +97,7 @@ def test_kinds_of_graph_in_any_case(load):
         ("", "is empty"),
         ("# Nothing yet\n", "is empty"),
         ("[plant]\nA = 0\nB = 1", "lacks the key 'graph'"),
-        ("format = 4\nnew = 1\n" + SMALL, "format 4.*Upgrade"),
+        ("format = 5\nnew = 1\n" + SMALL, "format 5.*Upgrade"),
         ("format = '1'\n" + SMALL, "format .1., and this release"),
         ("dt = '0.1'\n" + SMALL, "dt .*without quotes"),
         (SMALL.replace("4", "'4'"), "agents.*'4'"),

@@ -6,6 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy.io import loadmat, savemat
+from scipy.linalg import expm, logm
+from scipy.signal import StateSpace
 
 import consensus_gym as cg
 from consensus_gym.scenario.file import to_table
@@ -34,12 +36,17 @@ def mat(tmp_path):
     return save
 
 
-def test_a_column_for_each_agent_is_not_taken_for_inputs(mat):
+def codes(task):
+    return [note.code for note in task.notes]
+
+
+def test_a_column_for_each_agent_is_read_as_inputs_with_a_note(mat):
     path = STORED / "b_column_per_agent.mat"
     A, B = (loadmat(path)[key] for key in "AB")
     for given in (path, (A, B), (A.transpose(2, 0, 1), B)):
-        with pytest.raises(cg.ScenarioError, match="4 inputs, or one column for each of 4 agents"):
-            cg.Scenario(given, RING)
+        task = cg.Scenario(given, RING)
+        assert task.plant.own_B.tolist() == [B.tolist()] * 4
+        assert codes(task) == ["columns-as-inputs"]
     advised = cg.Scenario(mat(A=A, B=B[:, None, :]), RING).plant
     assert advised.own_B[:, :, 0].tolist() == B.T.tolist()
     assert "one B with 4 inputs" in cg.Scenario((A[:, :, 0], B), RING).notes[0]
@@ -52,8 +59,77 @@ def test_real_inputs_still_load_if_there_are_as_many_agents(mat):
     assert task.plant.own_B.tolist() == [planar.tolist()] * 2
     assert "one B with 2 inputs" in task.notes[0]
     assert cg.Scenario((A[:, :, 0], dense), pair).notes == ()
-    with pytest.raises(cg.ScenarioError, match="one column for each"):
-        cg.Scenario(mat(A=A, B=dense), pair)
+    assert cg.Scenario(mat(A=A, B=dense), pair).plant.own_B.tolist() == [dense.tolist()] * 2
+
+
+@pytest.mark.parametrize("agents", [3, 4])
+def test_satellites_share_one_b_with_a_wheel_for_each_of_them(mat, agents):
+    inertia = np.array([[4, 0.1, 0.2], [0.1, 5, 0.3], [0.2, 0.3, 6]])
+    wheels = np.c_[np.eye(3), np.ones(3)][:, :agents]
+    B = np.vstack([np.zeros((3, agents)), np.linalg.solve(inertia, wheels)])
+    A = np.array([np.eye(6, k=3) - np.diag([0, 0, 0, k, k, k]) for k in range(agents)])
+    for given in ((A, B), mat(A=A.transpose(1, 2, 0), B=B)):
+        task = cg.Scenario(given, cg.Graph.generate("ring", agents))
+        assert task.plant.own_A.tolist() == A.tolist()
+        assert task.plant.own_B.tolist() == [B.tolist()] * agents
+        assert codes(task) == ["columns-as-inputs"]
+
+
+def test_a_single_struct_goes_before_an_array_of_them(mat):
+    one, run = {"A": CART[0], "B": CART[1]}, {"A": np.eye(2), "B": np.ones((2, 1))}
+    structs = np.array([tuple(run.values())] * 2, dtype=[("A", object), ("B", object)])
+    for runs in (structs, cells(run, run)):
+        path = mat(sys=one, runs=runs)
+        plant = cg.Plant.read(path)
+        assert plant == cg.Plant(*CART)
+        assert codes(plant) == ["variable-chosen"] * 2
+        assert cg.Plant.read(path, "runs.A", "runs.B").own_A.shape == (2, 2, 2)
+    lower = {"a": CART[0], "b": CART[1]}
+    texts = cells({"A": "first", "B": "x"}, {"A": "second", "B": "y"})
+    assert cg.Plant.read(mat(sys=lower, runs=texts)) == cg.Plant(*CART)
+    links = mat(net={"A": 1 - np.eye(4)}, runs=cells(run, run))
+    assert cg.Graph.read(links, variable="A").edges == 6
+
+
+def test_steps_in_cells_are_not_about_a_stack(mat):
+    path = mat(A=np.dstack([CART[0]] * 4), B=CART[1], dt=cells(0.1, 0.2))
+    assert cg.Plant.read(path).own_A.shape == (4, 2, 2)
+
+
+def test_a_dropped_c_points_to_the_sensors(mat):
+    A, B = CART
+    C = np.array([[1.0, 0.0]])
+    for plant in (
+        StateSpace(A, B, C, 0),
+        cg.Plant.read(mat(A=A, B=B, C=C)),
+        cg.Plant.read(mat(sys={"a": A, "b": B, "c": C})),
+        cg.Plant.read(mat(car=cells(*[{"A": A, "B": B, "C": C}] * 4))),
+        cg.Plant.read(mat(A=np.dstack([A] * 4), B=B, C=np.dstack([C] * 4))),
+        [StateSpace(A, B, C, 0)] * 4,
+    ):
+        task = cg.Scenario(plant, RING)
+        assert codes(task) == ["outputs-dropped"]
+        assert (task.sensors, task.plant.A.tolist()) == (None, A.tolist())
+        assert codes(task.replace(sensors={"C": C})) == []
+    for other in (np.eye(2), np.zeros((1, 2)), np.eye(3), 5.0, "text", cells("a", "b")):
+        assert cg.Plant.read(mat(A=A, B=B, C=other)).notes == ()
+
+
+@pytest.mark.parametrize("h", [0.001, 0.01, 0.1])
+@pytest.mark.parametrize("name", ["MassSpring-v0", "Convoy-v0", "Spacecraft-v0"])
+def test_a_sampled_plant_is_noted_and_the_advice_converts_it(name, h):
+    plant, pair = cg.load_scenario(name).plant, [[0, 1]]
+    n, p = plant.B.shape
+    step = expm(h * np.block([[plant.A, plant.B], [np.zeros((p, n + p))]]))
+    assert "looks-sampled" in codes(cg.Scenario((step[:n, :n], step[:n, n:]), pair, dt=h))
+    back = logm(step).real / h
+    np.testing.assert_allclose(back[:n], np.c_[plant.A, plant.B], atol=1e-7)
+    assert "looks-sampled" not in codes(cg.Scenario((back[:n, :n], back[:n, n:]), pair))
+
+
+@pytest.mark.parametrize("A", [[[1]], [[0, 1], [-1, 1]], [[1, 2], [3, 1]], [[0.1, 1], [-1, 0.1]]])
+def test_an_unstable_plant_is_not_called_sampled(A):
+    assert cg.Scenario((A, np.ones(len(A))), RING).notes == ()
 
 
 def test_cells_beside_a_single_plant_are_not_about_it(mat):
