@@ -62,8 +62,13 @@ def title_of(scenario: Scenario) -> str:
         return scenario.name
     in_code = scenario.protocol.rho or any(c.functions for c in scenario.channels.values())
     same = not in_code and scenario.agents == preset.agents
-    same = same and to_table(scenario, labels=False) == to_table(preset, labels=False)
+    same = same and _numbers(scenario) == _numbers(preset)
     return scenario.name if same else f"{scenario.name} (changed)"
+
+
+def _numbers(scenario: Scenario) -> dict[str, Any]:
+    """Its table without any words, which differ between releases."""
+    return to_table(scenario, labels=False) | {"description": ""}
 
 
 def load_scenario(source: ScenarioLike) -> Scenario:

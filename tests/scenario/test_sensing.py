@@ -63,7 +63,7 @@ def test_a_scene_changes_no_fingerprint_or_title(name):
     preset = cg.load_scenario(name)
     for scene in (None, {"positions": [1]}):
         assert fingerprint(preset.replace(scene=scene)) == fingerprint(preset)
-        assert title_of(preset.replace(scene=scene)) == name
+        assert title_of(preset.replace(scene=scene, description="Other words")) == name
 
 
 def test_states_go_by_name_with_or_without_their_unit():
