@@ -52,7 +52,12 @@ def command(
     ] = False,
     json: common.JsonOption = False,
 ) -> None:
-    """Train a policy with PPO, SAC or gradients, for `evaluate` and `gif` to run."""
+    """Train a policy with PPO, SAC or gradients, for `evaluate` and `gif` to run.
+
+    \b
+    Example:
+      consensus-gym train MassSpring-v0 --algorithm gradient -o runs/first
+    """
     from consensus_gym.scenario.file import load_scenario
     from consensus_gym.training.folder import CHECKPOINT_FILE
     from consensus_gym.training.settings import read_recipe

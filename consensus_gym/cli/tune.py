@@ -24,8 +24,8 @@ def command(
         str | None,
         typer.Option(
             metavar="NAME",
-            help="static, adaptive, static-ideal, adaptive-ideal or sampled. By default static: "
-            "held if the scenario's control is direct, and else ideal.",
+            help="static, adaptive, static-ideal, adaptive-ideal or sampled. By default static; "
+            "or static-ideal where the scenario has a shield or residual mode in continuous time.",
         ),
     ] = None,
     generations: Annotated[int, typer.Option(help="Generations of CMA-ES.")] = 40,
@@ -35,7 +35,12 @@ def command(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace that file.")] = False,
     json: common.JsonOption = False,
 ) -> None:
-    """Search a protocol's parameters, keeping its guarantee, and write a scenario file."""
+    """Search a protocol's parameters, keeping its guarantee, and write a scenario file.
+
+    \b
+    Example:
+      consensus-gym tune MassSpring-v0 --protocol sampled
+    """
     from consensus_gym.reports import Facts, Report
     from consensus_gym.scenario.file import load_scenario, save_scenario
     from consensus_gym.tuning.search import tune

@@ -29,7 +29,7 @@ def refuse_unknown(extra: Mapping[str, Any], maker: Callable[..., Any]) -> None:
                 remedy=f"Pass scenario=cg.load_scenario(...).replace({name}=...).",
             )
         if name in _ELSEWHERE:
-            raise UsageError(f"This environment has no option {name!r}. {_ELSEWHERE[name]}")
+            raise UsageError(f"This environment has no option {name!r}.", remedy=_ELSEWHERE[name])
         parameters = inspect.signature(maker).parameters.values()
         known = [p.name for p in parameters if p.kind != p.VAR_KEYWORD]
         raise UsageError(unknown("option", name, known))
@@ -66,16 +66,21 @@ def checked_options(options: Any) -> Mapping[str, Any]:
     return options
 
 
-def checked_action(action: Any, shape: tuple[int, ...], name: str) -> NDArray[Any]:
+def checked_action(
+    action: Any, shape: tuple[int, ...], name: str, remedy: str = ""
+) -> NDArray[Any]:
+    """The action as an array. `remedy` is for one of another shape."""
     try:
         array = np.asarray(action)
     except ValueError:
-        hint = " `predict` returns (action, state): pass the first." * isinstance(action, tuple)
-        raise UsageError(
-            f"{name} has rows of unequal length.", remedy=f"Give shape {shape}.{hint}"
-        ) from None
+        remedy = f"Give shape {shape}."
+        if isinstance(action, tuple):
+            remedy += " `predict` returns (action, state): pass the first."
+        raise UsageError(f"{name} has rows of unequal length.", remedy=remedy) from None
     if array.dtype.kind not in "fiu":
         raise UsageError(f"{name} must be real numbers of shape {shape}, not {action!r:.60}.")
     if array.shape != shape:
-        raise UsageError(f"{name} has shape {array.shape}. It must have shape {shape}.")
+        raise UsageError(
+            f"{name} has shape {array.shape}. It must have shape {shape}.", remedy=remedy
+        )
     return array

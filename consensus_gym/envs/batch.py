@@ -17,7 +17,9 @@ from consensus_gym.certificates.proof import tail_start
 from consensus_gym.envs.arguments import check_reward, checked_action, checked_options
 from consensus_gym.envs.transition import RewardFunction, Transition
 from consensus_gym.errors import UsageError
+from consensus_gym.policies.actions import threshold_remedy
 from consensus_gym.protocols.loop import ClosedLoop
+from consensus_gym.scenario import features
 from consensus_gym.scenario.file import ScenarioLike, load_scenario
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.simulation.adversary import Adversary
@@ -27,6 +29,8 @@ from consensus_gym.simulation.status import DIVERGED, IDLE
 from consensus_gym.synthesis.constants import constants_of
 from consensus_gym.values import Array, as_seed
 
+# By every front of Gymnasium, PettingZoo and stable-baselines3, since each is a view of a `Batch`.
+HANDLES = features.CORE | features.LINKS | features.FOLLOW | features.SENSORS | features.MESSAGES
 NEEDS_RESET = "No episode is running. Call reset() first, and again after an episode ends."
 
 Picture = NDArray[np.uint8]
@@ -52,7 +56,9 @@ class Batch(Simulator):
     ) -> None:
         if reward is not None:
             check_reward(reward)
-        task, adversary = load_scenario(scenario), None
+        task = load_scenario(scenario)
+        features.refuse_unhandled(task, HANDLES, "This environment")
+        adversary = None
         if strength is not None:
             uncapped = isinstance(strength, float) and strength == math.inf
             adversary = Adversary(task, None if uncapped else strength)
@@ -78,6 +84,8 @@ class Batch(Simulator):
         self._sampled = self.plan.sampled is not None
         self._limited = self._sampled or bool(np.isfinite(self.scenario.input_limits).any())
         self._budgeted = "budget" in self.plan.law_states
+        self._counts_messages = self.scenario.messages is not None
+        self.action_remedy = threshold_remedy(self.scenario)
 
     def state_space(self) -> Box[Any]:
         """The space of one row of `state`."""
@@ -96,7 +104,7 @@ class Batch(Simulator):
     def spaces(self, agents: int) -> tuple[Box[Any], Box[Any]]:
         """The observation and action spaces of a policy that steers this many agents."""
         observations = Box(np.tile(self.spec.low, agents), np.float32(OBSERVATION_LIMIT))
-        return observations, Box(-1.0, 1.0, (agents * self.scenario.plant.p,), np.float32)
+        return observations, Box(-1.0, 1.0, (agents * self.scenario.action_size,), np.float32)
 
     def begin(
         self,
@@ -126,7 +134,8 @@ class Batch(Simulator):
 
     def load(self, action: Any, shape: tuple[int, ...]) -> None:
         """Take in the actions of all rows, which must have this shape."""
-        self.actions.reshape(shape)[...] = checked_action(action, shape, "The action")
+        checked = checked_action(action, shape, "The action", self.action_remedy)
+        self.actions.reshape(shape)[...] = checked
 
     def agent_rewards(self, rows: ArrayLike | None = None) -> Array:
         """Each agent's reward for the last step, (size, N). Only `rows` have stepped, if given."""
@@ -139,8 +148,8 @@ class Batch(Simulator):
             value = np.asarray(self.reward(self._transition(row, y[row], u[row], budgets[row])))
             if value.shape not in ((), (N,)) or value.dtype.kind not in "biuf":
                 raise UsageError(
-                    f"The reward function returned {value!r:.60}. It must return one number, or "
-                    f"one for each of the {N} agents."
+                    f"The reward function returned {value!r:.60}.",
+                    remedy=f"It must return one number, or one for each of the {N} agents.",
                 )
             if not np.isfinite(value).all():
                 raise UsageError("The reward function returned NaN or infinity.")
@@ -187,6 +196,8 @@ class Batch(Simulator):
         }
         if self._budgeted:
             info |= {key: values.item(row) for key, values in self._budget_infos().items()}
+        if self._counts_messages:
+            info["messages"] = self.sent_share.item(row)
         return reward, status, info
 
     def infos(self) -> dict[str, NDArray[Any]]:
@@ -204,7 +215,11 @@ class Batch(Simulator):
             "shield_intervention": self._interventions.copy(),
             "certified": certified,
         }
-        return infos | self._budget_infos() if self._budgeted else infos
+        if self._budgeted:
+            infos |= self._budget_infos()
+        if self._counts_messages:
+            infos["messages"] = self.sent_share.copy()
+        return infos
 
     def _forgiven(self, row: int | None = None) -> Any:
         """Up to when an input at its limit leaves the present step certified.

@@ -41,7 +41,9 @@ def make_batch(
     strength: float | None = None,
 ) -> Batch:
     if scenario is None:
-        raise UsageError("Custom-v0 needs a scenario: pass scenario='mine.toml', or a Scenario.")
+        raise UsageError(
+            "Custom-v0 needs a scenario.", remedy="Pass scenario='mine.toml', or a Scenario."
+        )
     arguments = scenario, size, control, observation, reward, threads, strength
     if render_mode is None:
         return Batch(*arguments)
@@ -190,11 +192,12 @@ def _plain(name: str, value: Any) -> Any:
         try:
             return to_table(load_scenario(value))
         except ScenarioError as error:
-            raise NotJSONError(f"This environment's spec cannot be JSON. {error}") from None
+            cause = f"This environment's spec cannot be JSON. {error.cause}"
+            raise NotJSONError(cause, remedy=error.remedy) from None
     if callable(value):
         raise NotJSONError(
-            f"This environment's spec cannot be JSON, since its {name} is a function. Save the "
-            f"spec of one without it, and pass {name}= to gym.make again."
+            f"This environment's spec cannot be JSON, since its {name} is a function.",
+            remedy=f"Save the spec of one without it, and pass {name}= to gym.make again.",
         )
     if isinstance(value, os.PathLike):
         return os.fspath(value)
@@ -236,7 +239,8 @@ def _draw_seed(generator: np.random.Generator) -> int:
     """An unused `default_rng(s)` gives s, so that assigning it starts as `reset(seed=s)` does."""
     if not isinstance(generator, np.random.Generator):
         raise UsageError(
-            f"np_random is {generator!r:.60}. Assign a generator, such as np.random.default_rng(0)."
+            f"np_random is {generator!r:.60}.",
+            remedy="Assign a generator, such as np.random.default_rng(0).",
         )
     drawn = int(generator.integers(2**63))
     seed = getattr(getattr(generator.bit_generator, "seed_seq", None), "entropy", None)

@@ -195,7 +195,7 @@ class ConsensusParallelEnv(Front, ParallelEnv[str, Observation, NDArray[Any]]):
         )
 
     def _stack(self, actions: Any) -> NDArray[Any]:
-        """The team's actions as (N, p), or an error that names the agent at fault."""
+        """The team's actions as (N, action_size), or an error that names the agent at fault."""
         names, shape = self._team, self.batch.actions.shape[1:]
         if not isinstance(actions, dict | Mapping):
             raise UsageError(f"The actions must be a dict by agent, not {actions!r:.60}.")
@@ -203,12 +203,15 @@ class ConsensusParallelEnv(Front, ParallelEnv[str, Observation, NDArray[Any]]):
             for agent in actions.keys() - self._names:
                 raise UsageError(unknown("agent", agent, self.possible_agents))
             missing = next(agent for agent in self.possible_agents if agent not in actions)
-            raise UsageError(f"There is no action for {missing}. Every agent acts in every step.")
+            raise UsageError(
+                f"There is no action for {missing}.", remedy="Every agent acts in every step."
+            )
         try:
             return checked_action([actions[agent] for agent in names], shape, "The actions")
         except UsageError:
             for agent in names:
-                checked_action(actions[agent], shape[1:], f"The action of {agent}")
+                name = f"The action of {agent}"
+                checked_action(actions[agent], shape[1:], name, self.batch.action_remedy)
             raise
 
     def _observations(self) -> dict[str, Observation]:

@@ -23,8 +23,10 @@ class ConsensusEnv(GymFront, gym.Env[Observation, NDArray[Any]]):
 
     - **Observation**: the agents' observations end to end, which `fields` takes apart. Each is
       [s_i, ‖x_i‖, H_ii], where s_i is the sum of its weighted differences from its neighbours.
-    - **Action**: N·p values in [−1, 1], clipped, times the scenario's `action_limit`.
-    - **Reward**: minus the step's part of the cost ∫ (‖err‖² + effort_weight·‖u‖²) / N dt.
+    - **Action**: N·p values in [−1, 1], clipped, times the scenario's `action_limit`. With
+      `messages.chosen`, each agent's inputs are followed by its choice of threshold.
+    - **Reward**: minus the step's part of the cost ∫ (‖err‖² + effort_weight·‖u‖²) / N dt,
+      and of the price of any messages.
     - **Start**: states and uncertain parameters are drawn from the scenario's ranges.
     - **End**: truncates after `duration`. Terminates on divergence, charging the error at the
       limit and the largest action for all the time that was left.
@@ -32,7 +34,8 @@ class ConsensusEnv(GymFront, gym.Env[Observation, NDArray[Any]]):
     Args:
         scenario: a preset's name, a path, a dict laid out like a scenario file, or a `Scenario`.
         control: what becomes of an action: "direct", "residual-static", "residual-adaptive",
-            "shielded" or "shielded-budget". The default is the scenario's.
+            "shielded", "shielded-budget" or "shielded-sampled".
+            The default is the scenario's.
         observation: "local"; "full", which appends x_i; or "links", which appends each
             neighbour's message.
         reward: a function of a `Transition`, giving one number or one for each agent.
@@ -65,7 +68,7 @@ class ConsensusEnv(GymFront, gym.Env[Observation, NDArray[Any]]):
         self.batch = make_batch(scenario, 1, control, observation, reward, render_mode)
         self.metadata, self.render_mode = self._render_metadata(), render_mode
         self.observation_space, self.action_space = self.batch.spaces(self.scenario.agents)
-        self._action_shape = (self.scenario.agents * self.scenario.plant.p,)
+        self._action_shape = (self.scenario.agents * self.scenario.action_size,)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -90,7 +93,8 @@ class ConsensusEnv(GymFront, gym.Env[Observation, NDArray[Any]]):
         batch = self.batch
         if batch.status.item(0) != RUNNING:
             raise gym.error.ResetNeeded(NEEDS_RESET)
-        batch.actions.ravel()[:] = checked_action(action, self._action_shape, "The action")
+        checked = checked_action(action, self._action_shape, "The action", batch.action_remedy)
+        batch.actions.ravel()[:] = checked
         batch.step()
         reward, status, info = batch.outcome()
         if batch.reward is not None:

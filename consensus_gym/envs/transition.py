@@ -20,7 +20,7 @@ class Transition:
         states, error: x_i and its distance from the mean or the leader, both (N, n).
         leader: x_0, shape (n,), or None.
         observation: (N, features).
-        action: the clipped action, (N, p).
+        action: the clipped action, (N, p); with `messages.chosen`, (N, p + 1).
         input: the input being applied at time t, (N, p).
         reward: each agent's default reward, (N,), with the penalty for divergence.
         target: the level that ‖err‖² is to reach.

@@ -24,7 +24,7 @@ class ConsensusAECEnv(Front, parallel_to_aec_wrapper):
         super().__init__(parallel)
         self.batch = parallel.batch
         self.agents: list[str] = []
-        self._team_shape = (self.scenario.plant.p,)
+        self._team_shape = (self.scenario.action_size,)
         others = parallel.possible_agents[self.scenario.agents :]
         self._shapes = {agent: parallel.action_space(agent).shape for agent in others}
 
@@ -66,7 +66,9 @@ class ConsensusAECEnv(Front, parallel_to_aec_wrapper):
                 raise UsageError(f"The episode has ended, so the action of {agent} must be None.")
         else:
             name = f"The action of {agent}"
-            action = checked_action(action, self._shapes.get(agent, self._team_shape), name).copy()
+            shape = self._shapes.get(agent, self._team_shape)
+            remedy = "" if agent in self._shapes else self.batch.action_remedy
+            action = checked_action(action, shape, name, remedy).copy()
             if np.isnan(action).any():
                 raise UsageError(
                     f"{name} is NaN, so no step was taken.", remedy="Check the policy."

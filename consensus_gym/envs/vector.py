@@ -140,7 +140,7 @@ class ConsensusVectorEnv(GymFront, VectorEnv[Observation, NDArray[Any], NDArray[
     def step(
         self, actions: NDArray[Any]
     ) -> tuple[Observation, NDArray[Any], Mask, Mask, dict[str, Any]]:
-        """Hold the actions, (num_envs, N·p), for dt. Every array that it returns is new."""
+        """Hold the actions, a row for each network, for dt. Every array that it returns is new."""
         batch = self.batch
         waiting = None if self._known_running else self._waiting()
         batch.load(actions, self._action_shape)

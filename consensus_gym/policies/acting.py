@@ -8,8 +8,10 @@ from typing import Any
 from consensus_gym.errors import UsageError
 from consensus_gym.files import PathLike
 from consensus_gym.policies.base import AgentPolicy, ZeroPolicy
+from consensus_gym.policies.hostile import HOSTILE, hostile_policy
+from consensus_gym.policies.names import IDEAL, OPEN_LOOP
 from consensus_gym.policies.protocol import LawPolicy, ProtocolPolicy, SampledPolicy
-from consensus_gym.policies.resolve import IDEAL, OPEN_LOOP, load
+from consensus_gym.policies.resolve import load
 from consensus_gym.policies.sb3_file import for_environment
 from consensus_gym.protocols.budget import BUDGET
 from consensus_gym.protocols.loop import ClosedLoop
@@ -20,18 +22,14 @@ from consensus_gym.scenario.model import Scenario
 from consensus_gym.simulation.observation import observation_spec
 from consensus_gym.synthesis.constants import constants_of
 
-_RUNS_INSIDE = (
-    "{} runs inside the simulator, in continuous time or on its neighbours' states, which an "
-    "action cannot do. Run it with `simulate` or `evaluate`."
-)
-
 
 def make_policy(name: PathLike, env: Any, *, agent: int | str | None = None) -> Any:
     """A policy with stable-baselines3's `predict`, for `env`'s mode and observation.
 
     Args:
-        name: "open-loop" or a protocol. In its own residual mode a protocol is the zero action.
-            "sampled" needs observation="full" to feel the force, or to undo a delay.
+        name: "open-loop", "hostile" or a protocol. In its own residual mode a protocol is the
+            zero action. "sampled" needs observation="full" to feel the force or to undo a delay,
+            and cannot `follow`.
             Or a shipped policy such as "ppo"; or the path of a saved policy, a training run's
             folder or a stable-baselines3 .zip file, which runs code as it loads.
         env: an environment of any front, wrapped or not; or a scenario.
@@ -52,13 +50,22 @@ def make_policy(name: PathLike, env: Any, *, agent: int | str | None = None) -> 
     """
     scenario = describe(env)[0]
     if isinstance(name, Law):
-        raise UsageError(_RUNS_INSIDE.format("A Law"))
+        raise _runs_inside("A Law")
     if not isinstance(name, str | os.PathLike):
         raise UsageError(f"make_policy takes a name or a path, not {name!r:.60}.")
-    loaded, position = load(name, scenario).policy, _position(agent, scenario)
+    loaded = load(name, scenario).policy
+    position = _position(agent, scenario)
     if isinstance(loaded, str):
         return for_environment(_built_in(loaded, env, position), env)
     return for_environment(_fitted(loaded, f"The policy {os.fspath(name)!r}", env, position), env)
+
+
+def _runs_inside(what: str) -> UsageError:
+    return UsageError(
+        f"{what} runs inside the simulator, in continuous time or on its neighbours' states, "
+        "which an action cannot do.",
+        remedy="Run it with `simulate` or `evaluate`.",
+    )
 
 
 def _built_in(name: str, env: Any, agent: int | None) -> AgentPolicy:
@@ -69,6 +76,8 @@ def _built_in(name: str, env: Any, agent: int | None) -> AgentPolicy:
             f"No action gives u = 0 under control={control!r}, which adds an input of its own.",
             remedy="Make the environment with control='direct'.",
         )
+    if name == HOSTILE:
+        return hostile_policy(scenario, control, observation)
     law = (PROTOCOLS | IDEAL).get(name)
     if law is None or law == here.residual_of:
         return ZeroPolicy(scenario, control, observation)
@@ -88,7 +97,7 @@ def _fitted(loaded: Any, what: str, env: Any, agent: int | None) -> Any:
     """A loaded policy, made to read `env`'s observations. A bare scenario imposes nothing."""
     policy = loaded.policy if isinstance(loaded, ClosedLoop) else loaded
     if policy is None or isinstance(policy, Law):
-        raise UsageError(_RUNS_INSIDE.format(what))
+        raise _runs_inside(what)
     if not isinstance(policy, AgentPolicy):
         return policy
     scenario, control, observation = describe(env)

@@ -19,6 +19,11 @@ def with_whole_threshold(inputs: Array, scenario: Scenario) -> Array:
     return np.column_stack([inputs, np.full(len(inputs), WHOLE_THRESHOLD)])
 
 
+def parity(inputs: int, size: int) -> Array:
+    """For each entry of an action, −1 if it changes sign with the states, and else 1."""
+    return np.where(np.arange(size) < inputs, -1.0, 1.0)
+
+
 def threshold_remedy(scenario: Scenario) -> str:
     """What to tell someone whose action is too short; empty unless agents choose a threshold."""
     if not chooses_threshold(scenario):

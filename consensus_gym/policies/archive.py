@@ -20,15 +20,17 @@ Arrays = dict[str, NDArray[Any]]
 _DAMAGE = (ValueError, KeyError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
 
 
-def write_archive(path: PathLike, kind: str, metadata: Mapping[str, Any], arrays: Arrays) -> None:
+def write_archive(
+    path: PathLike, kind: str, metadata: Mapping[str, Any], arrays: Arrays, version: int = FORMAT
+) -> None:
     """Write an .npz file whose entry "metadata" is UTF-8 JSON."""
-    text = json.dumps({"kind": kind, "format": FORMAT, **metadata}, allow_nan=False)
+    text = json.dumps({"kind": kind, "format": version, **metadata}, allow_nan=False)
     entries: dict[str, Any] = {"metadata": np.frombuffer(text.encode(), np.uint8), **arrays}
     with atomic_path(path) as draft, draft.open("wb") as file:
         np.savez(file, **entries)
 
 
-def read_archive(path: Path, kind: str) -> tuple[dict[str, Any], Arrays]:
+def read_archive(path: Path, kind: str, newest: int = FORMAT) -> tuple[dict[str, Any], Arrays]:
     """The metadata and arrays that `write_archive` stored as this `kind`."""
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
@@ -43,7 +45,7 @@ def read_archive(path: Path, kind: str) -> tuple[dict[str, Any], Arrays]:
         raise UsageError(
             f"{path} is a {found}, not a {kind}.", remedy="Give the training run's folder."
         )
-    check_format(version, FORMAT, str(path))
+    check_format(version, newest, str(path))
     return metadata, arrays
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from consensus_gym.errors import UsageError
+from consensus_gym.policies.actions import with_whole_threshold
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.simulation.observation import observation_spec
 from consensus_gym.values import Array
@@ -34,7 +35,7 @@ class AgentPolicy(ABC):
 
     @abstractmethod
     def act(self, seen: Array, memory: Array) -> Array:
-        """Actions (rows, p) from observations (rows, features). It updates `memory` in place."""
+        """Actions (rows, action_size) from observations (rows, features). It updates `memory`."""
 
     def first_memory(self, rows: int) -> Array:
         """What the agents remember at the start of an episode, shape (rows, anything)."""
@@ -63,8 +64,8 @@ class AgentPolicy(ABC):
             seen = np.asarray(observation, dtype=np.float64)
         except (TypeError, ValueError):
             raise UsageError(
-                "The observation must be an array of numbers. Gymnasium's reset returns "
-                "(observation, info): pass the first."
+                "The observation must be an array of numbers.",
+                remedy="Gymnasium's reset returns (observation, info): pass the first.",
             ) from None
         whole = self.features * self.scenario.agents
         if seen.ndim == 0 or seen.shape[-1] not in (self.features, whole):
@@ -98,4 +99,4 @@ class ZeroPolicy(AgentPolicy):
     """The zero action: open loop under direct control, the protocol in its residual mode."""
 
     def act(self, seen: Array, memory: Array) -> Array:
-        return np.zeros((len(seen), self.scenario.plant.p))
+        return with_whole_threshold(np.zeros((len(seen), self.scenario.plant.p)), self.scenario)

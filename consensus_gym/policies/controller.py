@@ -21,9 +21,12 @@ class Controller:
         batched: it takes many observations at once, along a first axis, and treats each alone.
             The default is true for a policy with an `observation_space`. Others meet one episode
             after another.
+        rescale: for a model whose `action_space` is not [−1, 1]. True maps that space onto
+            [−1, 1], as `RescaleAction` does in training. False takes its actions as they come,
+            and clips them. The default maps them, with a warning.
 
     Raises:
-        UsageError: `shared` or `batched` is neither true nor false.
+        UsageError: `shared`, `batched` or `rescale` is neither true nor false.
 
     Examples:
         >>> def damper(seen):  # one agent's observation starts with s_i
@@ -39,8 +42,9 @@ class Controller:
     observation: str | None = None
     shared: bool | None = None
     batched: bool | None = None
+    rescale: bool | None = None
 
     def __post_init__(self) -> None:
-        for key in ("shared", "batched"):
+        for key in ("shared", "batched", "rescale"):
             if getattr(self, key) is not None:
                 check_flag(getattr(self, key), key)

@@ -86,9 +86,9 @@ class Features:
         averages[:, -1:] += (levels[1] - averages[:, -1:]) * self._rates
 
     def remember(self, actions: Array, memory: Array) -> None:
-        """Take the actions (rows, p) that followed `read` into `memory`."""
+        """Take the inputs of the actions that followed `read` into `memory`."""
         own = self._by_span(memory.T[1:])[:, len(self.scale) : -1]
-        own += (actions.T - own) * self._rates
+        own += (actions.T[: self.p] - own) * self._rates
 
     @cached_property
     def _rates(self) -> Array:
@@ -126,7 +126,7 @@ class Features:
         """`remember` as a pure function: the new memory."""
         kept = [memory[:, :1]]
         for span, past, own, degree in self._averages(memory):
-            kept += [past, own + (actions - own) / span, degree]
+            kept += [past, own + (actions[:, : self.p] - own) / span, degree]
         return xp.concatenate(kept, axis=1)
 
     def _averages(self, memory: Any) -> Iterator[tuple[int, Any, Any, Any]]:

@@ -8,10 +8,12 @@ from typing import Any
 from consensus_gym.errors import ScenarioError, UsageError
 from consensus_gym.policies.base import AgentPolicy, ZeroPolicy
 from consensus_gym.policies.controller import Controller
+from consensus_gym.policies.hostile import HOSTILE, hostile_policy
+from consensus_gym.policies.names import IDEAL, OPEN_LOOP, policy_names
 from consensus_gym.policies.protocol import LawPolicy, SampledPolicy, held_loop
 from consensus_gym.policies.saved import SavedPolicy, check_sizes
-from consensus_gym.policies.sb3_file import as_trained
-from consensus_gym.policies.shipped import load_file, locate
+from consensus_gym.policies.sb3_file import as_trained, warn_if_assumed
+from consensus_gym.policies.shipped import holds_policy, load_file, locate
 from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.protocols.budget import BUDGET
 from consensus_gym.protocols.loop import OBSERVATIONS, ClosedLoop
@@ -20,18 +22,32 @@ from consensus_gym.protocols.user import Law
 from consensus_gym.scenario.model import CONTROLS, Scenario
 from consensus_gym.simulation.observation import observation_spec
 
-OPEN_LOOP = "open-loop"
-IDEAL = {f"{name}-ideal": law for name, law in PROTOCOLS.items() if not law.sampled}
+__all__ = [
+    "IDEAL",
+    "OPEN_LOOP",
+    "default_policies",
+    "has_continuous_time",
+    "load",
+    "policy_name",
+    "policy_names",
+    "resolve",
+    "resolve_for_simulate",
+]
 
 
-def policy_names() -> list[str]:
-    return [OPEN_LOOP, *PROTOCOLS, *IDEAL]
+def has_continuous_time(scenario: Scenario) -> bool:
+    """Whether a loop can act continuously, which it cannot on what is sensed or sent in steps."""
+    try:
+        scenario.check_continuous("A loop")
+    except ScenarioError:
+        return False
+    return True
 
 
 def default_policies(scenario: Scenario) -> list[str]:
     """Open loop, and the paper's two protocols in each form that the scenario allows."""
     names = [OPEN_LOOP, "static", "adaptive"]
-    return names if scenario.links.faults else [*names, "static-ideal", "adaptive-ideal"]
+    return [*names, "static-ideal", "adaptive-ideal"] if has_continuous_time(scenario) else names
 
 
 def policy_name(policy: Any) -> str:
@@ -48,15 +64,20 @@ def load(policy: Any, scenario: Scenario) -> Controller:
     """A controller whose policy is a built-in name or an object, and no longer a file."""
     asked = policy if isinstance(policy, Controller) else Controller(policy)
     source = asked.policy
-    if isinstance(source, os.PathLike) or (
-        isinstance(source, str) and source not in policy_names()
-    ):
+    if isinstance(source, os.PathLike | str) and not _is_built_in(source):
         source = load_file(locate(source, scenario, policy_names()), scenario)
     if not isinstance(source, Controller):
-        return replace(asked, policy=as_trained(source, scenario))
+        return replace(asked, policy=as_trained(source, scenario, asked.rescale))
     # What the caller says comes before what the file says.
     said = {f.name: getattr(asked, f.name) for f in fields(asked)[1:]}
     return load(replace(source, **{k: v for k, v in said.items() if v is not None}), scenario)
+
+
+def _is_built_in(source: os.PathLike[str] | str) -> bool:
+    # Before release 0.4.0 "hostile" could only be a path, so a policy there still comes first.
+    if source == HOSTILE:
+        return not holds_policy(HOSTILE)
+    return source in policy_names()
 
 
 def resolve(
@@ -64,7 +85,8 @@ def resolve(
 ) -> ClosedLoop:
     """Settle how to run `policy`. `control` and `observation` serve where it does not say."""
     asked = load(policy, scenario)
-    policy, offered = asked.policy, ClosedLoop.of(scenario, control, observation or "local")
+    policy = asked.policy
+    offered = ClosedLoop.of(scenario, control, observation or "local")
     if asked.control is not None:
         offered = offered.under(scenario, asked.control)
     forced = asked.control is not None
@@ -75,14 +97,14 @@ def resolve(
         return _named(policy, scenario, offered, forced)
     if isinstance(policy, Law):
         _try_once(policy, scenario)
-        # Messages that are lost or late are sent once a step, so there the law is held.
-        held = forced or control is not None or bool(scenario.links.faults)
+        held = forced or control is not None or not has_continuous_time(scenario)
         return ClosedLoop(law=policy, held=held, guard=offered.guard if held else None)
     if not (hasattr(policy, "predict") or callable(policy)):
         raise UsageError(
             f"A policy is a name, a path, a Law, an object with `predict`, or a function; "
             f"not {policy!r:.60}."
         )
+    warn_if_assumed(policy)
     own = ClosedLoop.of(scenario, _own(policy, "control", CONTROLS) or offered.control)
     takes_offer = forced or (control is not None and offered.accepts(own))
     loop = ClosedLoop(policy, guard=(offered if takes_offer else own).guard)
@@ -111,12 +133,12 @@ def resolve_for_simulate(
         # In its own residual mode a protocol would be the zero action, and so continuous.
         control = scenario.control if ClosedLoop.of(scenario).shielded else "direct"
     elif bare and control is None:
-        if scenario.links.faults:
+        try:
+            scenario.check_continuous(f"The protocol {name!r}")
+        except ScenarioError as error:
             raise ScenarioError(
-                f"In continuous time {name!r} cannot have {' or '.join(scenario.links.faults)}, "
-                "which act on messages sent once a step.",
-                remedy="Hold its input: held=True, or --held.",
-            )
+                error.cause, remedy="Let it act once a step: held=True, or --held."
+            ) from None
         name = f"{loaded.policy}-ideal"
         loaded = replace(loaded, policy=name)
     loop = resolve(loaded, scenario, control)
@@ -136,6 +158,8 @@ def _own(policy: Any, name: str, choices: tuple[str, ...]) -> str | None:
 def _named(name: str, scenario: Scenario, offered: ClosedLoop, forced: bool) -> ClosedLoop:
     if name == OPEN_LOOP:
         return ClosedLoop()
+    if name == HOSTILE:
+        return ClosedLoop(hostile_policy(scenario, offered.control), guard=offered.guard)
     if name in IDEAL:
         scenario.check_continuous(f"The protocol {name!r}")
         return ClosedLoop(law=IDEAL[name], held=False)
@@ -202,6 +226,6 @@ def _implied(
         for (kind, shared), size in forms.items()
     )
     raise UsageError(
-        f"The policy reads observations of shape {tuple(shape)}, and this scenario gives {offers}. "
-        "A centralised policy fits only the size of network that it was trained on."
+        f"The policy reads observations of shape {tuple(shape)}, and this scenario gives {offers}.",
+        remedy="A centralised policy fits only the size of network that it was trained on.",
     )

@@ -12,13 +12,16 @@ from numpy.typing import NDArray
 
 from consensus_gym.errors import UsageError
 from consensus_gym.files import PathLike
-from consensus_gym.policies.archive import Arrays, damaged, read_archive, write_archive
+from consensus_gym.notes import Note
+from consensus_gym.policies.actions import chooses_threshold, parity
+from consensus_gym.policies.archive import FORMAT, Arrays, damaged, read_archive, write_archive
 from consensus_gym.policies.base import AgentPolicy
 from consensus_gym.policies.features import Features
 from consensus_gym.scenario.model import CONTROLS, Scenario
 from consensus_gym.values import Array
 
 KIND = "saved policy"
+CHOOSING_FORMAT = 2  # of a policy whose action ends in a threshold
 POLICY_FILE = "policy.npz"  # in a training run's folder
 MEASURED = ("scale", "low", "high")  # the arrays of `Features`
 Layers = tuple[tuple[Array, Array], ...]
@@ -43,11 +46,22 @@ class Saved:
         points = self.metadata["curve"]
         return [point["steps"] for point in points], [point["cost"] for point in points]
 
+    @property
+    def chosen(self) -> bool:
+        """Whether each agent's action ends in its choice of threshold."""
+        return bool(self.metadata.get("chosen"))
+
+    @property
+    def parity(self) -> Array:
+        """For each output of an odd network, the sign that it takes in the mirror image."""
+        team = 1 if self.metadata["shared"] else self.metadata["agents"]
+        return np.tile(parity(self.features.p, self.features.p + self.chosen), team)
+
     def write(self, path: PathLike) -> None:
         arrays: Arrays = {name: getattr(self.features, name) for name in MEASURED}
         for k, (weights, bias) in enumerate(self.layers):
             arrays |= {f"weights_{k}": weights.astype("f4"), f"bias_{k}": bias.astype("f4")}
-        write_archive(path, KIND, self.metadata, arrays)
+        write_archive(path, KIND, self.metadata, arrays, CHOOSING_FORMAT if self.chosen else FORMAT)
 
 
 def read_saved(path: PathLike) -> Saved:
@@ -58,7 +72,7 @@ def read_saved(path: PathLike) -> Saved:
             f"{path} holds no {POLICY_FILE}.",
             remedy="Give the folder of a training run that has passed its first checkpoint.",
         )
-    metadata, stored = read_archive(file, KIND)
+    metadata, stored = read_archive(file, KIND, CHOOSING_FORMAT)
     try:
         arrays = {name: array.astype(np.float64) for name, array in stored.items()}
         count = sum(name.startswith("weights_") for name in arrays)
@@ -80,7 +94,7 @@ def _consistent(saved: Saved) -> bool:
     inputs = team * len(features.mirror)
     hidden = [len(bias) for _, bias in saved.layers[:-1]]
     shapes = [*zip(hidden, [inputs, *hidden], strict=False)]
-    shapes.append((team * features.p, hidden[-1] + inputs))
+    shapes.append((team * (features.p + saved.chosen), hidden[-1] + inputs))
     return (
         [(w.shape, b.shape) for w, b in saved.layers] == [(s, s[:1]) for s in shapes]
         and features.scale.shape == (features.n * {"local": 1, "full": 2}[facts["observation"]],)
@@ -102,6 +116,18 @@ def check_sizes(n: int, p: int, scenario: Scenario) -> None:
             f"The policy is for agents with {n} states and {p} inputs, and this "
             f"scenario's have {scenario.plant.n} and {scenario.plant.p}."
         )
+
+
+def _other_action(policy_chooses: bool) -> UsageError:
+    if policy_chooses:
+        return UsageError(
+            "The policy's action ends in a threshold for its messages, which this scenario lacks.",
+            remedy="Set messages.chosen to true, or train it again on this scenario.",
+        )
+    return UsageError(
+        "The policy's action lacks the entry that messages.chosen adds, for its threshold.",
+        remedy="Set messages.chosen to false, or train it again on this scenario.",
+    )
 
 
 def _shown(numbers: Any) -> str:
@@ -142,15 +168,21 @@ class SavedPolicy(AgentPolicy):
                 remedy="Train a shared policy, which fits any number.",
             )
         check_sizes(facts["states"], facts["inputs"], scenario)
+        if self.saved.chosen != chooses_threshold(scenario):
+            raise _other_action(self.saved.chosen)
         for note in self._misfit_notes(scenario):
-            warnings.warn(note, stacklevel=1)
+            warnings.warn(str(note), stacklevel=1)
 
-    def _misfit_notes(self, scenario: Scenario) -> list[str]:
+    def _misfit_notes(self, scenario: Scenario) -> list[Note]:
         """Where the scenario differs from that of its training, though the policy can run."""
         facts = self.metadata
         return [
-            f"The policy was trained with {key} = {_shown(facts[key])}, and this scenario "
-            f"has {_shown(getattr(scenario, key))}, so its actions have another effect."
+            Note(
+                f"The policy was trained with {key} = {_shown(facts[key])}, and this scenario "
+                f"has {_shown(getattr(scenario, key))}, so its actions have another effect. "
+                "Train it again on this one.",
+                code="trained-on-another-task",
+            )
             for key in ("dt", "action_limit")
             if np.any(np.not_equal(getattr(scenario, key), facts[key]))
         ]
@@ -161,8 +193,8 @@ class SavedPolicy(AgentPolicy):
     def act(self, seen: Array, memory: Array) -> Array:
         if len(seen) % self._team:
             raise UsageError(
-                f"The policy is centralised: give it the observations of all {self._team} agents "
-                "together."
+                "The policy is centralised.",
+                remedy=f"Give it the observations of all {self._team} agents together.",
             )
         features, calls = self.saved.features, len(seen) // self._team
         inputs = self._network.blank(calls)
@@ -221,13 +253,15 @@ class Perceptron:
         first, *middle, last = (np.column_stack(layer).astype("f4") for layer in saved.layers)
         mirror = np.append(np.tile(saved.features.mirror, team), 1.0).astype("f4")
         # An odd network is half the difference of two sides, the second with mirrored weights.
+        # A threshold is the same in the mirror image, and so is half their sum.
+        self.parity = saved.parity.astype("f4")[:, None]
         sides = [first, first * mirror] if saved.metadata["odd"] else [first]
         self.hidden = [np.array(sides)[:, None], *middle]
         self.ends = [0, *accumulate(len(weights) + 1 for weights in (first, *middle))]
         last, self.direct = np.hsplit(last, [last.shape[1] - len(mirror)])
         self.last = last / np.float32(len(sides))
         if len(sides) == 2:
-            self.direct[:, :-1] *= mirror[:-1] < 0
+            self.direct[:, :-1] *= mirror[:-1] == self.parity
 
     def blank(self, calls: int) -> NDArray[np.float32]:
         """Room for so many calls' features, (features + 1, calls or more)."""
@@ -246,13 +280,17 @@ class Perceptron:
             np.tanh(layer[:, :-1], out=layer[:, :-1])
             layer[:, -1], values = 1.0, layer.swapaxes(1, 2)
         sides = self.last @ values[:, :, :-1]
-        output = (sides[0] - sides[1] if len(sides) == 2 else sides[0]) + self.direct @ tiles
+        hidden = sides[0] + self.parity * sides[1] if len(sides) == 2 else sides[0]
+        output = hidden + self.direct @ tiles
         output = output.swapaxes(1, 2).reshape(inputs.shape[1], -1).astype(np.float64)
         return np.tanh(output) if self.squashes else output.clip(-1.0, 1.0)
 
 
 def network_output(layers: Sequence[Any], inputs: Any, mirror: Any, xp: Any = np) -> Any:
-    """The last layer's output, in NumPy or JAX, with weights (in, out). A `mirror` makes it odd."""
+    """The last layer's output, in NumPy or JAX, with weights (in, out). A `mirror` makes it odd.
+
+    So with a mirror it serves inputs, and only a constant threshold.
+    """
 
     def latent(inputs: Any) -> Any:
         values = inputs

@@ -19,6 +19,8 @@ import numpy as np
 from gymnasium.spaces import Box, Space
 
 from consensus_gym.errors import MissingExtraError, UsageError, require
+from consensus_gym.notes import Note, detail
+from consensus_gym.policies.actions import chooses_threshold, threshold_remedy
 from consensus_gym.protocols.loop import OBSERVATIONS
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.simulation.observation import observation_spec
@@ -39,10 +41,11 @@ _ALGORITHMS = (
 # stable-baselines3 refuses infinite actions, so a wrapper that clips them declares a huge range.
 _NO_BOUND = 1e8
 _REMEDY = "Load it yourself in a Python file, and give file.py:model as the policy."
-_LACKING = (
+_LACKING = Note(
     "The model seems to have been trained under VecNormalize, and its statistics were not found, "
     "so it gets raw observations and may score far worse than it should. Save them beside "
-    "NAME.zip with env.save('NAME_vecnormalize.pkl'), or give the model that environment."
+    "NAME.zip with env.save('NAME_vecnormalize.pkl'), or give the model that environment.",
+    code="no-normalizer",
 )
 
 
@@ -78,10 +81,15 @@ class NormalizedModel(_Wrapped):
 
 
 class RescaledModel(_Wrapped):
-    """A model whose actions are mapped from the space that it declares onto [−1, 1]."""
+    """A model whose actions are mapped from the space that it declares onto [−1, 1].
 
-    def __init__(self, model: Any) -> None:
-        self.model, self.declared = model, model.action_space
+    It is `assumed` that this is right unless the user has said so.
+    """
+
+    def __init__(self, model: Any, assumed: bool = False) -> None:
+        self.model = model
+        self.assumed = assumed
+        self.declared = model.action_space
         self.action_space = Box(-1.0, 1.0, self.declared.shape, np.float32)
         self.low, self.high = _ends(self.declared)
 
@@ -92,10 +100,14 @@ class RescaledModel(_Wrapped):
 
 
 def _ends(actions: Box) -> tuple[Array, Array]:
-    """The actions that stand for −1 and 1. An input without bounds is taken as it comes."""
+    """The actions that stand for −1 and 1. An input without two ends is taken as it comes."""
     low, high = actions.low.astype(float), actions.high.astype(float)
-    free = (low <= -_NO_BOUND) & (high >= _NO_BOUND)
+    free = _lacks_an_end(actions) | (low == high)
     return np.where(free, -1.0, low), np.where(free, 1.0, high)
+
+
+def _lacks_an_end(actions: Box) -> Any:
+    return (actions.low <= -_NO_BOUND) | (actions.high >= _NO_BOUND)
 
 
 def _is_rescaled(actions: Any) -> bool:
@@ -112,30 +124,62 @@ def predict_keywords(policy: Any) -> list[str]:
     return [k for k in ("state", "episode_start", "deterministic") if takes_all or k in parameters]
 
 
-def as_trained(policy: Any, scenario: Scenario) -> Any:
+def as_trained(policy: Any, scenario: Scenario, rescale: bool | None = None) -> Any:
     """Put a model behind the scaling that it was trained with. Anything else passes through."""
     if _is_model(policy):
         normalizer = policy.get_vec_normalize_env()
         if normalizer is not None and normalizer.norm_obs:
             policy = NormalizedModel(policy, normalizer, "its environment")
         elif _lacks_statistics(policy):
-            warnings.warn(_LACKING, stacklevel=2)
+            warnings.warn(str(_LACKING), stacklevel=2)
     actions = getattr(policy, "action_space", None)
     if not (isinstance(actions, Space) and hasattr(policy, "predict")):
         return policy
-    if not isinstance(actions, Box) or np.isin(np.subtract(*_ends(actions)), (0, -np.inf)).any():
+    if not isinstance(actions, Box):
+        if rescale is False:
+            return policy
         raise UsageError(
             f"The model's actions are {actions!r:.80}, and each input needs a range with two ends.",
             remedy="Turn them into actions in [−1, 1] in a function of your own, and give that.",
         )
+    _check_threshold(actions.low.size, scenario)
     _check_one_frame(policy, scenario)
-    return RescaledModel(policy) if _is_rescaled(actions) else policy
+    if rescale is False or not _is_rescaled(actions):
+        return policy
+    return RescaledModel(policy, assumed=rescale is None)
+
+
+def warn_if_assumed(policy: Any) -> None:
+    """A declared space does not show whether the model's actions were rescaled in training."""
+    if isinstance(policy, RescaledModel) and policy.assumed:
+        warnings.warn(str(_mapping_note(policy)), stacklevel=3)
+
+
+def _mapping_note(policy: RescaledModel) -> Note:
+    text = f"Its actions are mapped onto [−1, 1] from its own {policy.declared}."
+    if not policy.assumed:
+        return detail(text, code="actions-rescaled")
+    return Note(
+        f"{text} That is right if the model was trained under RescaleAction: then say so with "
+        "cg.Controller(model, rescale=True). If it was not, give rescale=False.",
+        code="actions-rescaled",
+    )
+
+
+def _check_threshold(size: int, scenario: Scenario) -> None:
+    teams = np.array([1, scenario.agents])
+    fits = size in teams * scenario.action_size
+    if chooses_threshold(scenario) and not fits and size in teams * scenario.plant.p:
+        raise UsageError(
+            f"The model's action has {size} number(s), and lacks a threshold.",
+            remedy=threshold_remedy(scenario),
+        )
 
 
 def _check_one_frame(model: Any, scenario: Scenario) -> None:
     """Several frames can be as long as another kind of observation, or as the whole network's."""
     space = getattr(model, "observation_space", None)
-    team, rest = divmod(model.action_space.low.size, scenario.plant.p)
+    team, rest = divmod(model.action_space.low.size, scenario.action_size)
     if not isinstance(space, Box) or rest:
         return
     # The columns that cannot be negative show the layout, unless a wrapper has widened them.
@@ -153,7 +197,8 @@ def _check_one_frame(model: Any, scenario: Scenario) -> None:
         raise UsageError(
             f"The model steers {team} agent(s) and reads {len(marks)} numbers, which are "
             f"{depths[0]} of their observations. It seems to have been trained on stacked frames, "
-            "and is given one. Stack them in a `predict` of your own that keeps them in `state`."
+            "and is given one.",
+            remedy="Stack them in a `predict` of your own that keeps them in `state`.",
         )
 
 
@@ -166,6 +211,7 @@ def for_environment(policy: Any, env: Any) -> Any:
     actions = getattr(env, "single_action_space", getattr(env, "action_space", None))
     if rescaled and actions == policy.declared:
         return model
+    warn_if_assumed(policy)
     if _is_rescaled(actions):
         warnings.warn(
             f"The policy's actions lie in [−1, 1], and this environment takes {actions!r:.80}. "
@@ -175,16 +221,19 @@ def for_environment(policy: Any, env: Any) -> Any:
     return RescaledModel(model) if rescaled else model
 
 
-def model_notes(policy: Any) -> list[str]:
+def model_notes(policy: Any) -> list[Note]:
     """What a result should say about the scaling of a model's observations and actions."""
-    notes, actions = [], getattr(policy, "action_space", None)
+    notes = []
+    actions = getattr(policy, "action_space", None)
     if isinstance(policy, RescaledModel):
-        notes.append(f"Its actions are mapped onto [−1, 1] from its own {policy.declared}.")
+        notes.append(_mapping_note(policy))
         policy = policy.model
-    elif isinstance(actions, Box) and actions.high.max() >= _NO_BOUND:
-        notes.append("It declares no bounds on its actions, so they are clipped to [−1, 1].")
+    elif isinstance(actions, Box) and _lacks_an_end(actions).any():
+        text = "It declares no bounds on its actions, or only one, so they are clipped to [−1, 1]."
+        notes.append(detail(text, code="actions-clipped"))
     if isinstance(policy, NormalizedModel):
-        notes.append(f"Its observations are scaled by the VecNormalize of {policy.origin}.")
+        text = f"Its observations are scaled by the VecNormalize of {policy.origin}."
+        notes.append(detail(text, code="observations-normalized"))
     elif _is_model(policy) and _lacks_statistics(policy):
         notes.append(_LACKING)
     return notes
@@ -211,8 +260,8 @@ def load_sb3(path: Path) -> Any:
                 fields.add("lstm_actor")
     except (OSError, KeyError, TypeError, ValueError, zipfile.BadZipFile):
         raise UsageError(
-            f"{path} is not a model saved by stable-baselines3. If it holds a training run, "
-            "unpack it and give the folder."
+            f"{path} is not a model saved by stable-baselines3.",
+            remedy="If it holds a training run, unpack it and give the folder.",
         ) from None
     algorithm = _algorithm(path, fields)
     try:

@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 from consensus_gym.errors import UsageError, unknown
 from consensus_gym.files import PathLike
 from consensus_gym.policies.controller import Controller
-from consensus_gym.policies.saved import SavedPolicy, check_sizes, read_saved
+from consensus_gym.policies.saved import POLICY_FILE, SavedPolicy, check_sizes, read_saved
 from consensus_gym.policies.sb3_file import is_sb3_file, load_sb3
 from consensus_gym.policies.tuned import load_tuned
 from consensus_gym.protocols.loop import ClosedLoop
@@ -72,6 +72,12 @@ def file_named(source: PathLike) -> Path | PythonObject | None:
     if path.suffix != ".zip" and os.path.isfile(f"{path}.zip"):  # model.save("name") adds it
         return Path(f"{path}.zip")
     return None
+
+
+def holds_policy(name: str) -> bool:
+    """Whether this path is a file, or a training run's folder."""
+    found = file_named(name)
+    return isinstance(found, Path) and (found.is_file() or (found / POLICY_FILE).exists())
 
 
 def locate(source: PathLike, scenario: Scenario, built_in: list[str]) -> Source:
@@ -135,7 +141,9 @@ def load_file(path: Source, scenario: Scenario) -> Any:
     if isinstance(path, Scenario):
         check_sizes(path.plant.n, path.plant.p, scenario)
         design = sampled_design(path)
-        law = replace(scenario.sampled, gain=design.gain, cancel=design.cancel)
+        law = replace(
+            scenario.sampled, gain=design.gain, cancel=design.cancel, follow=design.follow
+        )
         return ClosedLoop(law=SAMPLED, tuned=scenario.replace(sampled=law))
     suffix = "" if path.is_dir() else path.suffix.lower()
     if suffix == ".zip" or is_sb3_file(path):
@@ -163,7 +171,7 @@ def load_object(file: Path, name: str) -> Controller:
     try:
         found = attrgetter(name)(module)
     except AttributeError:
-        raise UsageError(_not_found(file, name, module)) from None
+        raise _not_found(file, name, module) from None
     controller = found if isinstance(found, Controller) else Controller(found)
     policy = controller.policy
     if isinstance(policy, type):
@@ -179,8 +187,8 @@ def load_object(file: Path, name: str) -> Controller:
             )
     elif not _is_policy(policy):
         raise UsageError(
-            f"{file}:{name} is {policy!r:.60}. It must be a Law, a Controller, an object with "
-            "`predict`, or a function."
+            f"{file}:{name} is {policy!r:.60}.",
+            remedy="It must be a Law, a Controller, an object with `predict`, or a function.",
         )
     return controller
 
@@ -189,7 +197,7 @@ def _is_policy(value: Any) -> bool:
     return isinstance(value, Law | Controller) or hasattr(value, "predict") or callable(value)
 
 
-def _not_found(file: Path, name: str, module: ModuleType) -> str:
+def _not_found(file: Path, name: str, module: ModuleType) -> UsageError:
     offered = [
         key
         for key, value in vars(module).items()
@@ -197,10 +205,13 @@ def _not_found(file: Path, name: str, module: ModuleType) -> str:
         if _is_policy(value)
     ]
     if not offered:
-        return f"{file} defines no policy. Make one at its top level, outside any `__main__` guard."
+        return UsageError(
+            f"{file} defines no policy.",
+            remedy="Make one at its top level, outside any `__main__` guard.",
+        )
     if not name:
-        return f"Say which object of {file} is the policy, as in {file}:{offered[-1]}."
-    return f"In {file}: {unknown('object', name, offered)}"
+        return UsageError(f"Say which object of {file} is the policy, as in {file}:{offered[-1]}.")
+    return UsageError(f"In {file}: {unknown('object', name, offered)}")
 
 
 def _run(file: Path) -> ModuleType:

@@ -68,7 +68,7 @@ class Episodes:
         self._look()
         # What moved each agent besides its action: its uncertainty or gain, a protocol, the leader.
         moved = (self._relative - relative @ self._A.T) @ self._to_action
-        self.push = moved - np.clip(simulator.actions, -1.0, 1.0)
+        self.push = moved - np.clip(simulator.actions[..., : self.scenario.plant.p], -1.0, 1.0)
         rewards = simulator.rewards + self.settings.shaping * (before - self.potential)
         diverged = simulator.status >= DIVERGED
         return rewards, diverged | (simulator.episodes["step"] >= self.horizon), diverged
@@ -122,12 +122,14 @@ def sample(episodes: Episodes, noise: Callable[[tuple[int, ...]], Any]) -> Sampl
     if episodes.loop.residual_of is None:
         law = PROTOCOLS["adaptive" if PROTOCOLS["static"].reads_state(scenario) else "static"]
         guide = ProtocolPolicy(scenario, law, settings.control, "local")
-    memory, n, p = guide.first_memory(episodes.rows), scenario.plant.n, scenario.plant.p
+    memory = guide.first_memory(episodes.rows)
+    n = scenario.plant.n
     episodes.begin(0)
     trace = []
     for _ in range(episodes.horizon):
         now = episodes.seen, episodes.error.reshape(-1, n), episodes.states.reshape(-1, n)
-        action = guide.act(episodes.seen, memory) + settings.exploration * noise((episodes.rows, p))
+        action = guide.act(episodes.seen, memory)
+        action = action + settings.exploration * noise(action.shape)
         rewards, _, diverged = episodes.step(action)
         rewards = team_rewards(rewards, settings.teamwork if settings.shared else 1.0)
         rewards = np.where(diverged[:, None], 0.0, rewards).reshape(-1, 1)

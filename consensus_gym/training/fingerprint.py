@@ -9,14 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from consensus_gym.scenario import features
 from consensus_gym.scenario.draws import Frozen, Range
-from consensus_gym.scenario.features import LABELS
 from consensus_gym.scenario.file import to_table
 from consensus_gym.scenario.functions import Function
 from consensus_gym.scenario.graph import Graph
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.plant import Plant, plant_to_table
 
+HANDLES = features.CORE | features.LINKS | features.FOLLOW | features.SENSORS | features.MESSAGES
 _PROBES = 512
 _REACHES = (1.0, 10.0, 1000.0)
 Describe = Callable[[FunctionType], Any]
@@ -33,11 +34,12 @@ def matches(stored: str, scenario: Scenario) -> bool:
 
 
 def _fingerprint(scenario: Scenario, describe: Describe, reaches: tuple[float, ...]) -> str:
+    features.refuse_unhandled(scenario, HANDLES, "A checkpoint's fingerprint")
     functions = _functions(scenario)
     if not functions:
         return _digest(to_table(scenario, labels=False) | {"name": "", "description": ""})
     unused = () if scenario.sampled._stated() else ("sampled",)
-    fields = scenario._fields() | dict.fromkeys([*LABELS, *unused])
+    fields = scenario._fields() | dict.fromkeys([*features.LABELS, *unused])
     values = [_values(scenario, *entry, reach) for entry in functions for reach in reaches]
     return _digest([_content(fields, describe), values])
 

@@ -45,8 +45,8 @@ def _check_free(folder: Path, resume: bool) -> None:
     if (folder / CHECKPOINT_FILE).exists():
         if not resume:
             raise UsageError(
-                f"{folder} holds a run already. Continue it with --resume (resume=True), or "
-                "choose another output or seed."
+                f"{folder} holds a run already.",
+                remedy="Continue it with --resume (resume=True), or choose another output or seed.",
             )
     elif resume and not folder.is_dir():
         raise UsageError(

@@ -4,15 +4,21 @@ from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, ClassVar
 
+from consensus_gym.errors import UsageError
 from consensus_gym.policies.archive import Arrays
 from consensus_gym.policies.features import Features
 from consensus_gym.policies.saved import Layers, Saved
 from consensus_gym.training.episodes import Episodes
 from consensus_gym.values import Array
 
-OVERFLOWED = "The learner's weights overflowed. Start a run with a lower learning_rate."
 # The updates of `Learner.fit`, their rows, and Adam's rate.
 FITS, FIT_SIZE, FIT_RATE = 200, 512, 2e-2
+
+
+def overflowed() -> UsageError:
+    return UsageError(
+        "The learner's weights overflowed.", remedy="Start a run with a lower learning_rate."
+    )
 
 
 class Learner(ABC):

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
+from consensus_gym.policies.actions import parity
 from consensus_gym.policies.features import compress
 from consensus_gym.training.episodes import Episodes, Scales, team_rewards
 
@@ -26,10 +27,12 @@ class TrainingEnv(VecEnv):
         self.settings, self.agents = episodes.settings, episodes.scenario.agents
         self.team = 1 if self.settings.shared else self.agents
         self.mirror = np.tile(scales.features.mirror, self.team)
+        scenario = episodes.scenario
+        self.parity = np.tile(parity(scenario.plant.p, scenario.action_size), self.team)
         self.batch = 0
         self._rows = episodes.rows // self.team
         observations = Box(-np.inf, np.inf, self.reset().shape[1:], np.float32)
-        actions = Box(-1.0, 1.0, (self.team * episodes.scenario.plant.p,), np.float32)
+        actions = Box(-1.0, 1.0, (self.team * episodes.scenario.action_size,), np.float32)
         super().__init__(self._rows, observations, actions)
 
     def reset(self) -> NDArray[np.float32]:

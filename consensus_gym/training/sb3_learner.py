@@ -15,11 +15,12 @@ from stable_baselines3.common.utils import ConstantSchedule
 from torch import Tensor, nn
 
 from consensus_gym.errors import UsageError
+from consensus_gym.policies.actions import chooses_threshold
 from consensus_gym.policies.archive import Arrays
 from consensus_gym.policies.features import Features
 from consensus_gym.policies.saved import Layers
 from consensus_gym.training.episodes import Episodes, Scales, measure, sample
-from consensus_gym.training.learner import FIT_RATE, FIT_SIZE, FITS, OVERFLOWED, Learner
+from consensus_gym.training.learner import FIT_RATE, FIT_SIZE, FITS, Learner, overflowed
 from consensus_gym.training.sb3_env import TrainingEnv
 from consensus_gym.values import Array, check_keys
 
@@ -35,11 +36,16 @@ _REPLAY = ("observations", "next_observations", "actions", "rewards", "dones")
 
 
 class Trunk(nn.Module):
-    """The actor's hidden layers and, beside them, its inputs. It reads none of the critic's."""
+    """The actor's hidden layers and, beside them, its inputs. It reads none of the critic's.
 
-    def __init__(self, mirror: Array, hidden: Sequence[int], odd: bool) -> None:
+    If `odd`, it gives the part that changes sign in the mirror image; with `even`, then the rest.
+    """
+
+    def __init__(self, mirror: Array, hidden: Sequence[int], odd: bool, even: bool = False) -> None:
         super().__init__()
-        self.mirror, self.odd = torch.tensor(mirror, dtype=torch.float32), odd
+        self.mirror = torch.tensor(mirror, dtype=torch.float32)
+        self.odd = odd
+        self.even = even
         self.layers = nn.ModuleList(nn.Linear(*pair) for pair in pairwise([len(mirror), *hidden]))
         self.width = hidden[-1] + len(mirror)
 
@@ -49,7 +55,24 @@ class Trunk(nn.Module):
         for layer in self.layers:
             values = torch.tanh(layer(values))
         latent = torch.cat([values, inputs], dim=-1)
-        return torch.sub(*latent.unbind()) / 2 if self.odd else latent
+        if not self.odd:
+            return latent
+        plain, mirrored = latent.unbind()
+        if self.even:
+            return torch.cat([plain - mirrored, plain + mirrored], dim=-1) / 2
+        return (plain - mirrored) / 2
+
+
+class ChoosingHead(nn.Linear):
+    """The output of an odd policy with thresholds, which are the same in the mirror image."""
+
+    def __init__(self, width: int, parity: Array) -> None:
+        super().__init__(width, len(parity))
+        self.is_threshold = torch.tensor(parity > 0)
+
+    def forward(self, latent: Tensor) -> Tensor:
+        odd, even = latent.chunk(2, dim=-1)
+        return torch.where(self.is_threshold, super().forward(even), odd @ self.weight.T)
 
 
 class Spread(nn.Linear):
@@ -71,9 +94,13 @@ class Sb3Learner(Learner):
         self.output = "tanh" if self.is_sac else "clip"
         with self.seeded(0):
             self.env = env = TrainingEnv(episodes, measure(episodes, sample(episodes, self.noise)))
-            self.trunk = Trunk(env.mirror, settings.hidden, settings.odd)
-            actions = env.team * episodes.scenario.plant.p
-            self.head = nn.Linear(self.trunk.width, actions, bias=not settings.odd)
+            even = settings.odd and chooses_threshold(episodes.scenario)
+            self.trunk = Trunk(env.mirror, settings.hidden, settings.odd, even)
+            self.head: nn.Linear
+            if even:
+                self.head = ChoosingHead(self.trunk.width, env.parity)
+            else:
+                self.head = nn.Linear(self.trunk.width, len(env.parity), bias=not settings.odd)
             for parameter in self.head.parameters():
                 nn.init.zeros_(parameter)
             self.model: Any = self._sac() if self.is_sac else self._ppo()
@@ -159,7 +186,8 @@ class Sb3Learner(Learner):
         )
         actor: Any = model.actor
         actor.latent_pi, actor.mu = self.trunk, self.head
-        actor.log_std = Spread(self.trunk.width, self.head.out_features)
+        latent = 2 * self.trunk.width if self.trunk.even else self.trunk.width
+        actor.log_std = Spread(latent, self.head.out_features)
         nn.init.zeros_(actor.log_std.weight)
         nn.init.constant_(actor.log_std.bias, noise)
         actor.optimizer = torch.optim.Adam(actor.parameters(), fused=True)
@@ -202,7 +230,7 @@ class Sb3Learner(Learner):
         except ValueError as error:
             if all(parameter.isfinite().all() for parameter in self.actor):
                 raise
-            raise UsageError(OVERFLOWED) from error
+            raise overflowed() from error
 
     def layers(self) -> Layers:
         linear: list[Any] = [*self.trunk.layers, self.head]

@@ -59,6 +59,7 @@ def train(
     scenario = load_scenario(scenario)
     given = (read_recipe(recipe) if recipe is not None else {}) | settings
     path = run_folder(scenario, output, given)
+    digest = fingerprint(scenario)
     # A mistake in the settings is found before a folder is made for them.
     fresh = None if resume else _new(scenario, given)
     with folder.claim(path, resume):
@@ -67,7 +68,7 @@ def train(
         else:
             trainer = fresh or _new(scenario, given)
             trainer.start()
-        _run(trainer, path, fingerprint(scenario), progress)
+        _run(trainer, path, digest, progress)
     return SavedPolicy(read_saved(path), scenario)
 
 

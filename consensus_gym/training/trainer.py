@@ -9,6 +9,7 @@ import numpy as np
 
 from consensus_gym.errors import require
 from consensus_gym.evaluation.evaluate import evaluate
+from consensus_gym.policies.actions import chooses_threshold
 from consensus_gym.policies.archive import Arrays
 from consensus_gym.policies.saved import MEASURED, Layers, Saved, SavedPolicy
 from consensus_gym.protocols.loop import ClosedLoop
@@ -121,6 +122,8 @@ class Trainer:
             "odd": settings.odd,
             "output": self.learner.output,
         }
+        if chooses_threshold(scenario):
+            facts["chosen"] = True
         return Saved(facts | record, self.learner.features, layers)
 
     def state(self) -> tuple[dict[str, Any], Arrays]:

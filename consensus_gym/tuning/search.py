@@ -9,7 +9,7 @@ from consensus_gym.certificates.certificate import Certificate
 from consensus_gym.errors import DesignError, SimulationError, UsageError, unknown
 from consensus_gym.evaluation.optimiser import cma_strategy
 from consensus_gym.evaluation.rollout import play, simulator_for
-from consensus_gym.policies.resolve import resolve
+from consensus_gym.policies.resolve import has_continuous_time, resolve
 from consensus_gym.policies.tuned import TUNABLE, Parameters, check_one_target
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.scenario.file import ScenarioLike, load_scenario
@@ -31,7 +31,7 @@ class Tuning:
         protocol: the policy that they were tuned for.
         certificate: their guarantee. For "sampled" it is of the loop that runs. For the paper's
             protocols it is in continuous time on the ideal network, and does not cover a held or
-            saturated input, or faulty, switching or directed links.
+            saturated input, sensors, [messages], or faulty, switching or directed links.
         improved: whether they beat the scenario's own parameters on the selection episodes.
             If not, `scenario` keeps its own, provided that those guarantee the target.
 
@@ -64,7 +64,7 @@ def tune(
     Args:
         scenario: a `Scenario`, a preset's name, a file's path or a dict.
         protocol: "static" or "adaptive", held for dt; either with "-ideal"; or "sampled". The
-            default is static: held where the scenario's control is direct, and else ideal.
+            default is static: ideal where the scenario has a guard and allows continuous time.
         generations: of the optimiser CMA-ES, each of about ten candidates.
         episodes: how many fresh episodes each generation meets.
         seed: of the search. Its episodes are none of those that `evaluate` gives this seed.
@@ -86,7 +86,8 @@ def tune(
     """
     task = load_scenario(scenario)
     if protocol is None:
-        protocol = "static" if ClosedLoop.of(task).direct else "static-ideal"
+        held = ClosedLoop.of(task).direct or not has_continuous_time(task)
+        protocol = "static" if held else "static-ideal"
     if protocol not in (names := (*TUNABLE, "sampled")):
         raise UsageError(unknown("protocol to tune", protocol, names))
     generations = whole_number(generations, "generations", 1, MOST)

@@ -44,7 +44,9 @@ class Candidate(NamedTuple):
 
 
 def ideal_network(task: Scenario) -> Scenario:
-    """The task with every link up, both ways and exact: where its target comes from."""
+    """The task with exact states, and every link up and two-way: where its target comes from."""
+    if task.sensors is not None or task.messages is not None:
+        task = task.replace(sensors=None, messages=None)
     if not network_faults(task):
         return task
     links = union(task.graphs)

@@ -164,7 +164,8 @@ class _ThisProcess(Pool):
 def check_workers(workers: Any) -> int | None:
     if workers is not None and whole_number(workers, "workers", 1) > MOST_WORKERS:
         raise UsageError(
-            f"workers is above the limit of {MOST_WORKERS:,}. One for each core is enough."
+            f"workers is above the limit of {MOST_WORKERS:,}.",
+            remedy="One for each core is enough.",
         )
     return None if workers is None else int(workers)
 

@@ -169,8 +169,8 @@ def test_a_damaged_file_is_refused(path, spoil):
 
 
 def test_a_later_format_asks_for_an_upgrade(path):
-    rewrite(path, {"format": 2})
-    with pytest.raises(cg.UsageError, match=r"format 2.*Upgrade"):
+    rewrite(path, {"format": 3})
+    with pytest.raises(cg.UsageError, match=r"format 3.*Upgrade"):
         read_saved(path)
 
 

@@ -145,6 +145,10 @@ def test_a_contrib_file_scores_as_its_model_does(name, network, options, tmp_pat
             costs(tmp_path / "model")
 
 
+def severities(result):
+    return {note.code: note.severity for note in result.notes}
+
+
 @pytest.mark.parametrize(("low", "high"), [(0.0, 1.0), (-5.0, 3.0)])
 def test_a_declared_action_space_is_believed(low, high, tmp_path):
     plain = gym.make("consensus_gym/Custom-v0", scenario=TASK)
@@ -162,12 +166,15 @@ def test_a_declared_action_space_is_believed(low, high, tmp_path):
     right = cost(model, env)
     assert right.expected != cost(model, plain)
     for given in (model, model.policy, tmp_path / "model"):
-        result = cg.evaluate(TASK, {"it": given}, episodes=1)["it"]
+        with pytest.warns(UserWarning, match="rescale=False"):
+            result = cg.evaluate(TASK, {"it": given}, episodes=1)["it"]
         assert result.cost.mean == right
-        assert any("mapped onto" in note for note in result.notes)
-    for acts_in in (env, plain):
-        assert right.expected == cost(cg.make_policy(tmp_path / "model", acts_in), acts_in)
-    parcel = pack(TASK, {"it": resolve(model, TASK)})["it"]
+        assert severities(result)["actions-rescaled"] == "warning"
+    with warnings.catch_warnings(action="error"):
+        assert right.expected == cost(cg.make_policy(tmp_path / "model", env), env)
+    with pytest.warns(UserWarning, match="rescale=False"):
+        assert right.expected == cost(cg.make_policy(tmp_path / "model", plain), plain)
+    parcel = pack(TASK, {"it": resolve(cg.Controller(model, rescale=True), TASK)})["it"]
     assert costs(pickle.loads(parcel.content)[1])[0] == right
 
 
@@ -187,27 +194,32 @@ class Steady:
 PLANAR = cg.Scenario((np.zeros((2, 2)), np.eye(2)), cg.Graph.generate("path", 2), duration=0.1)
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
-    ("model", "note"),
+    ("model", "rescale", "code"),
     [
-        (Steady([1, -3], [-5, -4], [3, 0]), "mapped onto"),
-        (Steady([150, 50], [0, 0], [200, 200], np.uint8), "mapped onto"),
-        (Steady([0.75, -0.5], [0, -np.inf], [1, np.inf]), "mapped onto"),
-        (Steady([0.5, -0.5], [-np.inf] * 2, [np.inf] * 2), "no bounds"),
-        (Steady([0.5, -0.5], [-3.4e38, -1e8], [3.4e38, 1e8]), "no bounds"),
+        (Steady([1, -3], [-5, -4], [3, 0]), True, "actions-rescaled"),
+        (Steady([150, 50], [0, 0], [200, 200], np.uint8), True, "actions-rescaled"),
+        (Steady([0.75, -0.5], [0, -np.inf], [1, np.inf]), True, "actions-rescaled"),
+        (Steady([0.5, -0.5], [-np.inf] * 2, [np.inf] * 2), None, "actions-clipped"),
+        (Steady([0.5, -0.5], [-3.4e38, -1e8], [3.4e38, 1e8]), None, "actions-clipped"),
+        (Steady([0.5, -0.5], [0, -np.inf], [np.inf, 0]), None, "actions-clipped"),
+        (Steady([0.5, -0.5], [-1, -0.5], [1, -0.5]), None, None),
+        (Steady([0.5, -0.5], [-10, -0.5], [10, 0.5]), False, None),
     ],
 )
-def test_each_input_has_its_own_range_or_none(model, note):
-    result = cg.evaluate(PLANAR, {"it": model}, episodes=1)["it"]
+def test_each_input_has_its_own_range_or_none(model, rescale, code):
+    result = cg.evaluate(PLANAR, {"it": cg.Controller(model, rescale=rescale)}, episodes=1)["it"]
     plain = cg.evaluate(PLANAR, {"it": lambda seen: np.array([0.5, -0.5] * 2)}, episodes=1)["it"]
     assert result.cost.mean == pytest.approx(plain.cost.mean)
-    assert any(note in line for line in result.notes)
+    of_actions = {key: value for key, value in severities(result).items() if "actions-" in key}
+    assert of_actions == ({code: "info"} if code else {})
 
 
-@pytest.mark.parametrize("high", [np.inf, 0])
-def test_a_range_needs_two_ends(high):
-    with pytest.raises(cg.UsageError, match="two ends"):
-        cg.evaluate(PLANAR, Steady([0, 0], [0, 0], [1, high]), episodes=1)
+def test_a_model_without_a_threshold_is_refused_where_agents_choose_one():
+    task = PLANAR.replace(messages={"chosen": True})
+    with pytest.raises(cg.UsageError, match=r"lacks a threshold\. With messages\.chosen"):
+        cg.evaluate(task, Steady([0, 0], [-1, -1], [1, 1]), episodes=1)
 
 
 def test_an_environment_that_takes_other_actions_gives_a_warning(tmp_path):

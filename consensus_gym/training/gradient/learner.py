@@ -1,6 +1,7 @@
 """Adam on the gradient of whole episodes' cost."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -12,15 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from consensus_gym.errors import UsageError
 from consensus_gym.jax import Env
+from consensus_gym.policies.actions import WHOLE_THRESHOLD, chooses_threshold
 from consensus_gym.policies.archive import Arrays
 from consensus_gym.policies.features import Features
 from consensus_gym.policies.saved import Layers, Saved, network_output
 from consensus_gym.training.episodes import Episodes, Sample, measure, sample
 from consensus_gym.training.gradient.episode import EpisodeLoss
 from consensus_gym.training.gradient.opponent import climbed
-from consensus_gym.training.learner import FIT_RATE, FIT_SIZE, FITS, OVERFLOWED, Learner
+from consensus_gym.training.learner import FIT_RATE, FIT_SIZE, FITS, Learner, overflowed
 from consensus_gym.values import Array
 
 WARM_UP = 0.03  # the share of a run over which the learning rate rises
@@ -59,6 +60,12 @@ class GradientLearner(Learner):
     def __init__(self, episodes: Episodes) -> None:
         super().__init__(episodes)
         settings, scenario = self.settings, episodes.scenario
+        if chooses_threshold(scenario):
+            warnings.warn(
+                "Sending a message has no gradient, so this policy keeps the whole threshold. To "
+                "learn when to send, choose the algorithm 'ppo' or 'sac'.",
+                stacklevel=1,
+            )
         # A continuous shield has a stand-in, which the loss adds.
         control = "direct" if episodes.loop.feedback else settings.control
         self.loss = EpisodeLoss(
@@ -96,6 +103,8 @@ class GradientLearner(Learner):
             return False
         self.features, self._whitening = saved.features, whitening(saved.features, self._played)
         (first, first_bias), *middle, (last, bias) = ((w.T, b) for w, b in saved.layers)
+        inputs = saved.features.p
+        last, bias = last[:, :inputs], bias[:inputs]
         undo, hidden = np.linalg.inv(self._whitening), settings.hidden[-1]
         last = np.concatenate([last[:hidden], undo @ last[hidden:]]) / OUTPUT_SIZE
         layers = [(undo @ first, first_bias), *middle, (last, bias)]
@@ -115,11 +124,11 @@ class GradientLearner(Learner):
         (first, first_bias), *middle, (last, bias) = weights
         hidden = self.settings.hidden[-1]
         last = xp.concatenate([last[:hidden], self._whitening @ last[hidden:]]) * OUTPUT_SIZE
-        return [
-            (self._whitening @ first, first_bias),
-            *middle,
-            (last, bias * (not self.settings.odd)),
-        ]
+        bias = bias * (not self.settings.odd)
+        if chooses_threshold(self.episodes.scenario):
+            last = xp.pad(last, [(0, 0), (0, 1)])
+            bias = xp.append(bias, WHOLE_THRESHOLD)
+        return [(self._whitening @ first, first_bias), *middle, (last, bias)]
 
     def _output(self, weights: Any, inputs: Any, xp: Any = jnp) -> Any:
         mirror = self.features.mirror if self.settings.odd else None
@@ -153,7 +162,7 @@ class GradientLearner(Learner):
         rate = self.settings.learning_rate * schedule
         *parts, sound = self._descend(self._weights, self._moments, self._signals, key, rate)
         if not sound:
-            raise UsageError(OVERFLOWED)
+            raise overflowed()
         self._weights, self._moments, self._signals = parts
 
     def _descended(self, weights: Any, moments: Any, signals: Any, key: Any, rate: Any) -> Any:
