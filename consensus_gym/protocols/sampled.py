@@ -13,6 +13,11 @@ from consensus_gym.scenario.model import Scenario
 from consensus_gym.synthesis.sampled.design import sampled_design
 
 
+def wanted(feedback: Any, felt: Any, followed: Any, cancel: float, follow: float) -> Any:
+    """b_i before its limit, from gain · s_i, f̂_i and the mean push of those that i hears."""
+    return feedback - cancel * felt + follow * followed
+
+
 @dataclass(frozen=True)
 class SampledProtocol(BuiltInLaw):
     """Linear feedback, less a share of the force that the agent felt in the last step."""

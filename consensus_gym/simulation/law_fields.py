@@ -1,23 +1,24 @@
 """The fields of `kernel.loop_block`, filled from a scenario and its closed loop."""
 
+from inspect import get_annotations
 from typing import Any
 
 import numpy as np
 
 from consensus_gym.simulation.compiler.callbacks import Callback
 from consensus_gym.simulation.functions import law_callback
-from consensus_gym.simulation.kernel import block, loop_block
+from consensus_gym.simulation.kernel import loop_block
 from consensus_gym.simulation.plan import BatchPlan
 from consensus_gym.simulation.tables import TermTable
 from consensus_gym.synthesis.constants import constants_of
 
 
 def loop_fields(plan: BatchPlan, table: TermTable) -> tuple[dict[str, Any], list[Callback]]:
-    """All but those of the graphs, and the functions of a user's law that they point to."""
+    """The fields, and the functions of a user's law that they point to."""
     values, callbacks = _user_law_fields(plan)
-    values |= _declared_fields(plan) | _law_fields(plan, table) | _sampled_sizes(plan)
-    values |= _link_fields(plan) | _observation_fields(plan)
-    values |= {"scoring": plan.scoring, "samples": (plan.scenario.steps + 1) * plan.record}
+    values |= _law_fields(plan, table) | _common_parameters(plan) | _own_parameters(plan)
+    values |= _sampled_sizes(plan) | _observation_fields(plan)
+    values |= {"scoring": plan.scoring, "samples": plan.samples}
     return values | {"effort_weight": plan.scenario.effort_weight}, callbacks
 
 
@@ -35,27 +36,46 @@ def reads_rho(plan: BatchPlan) -> bool:
     return plan.feedback is None or plan.feedback.knows_bounds
 
 
-def _declared_fields(plan: BatchPlan) -> dict[str, Any]:
-    """The built-in law's parameters that have a field, and products of them."""
+def _own_parameters(plan: BatchPlan) -> dict[str, Any]:
+    """The built-in law's parameters that have a field in `LawParameters`, and products of them."""
     law, A = plan.feedback or plan.sampled, plan.scenario.plant.A
-    values = law.parameters(plan.scenario) if law else {}
+    if law is None:
+        return {}
+    values = law.parameters(plan.scenario)
     if plan.code == loop_block.BUDGET:
-        values |= {"X": np.linalg.inv(values["P"]), "B_plus_A": values["B_plus"] @ A}
+        values["X"] = np.linalg.inv(values["P"])
+        values["B_plus_A"] = values["B_plus"] @ A
+        values["decay"] = values["budget_decay"]
     if plan.sampled is not None:
-        L, L_Phi, offsets = values["L"], values["L"] @ values["Phi"], values["offsets"]
-        values |= {"L_Phi": L_Phi, "L_G": L @ values["G"], "L_offsets": (L - L_Phi) @ offsets.T}
-    own = block.LAYOUT.fields.keys() - {"offsets"}  # That one is the task's.
-    return {
-        name: np.array(value, dtype=float, order="C") if np.ndim(value) else value
-        for name, value in values.items()
-        if name in own
-    }
+        L = values["L"]
+        values["L_Phi"] = L @ values["Phi"]
+        values["L_G"] = L @ values["G"]
+        values["L_offsets"] = (L - values["L_Phi"]) @ values["offsets"].T
+    kinds = {vars(parent)["kind"] for parent in type(law).__mro__ if "kind" in vars(parent)}
+    named = {f"{kind}_{name}": value for kind in kinds for name, value in values.items()}
+    declared = get_annotations(loop_block.LawParameters)
+    return {name: _for_kernel(value) for name, value in named.items() if name in declared}
+
+
+def _common_parameters(plan: BatchPlan) -> dict[str, Any]:
+    """Those that every law of the paper's form has."""
+    if plan.feedback is None:
+        return {}
+    values = plan.feedback.parameters(plan.scenario)
+    common = {name: values[name] for name in ("K", "kappa", "g_low", "g_high")}
+    common["KB"] = values["K"] @ plan.scenario.plant.B
+    common["K_offsets"] = values["K"] @ plan.offsets
+    return {name: _for_kernel(value) for name, value in common.items()}
+
+
+def _for_kernel(value: Any) -> Any:
+    return np.array(value, dtype=float, order="C") if np.ndim(value) else value
 
 
 def _law_fields(plan: BatchPlan, table: TermTable) -> dict[str, Any]:
     """The rows of y, and what the kernel reads whichever law runs."""
-    scenario, constants, law = plan.scenario, constants_of(plan.scenario), plan.feedback
-    bounds, K, N = constants.bounds, constants.design.K, scenario.agents
+    scenario, law, N = plan.scenario, plan.feedback, plan.scenario.agents
+    bounds = constants_of(scenario).bounds
     first = np.zeros((plan.state_rows - scenario.plant.n, plan.nodes))
     if law is not None:
         first[: len(law.states), :N] = law.declared_start(scenario).T
@@ -73,9 +93,6 @@ def _law_fields(plan: BatchPlan, table: TermTable) -> dict[str, Any]:
         "rows": plan.rows,
         "first_states": first,
         "lowest_states": np.array([float(s.lowest) for s in law.states.values()] if law else []),
-        "K": np.ascontiguousarray(K),
-        "KB": K @ scenario.plant.B,
-        "K_offsets": K @ plan.offsets,
         "gamma": bounds.gamma,
         "d": np.array(bounds.own_d),
         "e": np.array(bounds.e),
@@ -96,24 +113,6 @@ def _sampled_sizes(plan: BatchPlan) -> dict[str, Any]:
     }
 
 
-def _link_fields(plan: BatchPlan) -> dict[str, Any]:
-    scenario, links, n = plan.scenario, plan.scenario.links, plan.scenario.plant.n
-    messages = links.faults or plan.spec.slots or (plan.law and plan.held)
-    two_ages = plan.sampled is not None and scenario.delay_steps > 0 and not links.stamped
-    return {
-        "cycle": len(scenario.graphs),
-        "dwell": scenario.dwell_steps,
-        "loss": links.loss,
-        "noise": links.noise,
-        "stamped": links.stamped,
-        "memory": (scenario.delay_steps + 1) * bool(messages),
-        "sent_size": n + plan.z_size,
-        "same_age_at": (n + plan.z_size) * two_ages,
-        "difference_size": n + plan.z_size + n * two_ages,
-        "kept_links": plan.links if plan.keeps else 0,
-    }
-
-
 def _observation_fields(plan: BatchPlan) -> dict[str, Any]:
     spec, columns = plan.spec, np.arange(plan.spec.size, dtype=np.uint32)
     return {
@@ -124,7 +123,8 @@ def _observation_fields(plan: BatchPlan) -> dict[str, Any]:
         "state_at": np.array(spec.state(columns)),
         "heard_slots": spec.slots,
         "weight_at": np.array(spec.link_weights(columns)),
-        "difference_at": np.array(spec.link_differences(columns)),
+        "difference_at": np.array(spec.link_differences(columns)[:, 0]),
+        "action_size": plan.scenario.action_size,
         "action_limit": plan.scenario.action_limits,
     }
 

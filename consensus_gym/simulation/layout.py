@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.simulation.exact_fields import exponential_fields
 from consensus_gym.simulation.kernel import block, loop_block
+from consensus_gym.simulation.knowledge_fields import knowledge_fields
 from consensus_gym.simulation.law_fields import loop_fields, reads_rho
 from consensus_gym.simulation.plan import BatchPlan
 from consensus_gym.simulation.solver_fields import divergence_fields, solver_fields
@@ -30,7 +31,7 @@ class SharedFields:
         self.table = table = term_table(plan.scenario, plan.adversary)
         loop, callbacks = loop_fields(plan, table)
         self.callbacks = [*table.callbacks, *callbacks]
-        self.values = _task(plan) | loop
+        self.values = _task(plan) | loop | knowledge_fields(plan)
         self.values["cut_steps"] = any(callback.reads_time for callback in self.callbacks)
         self.values |= _terms(plan, table) | solver_fields(plan, table) | divergence_fields(plan)
         # Only the solver looks at the terms within a step, as the watch on a bound must.
@@ -60,6 +61,17 @@ class SharedFields:
         )
         zeros: Any = np.zeros if self.values["lanes"] == 1 else _aligned_zeros
         return {name: zeros((blocks, *shape), kind) for name, (shape, kind) in self._arrays.items()}
+
+    def widened_link_memory(self, memory: NDArray[Any], columns: int) -> NDArray[Any]:
+        """The blocks' `link_memory`, which `allocate` leaves without columns, with so many."""
+        if memory.shape[-1] == columns:
+            return memory
+        shape = (*memory.shape[:-1], columns)
+        remedy = "Each link remembers its last message: use fewer environments or links."
+        check_memory(_bytes(shape, memory.dtype), MOST_BYTES, remedy)
+        wider = _aligned_zeros(shape, memory.dtype)
+        wider[..., : memory.shape[-1]] = memory
+        return wider
 
     def add_scratch(self, table: NDArray[np.int64]) -> NDArray[np.uint8]:
         """Point all rows of one thread's table at new scratch, which the caller keeps alive."""

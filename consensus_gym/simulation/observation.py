@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 from consensus_gym.errors import UsageError, unknown
 from consensus_gym.protocols.loop import OBSERVATIONS
 from consensus_gym.scenario.graph import Graph
+from consensus_gym.scenario.links import links_of as links_of  # A released import path.
 from consensus_gym.scenario.model import Scenario
-from consensus_gym.scenario.topology import RandomGraphs, union
+from consensus_gym.scenario.topology import RandomGraphs
 
 # Observations are clipped here, so that their space has finite bounds.
 OBSERVATION_LIMIT = 1e30
@@ -78,18 +79,6 @@ def observation_spec(scenario: Scenario, kind: str) -> ObservationSpec:
     if kind not in OBSERVATIONS:
         raise UsageError(unknown("observation", kind, OBSERVATIONS))
     return ObservationSpec(kind, scenario.plant.n, _slots(scenario) if kind == "links" else 0)
-
-
-def links_of(scenario: Scenario, graph: Graph | None = None) -> NDArray[np.intp]:
-    """The pairs (i, j) in which i hears j at some time, sorted; j = N is the leader.
-
-    Where each episode draws a graph, `graph` is the one that it drew.
-    """
-    drawn = graph is not None and isinstance(scenario.graph, RandomGraphs)
-    adjacency = union([graph] if graph is not None and drawn else scenario.graphs).tocoo()
-    hearers = np.concatenate([adjacency.row, scenario.pins])
-    speakers = np.concatenate([adjacency.col, [scenario.agents] * len(scenario.pins)])
-    return np.column_stack([hearers, speakers])[np.lexsort((speakers, hearers))].astype(np.intp)
 
 
 def neighbours_of(scenario: Scenario, graph: Graph | None = None) -> NDArray[np.intp]:

@@ -8,13 +8,14 @@ import numpy as np
 
 from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.protocols.user import Law, Part
+from consensus_gym.scenario.links import links_of
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.topology import RandomGraphs
 from consensus_gym.simulation.adversary import Adversary
 from consensus_gym.simulation.compiler.lanes import LANES
 from consensus_gym.simulation.exact_fields import exponential_fields
 from consensus_gym.simulation.kernel import entry, loop_block
-from consensus_gym.simulation.observation import ObservationSpec, links_of
+from consensus_gym.simulation.observation import ObservationSpec
 from consensus_gym.values import Array
 
 
@@ -23,7 +24,8 @@ class BatchPlan:
     """`feedback` runs in continuous time, and so does a user's `law` unless it is `held`.
 
     `held_protocol` is the one whose held input comes from outside, if its certificate may apply.
-    `sampled` acts once in each step, and on its own action if it `proposes`.
+    `sampled` acts once in each step, and on its own action if it `proposes`. Where the loop
+    `runs_law`, be it a protocol or a user's, no action chooses a threshold.
     """
 
     scenario: Scenario
@@ -33,6 +35,7 @@ class BatchPlan:
     held_protocol: BuiltInLaw | None
     sampled: BuiltInLaw | None
     proposes: bool
+    runs_law: bool
     spec: ObservationSpec
     adversary: Adversary | None
     episodes: int
@@ -80,7 +83,37 @@ class BatchPlan:
     @property
     def keeps(self) -> bool:
         """Whether a link's last difference can be needed."""
-        return self.scenario.links.keep and self.scenario.links.loss > 0
+        links = self.scenario.links
+        return links.keep and links.loss > 0 and self.scenario.messages is None
+
+    @property
+    def pictured(self) -> bool:
+        """Whether a link's picture of its speaker can differ from the speaker's own."""
+        links = self.scenario.links
+        return self.scenario.messages is not None and bool(links.loss or links.noise)
+
+    @property
+    def follows(self) -> bool:
+        """Whether the nodes tell their pushes."""
+        return self.sampled is not None and self.scenario.sampled.follow > 0
+
+    @property
+    def uses_radio(self) -> bool:
+        """Whether each link must be looked at alone."""
+        scenario, held_law = self.scenario, self.law is not None and self.held
+        return any(
+            (scenario.links.faults, scenario.messages, self.follows, self.spec.slots, held_law)
+        )
+
+    @property
+    def names_links(self) -> bool:
+        """Whether a link has a slot in the observation, or keeps anything."""
+        return any((self.spec.slots, self.q_size, self.keeps, self.pictured, self.follows))
+
+    @property
+    def samples(self) -> int:
+        """The length of the record."""
+        return self.scenario.steps + 1 if self.record else 0
 
     @cached_property
     def links(self) -> int:
@@ -126,6 +159,8 @@ class BatchPlan:
     @property
     def entry_point(self) -> Callable[[int, int, int, int, int], int]:
         """The smallest build of the kernel that can run this."""
+        if self.scenario.sensors or self.scenario.messages or self.follows:
+            return entry.advance_sensing if self.lanes == 1 else entry.advance_sensing_lanes
         if self.law is not None:
             return entry.advance_user
         if self.code != loop_block.HELD:

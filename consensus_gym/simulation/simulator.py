@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from consensus_gym.errors import SimulationError, UsageError
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.protocols.sampled import SAMPLED
+from consensus_gym.scenario import features
 from consensus_gym.scenario.draws import per_agent
 from consensus_gym.scenario.graph import Graph
 from consensus_gym.scenario.model import Scenario
@@ -26,10 +27,17 @@ from consensus_gym.simulation.kernel import block, entry, loop_block
 from consensus_gym.simulation.observation import neighbours_of, observation_spec
 from consensus_gym.simulation.plan import BatchPlan
 from consensus_gym.simulation.status import IDLE, OVER_BUDGET, PENDING, RUNNING
-from consensus_gym.simulation.trajectory import Trajectory, link_draws, unpack
+from consensus_gym.simulation.trajectory import (
+    Trajectory,
+    link_draws,
+    push_draws,
+    sensor_draws,
+    unpack,
+)
 from consensus_gym.synthesis.constants import constants_of
 from consensus_gym.values import Array, finite_array, whole_number
 
+HANDLES = features.CORE | features.LINKS | features.FOLLOW | features.SENSORS | features.MESSAGES
 MOST_ENVIRONMENTS, MOST_THREADS = 1_000_000, 1024
 _POOLS: dict[int, ThreadPoolExecutor] = {}
 # A forked child has none of its parent's threads.
@@ -40,8 +48,9 @@ if hasattr(os, "register_at_fork"):
 class Simulator:
     """`size` episodes, in rows. Episode k of seed s is the same in any row of any batch.
 
-    Write `actions` (size, N, p), call `step`, and read `observations` (size, N, features),
-    `rewards` (size, N) and `outcomes`. These arrays are reused, so copy what you keep.
+    Write `actions` (size, N, action_size), call `step`, and read `observations` (size, N,
+    features), `rewards` (size, N), `outcomes`, and `sent_share` (size,), which is the share of
+    `senders`. These arrays are reused, so copy what you keep.
 
     Args:
         task: the scenario. `self.scenario` is the same, with the loop's own protocol parameters.
@@ -79,12 +88,14 @@ class Simulator:
         self.arrays = self._shared.allocate(self.plan.blocks, self.threads)
         self.fresh_graphs = isinstance(scenario.graph, RandomGraphs)
         self._graphs = list(scenario.graphs) * (size if self.fresh_graphs else 1)
-        named = bool(self.spec.slots or self.plan.q_size or self.plan.keeps)
+        named = self.plan.names_links
         if self.fresh_graphs:
             self._graph_table = GraphTable(scenario, self._graphs, named)
         else:
-            self._graph_table = fixed_graphs(scenario, named)
+            with_union = self.plan.follows and len(scenario.graphs) > 1
+            self._graph_table = fixed_graphs(scenario, named, with_union)
         self._bind()
+        self.actions[..., scenario.plant.p :] = 1.0  # Until told otherwise, the whole threshold.
         self.targets[:] = constants_of(scenario).target
         if self.fresh_graphs:
             self.episodes["graph"] = np.arange(size)
@@ -92,7 +103,12 @@ class Simulator:
     def _bind(self) -> None:
         """Point the kernel, and the views by row, at the arrays."""
         self._blocks, self._advance = self.plan.blocks, self.plan.entry_point
-        row = self._shared.row | block.LAYOUT.pack(self._graph_table.fields())
+        graphs = self._graph_table.fields()
+        graphs["link_columns"] = graphs["link_room"] * self.plan.lanes
+        self.arrays["link_memory"] = self._shared.widened_link_memory(
+            self.arrays["link_memory"], graphs["link_columns"]
+        )
+        row = self._shared.row | block.LAYOUT.pack(graphs)
         self._tables = np.full((self.threads, self._blocks, len(row)), row)
         block.LAYOUT.point(self._tables, self.arrays)
         self._scratch = [self._shared.add_scratch(table) for table in self._tables]
@@ -101,6 +117,7 @@ class Simulator:
         self.rewards, self.outcomes = self._by_row("rewards"), self._by_row("outcomes")
         self.episodes, self.scores = self._by_row("episodes"), self._by_row("scores")
         self.breaches = self._by_row("breaches")
+        self.sent_share = self._by_row("sent_share")
         self._moves, N, p = self._by_row("moves"), self.scenario.agents, self.scenario.plant.p
         self.alpha, self.sigma = self._moves[:, :N, :p], self._moves[:, :N, p:]
         self.mu = self._moves[:, N, :p] if self.scenario.leader else None
@@ -282,6 +299,21 @@ class Simulator:
         return self.node_states[:, -1] if self.scenario.leader else None
 
     @property
+    def estimates(self) -> Array | None:
+        """x̂_i, shape (size, N, n); None without [sensors]."""
+        if self.scenario.sensors is None:
+            return None
+        return self._by_node("estimates", self.scenario.plant.n)[:, : self.scenario.agents]
+
+    @property
+    def senders(self) -> NDArray[np.bool_] | None:
+        """Who sent as the last step began, (size, nodes); None without [messages]."""
+        if self.scenario.messages is None:
+            return None
+        by_lane = self.arrays["senders"].reshape(self._blocks, self.plan.nodes, -1).swapaxes(1, 2)
+        return np.asarray(by_lane.reshape(-1, self.plan.nodes)[: self.size] > 0)
+
+    @property
     def inputs(self) -> Array:
         """The u_i that is being applied, shape (size, N, p)."""
         return self._by_node("u")[:, : self.scenario.agents]
@@ -323,6 +355,14 @@ class Simulator:
         The noise is (steps, links, n), and the links are in the order of `links_of`.
         """
         return link_draws(self.plan, self.graph(), self.episodes["key"][0])
+
+    def push_draws(self) -> Array:
+        """The noise on the push in each of those messages, (steps, links, p)."""
+        return push_draws(self.plan, self.graph(), self.episodes["key"][0])
+
+    def sensor_draws(self) -> Array:
+        """The error of each reading in row 0's episode, (steps + 1, N, outputs)."""
+        return sensor_draws(self.plan, self.episodes["key"][0])
 
     def largest_forces(self) -> Array:
         """Under the sampled law, a bound on every ‖f_i‖ that each row has met, (size,)."""
@@ -367,13 +407,26 @@ def _plan(
     record: bool,
 ) -> BatchPlan:
     scenario = task if loop.held_protocol else loop.parameters(task)
-    if loop.law is not None and not loop.held:
-        scenario.check_continuous(f"The law {loop.law.name!r}")
+    features.refuse_unhandled(scenario, HANDLES, "The simulator")
+    if continuous := loop.feedback if loop.held else loop.law:
+        scenario.check_continuous(f"The law {continuous.name!r}")
     spec = observation_spec(scenario, loop.observation)
-    # A tuner tries thousands of parameters, and cannot wait for each one's held certificate.
-    laws = loop.feedback, loop.user_law, loop.held, None if loop.tuned else loop.held_protocol
-    sampled = loop.sampled, loop.policy is None and loop.law == SAMPLED
-    return BatchPlan(scenario, *laws, *sampled, spec, adversary, size, scoring, record)
+    return BatchPlan(
+        scenario=scenario,
+        feedback=loop.feedback,
+        law=loop.user_law,
+        held=loop.held,
+        # A tuner tries thousands of parameters, and cannot wait for each one's held certificate.
+        held_protocol=None if loop.tuned else loop.held_protocol,
+        sampled=loop.sampled,
+        proposes=loop.policy is None and loop.law == SAMPLED,
+        runs_law=loop.law is not None,
+        spec=spec,
+        adversary=adversary,
+        episodes=size,
+        scoring=scoring,
+        record=record,
+    )
 
 
 _TOO_STIFF = {

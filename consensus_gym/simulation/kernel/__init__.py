@@ -1,8 +1,9 @@
 """The compiled core. It advances blocks of episodes, whose layout `block.Block` describes.
 
     entry → episode (reset, step, score) → integrate → steppers, implicit → dynamics → terms
-                    ↘ sensing (observations)                ↓                   ↘ laws, user_law
-                                                  low_rank, user_newton
+               ↓                                            ↓                   ↘ laws, user_law
+            observing → sensors, sending,         low_rank, user_newton
+                        receiving → channel
 
 Held linear agents skip the solver: by `exact` for a short dt, and `exponential` for a long one.
 

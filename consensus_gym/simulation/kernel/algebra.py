@@ -5,7 +5,7 @@ from typing import Any
 
 from consensus_gym.simulation.compiler.frame import lane_zero
 from consensus_gym.simulation.compiler.jit import compiled, inlined, unsigned, vectorised
-from consensus_gym.simulation.compiler.lanes import larger, read, smaller, write
+from consensus_gym.simulation.compiler.lanes import if_above, larger, read, smaller, write
 from consensus_gym.simulation.kernel.block import Block, Matrix
 
 
@@ -21,6 +21,21 @@ def product(M: Matrix, row: int, x: Matrix, column: int) -> float:
     for k in range(1, M.shape[1]):
         total += M[row, unsigned(k)] * x[unsigned(k), column]
     return total
+
+
+@inlined
+def row_times(M: Matrix, row: int, x: Matrix, column: int, zero: Any) -> Any:
+    """One entry of M x, in the lanes of `zero`."""
+    total = zero
+    for k in range(M.shape[1]):
+        total = total + read(M, row * M.shape[1] + k, 0.0) * read(x, k * x.shape[1] + column, zero)
+    return total
+
+
+@inlined
+def write_if(where: Any, out: Matrix, at: int, value: Any) -> None:
+    """Write in the lanes where `where` is 1, and not where it is 0."""
+    write(out, at, if_above(where, 0.0, value, read(out, at, where)))
 
 
 @vectorised

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from consensus_gym.simulation.compiler.frame import Indices, Items, Layout, Reals, record_type
+from consensus_gym.simulation.kernel.knowledge_block import KnowledgeFields
 from consensus_gym.simulation.kernel.loop_block import LoopFields
 
 # Kinds of term. INPUT is a gain times g u + f, and ADVERSE an adversary's move times its bound.
@@ -88,7 +89,7 @@ class TermFields:
     drive: Annotated[Reals, "p columns", "thread"]  # u + f
     disturbance: Annotated[Reals, "n columns", "thread"]  # ω_i, apart from the rates
     time: Annotated[Reals, "columns", "thread"]
-    calm_time: Annotated[Reals, "columns", "thread"]  # a time between the same pulse edges
+    mid_stretch: Annotated[Reals, "columns", "thread"]  # a time between the same pulse edges
 
 
 class SolverFields:
@@ -180,7 +181,14 @@ class ExponentialFields:
 
 
 class Block(
-    TaskFields, TermFields, SolverFields, NewtonFields, ExactFields, ExponentialFields, LoopFields
+    TaskFields,
+    TermFields,
+    SolverFields,
+    NewtonFields,
+    ExactFields,
+    ExponentialFields,
+    LoopFields,
+    KnowledgeFields,
 ):
     """What compiled code calls `sim`. It is never instantiated: see `frame`.
 

@@ -36,7 +36,7 @@ def set_time(sim: Block, fraction: float) -> None:
         for i in range(sim.nodes):
             c = unsigned(i * sim.lanes + lane)
             sim.time[c] = clock.t + fraction * clock.h
-            sim.calm_time[c] = (clock.t + clock.edge) / 2
+            sim.mid_stretch[c] = (clock.t + clock.edge) / 2
 
 
 @vectorised

@@ -14,11 +14,15 @@ from consensus_gym.simulation.status import OVER_BUDGET, RUNNING
 # What a call reports, the gravest first.
 NAN_ACTION, SOME_FAILED, SOME_ENDED, ALL_RUNNING = 3, 2, 1, 0
 
-_open_held = opener(LAYOUT, "held short", lanes=1, law=HELD)
-_open_lanes = opener(LAYOUT, "held short", lanes=LANES, law=HELD)
-_open_closed = opener(LAYOUT, "closed", lanes=1, sampled=0, user_unknowns=0, flow_width=0)
-_open_stiff = opener(LAYOUT, "held stiff", lanes=1, law=HELD, flow_width=0)
-_open_user = opener(LAYOUT, "held stiff closed user", lanes=1, flow_width=0)
+# Sensors, messages and `follow` are the part "sensing". Only two builds have it.
+_PLAIN = dict.fromkeys(("sensed", "triggered", "pictured", "follows"), 0)
+_open_held = opener(LAYOUT, "held short", lanes=1, law=HELD, **_PLAIN)
+_open_lanes = opener(LAYOUT, "held short", lanes=LANES, law=HELD, **_PLAIN)
+_open_closed = opener(LAYOUT, "closed", lanes=1, sampled=0, user_unknowns=0, flow_width=0, **_PLAIN)
+_open_stiff = opener(LAYOUT, "held stiff", lanes=1, law=HELD, flow_width=0, **_PLAIN)
+_open_user = opener(LAYOUT, "held stiff closed user", lanes=1, flow_width=0, **_PLAIN)
+_open_sensing = opener(LAYOUT, "held short stiff user sensing", lanes=1, law=HELD)
+_open_sensing_lanes = opener(LAYOUT, "held short sensing", lanes=LANES, law=HELD)
 
 
 @build("a held input")
@@ -46,7 +50,20 @@ def advance_user(table: int, blocks: int, steps: int, claims: int, start: int) -
     return _advance(_open_user(table), blocks, steps, claims, start)
 
 
-SLOWEST_FIRST = advance_user, advance_closed, advance_stiff, advance_lanes, advance_held
+@build("sensors, messages or follow")
+def advance_sensing(table: int, blocks: int, steps: int, claims: int, start: int) -> int:
+    return _advance(_open_sensing(table), blocks, steps, claims, start)
+
+
+@build("batches with sensors, messages or follow")
+def advance_sensing_lanes(table: int, blocks: int, steps: int, claims: int, start: int) -> int:
+    return _advance(_open_sensing_lanes(table), blocks, steps, claims, start)
+
+
+SLOWEST_FIRST = (
+    *(advance_user, advance_sensing, advance_sensing_lanes, advance_closed),
+    *(advance_stiff, advance_lanes, advance_held),
+)
 
 
 @compiled

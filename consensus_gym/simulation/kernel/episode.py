@@ -18,7 +18,9 @@ from consensus_gym.simulation.kernel.loop_block import (
     ERROR,
     HELD,
 )
+from consensus_gym.simulation.kernel.observing import observe
 from consensus_gym.simulation.kernel.random import derive, uniform
+from consensus_gym.simulation.kernel.receiving import forget_links
 from consensus_gym.simulation.kernel.sampled import begin_sampled, shield_actions
 from consensus_gym.simulation.kernel.scoring import (
     begin_score,
@@ -27,7 +29,6 @@ from consensus_gym.simulation.kernel.scoring import (
     score_limits,
     score_step,
 )
-from consensus_gym.simulation.kernel.sensing import forget_links, observe
 from consensus_gym.simulation.kernel.terms import load_moves
 from consensus_gym.simulation.kernel.user_law import advance_user_states, sample_user_law
 from consensus_gym.simulation.status import (
@@ -45,7 +46,8 @@ def restart(sim: Block) -> None:
     """Begin an episode in each pending lane."""
     pending = False
     for lane in range(sim.lanes):
-        if sim.outcomes[lane].status == PENDING:
+        sim.moved[lane] = sim.outcomes[lane].status == PENDING
+        if sim.moved[lane]:
             _draw(sim, lane)
             pending = True
     if not pending:
@@ -70,7 +72,7 @@ def restart(sim: Block) -> None:
             begin_sampled(sim, lane)
     if sim.flow_width:
         find_flows(sim)
-    observe(sim)
+    observe(sim, True)
     if sim.law == BUDGET:
         open_budgets(sim)
 
@@ -148,18 +150,20 @@ def step(sim: Block) -> None:
     _share_cost(sim)
     for lane in range(sim.lanes):
         # Only a lane that ran has done work.
-        if sim.clocks[lane].work and sim.outcomes[lane].status < OVER_BUDGET:
+        moved = sim.clocks[lane].work > 0 and sim.outcomes[lane].status < OVER_BUDGET
+        sim.moved[lane] = moved
+        if moved:
             _finish(sim, lane)
-    observe(sim)
+    observe(sim, False)
 
 
 @vectorised
 def _load_actions(sim: Block) -> None:
-    each = sim.agents * sim.p
+    each = sim.agents * sim.action_size
     for r in range(sim.p):
         limit = sim.action_limit[r]
         for i in range(sim.agents):
-            source, target = i * sim.p + r, r * sim.columns + i * sim.lanes
+            source, target = i * sim.action_size + r, r * sim.columns + i * sim.lanes
             for lane in range(sim.lanes):
                 action = read(sim.actions, source + lane * each, 0.0)
                 write(sim.v, target + lane, limit * clip(action, 1.0))
@@ -196,6 +200,9 @@ def _share_cost(sim: Block) -> None:
             own_effort = read(sim.y, integrals + EFFORT * sim.columns + c, zero)
         own_error = read(sim.y, integrals + ERROR * sim.columns + c, zero)
         own_cost = (own_error + sim.effort_weight * own_effort) * share
+        if sim.triggered:
+            sent = read(sim.packets, sim.flag_at * sim.columns + c, zero)
+            own_cost = own_cost + sim.price * share * sent
         write(sim.costs, c, own_cost)
         cost, effort = cost + own_cost, effort + own_effort
         squared_error = squared_error + read(sim.squares, c, zero)
@@ -237,12 +244,17 @@ def _finish(sim: Block, lane: int) -> None:
 
 @compiled
 def _penalise(sim: Block, lane: int) -> float:
-    """Charge each agent the error at the limit and the largest action, from this step on."""
-    left = (sim.steps - sim.episodes[lane].step + 1) * sim.dt
+    """Charge each agent the error at the limit and the largest action, from this step on.
+
+    It also pays for a message in each step that it skips, so that to quit is never cheaper.
+    """
+    skipped = sim.steps - sim.episodes[lane].step
+    left = (skipped + 1) * sim.dt
     effort = 0.0
     for limit in sim.action_limit:
         effort += limit * limit
     penalty = left * (sim.clocks[lane].error_limit + sim.effort_weight * effort)
+    penalty += skipped * sim.price
     for i in range(sim.agents):
         sim.rewards[lane, i] -= penalty / sim.agents
     return penalty

@@ -39,7 +39,7 @@ from consensus_gym.simulation.status import OVER_BUDGET, OVERFLOWED, RUNNING, ST
 
 # In units of h times the bound on the fastest mode: the step at which the implicit method pays,
 # and the longest to try with the pair short of that, as the bound is seldom tight.
-_IMPLICIT_REACH, _HOPEFUL_REACH = 16.0, 5.0
+_IMPLICIT_REACH, _MOST_PAIR_REACH = 16.0, 5.0
 _MOST_SHORT_STEPS = 12
 # The pair's estimate for an integral is far above its error, and Chebyshev's order is low anyway.
 _PAIR_SLACK, _TRAPEZOID_SLACK = 5.0, 10.0
@@ -185,7 +185,7 @@ def _attempt_closed(sim: Block) -> bool:
         error = _end_explicit(sim, chebyshev_step(sim, work))
         accepted = error < math.inf if sim.fixed_step else error <= 1.0
     else:
-        reach = _HOPEFUL_REACH if sim.unknowns else PAIR_REACH
+        reach = _MOST_PAIR_REACH if sim.unknowns else PAIR_REACH
         work, clock.h = 5, _even_step(sim, clock, min(clock.h_next, reach / rate))
         clock.short_steps = clock.short_steps + 1 if sim.unknowns and clock.h * rate > 2.0 else 0
         merson_step(sim)

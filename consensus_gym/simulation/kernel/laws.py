@@ -75,8 +75,17 @@ def _static(sim: Block, i: int) -> float:
     w_norm, state_norm = norm(sim.w, sim.p, i), norm(sim.trial, sim.n, i)
     rho = uncertainty_bound(sim, i, state_norm) + sim.drift[i]
     rho += sim.g_high[i] * norm(sim.v, sim.p, i)
-    sim.feedback[i].c, sim.feedback[i].R = sim.c, rho + sim.c2
-    return static.gain(w_norm, rho, sim.c, sim.c2, sim.gamma, sim.kappa, sim.layer, sim.g_low[i])
+    sim.feedback[i].c, sim.feedback[i].R = sim.static_c, rho + sim.static_c2
+    return static.gain(
+        w_norm,
+        rho,
+        sim.static_c,
+        sim.static_c2,
+        sim.static_gamma,
+        sim.kappa,
+        sim.layer,
+        sim.g_low[i],
+    )
 
 
 @inlined
@@ -85,10 +94,10 @@ def _adaptive(sim: Block, stage: int, i: int) -> float:
     y, out, d, e = sim.trial, sim.k[unsigned(stage)], unsigned(sim.n), unsigned(sim.n + 1)
     d_drive, e_drive = adaptive.drives(w_norm, state_norm)
     d_bar, e_bar = larger(y[d, i], 0.0), 0.0
-    out[d, i] = adaptive.rate(y[d, i], d_drive, sim.tau[i], sim.phi[i])
+    out[d, i] = adaptive.rate(y[d, i], d_drive, sim.adaptive_tau[i], sim.adaptive_phi[i])
     if sim.law_rows == 2:
         e_bar = larger(y[e, i], 0.0)
-        out[e, i] = adaptive.rate(y[e, i], e_drive, sim.epsilon[i], sim.psi[i])
+        out[e, i] = adaptive.rate(y[e, i], e_drive, sim.adaptive_epsilon[i], sim.adaptive_psi[i])
     feedback = sim.feedback[i]
     feedback.c, feedback.R = d_bar, adaptive.push(d_bar, e_bar, state_norm)
     feedback.state_norm = state_norm
@@ -98,15 +107,15 @@ def _adaptive(sim: Block, stage: int, i: int) -> float:
 @inlined
 def _shield(sim: Block, i: int) -> float:
     w_norm, state_norm = norm(sim.w, sim.p, i), norm(sim.trial, sim.n, i)
-    R = uncertainty_bound(sim, i, state_norm) + sim.drift[i] + sim.gamma
+    R = uncertainty_bound(sim, i, state_norm) + sim.drift[i] + sim.static_gamma
     if sim.law == BUDGET:
-        R += sim.matched_upsilon[i]
+        R += sim.budget_matched_upsilon[i]
         left = larger(sim.trial[unsigned(sim.n), i], 0.0)
-        b = budget.demand(w_norm, R, sim.c, sim.kappa, left, sim.beta)
+        b = budget.demand(w_norm, R, sim.static_c, sim.kappa, left, sim.budget_beta)
     else:
-        b = shield.demand(w_norm, R, sim.c, sim.kappa)
+        b = shield.demand(w_norm, R, sim.static_c, sim.kappa)
     feedback, offered = sim.feedback[i], 0.0
-    feedback.c, feedback.R = sim.c, R
+    feedback.c, feedback.R = sim.static_c, R
     feedback.g = shield.worst_gain(b, sim.g_low[i], sim.g_high[i])
     for r in range(sim.p):
         offered += sim.w[r, i] * sim.v[r, i]
@@ -130,11 +139,19 @@ def budget_rates(sim: Block, stage: int) -> None:
     for i in range(sim.agents):
         work = 0.0
         for r in range(sim.p):
-            m = product(sim.B_plus, r, out, i) - product(sim.B_plus_A, r, sim.trial, i)
-            work += sim.w[r, i] * (m + sim.matched_drift[i, r])
+            m = product(sim.budget_B_plus, r, out, i) - product(
+                sim.budget_B_plus_A, r, sim.trial, i
+            )
+            work += sim.w[r, i] * (m + sim.budget_matched_drift[i, r])
         sim.feedback[i].work, w_norm = work, norm(sim.w, sim.p, i)
         out[row, i] = budget.rate(
-            sim.trial[row, i], work, w_norm, sim.c, sim.gamma, sim.kappa, sim.budget_decay
+            sim.trial[row, i],
+            work,
+            w_norm,
+            sim.static_c,
+            sim.static_gamma,
+            sim.kappa,
+            sim.budget_decay,
         )
 
 
@@ -145,5 +162,7 @@ def open_budgets(sim: Block) -> None:
     for i in range(sim.agents):
         s_X_s = 0.0
         for k in range(sim.n):
-            s_X_s += sim.signals[k, i] * product(sim.X, k, sim.signals, i)
-        sim.y[sim.n, i] = budget.first_budget(s_X_s, sim.signals[sim.degree_at, i], sim.credit)
+            s_X_s += sim.signals[k, i] * product(sim.budget_X, k, sim.signals, i)
+        sim.y[sim.n, i] = budget.first_budget(
+            s_X_s, sim.signals[sim.degree_at, i], sim.budget_credit
+        )

@@ -1,6 +1,6 @@
-"""The fields of a `block.Block` that belong to the laws, the links, the observation and the scores.
+"""The fields of a `block.Block` that belong to the laws, the observation and the scores.
 
-`law_fields` and `graph_table` fill them. An axis may name an int field of any group.
+`law_fields` fills them. An axis may name an int field of any group.
 """
 
 from typing import Annotated
@@ -27,7 +27,8 @@ FEEDBACK = record_type("c R k g work state_norm k_d k_e d_w e_w", "saturated")
 OUTCOME = record_type("reward squared_error intervention", "status")
 SCORE = record_type(
     "target cost effort tail_error settling_time peak_input variation intervention "
-    "limited corrected last_limited largest_state largest_error largest_demand",
+    "limited corrected last_limited largest_state largest_error largest_demand "
+    "messages message_count",
     "evaluations",
 )
 
@@ -45,25 +46,21 @@ class LawFields:
     first_states: Annotated[Reals, "own_rows nodes"]
     lowest_states: Annotated[Reals, "law_rows"]
 
-    # A field that is named like one of the law's `parameters` is filled with it.
+    # The `parameters` that every law of the paper's form has.
     K: Annotated[Reals, "p n"]
     KB: Annotated[Reals, "p p"]
     K_offsets: Annotated[Reals, "p nodes"]
-    c: float
-    c2: float
     kappa: float
+    g_low: Annotated[Reals, "agents"]
+    g_high: Annotated[Reals, "agents"]
+
+    # The task's bounds, whichever law runs.
     gamma: float
     d: Annotated[Reals, "agents"]
     e: Annotated[Reals, "agents"]
     upsilon: Annotated[Reals, "agents"]
     drift: Annotated[Reals, "agents"]  # what holding the formation adds to ρ_i
     rho: int  # the address of a user's ρ, or 0
-    tau: Annotated[Reals, "agents"]
-    epsilon: Annotated[Reals, "agents"]
-    phi: Annotated[Reals, "agents"]
-    psi: Annotated[Reals, "agents"]
-    g_low: Annotated[Reals, "agents"]
-    g_high: Annotated[Reals, "agents"]
 
     Kz: Annotated[Reals, "p nodes", "thread"]
     w: Annotated[Reals, "p agents", "thread"]
@@ -71,35 +68,48 @@ class LawFields:
     slopes: Annotated[Reals, "agents p p", "thread"]  # ∂u_i/∂w_i
 
 
-class BudgetFields:
-    """The shield with a budget."""
+class LawParameters:
+    """Each built-in law's own `parameters`, as KIND_NAME. Nothing else fills these.
 
-    X: Annotated[Reals, "n n"]
-    B_plus: Annotated[Reals, "p n"]
-    B_plus_A: Annotated[Reals, "p n"]
-    matched_drift: Annotated[Reals, "agents p"]
-    matched_upsilon: Annotated[Reals, "agents"]  # ‖B⁺‖υ_i
-    beta: float
+    A law that extends another, as the shields extend the static one, fills that one's too.
+    """
+
+    static_c: float
+    static_c2: float
+    static_gamma: float
+
+    adaptive_tau: Annotated[Reals, "agents"]
+    adaptive_epsilon: Annotated[Reals, "agents"]
+    adaptive_phi: Annotated[Reals, "agents"]
+    adaptive_psi: Annotated[Reals, "agents"]
+
+    budget_X: Annotated[Reals, "n n"]
+    budget_B_plus: Annotated[Reals, "p n"]
+    budget_B_plus_A: Annotated[Reals, "p n"]
+    budget_matched_drift: Annotated[Reals, "agents p"]
+    budget_matched_upsilon: Annotated[Reals, "agents"]  # ‖B⁺‖υ_i
+    budget_beta: float
     budget_decay: float
-    credit: float
+    budget_credit: float
+
+    sampled_gain: Annotated[Reals, "p n"]
+    sampled_cancel: float
+    sampled_follow: float
+    sampled_band: float
+    sampled_reserve: float
+    sampled_fade: float
+    sampled_limit: Annotated[Reals, "p"]
+    sampled_L: Annotated[Reals, "p n"]
+    sampled_L_Phi: Annotated[Reals, "p n"]
+    sampled_L_G: Annotated[Reals, "p p"]
+    sampled_L_offsets: Annotated[Reals, "p agents"]
 
 
 class SampledFields:
-    """The sampled protocol and its shield. The names are those of `SampledDesign`."""
+    """The states of the sampled protocol and its shield."""
 
     sampled: int
     proposes: int  # whether the protocol itself gives the action
-    gain: Annotated[Reals, "p n"]
-    cancel: float
-    band: float
-    reserve: float
-    fade: float
-    limit: Annotated[Reals, "p"]
-    L: Annotated[Reals, "p n"]
-    L_Phi: Annotated[Reals, "p n"]
-    L_G: Annotated[Reals, "p p"]
-    L_offsets: Annotated[Reals, "p agents"]  # L (I − Φ) h_i
-
     sampled_columns: int  # `columns`, or 0 without this law
     discrete_rows: int  # p + 1
     extreme_rows: int  # n + p while scores are kept, else 0
@@ -139,37 +149,6 @@ class UserLawFields:
     held_rates: Annotated[Reals, "held_rows columns", "thread"]
 
 
-class LinkFields:
-    """In graph g, agent i hears the nodes speakers[g, starts[g, i]:starts[g, i + 1]]."""
-
-    graphs: int
-    arcs: int
-    posts: int  # agents + 1
-    starts: Annotated[Indices, "graphs posts"]
-    speakers: Annotated[Indices, "graphs arcs"]
-    weights: Annotated[Reals, "graphs arcs"]
-    degrees: Annotated[Reals, "graphs agents"]  # H_ii
-    named_arcs: int  # `arcs` if links are told apart, else 0
-    link_ids: Annotated[Indices, "graphs named_arcs"]
-    link_slots: Annotated[Indices, "graphs named_arcs"]
-    cycle: int  # how many graphs take turns
-    dwell: int
-    loss: float
-    noise: float
-    memory: int  # the delay in steps, plus one; 0 if no message is looked at alone
-    sent_size: int  # n + z_size
-    history: Annotated[Reals, "memory sent_size columns", "block"]
-    stamped: int
-    # A link gives [x_i − x_j, z_i − z_j]. Where those are of two ages, the sampled law's x_i − x_j
-    # of one age follows them.
-    same_age_at: int  # where that starts
-    difference_size: int
-    difference: Annotated[Reals, "difference_size", "thread"]
-    kept_links: int  # how many links remember their last difference
-    last_differences: Annotated[Reals, "lanes kept_links difference_size", "block"]
-    heard: Annotated[Items, np.bool_, "lanes kept_links", "block"]  # whether any has arrived
-
-
 class ObservationFields:
     """What the agents see, and the actions that answer it."""
 
@@ -181,9 +160,10 @@ class ObservationFields:
     state_at: Annotated[Indices, "observed_states"]
     heard_slots: int  # the links that are observed
     weight_at: Annotated[Indices, "heard_slots"]
-    difference_at: Annotated[Indices, "heard_slots n"]
+    difference_at: Annotated[Indices, "heard_slots"]  # the first of n
     observations: Annotated[Items, np.float32, "lanes agents features", "block"]
-    actions: Annotated[Reals, "lanes agents p", "block"]
+    action_size: int
+    actions: Annotated[Reals, "lanes agents action_size", "block"]
     action_limit: Annotated[Reals, "p"]
     v: Annotated[Reals, "p columns", "block"]  # the held action, in units of input
 
@@ -213,10 +193,9 @@ class ScoreFields:
 
 class LoopFields(
     LawFields,
-    BudgetFields,
+    LawParameters,
     SampledFields,
     UserLawFields,
-    LinkFields,
     ObservationFields,
     ScoreFields,
 ):

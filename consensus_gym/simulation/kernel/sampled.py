@@ -2,12 +2,15 @@
 
 from typing import Any
 
+from consensus_gym.protocols import sampled
 from consensus_gym.simulation.compiler.frame import lane_zero
 from consensus_gym.simulation.compiler.jit import compiled, inlined, needs, vectorised
 from consensus_gym.simulation.compiler.lanes import larger, read, root, smaller, write
-from consensus_gym.simulation.kernel.algebra import clip
-from consensus_gym.simulation.kernel.block import Block, Matrix
+from consensus_gym.simulation.kernel.algebra import clip, row_times
+from consensus_gym.simulation.kernel.block import Block
 from consensus_gym.simulation.status import RUNNING
+
+inlined(sampled.wanted)
 
 
 @needs("held")
@@ -17,23 +20,56 @@ def begin_sampled(sim: Block, lane: int) -> None:
     for i in range(sim.agents):
         c = i * sim.lanes + lane
         for r in range(sim.p):
-            sim.unforced[r, c] = _product(sim.L, r, sim.y, c, 0.0)
-        sim.discrete[sim.p, c] = sim.reserve
+            sim.unforced[r, c] = row_times(sim.sampled_L, r, sim.y, c, 0.0)
+        sim.discrete[sim.p, c] = sim.sampled_reserve
         for r in range(sim.extreme_rows):
             sim.extremes[r, c] = 0.0
 
 
 @needs("held")
-@vectorised
-def feel(sim: Block) -> None:
-    """Once the agents have observed, find f̂_i and b_i. A lane that has not moved keeps its own."""
-    zero, s = lane_zero(sim), sim.same_age if sim.same_age_at else sim.signals
+@inlined
+def find_forces(sim: Block) -> None:
+    """f̂_i: the estimator's, or else the force that explains the last step."""
+    zero = lane_zero(sim)
     for r in range(sim.p):
         for i in range(sim.agents):
             c, at = i * sim.lanes, r * sim.columns + i * sim.lanes
-            felt = _product(sim.L, r, sim.y, c, zero) - read(sim.unforced, at, zero)
+            if sim.sensed:
+                felt = read(sim.estimates, sim.n * sim.columns + at, zero)
+            else:
+                felt = row_times(sim.sampled_L, r, sim.y, c, zero) - read(sim.unforced, at, zero)
             write(sim.discrete, at, felt)
-            write(sim.wanted, at, _product(sim.gain, r, s, c, zero) - sim.cancel * felt)
+
+
+@needs("sensing")
+@compiled
+def find_pushes(sim: Block, starting: bool) -> None:
+    """a_i = u_i + f̂_i, and the leader's L (x_0(k) − Φ x_0(k−1)). At the start all are 0."""
+    zero, leader = lane_zero(sim), sim.agents * sim.lanes
+    for r in range(sim.p):
+        for i in range(sim.agents):
+            at = r * sim.columns + i * sim.lanes
+            write(sim.pushes, at, read(sim.u, at, zero) + read(sim.discrete, at, zero))
+        if sim.nodes > sim.agents:
+            at = r * sim.columns + leader
+            push = row_times(sim.sampled_L, r, sim.y, leader, zero) - read(sim.unforced, at, zero)
+            write(sim.pushes, at, zero if starting else push)
+            write(sim.unforced, at, row_times(sim.sampled_L_Phi, r, sim.y, leader, zero))
+
+
+@needs("held")
+@vectorised
+def find_wanted(sim: Block) -> None:
+    """b_i, once the agents have listened."""
+    zero, s = lane_zero(sim), sim.same_age if sim.same_age_at else sim.signals
+    for r in range(sim.p):
+        for i in range(sim.agents):
+            at = r * sim.columns + i * sim.lanes
+            feedback = row_times(sim.sampled_gain, r, s, i * sim.lanes, zero)
+            felt = read(sim.discrete, at, zero)
+            followed = read(sim.followed, at, zero) if sim.follows else zero
+            b = sampled.wanted(feedback, felt, followed, sim.sampled_cancel, sim.sampled_follow)
+            write(sim.wanted, at, b)
     if sim.samples:
         _record(sim)
 
@@ -49,7 +85,7 @@ def shield_actions(sim: Block) -> None:
     for i in range(sim.agents):
         c, apart, beyond = i * sim.lanes, zero, zero
         for r in range(sim.p):
-            at, limit = r * sim.columns + c, sim.limit[r]
+            at, limit = r * sim.columns + c, sim.sampled_limit[r]
             wanted = read(sim.wanted, at, zero)
             b = clip(wanted, limit)
             # In this order a NaN stays, for the solver to see.
@@ -59,8 +95,10 @@ def shield_actions(sim: Block) -> None:
             apart, beyond = apart + (v - b) * (v - b), beyond + _size(wanted - b)
         apart, at = root(apart), sim.p * sim.columns + c
         reserve = read(sim.discrete, at, zero)
-        allowed = smaller(apart, sim.band + reserve * (1.0 / sim.dt))
-        left = sim.fade * larger(reserve - sim.dt * larger(allowed - sim.band, 0.0), 0.0)
+        allowed = smaller(apart, sim.sampled_band + reserve * (1.0 / sim.dt))
+        left = sim.sampled_fade * larger(
+            reserve - sim.dt * larger(allowed - sim.sampled_band, 0.0), 0.0
+        )
         write(sim.discrete, at, _blend(running, left, reserve))
         share = smaller(allowed / apart, 1.0)
         for r in range(sim.p):
@@ -81,9 +119,11 @@ def _remember(sim: Block, i: int, running: Any) -> None:
     c, zero = i * sim.lanes, lane_zero(sim)
     for r in range(sim.p):
         at = r * sim.columns + c
-        moved = _product(sim.L_Phi, r, sim.y, c, zero) + _product(sim.L_G, r, sim.u, c, zero)
+        moved = row_times(sim.sampled_L_Phi, r, sim.y, c, zero) + row_times(
+            sim.sampled_L_G, r, sim.u, c, zero
+        )
         before = read(sim.unforced, at, zero)
-        write(sim.unforced, at, _blend(running, moved + sim.L_offsets[r, i], before))
+        write(sim.unforced, at, _blend(running, moved + sim.sampled_L_offsets[r, i], before))
     for r in range(sim.extreme_rows):
         at = r * sim.columns + c
         value = read(sim.y, at, zero) if r < sim.n else read(sim.u, at - sim.n * sim.columns, zero)
@@ -110,14 +150,6 @@ def _record(sim: Block) -> None:
     for i in range(sim.agents):
         for r in range(sim.discrete_rows):
             sim.trace_discrete[step, i, r] = sim.discrete[r, i * sim.lanes]
-
-
-@inlined
-def _product(M: Matrix, row: int, x: Matrix, column: int, zero: Any) -> Any:
-    total = zero
-    for k in range(M.shape[1]):
-        total = total + read(M, row * M.shape[1] + k, 0.0) * read(x, k * x.shape[1] + column, zero)
-    return total
 
 
 @inlined

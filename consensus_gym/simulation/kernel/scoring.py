@@ -16,6 +16,7 @@ def begin_score(sim: Block, lane: int) -> None:
     score.peak_input = score.variation = 0.0
     score.limited = score.corrected = score.last_limited = score.largest_state = 0.0
     score.largest_error = score.largest_demand = 0.0
+    score.messages = score.message_count = 0.0
     score.evaluations = 0
     if sim.scoring:
         _score_states(sim, lane)

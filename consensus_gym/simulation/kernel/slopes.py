@@ -19,7 +19,7 @@ def stiffness(sim: Block) -> float:
         if sim.law == SHIELD or sim.law == BUDGET:
             reach, width = R + sim.g_high[i] * norm(sim.v, sim.p, i), sim.kappa
             if sim.law == BUDGET:
-                width += 4 * sim.beta * sim.y[sim.n, i]
+                width += 4 * sim.budget_beta * sim.y[sim.n, i]
             slope = c + (4 if sim.p == 1 else 8) * reach * reach / width
         else:
             slope = law_gain(c, R, R, 0.0, sim.kappa, sim.layer)
@@ -38,22 +38,22 @@ def linearise_states(sim: Block, i: int) -> None:
     feedback, w_norm = sim.feedback[i], larger(norm(sim.w, sim.p, i), 1e-100)
     if sim.law == BUDGET:
         correcting = feedback.k > 0.0
-        feedback.k_d = -sim.beta / (feedback.g * w_norm * w_norm) if correcting else 0.0
+        feedback.k_d = -sim.budget_beta / (feedback.g * w_norm * w_norm) if correcting else 0.0
         # While it corrects, wᵀu is b, whose slope along w is not u's.
         pushed = 0.0
         for r in range(sim.p if correcting else 0):
             pushed += input_gain(sim, i) * sim.w[r, i] * sim.u[r, i]
-        slope = (feedback.work - pushed) / w_norm - 2 * sim.c * w_norm - sim.gamma
+        slope = (feedback.work - pushed) / w_norm - 2 * sim.static_c * w_norm - sim.static_gamma
         if correcting:
-            slope += input_gain(sim, i) / feedback.g * (2 * sim.c * w_norm + feedback.R)
+            slope += input_gain(sim, i) / feedback.g * (2 * sim.static_c * w_norm + feedback.R)
         feedback.d_w, feedback.k_e, feedback.e_w = slope / w_norm, 0.0, 0.0
     elif sim.law == ADAPTIVE:
         inside = feedback.R * w_norm <= sim.kappa
         by_R = 2 * feedback.R / sim.kappa if inside else 1.0 / w_norm
-        feedback.k_d, feedback.d_w = 1.0 + by_R, sim.tau[i] * (2.0 + 1.0 / w_norm)
+        feedback.k_d, feedback.d_w = 1.0 + by_R, sim.adaptive_tau[i] * (2.0 + 1.0 / w_norm)
         if sim.law_rows == 2:
             feedback.k_e = by_R * feedback.state_norm
-            feedback.e_w = sim.epsilon[i] * feedback.state_norm / w_norm
+            feedback.e_w = sim.adaptive_epsilon[i] * feedback.state_norm / w_norm
 
 
 @inlined

@@ -81,7 +81,7 @@ def _add_other(sim: Block, index: int, total: Matrix) -> None:
             total[row, c] += values[slot, c] * math.sin(frequency * sim.time[c] + phase)
         elif term.kind == PULSE:
             period, width = values[timing, c], values[timing + 1, c]
-            since = sim.calm_time[c] - values[timing + 2, c]
+            since = sim.mid_stretch[c] - values[timing + 2, c]
             if since >= 0.0 and since % period < width:
                 total[row, c] += values[slot, c]
         elif term.kind == INPUT:

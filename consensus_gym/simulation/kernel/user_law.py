@@ -6,7 +6,7 @@ from consensus_gym.simulation.compiler.frame import call_address
 from consensus_gym.simulation.compiler.jit import compiled, inlined, needs, unsigned
 from consensus_gym.simulation.kernel.algebra import clip, saturate
 from consensus_gym.simulation.kernel.block import Block, Matrix
-from consensus_gym.simulation.kernel.sensing import receive
+from consensus_gym.simulation.kernel.receiving import receive
 
 
 @inlined
@@ -50,8 +50,9 @@ def call_link(sim: Block, y: Matrix, arc: int, t: float, moved: int, by: float) 
 @inlined
 def call_agent(sim: Block, y: Matrix, i: int, t: float, moved: int, by: float) -> None:
     """Fill sim.agent_out with [u, z'], from the sum of the messages that starts sim.agent_in."""
+    x = sim.estimates if sim.sensed else y
     for k in range(sim.n):
-        sim.agent_in[sim.message_size + k] = y[k, i]
+        sim.agent_in[sim.message_size + k] = x[k, i]
     for k in range(sim.z_size):
         sim.agent_in[sim.message_size + sim.n + k] = y[z_row(sim, k), i]
     _call(sim, sim.agent_function, t, sim.agent_in, sim.agent_out, moved, by)
@@ -77,9 +78,9 @@ def evaluate_agent(sim: Block, y: Matrix, i: int, t: float, out: Matrix) -> None
     for arc in range(sim.starts[graph, i], sim.starts[graph, i + 1]):
         if not sim.held_law:
             compare(sim, y, i, arc)
-        elif receive(sim, 0, i, arc):
-            for k in range(sim.sent_size):
-                sim.link_in[k] = sim.difference[k]
+        elif receive(sim, 0, i, arc, 0.0):
+            for k in range(sim.n + sim.z_size):
+                sim.link_in[k] = sim.difference[k, 0]
         else:
             continue
         call_link(sim, y, arc, t, 0, 0.0)
