@@ -9,16 +9,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from consensus_gym.certificates import continuous, sampled, summary
+from consensus_gym.certificates.actuator import too_weak
 from consensus_gym.certificates.applied import applied_coupling, applied_notes
-from consensus_gym.certificates.conditions import input_limits, too_weak
+from consensus_gym.certificates.assumptions import assumed
 from consensus_gym.certificates.held import theorem as held_theorem
 from consensus_gym.certificates.paper import ResidualSets, paper_sets
 from consensus_gym.certificates.proof import Proof, Sense, Start, Theorem, tail_start
+from consensus_gym.certificates.stability import Verdict, linear_verdict
 from consensus_gym.certificates.units import ErrorBounds, LinkErrors
 from consensus_gym.errors import UsageError, unknown
-from consensus_gym.notes import Note, codes_of, detail
+from consensus_gym.notes import Note, as_note, codes_of
 from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.protocols.names import GUARDS, PROTOCOLS
+from consensus_gym.protocols.user import Law
 from consensus_gym.reports import Block, Reported, readable
 from consensus_gym.scenario.draws import per_agent
 from consensus_gym.scenario.file import ScenarioLike, load_scenario
@@ -30,9 +33,10 @@ from consensus_gym.values import Array, check_flag, check_sign, finite_array, fr
 
 # A certificate is the first of these that applies.
 THEOREMS: tuple[Theorem, ...] = (continuous.prove, held_theorem.prove, sampled.prove)
-NO_THEOREM = (
-    "No theorem covers this input: when held, only static, linear and sampled have one. The "
-    "control mode 'shielded-sampled' has one for any policy."
+NO_THEOREM = Note(
+    "No theorem covers this input when it acts once a step. Behind the shield "
+    "'shielded-sampled', any policy has one.",
+    code="no-theorem",
 )
 
 
@@ -55,7 +59,7 @@ class Certificate(Reported):
             from the stated K and c.
         paper, rates: the paper's sets "D1" to "D9" whose conditions hold, and their rates.
         failed: for each other set of this protocol, the condition that fails.
-        guaranteed, rate: the limit of the envelope on ‖err‖², and its rate.
+        guaranteed, rate: what ‖err‖² settles below, and its envelope's rate.
         guaranteed_mean: a bound on the long-run time average of ‖err‖².
         held, dt: whether the input is held, and if so for how long. The bounds then speak of the
             sampling instants.
@@ -68,8 +72,10 @@ class Certificate(Reported):
     Examples:
         >>> certificate = cg.certify("MassSpring-v0")
         >>> certificate
-        <Certificate of static: ‖err‖² ≤ 2.22 in the limit, at the rate 0.3038/s>
-        >>> text = str(certificate)  # The guarantee, and what it takes, as a table.
+        <Certificate of static: stable; ‖err‖² settles below 2.22>
+        >>> certificate.conditions, certificate.errors.shape
+        ((), (6, 2))
+        >>> text = str(certificate)  # The verdict, the bounds and their conditions.
     """
 
     protocol: str
@@ -117,7 +123,20 @@ class Certificate(Reported):
     @property
     def stable(self) -> bool | None:
         """Whether the unclipped loop is stable, in mean square under loss; None if not known."""
-        return True if self.valid else None
+        return self._verdict.stable
+
+    @cached_property
+    def _verdict(self) -> Verdict:
+        # A held law's theorem covers forces that grow with the state only up to `state_bound`.
+        local = self.held and not self._law.sampled and self.e.any()
+        if (self.valid or self._too_weak) and not local:
+            return Verdict(True, None, None)
+        return linear_verdict(self._scenario, self._constants, self._law, self.held)
+
+    @property
+    def _too_weak(self) -> bool:
+        """Whether a theorem applies, and only the actuator withholds its bound."""
+        return any(as_note(problem).code == "weak-actuator" for problem in self.problems)
 
     @property
     def conditions(self) -> tuple[str, ...]:
@@ -240,12 +259,15 @@ class Certificate(Reported):
         return self._proof.envelope(times, self._start(states, leader, own))
 
     def _start(self, states: ArrayLike, leader: ArrayLike | None, own: ArrayLike | None) -> Start:
-        scenario, p = self._scenario, self._scenario.plant.p
+        scenario = self._scenario
+        p = scenario.plant.p
         shape = (scenario.plant.n,)
         x = per_agent(finite_array(states, "states"), scenario.agents, shape, "states")
         if scenario.leader is not None and leader is None:
             if not np.array_equal(*scenario.leader_range):
-                raise UsageError("The leader's initial state is drawn: pass it as `leader`.")
+                raise UsageError(
+                    "The leader's initial state is drawn:", remedy="pass it as `leader`."
+                )
             leader = scenario.leader_range.low
         x_0 = named = None
         if leader is not None:
@@ -288,15 +310,17 @@ class Certificate(Reported):
         return summary.blocks(self, details)
 
     def __repr__(self) -> str:
-        name = self.protocol + (f", held for {self.dt:g} s" if self.held else "")
-        if self.valid:
-            sense = " in mean square" * (self.sense == "mean square")
-            claim = (
-                f"‖err‖² ≤ {self.guaranteed:.4g}{sense} in the limit, at the rate {self.rate:.4g}/s"
-            )
-        else:
+        name = f"{self.protocol}, every {self.dt:g} s" if self.held else self.protocol
+        if not self.valid:
             claim = f"no bound. {self.problems[0]}"
-        return readable(f"<Certificate of {name}: {claim}>")
+        elif self.sense == "mean square":
+            claim = f"‖err‖² settles below {self.guaranteed:.4g} in mean square"
+        else:
+            claim = f"‖err‖² settles below {self.guaranteed:.4g}"
+        if self.conditions:
+            claim += ", on conditions"
+        stable = {True: "stable", False: "unstable", None: "not known to be stable"}[self.stable]
+        return readable(f"<Certificate of {name}: {stable}; {claim}>")
 
     def __str__(self) -> str:
         return super().__repr__()
@@ -335,23 +359,14 @@ def certify(
         >>> [cg.certify("MassSpringSwitching-v0", name).valid for name in ("static", "sampled")]
         [False, True]
     """
-    scenario, held = load_scenario(scenario), check_flag(held, "held")
-    name = str(protocol).removesuffix("-ideal")
-    law = (PROTOCOLS | GUARDS).get(name)
-    if law is None:
-        raise UsageError(unknown("protocol", protocol, PROTOCOLS | GUARDS))
-    if law.sampled and name != protocol:
-        raise UsageError(
-            f"{name!r} acts once in each step, and has no ideal form.", remedy=f"Name {name!r}."
-        )
-    if held and name != protocol:
-        raise UsageError(
-            f"{protocol!r} runs in continuous time.", remedy=f"To hold it, name {name!r}."
-        )
+    scenario = load_scenario(scenario)
+    held = check_flag(held, "held")
+    law = law_named(protocol, held)
     held = held or law.sampled
     constants = constants_of(scenario) if graph is None else _on_graph(scenario, graph)
     outcome = first_proof(scenario, constants, law, held)
-    proof, problems = (outcome, []) if isinstance(outcome, Proof) else (None, outcome)
+    proof = outcome if isinstance(outcome, Proof) else None
+    problems = [] if isinstance(outcome, Proof) else outcome
     sets = ResidualSets() if held else paper_sets(scenario, constants, law)
     if problems:
         sets = ResidualSets(failed=dict.fromkeys([*sets.bounds, *sets.failed], problems[0]))
@@ -361,7 +376,7 @@ def certify(
     fits = not (design.fault or law.sampled)
     K = law.parameters(scenario)["gain"] if law.sampled else design.K
     return Certificate(
-        protocol=name,
+        protocol=law.name,
         method="none: the sampled theorem needs no P" if law.sampled else design.method,
         K=K,
         Gamma=frozen(K.T @ K),
@@ -400,6 +415,29 @@ def certify(
     )
 
 
+def law_named(protocol: str, held: bool) -> BuiltInLaw:
+    """The protocol or the guard of this name, which may end in "-ideal"."""
+    if isinstance(protocol, Law) or callable(protocol) or hasattr(protocol, "predict"):
+        raise UsageError(
+            "No theorem covers a law or a policy of your own, so certify takes only names.",
+            remedy="State a linear law as sampled.gain and certify 'sampled'. For any other, "
+            "certify a shield such as 'shielded-sampled', and run it in that control mode.",
+        )
+    name = str(protocol).removesuffix("-ideal")
+    law = (PROTOCOLS | GUARDS).get(name)
+    if law is None:
+        raise UsageError(unknown("protocol", protocol, PROTOCOLS | GUARDS))
+    if law.sampled and name != protocol:
+        raise UsageError(
+            f"{name!r} acts once in each step, and has no ideal form.", remedy=f"Name {name!r}."
+        )
+    if held and name != protocol:
+        raise UsageError(
+            f"{protocol!r} runs in continuous time.", remedy=f"To hold it, name {name!r}."
+        )
+    return law
+
+
 def first_proof(
     scenario: Scenario, constants: LoopConstants, law: BuiltInLaw, held: bool
 ) -> Proof | list[str]:
@@ -410,57 +448,24 @@ def first_proof(
             return too_weak(scenario, constants, held, outcome.limit) or outcome
         problems += outcome
     if law.guards and not problems:
-        return [
+        text = (
             f"The control mode {law.name!r} acts in continuous time, and its certificate already "
-            "covers any held action. Leave `held` out."
-        ]
+            "covers a policy that acts once a step. Leave `held` out."
+        )
+        return [Note(text, code="guard-is-continuous")]
     return problems or [NO_THEOREM]
 
 
 def _sense_sought(scenario: Scenario, law: BuiltInLaw, held: bool) -> Sense:
-    if law.sampled and (scenario.links.loss or scenario.links.noise):
+    noisy_sensors = scenario.sensors is not None and np.any(scenario.sensors.noise)
+    if law.sampled and (scenario.links.loss or scenario.links.noise or noisy_sensors):
         return "mean square"
     return "samples" if held else "always"
 
 
-def assumed(proof: Proof, held: bool) -> list[str]:
-    """What a proof takes on trust, beginning with what it needs of the actuator."""
-    scenario, notes = proof.scenario, []
-    limits, settled = input_limits(scenario, held), proof.settled_input
-    if names := ["action_limit"] * held + ["input_limit"] * (scenario.input_limit is not None):
-        notes.append(
-            detail(
-                f"This assumes that no input meets {' or '.join(names)}, which only a run can "
-                "check, and only up to its end. The envelope starts afresh after the last step in "
-                "which one does."
-            )
-        )
-    if settled is not None and (settled > limits).any():
-        k = int(np.argmax(settled / limits))
-        asked = f"may ask for {settled[k]:.3g}, above the limit of {limits[k]:g}"
-        notes.append(
-            Note(
-                f"Against the worst force, even a settled loop {asked}. It may then stay "
-                "saturated, and nothing is proved of that.",
-                f"Even when settled it {asked}, which would void the bound.",
-            )
-        )
-    if proof.sense == "mean square":
-        notes.append(
-            Note(
-                "The bounds are on the mean of ‖err‖² over lost messages and noise, at each "
-                "sample. They speak of no single run, so a run has no envelope. The tail error is "
-                "the peak of many samples, so even its mean can lie above them.",
-                "The bound is on each sample's mean. The tail error, a peak, can be larger.",
-            )
-        )
-    elif proof.sense == "samples":
-        notes.append(detail(f"The bounds hold at the samples, {scenario.dt:g} s apart."))
-    return [*notes, *proof.notes]
-
-
 def _on_graph(scenario: Scenario, graph: Graph) -> LoopConstants:
-    graph, fresh = as_graph(graph), isinstance(scenario.graph, RandomGraphs)
+    graph = as_graph(graph)
+    fresh = isinstance(scenario.graph, RandomGraphs)
     if not fresh or graph.directed or graph.labels != scenario.graphs[0].labels:
         raise UsageError(
             "`graph` is for one that the scenario could draw: undirected, on the same agents.",

@@ -4,16 +4,32 @@ from functools import lru_cache
 
 from consensus_gym.certificates.certificate import NO_THEOREM, Certificate, certify
 from consensus_gym.certificates.held.theorem import HELD_LAWS, faults
+from consensus_gym.notes import Note
+from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.scenario.graph import Graph
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.synthesis.constants import constants_of
 
-OWN_LAW = "No certificate covers a law of your own."
+OWN_LAW = Note("No certificate covers a law of your own.", code="no-theorem")
+NO_CONTROL = Note("No certificate covers an input that no law or shield checks.", code="no-theorem")
 # With more states than this, the search for a held input's certificate takes seconds.
 MOST_STATES_UNASKED = 10
 # A short run takes hardly longer than its certificate.
 _recent = lru_cache(maxsize=16)(certify)
+
+
+def deciding_law(loop: ClosedLoop) -> tuple[BuiltInLaw | None, bool]:
+    """The built-in law that has the last word on the input, if any; and whether it is held."""
+    law = loop.sampled or loop.feedback or loop.held_protocol
+    return law, loop.feedback is None and loop.held
+
+
+def why_no_theorem(loop: ClosedLoop) -> Note:
+    """For a loop without a `deciding_law`."""
+    if loop.policy is None and loop.law is None:
+        return NO_CONTROL
+    return OWN_LAW if loop.user_law and not loop.held else NO_THEOREM
 
 
 def certificate_for(
@@ -23,28 +39,26 @@ def certificate_for(
 
     Some of its conditions only show in a run: `evaluation.guarantee.judge` checks those.
     """
-    # Only the law that has the last word on the input counts.
-    law = loop.sampled or loop.feedback or loop.held_protocol
-    scenario, held = loop.parameters(task), loop.feedback is None and loop.held
-    if law is None and loop.policy is None and loop.law is None:
-        return None, ["No certificate covers an input that no law or shield checks."]
+    law, held = deciding_law(loop)
     if law is None:
-        return None, [OWN_LAW if loop.user_law and not loop.held else NO_THEOREM]
+        return None, [why_no_theorem(loop)]
+    scenario = loop.parameters(task)
     slow = held and law in HELD_LAWS and scenario.plant.n > MOST_STATES_UNASKED
     if slow and not faults(scenario, constants_of(scenario), law):
-        return None, [
-            f"With over {MOST_STATES_UNASKED} states, a held input's certificate is sought only "
-            "on request: certify(..., held=True)."
-        ]
-    try:
-        certificate = (_recent if graph is None else certify)(
-            scenario, law.name, graph=graph, held=held
+        text = (
+            f"With over {MOST_STATES_UNASKED} states, a bound for acting once a step is sought "
+            "only on request: certify(..., held=True)."
         )
+        return None, [Note(text, code="only-on-request")]
+    find = _recent if graph is None else certify
+    try:
+        certificate = find(scenario, law.name, graph=graph, held=held)
     except Exception as error:
         if not held:
             raise
         # The episodes have run, and must not be lost to a numerical search.
-        return None, [f"The search for the held input's certificate failed: {error!r}."]
+        text = f"The search for the certificate failed: {error!r}."
+        return None, [Note(text, code="search-failed")]
     return (certificate, []) if certificate.valid else (None, list(certificate.problems))
 
 

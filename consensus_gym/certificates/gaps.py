@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from consensus_gym.certificates.links import Pairs, differences
+from consensus_gym.certificates.pairs import Pairs, differences
 from consensus_gym.certificates.proof import Proof
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.states import name_and_unit
@@ -13,6 +13,8 @@ from consensus_gym.values import Array
 
 # Each agent's gaps to this many others are bounded one by one, and those beyond all at once.
 _NEAREST = 24
+# Up to this many members, measuring every pair is quicker than a tree for each sample.
+_MOST_PAIRED = 16
 
 
 class Places(NamedTuple):
@@ -29,6 +31,11 @@ class Places(NamedTuple):
     unit: str
     nominal: Array
     with_leader: bool
+
+    @property
+    def least_gap(self) -> float:
+        """The least distance between two places."""
+        return _least_distance(self.nominal)
 
 
 def places_of(scenario: Scenario) -> Places | None:
@@ -65,8 +72,6 @@ def least_gap_met(scenario: Scenario, x: Array, leader: Array | None) -> float |
         x: the agents' states, (samples, N, n).
         leader: the leader's, (samples, n), if there is one.
     """
-    from scipy.spatial import KDTree
-
     places = places_of(scenario)
     if places is None:
         return None
@@ -81,10 +86,22 @@ def least_gap_met(scenario: Scenario, x: Array, leader: Array | None) -> float |
         # On a line, two that change their order between samples have met.
         in_first_order = where[:, np.argsort(where[0, :, 0]), 0]
         return max(float(np.diff(in_first_order, axis=1).min()), 0.0)
-    return min(float(KDTree(now).query(now, k=[2])[0].min()) for now in where)
+    if where.shape[1] <= _MOST_PAIRED:
+        i, j = np.triu_indices(where.shape[1], 1)
+        return float(np.linalg.norm(where[:, i] - where[:, j], axis=-1).min())
+    return min(_least_distance(now) for now in where)
 
 
-def neighbours_in_line(places: Places) -> Pairs:
+def _least_distance(points: Array) -> float:
+    if points.shape[1] == 1:
+        return float(np.diff(np.sort(points[:, 0])).min())
+    from scipy.spatial import KDTree
+
+    distances, _ = KDTree(points).query(points, k=[2])
+    return float(distances.min())
+
+
+def _neighbours_in_line(places: Places) -> Pairs:
     """Where a place is one number: each member and the next one above it, from the top."""
     order = np.argsort(-places.nominal[:, 0], kind="stable")
     return np.column_stack([order[1:], order[:-1]])
@@ -104,7 +121,7 @@ def least_gap_proved(proof: Proof, peak: bool, errors: Callable[[], Array | None
         return None
     if len(places.states) == 1:
         # While neighbours keep their order, every other gap is a sum of theirs.
-        least = _least_of(proof, places, neighbours_in_line(places), peak)
+        least = _least_of(proof, places, _neighbours_in_line(places), peak)
     else:
         each = errors()
         least = None if each is None else _least_in_space(proof, places, each, peak)

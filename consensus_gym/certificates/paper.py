@@ -11,8 +11,8 @@ from consensus_gym.scenario.model import Scenario
 from consensus_gym.synthesis.constants import LoopConstants
 
 MEANING = {
-    **dict.fromkeys(("D1", "D4", "D7"), "‖err‖² in the limit"),
-    **dict.fromkeys(("D2", "D5", "D8"), "the error and the adaptive gains together, in the limit"),
+    **dict.fromkeys(("D1", "D4", "D7"), "‖err‖² once settled"),
+    **dict.fromkeys(("D2", "D5", "D8"), "the error and the adaptive gains together, once settled"),
     **dict.fromkeys(("D3", "D6", "D9"), "the time average of ‖err‖², not its peak"),
 }
 

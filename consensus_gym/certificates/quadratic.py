@@ -1,17 +1,36 @@
-"""What the continuous and the held theorem share: V = ½ errᵀ(H ⊗ X)err falls to a level."""
+"""What the continuous and the held theorem share: V = ½ errᵀ(H ⊗ X)err falls to a level.
+
+    V(t) ≤ V(0) e^(−rate·t) + V∞ (1 − e^(−rate·t))        ‖err‖² ≤ S·V        limit = S·V∞
+
+So the errors lie in an ellipsoid, and by Cauchy–Schwarz any one number in it has the bound
+
+    |(a ⊗ d)ᵀ err|² ≤ 2V · aᵀH⁺a · dᵀX⁻¹d
+"""
 
 import math
+from collections.abc import Set
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
-from consensus_gym.certificates.conditions import network_faults
-from consensus_gym.certificates.proof import Proof, Start, initial_errors
+from consensus_gym.certificates.applied import applied_coupling
+from consensus_gym.certificates.conditions import coded, network_faults, unhandled_problems
+from consensus_gym.certificates.proof import Proof, Start, Weights, initial_errors
+from consensus_gym.certificates.resistance import Resistances
 from consensus_gym.errors import UsageError
 from consensus_gym.notes import Note
 from consensus_gym.protocols.base import BuiltInLaw
+from consensus_gym.protocols.budget import BUDGET
+from consensus_gym.protocols.layer import Layer
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.synthesis.constants import LoopConstants
+from consensus_gym.synthesis.verification import inverse_root
 from consensus_gym.values import Array, frozen
+
+# A held law reads and acts in single precision.
+_ROUNDED_UP = 1 + 1e-6
+_FAULT_CODES = {"plant": "unmatched-plants", "gain": "gain-fits-no-p"}
 
 
 class QuadraticProof(Proof):
@@ -21,13 +40,19 @@ class QuadraticProof(Proof):
         self, scenario: Scenario, constants: LoopConstants, law: BuiltInLaw, X: Array, S: float
     ) -> None:
         super().__init__(scenario)
-        self.constants, self.law, self.X, self.S = constants, law, frozen((X + X.T) / 2), S
+        self.constants = constants
+        self.law = law
+        self.X = frozen((X + X.T) / 2)
+        self.S = S
+        self.force_can_pass = _trusts_functions(scenario)
         self.numbers["X"] = self.X
 
     def envelope(self, t: Array, start: Start) -> Array:
         H = self.constants.H
         if H is None:
-            raise UsageError("The envelope depends on the episode's graph: pass certify `graph`.")
+            raise UsageError(
+                "The envelope depends on the episode's graph:", remedy="pass certify `graph`."
+            )
         leader = None if start.leader is None else start.leader[-1]
         err = self.scenario.consensus_error(start.x[-1], leader)
         if start.own:
@@ -39,15 +64,95 @@ class QuadraticProof(Proof):
         return self._falling(t, self._level(err) + own_level)
 
     def after(self, t: float, error: float, force: float = 0.0) -> float:
-        return math.inf if self.law.states else self._from(t, self._level_per_error * error)
+        if self.law.states:
+            return math.inf
+        return self._from(t, self._level_per_error * error)
 
     def from_any_start(self, t: float, force: float = 0.0) -> float:
-        middle, reach = initial_errors(self.scenario)
-        drawn = self._level_per_error * float(np.sum(reach**2))
+        return self._from(t, self._first_level)
+
+    def reach(self, weights: Weights, directions: Array, peak: bool = False) -> Array:
+        V = self._peak_level if peak else self._settled_level
+        of_graph = self._resistances.of(sparse.csr_array(weights))
+        of_plant = np.sum((directions @ self._inverse_root.T) ** 2, axis=1)
+        return np.asarray(np.sqrt(2 * V * of_graph * of_plant))
+
+    @cached_property
+    def peak_input_parts(self) -> dict[str, Array]:
+        """A static law asks for at most c|w_i| + R_i/g_i⁻, and w_i = K s_i lies in the ellipsoid.
+
+        A guard starts from the policy's v_i, and adds at most g_i⁺‖v_i‖/g_i⁻ against it.
+        """
+        R = self._largest_push()
+        if R is None:
+            return {}
+        scenario, constants = self.scenario, self.constants
+        g_low, g_high = scenario.input_gain_range
+        # s_i has the weights a = H e_i, for which aᵀH⁺a = H_ii.
+        degrees = constants.lam_max if constants.H is None else constants.H.diagonal()
+        rows = constants.design.K @ self._inverse_root.T
+        if self.law.guards:
+            coupling = constants.c / g_low
+            of_gain = np.full(len(rows), np.linalg.norm(rows, 2))
+        else:
+            applied = applied_coupling(scenario, self.law, held=self.sense != "always")
+            assert applied is not None
+            coupling = applied.max(axis=0)
+            of_gain = np.linalg.norm(rows, axis=1)
+        per_root_level = np.max(coupling * np.sqrt(2 * degrees)) * of_gain
+        settled = per_root_level * math.sqrt(self._settled_level)
+        parts = {
+            "start": per_root_level * math.sqrt(self._peak_level) - settled,
+            "force": settled + np.max(R / g_low),
+        }
+        if self.law.guards:
+            actions = scenario.action_limits
+            parts["policy"] = actions + np.linalg.norm(actions) * np.max(g_high / g_low)
+        return {name: frozen(part * _ROUNDED_UP) for name, part in parts.items()}
+
+    def _largest_push(self) -> Array | None:
+        """The most that R_i can be, (N,); None where the law's push has no known bound."""
+        law, bounds = self.law, self.constants.bounds
+        # The printed layer's push can pass R_i.
+        if not law.knows_bounds or law.reads_state(self.scenario) or law.layer == Layer.PRINTED:
+            return None
+        if law.layer == Layer.ABSENT:
+            return np.zeros(self.scenario.agents)
+        if bounds.e.any() and self.state_bound is None:
+            return None
+        R = bounds.d + bounds.e * (self.state_bound or 0.0) + self.constants.c2
+        if law == BUDGET:
+            R = R + law.parameters(self.scenario)["matched_upsilon"]
+        return R
+
+    @cached_property
+    def _resistances(self) -> Resistances:
+        return Resistances(self.constants, self.scenario.pinning)
+
+    @cached_property
+    def _inverse_root(self) -> Array:
+        """L⁻¹ for X = LLᵀ, so that dᵀX⁻¹d = ‖L⁻¹d‖²."""
+        return inverse_root(self.X)
+
+    @property
+    def _settled_level(self) -> float:
+        return self.limit / self.S
+
+    @property
+    def _peak_level(self) -> float:
+        return max(self._first_level, self._settled_level)
+
+    @cached_property
+    def _first_level(self) -> float:
+        """The most that V(0) is, over the box of initial states."""
+        middle, half = initial_errors(self.scenario)
+        of_draw = self._level_per_error * float(np.sum(half**2))
         if (H := self.constants.H) is not None:
-            drawn = min(drawn, float(np.sum((abs(H) @ reach) * (reach @ abs(self.X)))) / 2)
+            entry_by_entry = float(np.sum((abs(H) @ half) * (half @ abs(self.X)))) / 2
+            of_draw = min(of_draw, entry_by_entry)
         # √V is a norm, so the middle's and the draw's add up.
-        return self._from(t, self._with_own((self._level(middle) ** 0.5 + drawn**0.5) ** 2))
+        root = self._level(middle) ** 0.5 + of_draw**0.5
+        return self._with_own(root**2)
 
     def _with_own(self, V: float) -> float:
         """The most that V is at t = 0 once the law's own states count."""
@@ -55,6 +160,7 @@ class QuadraticProof(Proof):
 
     @property
     def _level_per_error(self) -> float:
+        """V ≤ this · ‖err‖²."""
         return self.constants.lam_max * float(np.linalg.eigvalsh(self.X)[-1]) / 2
 
     def _level(self, err: Array) -> float:
@@ -64,6 +170,7 @@ class QuadraticProof(Proof):
         return max(float(np.sum(pull * (err @ self.X))) / 2, 0.0)
 
     def _from(self, t: float, V: float) -> float:
+        """The bound on ‖err‖² from `t` on, after a start at the level V."""
         return max(float(self._falling(np.array(t), V)), self.limit)
 
     def _falling(self, t: Array, V: float) -> Array:
@@ -71,25 +178,38 @@ class QuadraticProof(Proof):
         return self.S * V * np.exp(-self.rate * t) - self.limit * np.expm1(-self.rate * t)
 
 
-def shared_faults(scenario: Scenario, constants: LoopConstants, law: BuiltInLaw) -> list[str]:
+def shared_faults(
+    scenario: Scenario, constants: LoopConstants, law: BuiltInLaw, handles: Set[str]
+) -> list[str]:
     """Both theorems need a fixed, undirected, exact network, true bounds, and a P that fits K."""
     faults = dict(constants.bounds.faults)
     if scenario.protocol.rho is not None and law.knows_bounds:
         faults.pop("f", None)
-    if network := network_faults(scenario):
-        network[-1] += " The protocol 'sampled' and its shield have a theorem for such networks."
+    beyond = network_faults(scenario) + unhandled_problems(scenario, handles, "The paper's proof")
+    if beyond:
+        last = coded(beyond[-1], "unhandled-feature")
+        beyond[-1] = Note(f"{last} Try the protocol 'sampled'.", last, code=last.code)
         faults.pop("gain", None)  # No other gain would help.
-    return [*network, *faults.values()]
+    own = [coded(text, _FAULT_CODES.get(key, "untrusted-bound")) for key, text in faults.items()]
+    return [*beyond, *own]
 
 
 def shared_notes(scenario: Scenario, constants: LoopConstants) -> list[str]:
     notes: list[str] = []
-    if scenario.protocol.rho or any(channel.functions for channel in scenario.channels.values()):
+    if _trusts_functions(scenario):
         text = "This rests on the stated bounds of your functions, which only a run can check."
-        notes.append(Note(text, "This trusts the stated bounds of your functions."))
+        brief = "This trusts the stated bounds of your functions."
+        notes.append(Note(text, brief, code="trusts-functions"))
     if constants.H is None:
         text = "These bounds hold for every connected graph; an episode's own are smaller."
-        notes.append(Note(text, "The bounds hold for every graph that can be drawn."))
+        brief = "The bounds hold for every graph that can be drawn."
+        notes.append(Note(text, brief, code="any-drawn-graph"))
     if constants.design.note:
-        notes.append(Note(constants.design.note, "The bound and the default target are loose."))
+        brief = "The bound and the default target are loose. --details says why."
+        notes.append(Note(constants.design.note, brief, code="loose-design"))
     return notes
+
+
+def _trusts_functions(scenario: Scenario) -> bool:
+    in_channels = any(channel.functions for channel in scenario.channels.values())
+    return in_channels or scenario.protocol.rho is not None

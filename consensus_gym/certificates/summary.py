@@ -1,197 +1,314 @@
-"""A certificate for people to read. `Any` below is a `Certificate`, which imports this module."""
+"""A certificate in a few sentences: the verdict, the bounds, and their conditions.
 
-import math
-from collections.abc import Iterator
-from typing import Any
+`Any` below is a `Certificate`, which imports this module.
+"""
+
+import textwrap
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from consensus_gym.certificates.applied import span
-from consensus_gym.certificates.conditions import input_limits, network_faults
-from consensus_gym.certificates.paper import MEANING
-from consensus_gym.certificates.proof import Proof, initial_errors, tail_start
-from consensus_gym.notes import shown
-from consensus_gym.protocols.layer import Layer
-from consensus_gym.reports import Block, Facts, Heading, Notes, three_digits
+from consensus_gym.certificates import wording
+from consensus_gym.certificates.amounts import (
+    at_least,
+    at_most,
+    by_state,
+    common_unit,
+    listed,
+    stated,
+)
+from consensus_gym.certificates.conditions import input_limits
+from consensus_gym.certificates.details import WHERE as WHERE
+from consensus_gym.certificates.details import first_input, more_blocks
+from consensus_gym.certificates.details import what_it_takes as what_it_takes
+from consensus_gym.certificates.gaps import Places, places_of
+from consensus_gym.certificates.proof import FORCE, UNSATURATED, tail_start
+from consensus_gym.notes import as_note, prefixed
+from consensus_gym.reports import Block, Notes, gravest, share, three_digits
 from consensus_gym.scenario.file import title_of
+from consensus_gym.scenario.model import Scenario
+from consensus_gym.scenario.states import name_and_unit
+from consensus_gym.scenario.topology import Switching
+from consensus_gym.values import Array
 
-WHERE = {
-    "always": "",
-    "samples": ", at the samples",
-    "mean square": ", in mean square: one run may lie above it",
-}
-_MOST_ON_A_LINE = 50
+MOST_LINES = 16
+WIDTH = 80
+_VERDICTS = {True: "yes", False: "no", None: "not known"}
+# The sentences below say what these notes do.
+_SAID = {"mean-square", "settled-saturation", "assumes-state-bound", "trusts-functions"}
+_MOST_ALONG_STRING = 6
+_MORE = "More: --details, or .details() in Python."
 
 
-def blocks(certificate: Any, details: bool) -> Iterator[Block]:
+class _Sentence(NamedTuple):
+    """Where the lines run out, the sentence with the highest `spare` goes first. 0 stays."""
+
+    text: str
+    spare: int = 0
+
+
+def blocks(certificate: Any, details: bool, closing: Sequence[str] = ()) -> Iterator[Block]:
+    """The report. `closing` is for a command's own last lines, which count among the 16."""
+    sentences = [_Sentence(verdict(certificate)), _Sentence(_subject(certificate))]
+    if certificate.valid:
+        sentences += _bounds(certificate)
+        sentences += _conditions(certificate)
+    else:
+        sentences.append(_Sentence("No bound on its errors is proved."))
+    notes = gravest(_notes(certificate, details), details)
+    if details:
+        yield Notes([sentence.text for sentence in sentences])
+        yield from more_blocks(certificate)
+        yield Notes([*notes, *closing])
+        return
+    last = [*notes, _MORE, *closing]
+    yield Notes(_fitted(sentences, MOST_LINES - 1 - _lines(last)))
+    yield Notes(last)
+
+
+def verdict(certificate: Any) -> str:
+    """The first sentence: whether the loop is stable, and if not, why."""
+    text = f"Stable: {_VERDICTS[certificate.stable]}"
+    if certificate.stable and (hardships := _hardships(certificate._scenario)):
+        text += f", with {listed(hardships)}"
+    if certificate.stable and certificate._too_weak:
+        text += ", but only with a stronger actuator"
+    elif certificate.stable and _drift_together(certificate._scenario):
+        text += ": the agents agree, but their common motion grows"
+    cause = certificate._verdict.cause
+    return f"{text}. {cause.brief}" if cause and certificate.stable is False else f"{text}."
+
+
+def _drift_together(scenario: Scenario) -> bool:
+    """Without a leader, a protocol steers only the differences."""
+    if scenario.leader:
+        return False
+    return bool(np.linalg.eigvals(scenario.plant.A).real.max() * scenario.duration > 1)
+
+
+def _hardships(scenario: Scenario) -> list[str]:
+    links = scenario.links
+    present = {
+        f"a delay of {links.delay:g} s": links.delay,
+        f"{share(links.loss)} of messages lost": links.loss,
+        "noisy links": links.noise,
+        "links that switch": isinstance(scenario.graph, Switching),
+        "estimated states": scenario.sensors,
+        "messages sent only when needed": scenario.messages,
+    }
+    return [text for text, is_present in present.items() if is_present]
+
+
+def _subject(certificate: Any) -> str:
     scenario, law = certificate._scenario, certificate._law
     if law.guards:
-        title = f"any policy under the control mode {law.name}"
-    elif certificate.held:
-        title = f"the {law.name} protocol, with its input held for {certificate.dt:g} s"
+        what = f"any policy under {law.name}"
+    elif not law.sampled:
+        what = f"the paper's {law.name} protocol"
+    elif scenario.sampled.gain is None:
+        what = "the sampled protocol as designed"
     else:
-        title = f"the {law.name} protocol in continuous time"
-    yield Heading(f"{title_of(scenario)}: {title}")
-    if certificate.valid:
-        yield Facts(_guarantee(certificate) | _setting(certificate))
+        what = "the sampled protocol with your gain"
+    when = f"acting every {certificate.dt:g} s" if certificate.held else "in continuous time"
+    return f"{title_of(scenario)}: {what}, {when}."
+
+
+def _bounds(certificate: Any) -> Iterator[_Sentence]:
+    scenario = certificate._scenario
+    places = places_of(scenario)
+    if forces := _forces(certificate):
+        yield _Sentence(f"Against {listed(forces)}:")
+    if certificate.guaranteed and certificate.errors is not None:
+        yield from _settled(certificate, places)
+    if certificate.peak_errors is not None:
+        yield _Sentence(_peaks(certificate, places), spare=3 if certificate.conditions else 0)
+    yield _Sentence(_squared_error(certificate), spare=0 if certificate.errors is None else 2)
+    if certificate.sense == "mean square":
+        chance = "lost messages" if scenario.links.loss else "noise"
+        yield _Sentence(f"These are root mean squares over {chance}: one run can pass them.")
+
+
+def _forces(certificate: Any) -> list[str]:
+    scenario = certificate._scenario
+    bounds = certificate._constants.bounds
+    unit = common_unit(scenario.input_labels)
+    sizes = []
+    if certificate.force is not None:
+        sizes = [stated(certificate.force, unit)] if certificate.force else []
+    elif certificate._law.reads_state(scenario):
+        sizes = ["protocol.rho"]
     else:
-        yield Facts({"guaranteed": "nothing: an assumption fails"} | _setting(certificate))
-    if details:
-        yield Facts(_design(certificate) | _other_bounds(certificate))
-    graph_notes = (f"Graph: {note}" for graph in scenario.graphs for note in graph.notes)
-    notes = shown([*certificate.problems, *certificate.notes, *graph_notes], details)
-    yield Notes(
-        notes + ["--details, or .details(), has the design and every note."] * (not details)
-    )
+        if bounds.own_d.any():
+            sizes.append(stated(bounds.own_d.max(), unit))
+        if bounds.e.any():
+            sizes.append(f"{bounds.e.max():.4g} times the state's size")
+    forces = [f"any force up to {' plus '.join(sizes)}"] if sizes else []
+    if bounds.own_upsilon.any():
+        forces.append(f"any disturbance up to {stated(bounds.own_upsilon.max())}")
+    if bounds.gamma:
+        forces.append(f"any leader within ±{stated(bounds.gamma, unit)}")
+    return forces
 
 
-def what_it_takes(certificate: Any) -> dict[str, str]:
-    """The time, the input and the sampling rate that a valid certificate's limit takes."""
-    if certificate.held:
-        sampling = f"once in {certificate.dt:g} s ({1 / certificate.dt:.4g} Hz)"
+def _settled(certificate: Any, places: Places | None) -> Iterator[_Sentence]:
+    scenario = certificate._scenario
+    labels = scenario.state_labels
+    along = certificate._settled.along_string
+    if places is not None and certificate.least_gap is not None:
+        yield _Sentence(_gaps(certificate, places, along))
+    # An ellipsoid's shape is the graph's, and says nothing of how errors pass along a string.
+    if along is not None and len(along) > 1 and certificate._law.sampled:
+        state = places.states[0] if places else 0
+        yield _Sentence(_trend(along[:, state], labels[state], gaps=places is not None))
+    errors = by_state(certificate.errors, labels, named=True)
+    text = f"Each agent settles within {errors} of {_reference(scenario)}."
+    yield _Sentence(text, spare=0 if places is None else 1)
+    if along is None and certificate._settled.of_links is not None:
+        errors = by_state(certificate._settled.of_links, labels)
+        yield _Sentence(f"Between neighbours, errors settle below {errors}.", spare=4)
+
+
+def _reference(scenario: Scenario) -> str:
+    if scenario.offsets is not None:
+        return "its place"
+    return "the leader" if scenario.leader else "the agents' mean"
+
+
+def _gaps(certificate: Any, places: Places, along: Array | None) -> str:
+    nominal = stated(places.least_gap, places.unit)
+    least = at_least(certificate.least_gap, places.unit)
+    steps = np.diff(np.roll(places.nominal, 1, axis=0), axis=0)
+    evenly_in_line = len(places.states) == 1 and np.allclose(steps, steps[0])
+    if along is not None and places.with_leader and evenly_in_line:
+        error = at_most(along[:, places.states[0]].max(), places.unit)
+        text = f"No gap settles more than {error} from its {nominal}"
+        if not certificate.least_gap:
+            return f"{text}, which does not rule out a collision."
+        return (
+            f"{text}." if certificate.sense == "mean square" else f"{text}, so none below {least}."
+        )
+    if not certificate.least_gap:
+        return f"The least gap is {nominal} by design, and the bounds do not rule out a collision."
+    who = "agents" if places.with_leader or not certificate._scenario.leader else "followers"
+    if certificate.sense == "mean square":
+        least += " on average"
+    return f"No two {who} settle closer than {least}; by design it is {nominal}."
+
+
+def _trend(errors: Array, label: str, gaps: bool) -> str:
+    """How the error between each agent and the one before it changes, from the leader on."""
+    name, unit = name_and_unit(label)
+    what = "Gap errors" if gaps else f"Differences in {name}"
+    if errors[-1] > 1.01 * errors[0] and errors[-1] > 1.01 * errors[-2]:
+        course = "grow"
+    elif errors[-1] < 0.99 * errors[0] and errors.max() <= errors[0]:
+        course = "shrink"
     else:
-        instead = "shielded-sampled" if certificate._law.guards else "sampled"
-        sampling = f"continuous. No sampled copy is covered, however fast: see {instead!r}"
-    return {"time": _time(certificate), "input": _input(certificate), "sampling": sampling}
+        course = "settle"
+    values = [at_most(error) for error in errors]
+    if len(values) > _MOST_ALONG_STRING:
+        values = [*values[:3], "...", values[-1]]
+    text = f"{what} {course} along the string: at most {', '.join(values)} {unit}".rstrip()
+    if len(errors) > _MOST_ALONG_STRING and errors.max() > 1.01 * errors[[0, -1]].max():
+        text += f"; the largest is {at_most(errors.max(), unit)}"
+    return f"{text}."
 
 
-def _guarantee(certificate: Any) -> dict[str, str]:
-    limit = three_digits(certificate.guaranteed)
-    rows = {"guaranteed": f"‖err‖² ≤ {limit} in the limit{WHERE[certificate.sense]}"}
-    if certificate.attained is not None:
-        by = "a policy and forces" if certificate._law.guards else "forces"
-        attained = three_digits(certificate.attained)
-        rows["attained"] = f"{attained}, under {by} within these bounds, if nothing is clipped"
-    return rows | what_it_takes(certificate)
+def _peaks(certificate: Any, places: Places | None) -> str:
+    errors = by_state(certificate.peak_errors, certificate._scenario.state_labels)
+    text = f"From any allowed start, errors peak below {errors}"
+    if places is None or certificate.peak_least_gap is None:
+        return f"{text}."
+    if not certificate.peak_least_gap:
+        return f"{text}, which does not rule out a collision."
+    return f"{text}, and no gap falls below {at_least(certificate.peak_least_gap, places.unit)}."
 
 
-def _time(certificate: Any) -> str:
-    proof: Proof = certificate._proof
-    tail = tail_start(proof.scenario)
-    start = f"≤ {three_digits(proof.from_any_start(tail))} in the last quarter"
-    limited = np.isfinite(input_limits(proof.scenario, certificate.held)).any()
-    start += " if nothing is clipped" if limited else " from any start"
-    if not proof.limit:
-        return f"{start}; it falls tenfold every {math.log(10) / proof.rate:.3g} s"
-    early, late = 0.0, tail
-    while proof.from_any_start(late) > 2 * proof.limit and late < 1e15 * tail:
-        early, late = late, 2 * late
-    while late - early > max(0.01 * late, proof.scenario.dt):
-        middle = (early + late) / 2
-        near = proof.from_any_start(middle) <= 2 * proof.limit
-        early, late = (early, middle) if near else (middle, late)
-    return f"{start}; under twice the limit after {three_digits(late)} s"
+def _squared_error(certificate: Any) -> str:
+    limit, tail = certificate.guaranteed, certificate.guaranteed_tail
+    text = "The summed squared error "
+    text += f"settles below {three_digits(limit)}" if limit else "tends to 0"
+    if tail is not None and tail > 2 * limit:
+        text += (
+            f", and is below {three_digits(tail)} after {tail_start(certificate._scenario):.4g} s"
+        )
+    return f"{text}."
 
 
-def _input(certificate: Any) -> str:
+def _conditions(certificate: Any) -> Iterator[_Sentence]:
     scenario = certificate._scenario
     limits = input_limits(scenario, certificate.held)
-    if certificate.settled_input is not None:
-        needs = f"up to {_each(certificate.settled_input)} once settled"
-        needs += ", as a root mean square" * (certificate.sense == "mean square")
-    elif (first := _first_input(certificate)) is not None:
-        needs = f"up to {three_digits(first)} at the start"
-    else:
-        needs = "whatever the law asks for"
+    asked = certificate.settled_input if certificate.peak_input is None else certificate.peak_input
+    k = 0 if asked is None else int(np.argmax(asked / limits))
+    unit = name_and_unit(scenario.input_labels[k])[1]
+    clauses = {FORCE: _force_clause(certificate)}
+    if not np.ptp(np.minimum(limits, 1e300)):
+        clauses[UNSATURATED] = f"no input reaches its limit of {stated(limits[0], unit)}"
+    text = wording.only_if(certificate.conditions, clauses) or f"This {wording.UNCONDITIONAL}."
     if np.isinf(limits).all():
-        return f"{needs}, with no limit: action_limit = {_each(scenario.action_limits)} is ignored"
-    return f"{needs}; the bound starts after the last clip at {_each(limits)}"
+        text += " It needs an unlimited actuator"
+        if (first := first_input(certificate)) is not None:
+            first_size = at_most(first, common_unit(scenario.input_labels))
+            text += f", and may start by asking for {first_size}"
+        text += "."
+    elif UNSATURATED in certificate.conditions:
+        text += _what_saturates(certificate, k, unit, limits[k])
+    elif certificate.peak_input is not None:
+        peak = at_most(certificate.peak_input[k], unit)
+        text += f" No input passes {peak}, of the {stated(limits[k], unit)} allowed."
+    yield _Sentence(text)
 
 
-def _first_input(certificate: Any) -> float | None:
-    """A bound on ‖u_i(0)‖ under a static protocol in continuous time."""
-    scenario, law, constants = certificate._scenario, certificate._law, certificate._constants
-    # The printed layer's push can pass R_i.
-    unknown = constants.H is None or law.reads_state(scenario) or law.layer == Layer.PRINTED
-    if certificate.held or law.guards or not law.knows_bounds or unknown:
-        return None
-    (middle, reach), H, K = initial_errors(scenario), constants.H, certificate.K
-    w = np.linalg.norm(abs(H @ middle @ K.T) + abs(H) @ reach @ abs(K.T), axis=1)
-    states = np.linalg.norm(scenario.initial_range.largest, axis=1)
-    push = certificate.d + certificate.e * states + certificate.c2
-    return float(np.max((certificate.c * w + push) / scenario.input_gain_range.low))
+def _force_clause(certificate: Any) -> str:
+    if certificate.state_bound is not None:
+        return f"no state's size passes state_bound = {certificate.state_bound:g}"
+    if certificate.force is None:
+        return "your functions keep to their stated bounds"
+    force = stated(certificate.force, common_unit(certificate._scenario.input_labels))
+    return f"no force passes {force}, as this task's own can"
 
 
-def _setting(certificate: Any) -> dict[str, str]:
-    scenario = certificate._scenario
-    if certificate._law.sampled:
-        data = certificate._law.parameters(scenario)
-        keys = ("cancel", "band", "reserve") if certificate._law.guards else ("cancel",)
-        rest = "".join(f", {key} {data[key]:.4g}" for key in keys)
-    elif certificate.c is None:
-        rest = ", times gains that adapt"
-    else:
-        rest = f", c = {certificate.c:.5g}"
-        if not np.allclose(applied := certificate.c_applied, certificate.c):
-            rest += f", applied as {span(np.array(applied))}"
-    K = " ".join(_matrix(certificate.K).split())
-    rows = {"gain": (f"K = {K}" if len(K) <= _MOST_ON_A_LINE else "K as in the details") + rest}
-    if certificate.force is not None:
-        forces = f"‖f_i‖ ≤ {certificate.force:.4g}; a larger force raises the bounds"
-        forces += ". This scenario's can be larger" * certificate._proof.force_can_pass
-    elif certificate._law.reads_state(scenario):
-        forces = "‖f_i‖ ≤ protocol.rho"
-    else:
-        parts = {
-            span(certificate.d): certificate.d,
-            f"{span(certificate.e)} × ‖x_i‖": certificate.e,
-        }
-        forces = f"‖f_i‖ ≤ {' + '.join(text for text, size in parts.items() if size.any()) or 0}"
-    if (upsilon := certificate._constants.bounds.upsilon).any():
-        forces += f"; ‖ω_i‖ ≤ {span(upsilon)}"
-    if scenario.leader:
-        forces += f"; leader's input ≤ {certificate.gamma:.4g}"
-    if certificate.valid:
-        rows["assumes"] = forces
-    met = certificate.valid and certificate.guaranteed <= certificate.target * (1 + 1e-9)
-    return rows | {"target": f"{certificate.target:.4g}" + " (an aim, not a guarantee)" * (not met)}
+def _what_saturates(certificate: Any, k: int, unit: str, limit: float) -> str:
+    """How much input k may be asked for, and why; with a space before it."""
+    settled = certificate.settled_input
+    if certificate.sense == "mean square":
+        text = " By chance one may; nothing is proved of such a run."
+        if settled is not None and settled[k] > limit:
+            text += f" Even once settled, it may be asked for {at_most(settled[k], unit)}."
+        return text
+    text = ""
+    if certificate.peak_input is not None:
+        parts = certificate.peak_input_parts.items()
+        shares = [f"{at_most(part[k])} for the {name}" for name, part in parts if part[k] > 0]
+        text += f" It may ask for {at_most(certificate.peak_input[k], unit)}: {listed(shares)}."
+    if settled is not None:
+        text += f" Once settled it asks for at most {at_most(settled[k], unit)}."
+    return text
 
 
-def _design(certificate: Any) -> dict[str, str]:
-    scenario = certificate._scenario
-    leader = " and a leader" if scenario.leader else ""
-    ideal = " on the ideal network" if network_faults(scenario) else ""
-    rows = {
-        "source": certificate._law.source,
-        "network": f"{scenario.agents} agents{leader}; λ = {certificate.lam:.5g}{ideal}",
-        "K": _matrix(certificate.K),
-    }
-    if not certificate._law.sampled:
-        rows |= {"Γ": _matrix(certificate.Gamma), "κ": f"{certificate.kappa:.5g}"}
-    if certificate.P is not None:
-        rows["P"] = _matrix(certificate.P)
-        rows["decay of P"] = f"a = {certificate.a:.5g}; the paper's α = {certificate.alpha:.5g}"
-    if certificate.c2 is not None and scenario.leader:
-        rows["c2"] = f"{certificate.c2:.5g}"
-    if (np.array(scenario.input_gain_range) != 1).any():
-        rows["input gain"] = span(np.array(scenario.input_gain_range))
-    if certificate.credit is not None:
-        rows["credit"] = f"{certificate.credit:.5g}"
-    return rows
+def _notes(certificate: Any, details: bool) -> list[str]:
+    graphs = certificate._scenario.graphs
+    of_graph = [prefixed("Graph: ", note) for graph in graphs for note in graph.notes]
+    notes = [*certificate.problems, *certificate.notes, *of_graph]
+    cause = certificate._verdict.cause
+    if details:
+        return [cause, *notes] if cause else notes
+    said = set(_SAID)
+    if certificate.stable is False and cause:
+        said.add(cause.code)
+    return [note for note in notes if as_note(note).code not in said]
 
 
-def _other_bounds(certificate: Any) -> dict[str, str]:
-    if not certificate.valid:
-        return {}
-    rows = {"rate": f"{certificate.rate:.4g}/s"}
-    if not certificate.held:
-        mean = certificate.guaranteed_mean
-        rows["guaranteed mean"] = f"{mean:<10.4g} bounds the long-run average of ‖err‖²"
-    for name in sorted(certificate.paper | certificate.failed):
-        if name in certificate.paper:
-            bound, rate = certificate.paper[name], certificate.rates[name]
-            text = f"{bound:<10.4g} bounds {MEANING[name]}; rate {rate:.4g}/s"
-        else:
-            text = f"{'none':<10} {certificate.failed[name]}"
-        rows[f"the paper's {name}"] = text
-    return rows
+def _fitted(sentences: list[_Sentence], lines: int) -> list[str]:
+    kept = list(sentences)
+    while _lines([sentence.text for sentence in kept]) > lines:
+        least_needed = max(kept, key=lambda sentence: sentence.spare)
+        if not least_needed.spare:
+            break
+        kept.remove(least_needed)
+    return [sentence.text for sentence in kept]
 
 
-def _each(values: Any) -> str:
-    values = values if np.ptp(values) else values[:1]
-    return ", ".join(f"{value:.3g}" for value in values) if len(values) <= 4 else span(values)
-
-
-def _matrix(matrix: Any) -> str:
-    formats: Any = {"float": "{:.5g}".format}
-    return np.array2string(np.array(matrix), 80, separator=", ", formatter=formats, threshold=100)
+def _lines(texts: Sequence[str]) -> int:
+    return sum(len(textwrap.wrap(text, WIDTH, break_on_hyphens=False)) for text in texts)

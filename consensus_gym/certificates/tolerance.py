@@ -4,7 +4,7 @@ import math
 from functools import cache
 
 from consensus_gym.certificates import continuous
-from consensus_gym.certificates.conditions import too_weak
+from consensus_gym.certificates.actuator import too_weak
 from consensus_gym.certificates.held.theorem import HELD_LAWS, faults, prove_at
 from consensus_gym.errors import DesignError, UsageError
 from consensus_gym.protocols.base import BuiltInLaw
@@ -21,7 +21,7 @@ PRECISION = 1.02
 
 
 def kappa_for(scenario: ScenarioLike, error: float) -> float:
-    """The κ with which the static protocol guarantees ‖err‖² ≤ `error` in the limit.
+    """The κ with which the static protocol makes ‖err‖² settle below `error`.
 
     It is the largest for the scenario's present P. Against a disturbance, a P that is designed
     and not given moves with κ; the answer is then lowered until it holds for the new P too.
@@ -42,7 +42,8 @@ def kappa_for(scenario: ScenarioLike, error: float) -> float:
         >>> round(kappa, 4), round(cg.certify(scenario).guaranteed, 6)
         (0.0225, 0.1)
     """
-    scenario, error = load_scenario(scenario), number(error, "The error")
+    scenario = load_scenario(scenario)
+    error = number(error, "The error")
     constants = constants_of(scenario)
     problems = continuous.faults(scenario, constants, STATIC)
     if problems := problems or too_weak(scenario, constants, False, error):
@@ -63,8 +64,8 @@ def kappa_for(scenario: ScenarioLike, error: float) -> float:
             return kappa
         kappa = max(0.99 * allowed, kappa / 4)
     raise DesignError(
-        f"P is designed anew for each κ, and none of those tried guarantees {error:g}. Fix it "
-        "first: scenario.replace(protocol={'P': certify(scenario).P})."
+        f"P is designed anew for each κ, and none of those tried guarantees {error:g}.",
+        remedy="Fix it first: scenario.replace(protocol={'P': certify(scenario).P}).",
     )
 
 
@@ -75,7 +76,7 @@ def _largest(constants: LoopConstants, error: float) -> float:
 
 
 def dt_for(scenario: ScenarioLike, error: float, protocol: str = "static") -> float:
-    """A sampling period with which a held protocol guarantees ‖err‖² ≤ `error` in the limit.
+    """A sampling period with which a held protocol makes ‖err‖² settle below `error`.
 
     It divides the scenario's duration, and is within 2%, or one step of the episode, of the
     longest that the certificate allows. Like the certificate, it assumes that no input is clipped.
@@ -98,7 +99,8 @@ def dt_for(scenario: ScenarioLike, error: float, protocol: str = "static") -> fl
         >>> round(dt, 2), cg.certify(scenario.replace(dt=dt), held=True).guaranteed <= 5.0
         (0.02, True)
     """
-    task, error = load_scenario(scenario), number(error, "The error")
+    task = load_scenario(scenario)
+    error = number(error, "The error")
     law = next((law for law in HELD_LAWS if law.name == protocol), None)
     if law is None:
         raise UsageError(
@@ -119,30 +121,39 @@ def dt_for(scenario: ScenarioLike, error: float, protocol: str = "static") -> fl
         return math.inf if found is None else found.limit
 
     # `enough` steps in an episode guarantee the error, and `too_few` do not.
-    too_few, enough, most = 0, task.steps, MOST_STEPS - 1
+    too_few, enough = 0, task.steps
+    most = MOST_STEPS - 1
     while bound(enough) > error:
         if enough >= most:
-            raise DesignError(_out_of_reach(task, law, error, bound(enough), enough))
+            raise _out_of_reach(task, law, error, bound(enough), enough)
         too_few, enough = enough, min(30 * enough, most)
     while enough > max(too_few + 1, too_few * PRECISION):
         middle = max(round(math.sqrt(too_few * enough)) or enough // 4, too_few + 1)
-        too_few, enough = (too_few, middle) if bound(middle) <= error else (middle, enough)
+        if bound(middle) <= error:
+            enough = middle
+        else:
+            too_few = middle
     refuse(too_weak(task, constants, True, bound(enough)))
     return task.duration / enough
 
 
-def _out_of_reach(task: Scenario, law: BuiltInLaw, error: float, least: float, steps: int) -> str:
+def _out_of_reach(
+    task: Scenario, law: BuiltInLaw, error: float, least: float, steps: int
+) -> DesignError:
     constants = constants_of(task)
     start = (
         f"No sampling period guarantees {error:g}: even with dt = {task.duration / steps:.2g} s,"
     )
     if math.isinf(least):
         weak = constants.c * constants.lam < 1 - ROUND_OFF
-        return f"{start} no certificate is found." + " Raise protocol.c, or leave it out." * weak
+        remedy = "Raise protocol.c, or leave it out." if weak else ""
+        return DesignError(f"{start} no certificate is found.", remedy=remedy)
     remedy = "state smaller bounds on the forces"
     continuous_limit = continuous.ContinuousProof(task, constants, law).limit
     if law == STATIC and continuous_limit > error and _largest(constants, error) > 0:
         remedy = "first lower the bound in continuous time: kappa_for gives a κ for a smaller error"
     elif constants.bounds.e.any():
         remedy += ", or a smaller state_bound"
-    return f"{start} the bound is {least:.4g}. Ask for more than that, or {remedy}."
+    return DesignError(
+        f"{start} the bound is {least:.4g}.", remedy=f"Ask for more than that, or {remedy}."
+    )

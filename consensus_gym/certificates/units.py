@@ -7,9 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from consensus_gym.certificates.gaps import least_gap_proved
-from consensus_gym.certificates.links import Pairs, differences, heard_pairs
+from consensus_gym.certificates.pairs import Pairs, differences, string_of
 from consensus_gym.certificates.proof import Proof
 from consensus_gym.scenario.graph import Graph
+from consensus_gym.scenario.links import links_of
 from consensus_gym.scenario.topology import RandomGraphs
 from consensus_gym.values import Array, frozen
 
@@ -43,7 +44,7 @@ class ErrorBounds:
         scenario = self.proof.scenario
         if self.graph is None and isinstance(scenario.graph, RandomGraphs):
             return None
-        return heard_pairs(scenario, self.graph)
+        return links_of(scenario, self.graph)
 
     @cached_property
     def of_links(self) -> Array | None:
@@ -60,6 +61,17 @@ class ErrorBounds:
         if self.links is None or self.of_links is None:
             return None
         return {(i, j): row for (i, j), row in zip(self.links.tolist(), self.of_links, strict=True)}
+
+    @cached_property
+    def along_string(self) -> Array | None:
+        """In a string, the bounds between each agent and the one before it, (N, n)."""
+        pairs = None if self.proof is None else string_of(self.proof.scenario)
+        if pairs is None or self.links is None or self.of_links is None:
+            return None
+        # The links are sorted, and a string's are among them.
+        as_number = [len(pairs) + 1, 1]
+        rows = np.searchsorted(self.links @ as_number, pairs @ as_number)
+        return frozen(self.of_links[rows])
 
     def link_records(self) -> list[dict[str, Any]] | None:
         """`by_link` for JSON."""

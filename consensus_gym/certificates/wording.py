@@ -1,6 +1,6 @@
 """The one rule by which every table marks a bound, and the words for a bound's conditions."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from consensus_gym.certificates.proof import FORCE, UNSATURATED
 
@@ -17,12 +17,17 @@ def mark(conditions: Sequence[str] | None) -> str:
     return MARK if conditions is None or conditions else ""
 
 
-def only_if(conditions: Sequence[str] | None) -> str:
-    """The sentence "Only if …", or nothing for a bound that holds for the task as defined."""
+def only_if(conditions: Sequence[str] | None, exact: Mapping[str, str] | None = None) -> str:
+    """The sentence "Only if …", or nothing for a bound that holds for the task as defined.
+
+    Args:
+        exact: clauses with the numbers of one certificate, by condition, in place of general ones.
+    """
     if conditions is None:
         conditions = tuple(_CLAUSES)
-    clauses = [clause for name, clause in _CLAUSES.items() if name in conditions]
-    clauses += [f"a run meets {name!r}" for name in conditions if name not in _CLAUSES]
+    known = _CLAUSES | dict(exact or {})
+    clauses = [clause for name, clause in known.items() if name in conditions]
+    clauses += [f"a run meets {name!r}" for name in conditions if name not in known]
     return f"Only if {' and '.join(clauses)}." if clauses else ""
 
 

@@ -8,14 +8,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from consensus_gym.certificates.applied import applied_notes, span
-from consensus_gym.certificates.certificate import Certificate, assumed
+from consensus_gym.certificates.assumptions import assumed
+from consensus_gym.certificates.certificate import Certificate
+from consensus_gym.certificates.conditions import coded
 from consensus_gym.certificates.covering import certificate_for
-from consensus_gym.certificates.proof import Start, tail_start
-from consensus_gym.notes import Note, detail
+from consensus_gym.certificates.proof import UNSATURATED, Start, tail_start
+from consensus_gym.notes import Note, as_note, detail
 from consensus_gym.policies.base import AgentPolicy
 from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.protocols.loop import ClosedLoop
-from consensus_gym.reports import three_digits
+from consensus_gym.reports import share, three_digits
 from consensus_gym.scenario.extent import initial_spans
 from consensus_gym.scenario.graph import Graph
 from consensus_gym.scenario.model import Scenario
@@ -43,12 +45,10 @@ def judge(
     """
     certificate, problems = certificate_for(task, loop, graph)
     # A table says "none" by itself. What a run takes away must be said.
-    notes: list[str] = [detail(problem) for problem in problems]
+    notes: list[str] = [detail(problem, code=as_note(problem).code) for problem in problems]
     if breaches:
-        several = len(scores["cost"]) > 1
-        count = f" A bound is exceeded in {len(breaches)} of the episodes." * several
         certificate = None
-        notes.append(Note(breaches[0] + count, "No certificate: a stated bound was exceeded."))
+        notes.append(_breach_note(breaches, len(scores["cost"])))
     elif certificate is not None and (reason := _broken_condition(task, certificate, scores)):
         certificate = None
         notes.append(reason)
@@ -57,50 +57,77 @@ def judge(
     return certificate, notes + _departures(task, loop) + _clip_notes(task, loop, scores)
 
 
+def _breach_note(breaches: Sequence[str], episodes: int) -> Note:
+    first = coded(breaches[0], "bound-exceeded")
+    text = str(first)
+    if episodes > 1:
+        text += f" A bound is exceeded in {len(breaches)} of the episodes."
+    brief = "No certificate: a stated bound was exceeded. --details says which."
+    return Note(text, brief, code=first.code)
+
+
 def _certified_notes(
     task: Scenario, loop: ClosedLoop, certificate: Certificate, scores: dict[str, Array]
 ) -> list[str]:
     """What the certificate assumes, and how far these episodes bear that out."""
     assert certificate._proof is not None
-    notes, last = assumed(certificate._proof, certificate.held), scores["last_at_limit"]
-    if (limit := limit_met(certificate, scores)) > certificate._proof.limit:
-        force, raised = f"{_largest_force(scores):.3g}", f"the limit is {three_digits(limit)}"
-        # The stated force is in each agent's own units, and the measured one is not.
-        unequal = isinstance(task.plant, AgentPlants)
-        force += " in the mean plant" if unequal else f", not {certificate.force:.3g}"
-        notes.append(
-            Note(
-                f"By a cautious bound, forces may have reached {force}, which is more than the "
-                f"certificate assumes. For those {raised}, and the envelope allows for them.",
-                f"Forces may have reached {force}: for those {raised}.",
-            )
-        )
-    if certificate.held or task.input_limit is not None:
-        until, clip = task.duration, "No input met its limit."
-        if last.any():
-            clip = (
-                f"An input was at its limit{_among(last > 0)}, for the last time at "
-                f"t = {last.max():.4g} s. The certificate holds from then on, and says "
-                "nothing before."
-            )
-        notes.append(
-            Note(
-                f"{clip} That was checked up to t = {until:g} s; a later clip would void it.",
-                f"Certified only after the last clipped input, and checked up to {until:g} s.",
-            )
-        )
+    notes = _clipped_runs(task, certificate, scores["last_at_limit"])
+    notes += _larger_force(task, certificate, scores)
+    notes += assumed(certificate._proof, certificate.held)
     floor = _resolution(task, certificate, _spread(task), scores["largest_state"].max())
     # A law that jumps chatters far above that, and has a note of its own.
     if floor and not (loop.feedback and loop.feedback.discontinuous):
-        notes.append(
-            Note(
-                f"The bound tends to less than the solver resolves. A ‖err‖² below about "
-                f"{floor**2:.1g} may be its tolerance and round-off. A run's envelope allows "
-                "for it.",
-                f"A ‖err‖² below about {floor**2:.1g} may be the solver's own.",
-            )
+        text = (
+            f"The bound tends to less than the solver resolves. A ‖err‖² below about "
+            f"{floor**2:.1g} may be its tolerance and round-off. A run's envelope allows for it."
         )
+        brief = f"A squared error below about {floor**2:.1g} may be the solver's own."
+        notes.append(Note(text, brief, code="below-resolution"))
     return notes
+
+
+def _larger_force(task: Scenario, certificate: Certificate, scores: dict[str, Array]) -> list[str]:
+    limit = limit_met(certificate, scores)
+    if certificate.guaranteed is None or limit <= certificate.guaranteed:
+        return []
+    force = f"{_largest_force(scores):.3g}"
+    # The stated force is in each agent's own units, and the measured one is not.
+    if isinstance(task.plant, AgentPlants):
+        force += " in the mean plant"
+    else:
+        force += f", not {certificate.force:.3g}"
+    raised = f"the bound is {three_digits(limit)}"
+    text = (
+        f"By a cautious bound, forces may have reached {force}, which is more than the certificate "
+        f"assumes. For those {raised}, and the envelope allows for them. sampled.force states the "
+        "force to assume."
+    )
+    brief = f"Forces may have reached {force}: for those {raised}."
+    return [Note(text, brief, code="larger-force")]
+
+
+def _clipped_runs(task: Scenario, certificate: Certificate, last: Array) -> list[str]:
+    """How the condition of an unclipped input fared. `last` is each episode's last clip, or 0."""
+    checked = f"That was checked up to t = {task.duration:g} s; a later clip would void it."
+    if not last.any():
+        if UNSATURATED not in certificate.conditions:
+            return []
+        return [detail(f"No input met its limit. {checked}", code="no-clip")]
+    runs = f"{share(float(np.mean(last > 0)))} of the runs" if len(last) > 1 else "This run"
+    if certificate.sense == "mean square":
+        brief = f"{runs} clipped an input, and the bound is of a loop that never does."
+        text = (
+            f"{brief} Lost messages and noise can always cause another clip, so nothing is proved "
+            "of these runs. A higher limit or a lower gain makes them rarer."
+        )
+    else:
+        brief = f"{runs} clipped an input; the bound holds only after {last.max():.4g} s."
+        text = (
+            f"An input was at its limit{_among(last > 0)}, for the last time at "
+            f"t = {last.max():.4g} s. The certificate holds from then on, and says nothing "
+            f"before. {checked}"
+        )
+    return [Note(text, brief, code="clipped-runs")]
 
 
 def _departures(task: Scenario, loop: ClosedLoop) -> list[str]:
@@ -130,19 +157,17 @@ def _clip_notes(task: Scenario, loop: ClosedLoop, scores: dict[str, Array]) -> l
             f"Its action reached ±1, where the input is {clipped}. To run a function that asks "
             "for more as written, raise action_limit and divide its action by the same factor."
         )
-        return [Note(text, f"Its action reached ±1, so its input is {clipped}.")] * unaware
+        brief = f"Its action reached ±1, so its input is {clipped}."
+        return [Note(text, brief, code="action-clipped")] if unaware else []
     if loop.direct and loop.sampled and task.sampled.gain is None:  # Designed for this limit.
         return []
     if task.input_limit is not None:
         enough = f"to input_limit, {span(task.input_limits)}"
     else:
         enough = f"{1.01 * demand:.3g}-fold or more" if demand > 1 else "until this note goes"
-    return [
-        Note(
-            f"The law's input was {clipped}. To run it as written, raise action_limit {enough}.",
-            f"Input {clipped}. Raise it to run as written.",
-        )
-    ]
+    text = f"The law's input was {clipped}. To run it as written, raise action_limit {enough}."
+    brief = f"Its input was {clipped}, a key of the scenario's file."
+    return [Note(text, brief, code="law-clipped")]
 
 
 def tail_bound(task: Scenario, certificate: Certificate, scores: dict[str, Array]) -> float | None:
@@ -152,8 +177,10 @@ def tail_bound(task: Scenario, certificate: Certificate, scores: dict[str, Array
     leaves too little known, as of a law's own states. In mean square it bounds each sample's mean,
     and not the peak among them.
     """
-    proof, tail, last = certificate._proof, tail_start(task), scores["last_at_limit"]
+    proof = certificate._proof
     assert proof is not None
+    tail = tail_start(task)
+    last = scores["last_at_limit"]
     force = _largest_force(scores)
     bounds = [] if last.all() else [proof.from_any_start(tail, force)]
     errors = scores["largest_error"]
@@ -198,30 +225,36 @@ def run_envelope(
     start = Start(trace.x[: first + 1], leader, trace.u[:first], own, largest_force)
     envelope = np.full(len(trace.t), np.nan)
     envelope[first:] = certificate._proof.envelope(trace.t[first:] - trace.t[first], start)
-    error, state = math.sqrt(trace.squared_error.max()), np.linalg.norm(trace.x, axis=-1).max()
+    error = math.sqrt(trace.squared_error.max())
+    state = np.linalg.norm(trace.x, axis=-1).max()
     if floor := _resolution(task, certificate, error, state):
         envelope[first + 1 :] = (np.sqrt(envelope[first + 1 :]) + floor) ** 2
     return envelope
 
 
-def _broken_condition(task: Scenario, certificate: Certificate, scores: dict[str, Array]) -> str:
-    """Why the certificate does not cover these episodes, or nothing."""
+def _broken_condition(
+    task: Scenario, certificate: Certificate, scores: dict[str, Array]
+) -> Note | None:
+    """Why the certificate does not cover these episodes, if it does not."""
     ends = {
         "overflowed": "the states overflowed",
         "diverged": "the error passed the limit of divergence",
     }
     for score, cause in ends.items():
         if scores[score].any():
-            return detail(
+            text = (
                 f"No certificate is shown, because {cause}{_among(scores[score])} and the scores "
                 "are penalties."
             )
-    bound, largest = certificate.state_bound or math.inf, scores["largest_state"]
+            return detail(text, code="certificate-diverged")
+    bound = certificate.state_bound or math.inf
+    largest = scores["largest_state"]
     if largest.max() > bound:
         return Note(
             f"No certificate: ‖x_i‖ passed state_bound = {bound:g}{_among(largest > bound)}, and "
             f"reached {largest.max():.4g}. Raise protocol.state_bound above that.",
-            "No certificate: the states passed state_bound.",
+            f"No certificate: a state reached {largest.max():.4g}. Raise protocol.state_bound.",
+            code="state-bound-passed",
         )
     late = scores["last_at_limit"] > tail_start(task) + task.dt / 2
     if late.any():
@@ -230,20 +263,26 @@ def _broken_condition(task: Scenario, certificate: Certificate, scores: dict[str
             f"where the scored tail begins{_among(late)}. A saturated loop is not proved to "
             "settle.",
             "No certificate: the input was still saturated in the last quarter.",
+            code="still-saturated",
         )
     if math.isfinite(limit_met(certificate, scores)):
-        return ""
+        return None
     if task.channels["uncertainty"].functions and "f" in certificate._constants.bounds.faults:
-        return "No certificate: nothing bounds your function. State protocol.d and protocol.e."
+        text = "No certificate: nothing bounds your function. State protocol.d and protocol.e."
+        return Note(text, code="force-unbounded")
     # That bound needs a force which, within one step, moves the state by less than its size.
     growth = certificate.e.max() * np.linalg.norm(task.plant.B, 2) * task.dt
     remedy = f"Divide dt by {max(math.ceil(2 * growth), 2)}"
-    remedy += ", or give the adversary a strength" * (task.protocol.rho is not None)
-    return f"No certificate: the force between samples has no known bound. {remedy}."
+    if task.protocol.rho is not None:
+        remedy += ", or give the adversary a strength"
+    text = f"No certificate: the force between samples has no known bound. {remedy}."
+    return Note(text, code="force-unbounded")
 
 
 def _among(episodes: NDArray[Any]) -> str:
-    return f" in {np.count_nonzero(episodes)} of {len(episodes)} episodes" * (len(episodes) > 1)
+    if len(episodes) == 1:
+        return ""
+    return f" in {np.count_nonzero(episodes)} of {len(episodes)} episodes"
 
 
 def _spread(task: Scenario) -> float:

@@ -7,6 +7,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy import sparse
 
+from consensus_gym.notes import Note
 from consensus_gym.scenario.bounds import Bounds, derive_bounds
 from consensus_gym.scenario.graph import Graph
 from consensus_gym.scenario.model import Scenario
@@ -88,22 +89,23 @@ def constants_of(scenario: Scenario) -> LoopConstants:
 
 
 def _build(scenario: Scenario) -> LoopConstants:
-    protocol, bounds, N = scenario.protocol, derive_bounds(scenario), scenario.agents
+    protocol = scenario.protocol
+    bounds = derive_bounds(scenario)
     if isinstance(scenario.graph, RandomGraphs):
-        H, (lam, lam_max) = None, _worst_spectrum(scenario.pinning)
+        H = None
+        lam, lam_max = _worst_spectrum(scenario.pinning)
     else:
         H = ideal_coupling(scenario.graphs, scenario.pinning)
         lam, lam_max = extreme_eigenvalues(H, grounded=bool(scenario.pins))
     disturbance = _disturbance_load(bounds, lam_max)
     c = 1 / lam if protocol.c is None else protocol.c
     # Without a disturbance κ only scales the bound, so it must not move P even by round-off.
-    load = Forcing(N * protocol.kappa / 4 if disturbance else 1.0, disturbance)
+    load = Forcing(scenario.agents * protocol.kappa / 4 if disturbance else 1.0, disturbance)
     design = _design(scenario, load, c, lam, lam_max)
     if design.fault:
-        bounds = replace(bounds, faults=bounds.faults | {"gain": design.fault})
-    # On any other network than the paper's, no advice on K or P would bring a certificate.
-    other = scenario.links.faults or len(scenario.graphs) > 1 or scenario.graphs[0].directed
-    if (design.fault or design.note) and not other:
+        fault = Note(design.fault, code="gain-fits-no-p")
+        bounds = replace(bounds, faults=bounds.faults | {"gain": fault})
+    if (design.fault or design.note) and _is_the_papers_network(scenario):
         say_once(design.fault or design.note)
     c2 = bounds.gamma if protocol.c2 is None else protocol.c2
     loop_norm = float(np.linalg.norm(design.K @ scenario.plant.B, 2))
@@ -113,9 +115,17 @@ def _build(scenario: Scenario) -> LoopConstants:
     )
 
 
+def _is_the_papers_network(scenario: Scenario) -> bool:
+    """On any other, no advice on K or P would bring a certificate."""
+    if scenario.links.faults or scenario.sensors or scenario.messages:
+        return False
+    return len(scenario.graphs) == 1 and not scenario.graphs[0].directed
+
+
 def _design(scenario: Scenario, load: Forcing, c: float, lam: float, lam_max: float) -> Design:
     """A verified design, or else a gain that works all the same: running needs no certificate."""
-    A, B, protocol = scenario.plant.A, scenario.plant.B, scenario.protocol
+    A, B = scenario.plant.A, scenario.plant.B
+    protocol = scenario.protocol
     choices = {key: getattr(protocol, key) for key in ("P", "K", "gain_limit", "decay")}
     try:
         return design_gains(A, B, load=load, **choices)
@@ -139,6 +149,7 @@ def _worst_spectrum(pinning: Array) -> tuple[float, float]:
 
     Pinned with a weight a < 1, H is at least a times the one with weight 1.
     """
-    N, weight = len(pinning), float(pinning.max())
+    N = len(pinning)
+    weight = float(pinning.max())
     angle = math.pi / (2 * N + 1 if weight else N)
     return 4 * math.sin(angle / 2) ** 2 * min(weight or 1.0, 1.0), N + weight

@@ -41,8 +41,8 @@ def design_for_gain(A: Array, B: Array, K: Array, load: Forcing, decay: float) -
         return riccati.plain_design(A, B, 0.0)
     if len(A) > MOST_STATES:
         raise UnverifiedError(
-            f"A P can be fitted to K for up to {MOST_STATES} states, not {len(A)}. "
-            + K_REMEDY.format(np.linalg.norm(K, 2))
+            f"A P can be fitted to K for up to {MOST_STATES} states, not {len(A)}.",
+            remedy=K_REMEDY.format(np.linalg.norm(K, 2)),
         )
     for rate in (decay, 0.0) if decay else (0.0,):
         start = _first_fit(A, B, K, rate, admit)
@@ -50,7 +50,7 @@ def design_for_gain(A: Array, B: Array, K: Array, load: Forcing, decay: float) -
             return replace(_descend(A, B, start, load, rate, None, admit), K=K, Gamma=K.T @ K)
     riccati.plain_design(A, B, 0.0)
     raise UnverifiedError(
-        f"K fits no P: {_misfit(A, B, K)}. " + K_REMEDY.format(np.linalg.norm(K, 2) or 1.0)
+        f"K fits no P: {_misfit(A, B, K)}.", remedy=K_REMEDY.format(np.linalg.norm(K, 2) or 1.0)
     )
 
 

@@ -49,10 +49,8 @@ def uncertified_design(
         scalings = [c * lam, c * lam_max, 1.0, *SCALINGS, *(1 / s for s in SCALINGS)]
         if not any(_stable(A + s * B @ K) for s in scalings):
             raise error
-        cause, _, remedy = str(error).rpartition(". ")
-        fault = (
-            f"{cause}. So it runs without a certificate. {_rescaling(A, B, K, coupling) or remedy}"
-        )
+        remedy = _rescaling(A, B, K, coupling) or error.remedy
+        fault = f"{error.cause} So it runs without a certificate. {remedy}"
         with suppress(DesignError):
             stand_in = riccati.default_design(A, B, load, 0.0)
     return replace(stand_in, K=K, Gamma=K.T @ K, method=METHOD, fault=fault, note="")

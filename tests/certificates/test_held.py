@@ -154,8 +154,8 @@ def test_many_kinds_of_agents_are_all_counted():
     [
         ("MassSpring-v0", "static", "state protocol.state_bound"),
         ("MassSpringLossy-v0", "static", "links are faulty"),
-        ("Spacecraft-v0", "adaptive", "only static, linear and sampled"),
-        ("Spacecraft-v0", "shielded", "already covers any held action"),
+        ("Spacecraft-v0", "adaptive", "No theorem covers"),
+        ("Spacecraft-v0", "shielded", "already covers a policy"),
         # The held gain is below 1/dt, and x' = 30x outruns it.
         (
             integrators(plant={"A": [[30.0]], "B": [[1.0]]}, protocol={"P": [[0.01]]}),

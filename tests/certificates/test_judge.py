@@ -83,7 +83,7 @@ def test_a_failed_search_costs_no_result(monkeypatch):
     monkeypatch.setattr(search._Search, "run", lambda self: 1 / 0)
     run = cg.simulate(integrators(), held=True)
     assert (run.certified, len(run.t)) == (False, 11)
-    assert "search for the held input's certificate failed" in run.notes[0]
+    assert run.notes[0].code == "search-failed"
 
 
 def test_a_preset_s_certificates_load_no_more_than_they_need():

@@ -6,6 +6,8 @@ import pytest
 
 import consensus_gym as cg
 
+PRESETS = sorted(path.stem for path in (Path(cg.__file__).parent / "presets").glob("*.toml"))
+
 
 def test_the_bounds_of_two_integrators(cli):
     # guaranteed = S·Nκ/(4a) and D1 = 2·λ_max(P)·Nκ/(αλ), with α = 2.
@@ -14,33 +16,59 @@ def test_the_bounds_of_two_integrators(cli):
     assert data["K"] == [[-1.0]]
     assert (data["guaranteed"], data["paper"]["D1"]) == pytest.approx((0.125, 0.5))
     assert text.row("K") == "[[-1]]"
-    assert text.row("guaranteed").startswith("‖err‖² ≤ 0.125 in the limit")
+    assert text.row("guaranteed") == "‖err‖² settles below 0.125"
     assert text.row("the paper's D1").split()[0] == "0.5"
 
 
 @pytest.mark.parametrize(
     "arguments",
     [
-        "MassSpringLeader-v0",
+        *PRESETS,
         "Chua-v0 --protocol shielded-budget",
         "Spacecraft-v0 --held",
         "Convoy-v0 --held",
         "MassSpringLossy-v0 --protocol shielded-sampled",
-        "Platoon-v0 --protocol sampled",
+        "Platoon-v0 --policy sampled",
+        "MassSpring-v0 --policy gradient",
+        "Platoon-v0 --error 0.1",
     ],
 )
-def test_the_default_view_is_short_and_says_what_a_limit_takes(cli, arguments):
+def test_the_default_view_gives_the_verdict_first_and_fits_a_screen(cli, arguments):
     text = cli(f"certify {arguments}")
-    assert len(text.out.splitlines()) <= 16
-    assert not re.search(r"\bD\d|Lyapunov", text.out)
-    if "nothing" not in text.row("guaranteed"):
-        assert all(text.row(name) for name in ("time", "input", "sampling", "assumes"))
+    lines = text.out.splitlines()
+    assert text.status == 0
+    assert re.match(r"Stable: (yes|no|not known)\b", lines[0])
+    assert len(lines) <= 16
+    assert max(map(len, lines)) <= 80
+    assert not re.search(r"\bD\d|Lyapunov|‖|in the limit|attained|held", text.out)
+
+
+def test_a_stated_gain_is_the_one_that_is_reported(cli):
+    # The difference is multiplied by 1 − 2·3·dt = −2 in each step.
+    Path("mine.toml").write_text(Path("pair.toml").read_text() + "[sampled]\ngain = [[-3.0]]\n")
+    text, data = cli("certify mine.toml"), cli("certify mine.toml --json").data
+    assert text.out.startswith("Stable: no.")
+    assert "--policy static" in text.out
+    assert (data["protocol"], data["stable"]) == ("static", True)
+    assert (data["sampled"]["K"], data["sampled"]["stable"]) == ([[-3.0]], False)
+    assert cli("certify mine.toml --protocol static").out.startswith("Stable: yes.")
+
+
+def test_policy_takes_names_and_files_like_the_other_commands(cli):
+    by_protocol = cli("certify pair.toml --protocol adaptive --json").data
+    assert cli("certify pair.toml --policy mine=adaptive --json").data == by_protocol
+    assert cli("certify MassSpring-v0 --policy certified --json").data["protocol"] == (
+        "shielded-budget"
+    )
+    bare = cli("certify MassSpring-v0 --policy gradient --json").data
+    assert (bare["valid"], bare["stable"]) == (False, None)
+    assert "Keep one" in cli("certify pair.toml --policy static --protocol static").message
 
 
 def test_what_was_done_to_the_graph_is_shown(cli):
     looped = Path("pair.toml").read_text().replace('"right"]', '"right"], ["right", "right"]')
     Path("looped.toml").write_text(looped)
-    assert "self-loop" in cli("certify looped.toml").out.split("Graph: ", 1)[1].lower()
+    assert "self-loop" in cli("certify looped.toml --details").out.split("Graph: ", 1)[1].lower()
 
 
 def test_a_set_whose_condition_fails_has_no_number(cli):
@@ -54,8 +82,8 @@ def test_a_failed_assumption_is_named_and_nothing_is_guaranteed(cli):
     Path("weak.toml").write_text(Path("pair.toml").read_text() + "c = 0.1\n")
     text, data = cli("certify weak.toml"), cli("certify weak.toml --json").data
     assert "c = 0.1 is too small" in text.out
-    assert "not a guarantee" in text.row("target")
-    assert text.row("guaranteed").startswith("nothing")
+    assert "No bound" in text.out
+    assert "not a guarantee" in cli("certify weak.toml --details").row("target")
     assert "D1" not in text.out
     assert (data["valid"], data["guaranteed"], data["paper"]) == (False, None, {})
 

@@ -2,14 +2,18 @@
 
 import numpy as np
 
+from consensus_gym.certificates.held.bound import HeldStep, Recursion, Solution
 from consensus_gym.certificates.proof import Proof
 from consensus_gym.certificates.quadratic import QuadraticProof, shared_faults, shared_notes
 from consensus_gym.notes import Note
 from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.protocols.static import LINEAR, ROUND_OFF, STATIC
+from consensus_gym.scenario.features import CORE, FOLLOW, LINKS
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.synthesis.constants import LoopConstants
 
+# `shared_faults` checks the links, and none of the paper's laws reads `follow`.
+HANDLES = CORE | LINKS | FOLLOW
 HELD_LAWS = (STATIC, LINEAR)
 # The search's time grows with about the fourth power of the number of states.
 MOST_STATES = 20
@@ -24,40 +28,80 @@ def prove(
         return problems
     if proof := prove_at(scenario, constants, law, scenario.dt):
         return proof
-    remedy = "Shorten dt: dt_for finds one that serves."
+    remedy = "Shorten dt: dt_for, or certify --held --error, finds one that serves."
     if constants.c * constants.lam < 1 - ROUND_OFF:
         remedy = "Leave out protocol.c, which is below 1/λ. Then dt_for finds a dt that serves."
-    return [f"No certificate was found for an input that is held for {scenario.dt:g} s. {remedy}"]
+    text = f"No certificate was found for acting once every {scenario.dt:g} s. {remedy}"
+    return [Note(text, code="no-proof-at-this-dt")]
 
 
 def faults(scenario: Scenario, constants: LoopConstants, law: BuiltInLaw) -> list[str]:
     """A held law needs neither c ≥ 1/λ nor c_2 ≥ γ: what it lacks of them raises its bound."""
     # Advice on the rest would be of no use while one of these stands.
-    if problems := shared_faults(scenario, constants, law):
+    if problems := shared_faults(scenario, constants, law, HANDLES):
         return problems
     if scenario.plant.n > MOST_STATES:
-        return [
-            f"A held input's certificate is sought for up to {MOST_STATES} states, and the "
-            f"plant has {scenario.plant.n}."
-        ]
+        text = (
+            f"A bound for acting once a step is sought for up to {MOST_STATES} states, and the "
+            f"plant has {scenario.plant.n}. Try the protocol 'sampled'."
+        )
+        return [Note(text, code="too-many-states")]
     if scenario.protocol.rho is not None:
-        problems.append("A held input's certificate needs the numbers d and e in place of rho.")
+        text = "A bound for acting once a step needs the numbers d and e in place of rho."
+        problems.append(Note(text, code="rho-is-a-function"))
     elif constants.bounds.e.any() and scenario.protocol.state_bound is None:
-        problems.append(
-            "The uncertainty grows with the state, and an input that is held for dt has a finite "
+        text = (
+            "The uncertainty grows with the state, and a law that acts once a step has a finite "
             "gain, so no bound holds for all states. To certify those up to some ‖x_i‖, state "
             "protocol.state_bound. The protocol 'sampled' needs none."
         )
-    if constants.H is None:
-        problems.append(
-            "A held input's certificate is for one graph, and each episode draws its own. Pass "
-            "certify `graph`, or simulate one episode."
+        brief = (
+            "The forces grow with the state, and can outrun a law that acts once a step. State "
+            "protocol.state_bound, the largest state to allow for."
         )
+        problems.append(Note(text, brief, code="needs-state-bound"))
+    if constants.H is None:
+        text = (
+            "A bound for acting once a step is for one graph, and each episode draws its own. "
+            "Pass certify `graph`, or simulate one episode."
+        )
+        problems.append(Note(text, code="drawn-graph"))
     return problems
 
 
 class HeldProof(QuadraticProof):
+    """V obeys the recursion of `held.bound` from sample to sample."""
+
     sense = "samples"
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        constants: LoopConstants,
+        law: BuiltInLaw,
+        step: HeldStep,
+        solution: Solution,
+        recursion: Recursion,
+    ) -> None:
+        S = 2 / (constants.lam * step.least_eigenvalue(solution.Y))
+        super().__init__(scenario, constants, law, step.X(solution.Y), S)
+        level, self.rate = recursion.settled()
+        self.limit = self.mean = S * level
+        self.numbers["step"] = {
+            "q": 1 - solution.a * step.dt,
+            "alpha": solution.alpha,
+            "eta": solution.eta,
+            "C": recursion.C,
+            "D": recursion.D,
+            "theta": recursion.theta,
+        }
+        self.notes = tuple(shared_notes(scenario, constants))
+        if constants.bounds.e.any():
+            self.state_bound = scenario.protocol.state_bound
+            self.force_can_pass = True
+            assumes = f"This assumes that every ‖x_i‖ is at most state_bound = {self.state_bound:g}"
+            text = f"{assumes} at the samples, which only a run can check."
+            self.notes += (Note(text, f"{assumes}.", code="assumes-state-bound"),)
 
     def ceiling(self) -> tuple[float, float]:
         return self.limit, self.S * self._level_per_error
@@ -71,23 +115,9 @@ def prove_at(
     from consensus_gym.certificates.held.search import best_recursion
 
     with np.errstate(all="ignore"):
-        if (best := best_recursion(scenario, constants, law, dt)) is None:
-            return None
-    step, solution, proved = best
-    level, rate = proved.settled()
-    if not rate > 0:
+        best = best_recursion(scenario, constants, law, dt)
+    if best is None:
         return None
-    S = 2 / (constants.lam * step.least_eigenvalue(solution.Y))
-    proof = HeldProof(scenario, constants, law, step.X(solution.Y), S)
-    proof.limit, proof.mean, proof.rate = S * level, S * level, rate
-    proof.numbers["step"] = {
-        **{"q": 1 - solution.a * dt, "alpha": solution.alpha, "eta": solution.eta},
-        **{"C": proved.C, "D": proved.D, "theta": proved.theta},
-    }
-    proof.notes = tuple(shared_notes(scenario, constants))
-    if constants.bounds.e.any():
-        proof.state_bound = scenario.protocol.state_bound
-        assumption = f"This assumes that every ‖x_i‖ is at most state_bound = {proof.state_bound:g}"
-        text = f"{assumption} at the samples, which only a run can check."
-        proof.notes += (Note(text, f"{assumption}."),)
-    return proof
+    step, solution, recursion = best
+    _, rate = recursion.settled()
+    return HeldProof(scenario, constants, law, step, solution, recursion) if rate > 0 else None

@@ -106,10 +106,10 @@ def test_a_slow_loop_shows_what_holds_in_this_episode():
     table = integrators((10.0, -10.0), duration=2.0)
     certificate = cg.certify(table, "linear")
     assert certificate.guaranteed_tail == pytest.approx(200 * np.exp(-3))
-    assert "9.96 in the last quarter" in str(certificate)
-    assert "≤ 9.96" in str(cg.simulate(table, "linear"))
+    assert "below 9.96 after 1.5 s" in str(certificate)
+    assert "9.96" in cg.simulate(table, "linear").details()
     far = cg.simulate(table, "linear", states=[[100.0], [-100.0]])
-    assert "≤ 996" in str(far)
+    assert "996" in far.details()
 
 
 def test_the_tail_s_bound_is_not_below_what_the_solver_leaves():
@@ -124,7 +124,7 @@ def test_after_a_clip_the_tail_s_bound_starts_from_the_largest_error():
     result = cg.evaluate(table, "linear-ideal", episodes=1)["linear-ideal"]
     bound = 2 * 10.05**2 * np.exp(-2 * (10.5 - 9.1))
     assert result.tail_bound == pytest.approx(bound, rel=1e-3)
-    assert any("checked up to 14 s" in note for note in shown(result.notes, False))
+    assert "clipped-runs" in [note.code for note in shown(result.notes, False)]
 
 
 @pytest.mark.parametrize("weights", [{0: 0.05}, {1: 7.0, 3: 0.3}])
@@ -151,7 +151,7 @@ def test_a_larger_force_than_assumed_is_said_with_the_limit_that_then_holds():
     )
     result = cg.evaluate(task, "sampled", episodes=1)["sampled"]
     larger = cg.certify(task.replace(sampled={"force": 8.0}), "sampled").guaranteed
-    assert f"Forces may have reached 8, not 5: for those the limit is {larger:#.3g}." in shown(
+    assert f"Forces may have reached 8, not 5: for those the bound is {larger:#.3g}." in shown(
         result.notes, False
     )
 
@@ -185,4 +185,16 @@ def test_a_tail_error_can_pass_a_bound_in_mean_square_and_the_table_says_so():
     settings = {"links": {"noise": 0.1}, "sampled": {"gain": [[-1]]}, "initial": 0.0}
     results = cg.evaluate(cg.Scenario(([[0]], [[1]]), RING, **settings), "sampled", episodes=10)
     assert results["sampled"].tail_error.mean > results["sampled"].tail_bound
-    assert "The tail error, a peak, can be larger" in str(results)
+    assert "mean-square" in [note.code for note in shown(results["sampled"].notes, False)]
+
+
+def test_a_bound_in_mean_square_comes_with_the_share_of_runs_that_clip():
+    settings = {"links": {"noise": 0.1}, "sampled": {"gain": [[-1]]}, "action_limit": 2.0}
+    task = cg.Scenario(([[0]], [[1]]), RING, duration=2.0, **settings)
+    runs = [cg.simulate(task, "sampled", episode=k) for k in range(10)]
+    clipped = sum(abs(run.u).max() >= 2.0 - 1e-6 for run in runs)
+    notes = cg.evaluate(task, "sampled", episodes=10)["sampled"].notes
+    (note,) = (note for note in notes if note.code == "clipped-runs")
+    assert 0 < clipped < 10
+    assert note.brief.startswith(f"{10 * clipped}% of the runs")
+    assert "last clip" not in cg.certify(task, "sampled").details()
