@@ -15,23 +15,7 @@ _MAIN_POLICIES = {
     "sampled": "A linear protocol, made for late and lost messages",
     "tuned, gradient, ppo": "Come with some tasks: a tuned protocol, two learned ones",
 }
-_BUILT_IN = {
-    "open-loop": "Applies no input",
-    "static": "Pushes towards agreement, with a fixed gain against unknown forces",
-    "adaptive": "The same, but each agent finds its own gains as it runs",
-    "linear": "Pushes in proportion to the disagreement, and ignores unknown forces",
-    "sliding": "Like static, but switches at once and does not smooth its input",
-    "adaptive-bounded": "Like adaptive, for forces that do not grow with the state",
-    "static-printed": "Like static, but smooths its input exactly as the paper prints it",
-    "adaptive-bounded-printed": "Like adaptive-bounded, and smooths as static-printed does",
-    "sampled": "Linear, and cancels the force that it felt. Made for late and lost messages",
-}
 _OTHERS = {
-    "PROTOCOL-ideal": "One of the paper's protocols, acting all the time and not once a step",
-    "tuned": "A protocol whose parameters were tuned for the task",
-    "ppo, sac": "Learned by reinforcement, with PPO or SAC",
-    "gradient": "Learned from the gradient of the cost through the simulator",
-    "certified, ppo-shielded": "Learned behind a shield, which corrects unsafe inputs",
     "PRESET/NAME": "A policy that comes with a preset, on any scenario that it fits",
     "NAME=FILE.py:OBJECT": "A law or a policy of your own. This runs the file",
 }
@@ -52,7 +36,7 @@ def command(
     Example:
       consensus-gym list Convoy-v0 > mine.toml
     """
-    from consensus_gym.policies.resolve import policy_names
+    from consensus_gym.policies.names import policy_names
     from consensus_gym.scenario.file import preset_names, preset_text
 
     if preset is not None:
@@ -118,7 +102,6 @@ def _task(preset: dict[str, Any]) -> str:
 
 
 def _policies() -> Facts:
-    from consensus_gym.protocols.names import PROTOCOLS
+    from consensus_gym.policies.names import descriptions
 
-    sources = {name: law.source for name, law in PROTOCOLS.items() if name not in _BUILT_IN}
-    return Facts(_BUILT_IN | sources | _OTHERS)
+    return Facts(descriptions() | _OTHERS)

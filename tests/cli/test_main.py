@@ -56,7 +56,7 @@ def test_list_shows_presets_and_policies(cli):
         assert text.row(name)[:40] == preset["description"][:40]
         assert ", ".join(preset["shipped_policies"]) in " ".join(text.out.split())
     for name in data["policies"]:
-        assert name.endswith("-ideal") or not re.search("Theorem|Remark|Corollary", text.row(name))
+        assert not re.search("Theorem|Remark|Corollary", text.row(name))
 
 
 def test_list_fits_a_small_screen(cli):
