@@ -5,7 +5,7 @@ RAY_VENV ?= .venv-ray
 GYMNAX_VENV ?= .venv-gymnax
 LOWEST_VENV ?= .venv-lowest
 
-.PHONY: demo docs test test-lowest test-ray test-gymnax lint
+.PHONY: demo docs test test-checked test-lowest test-ray test-gymnax lint
 
 # The paper's Example 1: every policy ranked by cost and by worst case, and a page with figures.
 demo: .venv/base.stamp
@@ -33,6 +33,10 @@ test test-lowest:
 	$(BIN)/consensus-gym evaluate MassSpring-v0 --episodes 1 \
 		--policy static --policy scripts/law_pi.py:law > /dev/null; wait
 	$(BIN)/python -m pytest -n auto --dist worksteal $(PYTEST_ARGS)
+
+# Each kind of loop in a plain Numba build that checks every index. It compiles sooner unoptimised.
+test-checked: .venv/dev.stamp
+	CONSENSUS_GYM_CHECKED=1 NUMBA_OPT=0 $(BIN)/python -m pytest tests/checked $(PYTEST_ARGS)
 
 # Ray looks for outside addresses as it starts, so it gets a network with only loopback.
 # This needs Linux, with `ip` and `unshare`.

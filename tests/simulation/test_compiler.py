@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import select
 import subprocess
 import sys
 from functools import partial
@@ -197,6 +198,54 @@ def test_an_interrupt_ends_the_second_process(builds, started, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         together(builds())
     assert started[0].returncode not in (None, 0)
+
+
+def test_the_second_process_imports_nothing_from_the_working_folder(
+    builds, started, tmp_path, monkeypatch
+):
+    module, folder = builds(), tmp_path / "work"
+    folder.mkdir()
+    for name in ("importlib", "threading", "numpy", "sitecustomize"):
+        (folder / f"{name}.py").write_text("open('imported', 'w')")
+    monkeypatch.chdir(folder)
+    monkeypatch.setattr(sys, "path", ["", str(folder), *sys.path])
+    monkeypatch.setenv("PYTHONPATH", ".")
+    together(module)
+    assert started[0].returncode == 0
+    assert not (folder / "imported").exists()
+
+
+PARENT = """
+import os, time
+
+def endless():
+    pass
+
+class Build:
+    py_func = endless
+
+if __name__ == "__main__":
+    from consensus_gym.simulation.compiler import cache
+
+    endless.__module__ = "parent"
+    child = cache._start(Build)
+else:
+    # The second process. The pipe stays open for as long as it lives.
+    alive = open(os.environ["ALIVE"], "w")
+time.sleep(60)
+"""
+
+
+@pytest.mark.skipif(os.name != "posix", reason="It watches through a named pipe.")
+def test_the_second_process_ends_with_its_parent(tmp_path):
+    (tmp_path / "parent.py").write_text(PARENT)
+    os.mkfifo(tmp_path / "alive")
+    environment = os.environ | {"ALIVE": str(tmp_path / "alive")}
+    parent = subprocess.Popen([sys.executable, tmp_path / "parent.py"], env=environment)
+    with parent, open(tmp_path / "alive") as alive:
+        parent.terminate()
+        closed, _, _ = select.select([alive], [], [], 20)
+    assert closed
 
 
 def test_a_frozen_program_does_not_start_itself(monkeypatch):

@@ -6,6 +6,7 @@
     lanes       advances 16 episodes in vector registers: a faster batch
     words       draws random numbers in those registers too: a faster radio
     callbacks   compiles a user's function, and `arithmetic` keeps Python's values in it
+    checked     compiles plainly and checks every index: for CONSENSUS_GYM_CHECKED=1
 
 They are tested up to the release of Numba that pyproject.toml allows.
 """

@@ -14,9 +14,16 @@ import numba
 from numba.core.runtime import rtsys
 
 COMPILING = "Compiling the simulator"
-# Another process waits for this one, so it frees no memory, not even as it ends.
+# Another process waits for this one, so it frees no memory, not even as it ends. Its input is
+# a pipe that closes when that process ends, for whatever reason.
 _PROGRAM = """
-import gc, importlib, os, sys
+import gc, importlib, os, sys, threading
+
+def end_with_parent():
+    os.read(0, 1)
+    os._exit(1)
+
+threading.Thread(target=end_with_parent, daemon=True).start()
 gc.disable()
 sys.path[:] = sys.argv[3:]
 build = getattr(importlib.import_module(sys.argv[1]), sys.argv[2])
@@ -108,16 +115,25 @@ def compile_together(builds: Sequence[Any]) -> None:
 
 
 def _start(build: Any) -> subprocess.Popen[bytes]:
-    function, nowhere = build.py_func, subprocess.DEVNULL
-    names = function.__module__, function.__name__
-    folder = numba.config.CACHE_DIR  # type: ignore[attr-defined]
+    module, name = build.py_func.__module__, build.py_func.__name__
+    environment = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"}
+    if folder := numba.config.CACHE_DIR:  # type: ignore[attr-defined]
+        environment["NUMBA_CACHE_DIR"] = folder
     return subprocess.Popen(
-        [sys.executable, "-c", _PROGRAM, *names, *map(str, sys.path)],
-        env=os.environ | ({"NUMBA_CACHE_DIR": folder} if folder else {}),
-        stdin=nowhere,
-        stdout=nowhere,
-        stderr=nowhere,
+        # Without -P, Python would look for modules in the working folder first.
+        [sys.executable, "-P", "-c", _PROGRAM, module, name, *_search_path()],
+        env=environment,
+        stdin=subprocess.PIPE,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
     )
+
+
+def _search_path() -> list[str]:
+    """`sys.path` without the working folder, unless this package was imported from there."""
+    home = Path(__file__).parents[3].resolve()
+    unwanted = {Path.cwd().resolve()} - {home}
+    return [entry for entry in map(str, sys.path) if Path(entry).resolve() not in unwanted]
 
 
 def _most_processes() -> int:

@@ -8,6 +8,7 @@ function, and LLVM optimises the whole once, at the entry point.
 import gc
 import hashlib
 import operator
+import os
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
@@ -24,6 +25,10 @@ from numba.extending import lower_builtin
 
 from consensus_gym.errors import UsageError
 from consensus_gym.simulation.compiler.cache import BuildCache, ForgivingCache
+
+CHECKED = os.environ.get("CONSENSUS_GYM_CHECKED", "0") not in ("", "0")
+if CHECKED:
+    from consensus_gym.simulation.compiler import checked
 
 # Everything that goes into the compiled code, relative to the package.
 _SOURCES = (
@@ -137,12 +142,17 @@ def _register(function: F, attribute: str) -> F:
         def generic(self, arguments: Any, keywords: Any) -> Any:
             if left_out(arguments):
                 return _RESULTS[function.__annotations__["return"]](*arguments)
-            return _translate(function, tuple(map(types.unliteral, arguments)), attribute).signature
+            kinds = tuple(map(types.unliteral, arguments))
+            if CHECKED:
+                return checked.translate(function, kinds).signature
+            return _translate(function, kinds, attribute).signature
 
     @lower_builtin(function, types.VarArg(types.Any))
     def call(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         if left_out(signature.args):
             return context.get_constant_null(signature.return_type)
+        if CHECKED:
+            return checked.call(context, builder, function, signature, arguments)
         result = _translate(function, tuple(signature.args), attribute)
         context.add_linking_libs(dict.fromkeys([result.library, *result.library.callees]))
         return context.call_internal(builder, result.fndesc, signature, arguments)
@@ -203,6 +213,9 @@ def entry_point(function: F, keep: Callable[[Any], Any] = ForgivingCache, **opti
     # Numba's cache misses edits to callees in other files, but it is filed under this name.
     function.__qualname__ += f"_{numba.__version__.replace('.', '_')}_{source_digest()}"
     options |= {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
+    if CHECKED:
+        function.__qualname__ += "_checked"
+        options |= {"boundscheck": True, "pipeline_class": compiler.Compiler}
     try:
         dispatcher: Any = numba.njit(function, cache=True, **options)
     except RuntimeError:

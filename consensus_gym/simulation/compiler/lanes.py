@@ -120,9 +120,15 @@ def _root(typing: Any, value: Any) -> Any:
 
 
 def _pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    data = context.data_model_manager[signature.args[0]].get(builder, values[0], "data")
-    item = context.get_value_type(signature.args[2])
-    return builder.bitcast(builder.gep(data, [values[1]]), item.as_pointer())
+    array, index = values[:2]
+    model = context.data_model_manager[signature.args[0]]
+    if context.enable_boundscheck:
+        size = model.get(builder, array, "nitems")
+        width = LANES if signature.args[2] == LANES_TYPE else 1
+        cgutils.do_boundscheck(context, builder, index, size)
+        cgutils.do_boundscheck(context, builder, builder.add(index, index.type(width - 1)), size)
+    entry = builder.gep(model.get(builder, array, "data"), [index])
+    return builder.bitcast(entry, context.get_value_type(signature.args[2]).as_pointer())
 
 
 @intrinsic
