@@ -48,7 +48,12 @@ def command(
     details: common.DetailsOption = False,
     json: common.JsonOption = False,
 ) -> None:
-    """Score policies on the same episodes, against the target."""
+    """Score policies on the same episodes, and say which costs least.
+
+    \b
+    Example:
+      consensus-gym evaluate MassSpring-v0 --policy static --policy gradient
+    """
     from consensus_gym.evaluation.evaluate import evaluate
 
     files = output or []

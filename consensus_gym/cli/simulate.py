@@ -20,11 +20,12 @@ def command(
         str | None,
         common.policy_option(
             f"{common.POLICY_HELP} By default static. A protocol runs in continuous time, "
-            "as in the paper, unless --held, --control or --case is given."
+            "as in the paper, unless --held, --control or --case is given, or the scenario's "
+            "agents hear or sense only once a step."
         ),
     ] = None,
     held: Annotated[
-        bool, typer.Option("--held", help="Hold a protocol's input for dt, like a learner's.")
+        bool, typer.Option("--held", help="Let a protocol act once a step, like a learner.")
     ] = False,
     control: Annotated[
         str | None, typer.Option(help="A control mode, such as shielded, as in evaluate.")
@@ -39,7 +40,12 @@ def command(
     json: common.JsonOption = False,
     details: common.DetailsOption = False,
 ) -> None:
-    """Run one episode; draw it, or save its trajectory."""
+    """Run one episode; draw it, or save its trajectory.
+
+    \b
+    Example:
+      consensus-gym simulate Convoy-v0 --policy sampled --figure run.png
+    """
     from consensus_gym.evaluation.run import simulate
     from consensus_gym.export.trajectory import SUFFIXES, save_trajectory, summary
 

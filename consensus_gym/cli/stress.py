@@ -33,8 +33,8 @@ def command(
         list[str] | None,
         typer.Option(
             metavar="NUMBER",
-            help="The cap on the uncertainty, over the action limit: 0.25 by default, or none "
-            "for the scenario's bounds alone. With --margin, give several.",
+            help="The attack's largest force, as a share of the action limit: 0.25 by default, or "
+            "none for the scenario's bounds alone. With --margin, give several.",
         ),
     ] = None,
     within: Annotated[
@@ -72,7 +72,12 @@ def command(
     json: common.JsonOption = False,
     details: common.DetailsOption = False,
 ) -> None:
-    """Search for a policy's worst case. A search proves only what it found."""
+    """Search for a policy's worst case. A search proves only what it found.
+
+    \b
+    Example:
+      consensus-gym stress MassSpring-v0 --policy gradient -o case.json
+    """
     from consensus_gym.worst_case.margins import margins, stamped
     from consensus_gym.worst_case.result import TABLE_ENDINGS
     from consensus_gym.worst_case.worst import stress
@@ -164,7 +169,8 @@ def _check_combination(
 
 def _save(found: "Margins | WorstCase", cases: list["WorstCase"], paths: list[Path]) -> list[Path]:
     """Write what was asked for, and any case that would otherwise be lost."""
-    single, written = found is cases[0], list(paths)
+    single = found is cases[0]
+    written = list(paths)
     for path in paths:
         found.save(path)
     if single and any(path.suffix.lower() == ".json" for path in paths):

@@ -13,6 +13,7 @@ import numpy as np
 from consensus_gym.errors import ScenarioError, UsageError
 from consensus_gym.evaluation.names import Seeds, policies_by_name
 from consensus_gym.files import PathLike, printable, write_text
+from consensus_gym.notes import Note
 from consensus_gym.policies.controller import Controller
 from consensus_gym.policies.resolve import IDEAL, policy_name, policy_names, resolve
 from consensus_gym.policies.saved import PlainPolicy, SavedPolicy
@@ -21,8 +22,10 @@ from consensus_gym.protocols.layer import Layer
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.protocols.user import Law
 from consensus_gym.readers.text import naming
+from consensus_gym.scenario import features
 from consensus_gym.scenario.file import title_of
 from consensus_gym.scenario.model import Scenario
+from consensus_gym.scenario.sensing import output_matrix
 from consensus_gym.scenario.topology import RandomGraphs
 from consensus_gym.simulation.adversary import Adversary
 from consensus_gym.simulation.simulator import Simulator
@@ -30,7 +33,10 @@ from consensus_gym.stored import check_format, open_json
 from consensus_gym.synthesis.constants import constants_of
 from consensus_gym.values import Array, check_keys, finite_array, number, whole_number
 
-FORMAT, KIND = 2, "consensus-gym case"
+FORMAT = 2
+KIND = "consensus-gym case"
+# What a fingerprint covers or leaves free, as it does `follow` with the protocols' other gains.
+HANDLES = features.CORE | features.LINKS | features.FOLLOW | features.SENSORS | features.MESSAGES
 WITHIN = ("bounds", "ranges")
 SIGNALS = ("uncertainty", "disturbance", "leader_input")
 # What an episode still draws when an adversary has taken the place of its terms.
@@ -49,7 +55,8 @@ class Case:
         fingerprint: a digest of each part of that scenario, which a replay checks.
         within: "bounds" if signals replace the scenario's terms, "ranges" if those terms act.
         strength: the cap on ‖f_i‖ over the action limit, or None.
-        seed: with `episode`, it fixes the lost messages, the noise and a random graph.
+        seed: with `episode`, it fixes the lost messages, the noise, the sensors' errors and
+            a random graph.
         episode: which of the seed's episodes.
         drawn: the initial states, and what else an episode would draw, by name.
         uncertainty: α_i in each step, (T, N, p); None within "ranges".
@@ -135,11 +142,12 @@ def as_case(case: Case | PathLike, scenario: Scenario) -> Case:
     if not isinstance(case, Case):
         raise UsageError(f"A case is a file's path, or the `case` of a search; not {case!r:.60}.")
     own = fingerprint(scenario)
-    if differing := [part for part in own if case.fingerprint.get(part) != own[part]]:
+    parts = own | case.fingerprint
+    if differing := [printable(k) for k in parts if case.fingerprint.get(k) != own.get(k)]:
         raise ScenarioError(
             f"The case was found on another scenario, {case.scenario!r:.60}, which differs from "
-            f"{title_of(scenario)!r} in its {', '.join(differing)}. Replay it there, or run "
-            "`stress` on this one."
+            f"{title_of(scenario)!r} in its {', '.join(differing)}.",
+            remedy="Replay it there, or run `stress` on this one.",
         )
     _check_draws(case, scenario)
     _check_signals(case, scenario)
@@ -154,7 +162,8 @@ def adversary_of(
 
 def apply_signals(case: Case, simulator: Simulator, step: int) -> None:
     """Give the simulator the case's signals for this step."""
-    simulator.alpha[:], simulator.sigma[:] = case.uncertainty[step], case.disturbance[step]  # type: ignore[index]
+    simulator.alpha[:] = case.uncertainty[step]  # type: ignore[index]
+    simulator.sigma[:] = case.disturbance[step]  # type: ignore[index]
     if simulator.mu is not None:
         simulator.mu[:] = case.leader_input[step]  # type: ignore[index]
 
@@ -167,12 +176,15 @@ def _check_draws(case: Case, scenario: Scenario) -> None:
         if np.shape(value) != low.shape or not ((low <= value) & (value <= high)).all():
             raise ScenarioError(
                 f"The case is not admissible: its {name} must have shape {low.shape} and lie "
-                "within the scenario's range. Undo the edit, or run `stress` again."
+                "within the scenario's range.",
+                remedy="Undo the edit, or run `stress` again.",
             )
 
 
 def _check_signals(case: Case, scenario: Scenario) -> None:
-    T, N, n, p = scenario.steps, scenario.agents, scenario.plant.n, scenario.plant.p
+    T = scenario.steps
+    N = scenario.agents
+    n, p = scenario.plant.B.shape
     shapes = (T, N, p), (T, N, n), (T, p) if scenario.leader else None
     for name, shape in zip(SIGNALS, shapes if case.within == "bounds" else [None] * 3, strict=True):
         signal = getattr(case, name)
@@ -212,7 +224,10 @@ def _from_table(data: dict[str, Any]) -> Case:
 
 def fingerprint(scenario: Scenario) -> dict[str, str]:
     """Digests of the agents and their world. Names, the target and a protocol's gains are free."""
-    bounds, links, rho = constants_of(scenario).bounds, scenario.links, scenario.protocol.rho
+    features.refuse_unhandled(scenario, HANDLES, "A case's fingerprint")
+    bounds = constants_of(scenario).bounds
+    links = scenario.links
+    rho = scenario.protocol.rho
     channels = scenario.channels.values()
     parts: dict[str, list[Any]] = {
         "plant": [scenario.plant.A, scenario.plant.B, *(scenario.unmatched or ())],
@@ -233,6 +248,13 @@ def fingerprint(scenario: Scenario) -> dict[str, str]:
         parts["links"] += [links.stamped, links.keep]
     if (scenario.pinning[list(scenario.pins)] != 1).any():
         parts["graph"].append(scenario.pinning)
+    if (sensors := scenario.sensors) is not None:
+        C = output_matrix(sensors, scenario.plant.n)
+        sizes = [np.broadcast_to(size, len(C)) for size in (sensors.error, sensors.noise)]
+        parts["sensors"] = [C, *sizes, "designed" if sensors.gain is None else sensors.gain]
+    if (messages := scenario.messages) is not None:
+        keys = ("threshold", "fading", "rate", "relative", "predict", "price", "chosen")
+        parts["messages"] = [getattr(messages, key) for key in keys]
     return {name: _digest(values) for name, values in parts.items()}
 
 
@@ -257,11 +279,11 @@ def _digest(values: list[Any]) -> str:
     return digest.hexdigest()[:16]
 
 
-def one_policy(policy: Any, refusal: str) -> tuple[str, Any]:
+def one_policy(policy: Any, refusal: str, remedy: str = "") -> tuple[str, Any]:
     """A policy's name and the policy, which may be the one entry of a dict."""
     (named, *others) = policies_by_name(policy).items()
     if others or isinstance(named[1], Seeds):
-        raise UsageError(refusal)
+        raise UsageError(refusal, remedy=remedy)
     return named
 
 
@@ -307,22 +329,30 @@ def replay_loop(
 def replay_notes(case: Case, name: str, loop: ClosedLoop, scores: dict[str, float]) -> list[str]:
     """Whether this is the run that the search reported."""
     if name not in (case.policy, case.source) or loop.control != case.control:
-        return [
-            f"The case was found for {case.policy!r} ({case.control}), with a tail error of "
-            f"{case.tail_error:.4g}. Another policy has its own worst case."
-        ]
+        found = f"The case was found for {case.policy!r} ({case.control})"
+        text = (
+            f"{found}, with a tail error of {case.tail_error:.4g}. Another policy has its own "
+            "worst case."
+        )
+        brief = f"{found}. Run `stress` for this policy's own."
+        return [Note(text, brief, code="case-of-another-policy")]
     if math.isclose(scores["tail_error"], case.tail_error, rel_tol=1e-6):
         return []
-    return [
-        f"The tail error was {case.tail_error:.6g} when the case was found. The policy or the "
-        "protocol's parameters have changed since, or the loop amplifies round-off, which "
-        "differs between machines."
-    ]
+    then = f"The tail error was {case.tail_error:.6g} when the case was found."
+    text = (
+        f"{then} The policy or the protocol's parameters have changed since, or the loop amplifies "
+        "round-off, which differs between machines."
+    )
+    return [Note(text, f"{then} Run `stress` again.", code="replay-differs")]
 
 
 def outside_assumptions(case: Case, loop: ClosedLoop) -> str:
     """The linear protocol is certified where there is no f_i, and a case may bring one."""
     linear = loop.feedback is not None and loop.feedback.layer == Layer.ABSENT
     if linear and case.uncertainty is not None and case.uncertainty.any() and case.strength != 0:
-        return "No certificate: the linear protocol needs f_i = 0, and this case has an f_i."
+        return Note(
+            "No certificate: the linear protocol needs f_i = 0, and this case has an f_i.",
+            "The linear protocol's bound allows no force. Use --strength 0.",
+            code="force-on-linear-protocol",
+        )
     return ""

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from consensus_gym.errors import SimulationError, UsageError
+from consensus_gym.errors import UsageError
 from consensus_gym.evaluation.notes import run_notes
 from consensus_gym.evaluation.rollout import play, simulator_for
 from consensus_gym.evaluation.scores import episode_evidence, episode_scores
@@ -109,8 +109,6 @@ def run_chunks(
         report = part_of(progress, start / len(numbers), len(part) / len(numbers))
         try:
             tally.add(start, run_chunk(scenario, loop, seed, part, report))
-        except SimulationError as error:
-            raise SimulationError(f"With the policy {name!r}: {error}") from None
         except Exception as error:
             error.add_note(f"Raised while evaluating {where(name, part)}.")
             raise
@@ -144,7 +142,8 @@ def run_in_workers(
         for position, chunk, error in outcomes:
             job, numbers = planned[position]
             if error is not None:
-                errors[position], done[job.policy] = error, episodes
+                errors[position] = error
+                done[job.policy] = episodes
             elif numbers:
                 tallies[job.policy].add(numbers.start, chunk)
                 done[job.policy] = min(done[job.policy] + len(numbers), episodes)

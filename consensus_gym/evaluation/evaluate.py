@@ -6,10 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from consensus_gym.errors import SimulationError, UsageError
+from consensus_gym.errors import ScenarioError, SimulationError, UsageError
+from consensus_gym.evaluation.case import built_in_name
 from consensus_gym.evaluation.chunks import Chunk, chunk_ranges, part_of, run_chunks, run_in_workers
 from consensus_gym.evaluation.guarantee import judge, tail_bound
-from consensus_gym.evaluation.names import policies_by_name, seed_loops, unused_name
+from consensus_gym.evaluation.names import (
+    allows_continuous,
+    describe,
+    policies_by_name,
+    seed_loops,
+    unused_name,
+)
 from consensus_gym.evaluation.notes import instability_notes
 from consensus_gym.evaluation.policy_result import PolicyResult, pooled
 from consensus_gym.evaluation.results import Results
@@ -17,7 +24,7 @@ from consensus_gym.evaluation.scores import TIME_SHARES
 from consensus_gym.evaluation.table import FAR_ABOVE
 from consensus_gym.files import printable
 from consensus_gym.notes import detail
-from consensus_gym.policies.resolve import default_policies
+from consensus_gym.policies.resolve import IDEAL, default_policies
 from consensus_gym.policies.saved import SavedPolicy
 from consensus_gym.policies.sb3_file import model_notes
 from consensus_gym.protocols.budget import BudgetShield
@@ -31,7 +38,8 @@ from consensus_gym.values import Progress, as_seed, check_memory, whole_number
 from consensus_gym.workers.pool import check_workers, is_serial, open_pool
 
 MOST_EPISODES = 10_000_000
-_BYTES_PER_EPISODE, _MOST_BYTES = 128, 16e9
+_BYTES_PER_EPISODE = 128
+_MOST_BYTES = 16e9
 
 
 def evaluate(
@@ -49,7 +57,7 @@ def evaluate(
     """Score policies side by side, each on the same episodes.
 
     A policy that fails as it runs does not stop the others. It gives a warning, and the reason
-    is in the results' `failed`.
+    is in the results' `failed`. So does an "-ideal" protocol where nothing acts continuously.
 
     Args:
         scenario: a preset's name, a file or a `Scenario`.
@@ -82,12 +90,14 @@ def evaluate(
         >>> results["mine"].within_target, results["mine"].certified
         (1.0, False)
     """
-    episodes, key, workers = check_episodes(episodes), as_seed(seed), check_workers(workers)
+    episodes = check_episodes(episodes)
+    key = as_seed(seed)
+    workers = check_workers(workers)
     if progress is not None and not callable(progress):
         raise UsageError(f"progress must be a function of the share done, not {progress!r:.60}.")
     scenario = load_scenario(scenario)
     named = policies_by_name(default_policies(scenario) if policies is None else policies)
-    rows = {name: seed_loops(name, p, scenario, control, observation) for name, p in named.items()}
+    rows, failed = _rows(scenario, named, control, observation)
     size = sum(map(len, rows.values())) * episodes * _BYTES_PER_EPISODE
     check_memory(size, _MOST_BYTES, "Evaluate fewer episodes, or fewer policies at once.")
     runs = {name: _run_names(name, len(own), named) for name, own in rows.items()}
@@ -101,12 +111,14 @@ def evaluate(
     # To leave out only the seed that failed would flatter its row.
     lost = {name: run for name in rows for run in reversed(runs[name]) if run in errors}
     if len(lost) == len(rows):
-        raise _explained(next(iter(errors.values())), scenario)
+        first = next(iter(errors))
+        raise _explained(first, errors[first], scenario)
     done = {
         run: _result(scenario, loops[run], e) for run, e in ends.items() if isinstance(e, Chunk)
     }
     scored = {name: pooled([done[run] for run in runs[name]]) for name in rows if name not in lost}
-    failed = {n: f"{run}: " * (run != n) + _reason(run, errors[run]) for n, run in lost.items()}
+    for name, run in lost.items():
+        failed[name] = _reason(errors[run]) if run == name else f"{run}: {_reason(errors[run])}"
     for name, why in failed.items():
         warnings.warn(f"The policy {name!r} failed, and has no result: {why}", stacklevel=2)
     if progress is not None:
@@ -117,9 +129,29 @@ def evaluate(
 def check_episodes(episodes: Any) -> int:
     if whole_number(episodes, "episodes", 1) > MOST_EPISODES:
         raise UsageError(
-            f"episodes is above the limit of {MOST_EPISODES:,}. For more, evaluate several seeds."
+            f"episodes is above the limit of {MOST_EPISODES:,}.",
+            remedy="For more, evaluate several seeds.",
         )
     return int(episodes)
+
+
+def _rows(
+    scenario: Scenario, named: dict[str, Any], control: str | None, observation: str | None
+) -> tuple[dict[str, list[ClosedLoop]], dict[str, str]]:
+    """Each policy's loops; and why a protocol in continuous time has none, if others have."""
+    rows = {}
+    refused = {}
+    for name, policy in named.items():
+        try:
+            rows[name] = seed_loops(name, policy, scenario, control, observation)
+        except ScenarioError as error:
+            if built_in_name(policy) not in IDEAL or allows_continuous(scenario):
+                raise
+            refused[name] = error
+    if not rows:
+        raise next(iter(refused.values()))
+    why = "It acts continuously, and here agents hear only once a step. Leave out -ideal."
+    return rows, dict.fromkeys(refused, why)
 
 
 def _run_names(name: str, seeds: int, taken: Container[str]) -> list[str]:
@@ -159,15 +191,16 @@ def _in_turn(
     return ends
 
 
-def _explained(error: BaseException, scenario: Scenario) -> BaseException:
-    if isinstance(error, SimulationError):
-        error.args = (" ".join([str(error), *instability_notes(scenario)]),)
-    return error
+def _explained(name: str, error: BaseException, scenario: Scenario) -> BaseException:
+    if not isinstance(error, SimulationError):
+        return error
+    remedy = " ".join(filter(None, [error.remedy, *instability_notes(scenario)]))
+    return SimulationError(f"With the policy {name!r}: {error.cause}", remedy=remedy)
 
 
-def _reason(name: str, error: BaseException) -> str:
+def _reason(error: BaseException) -> str:
     if isinstance(error, SimulationError | UsageError):
-        return str(error).removeprefix(f"With the policy {name!r}: ")
+        return str(error)
     raised = printable(f"{type(error).__name__}: {' '.join(str(error).split()):.500}")
     return f"It raised {raised.rstrip('.: ')}. Evaluate it alone to see the traceback."
 
@@ -188,7 +221,7 @@ def _result(scenario: Scenario, loop: ClosedLoop, chunk: Chunk) -> PolicyResult:
             f"Its input peaked at {three_digits(peak_ratio)} times action_limit, which binds only "
             "a held action. Set input_limit to give every policy the same actuator."
         )
-        notes.append(detail(note))
+        notes.append(detail(note, code="peak-above-limit"))
     budgeted = isinstance(loop.guard, BudgetShield)
     return PolicyResult(
         loop.control,
@@ -202,4 +235,6 @@ def _result(scenario: Scenario, loop: ClosedLoop, chunk: Chunk) -> PolicyResult:
         time_shares={score: chunk.evidence[score] for score in TIME_SHARES},
         sense=None if certificate is None else certificate.sense,
         tail_bound=None if certificate is None else tail_bound(scenario, certificate, seen),
+        conditions=None if certificate is None else certificate.conditions,
+        about=describe(loop, scenario),
     )

@@ -5,10 +5,12 @@ from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from consensus_gym.errors import UsageError
+from consensus_gym.errors import ScenarioError, UsageError
 from consensus_gym.policies.controller import Controller
 from consensus_gym.policies.resolve import policy_name, resolve
+from consensus_gym.policies.saved import SavedPolicy
 from consensus_gym.protocols.loop import ClosedLoop
+from consensus_gym.protocols.sampled import SAMPLED
 from consensus_gym.scenario.model import Scenario
 
 
@@ -17,7 +19,8 @@ class Seeds:
     """Several training seeds of one policy, which `evaluate` scores as one row.
 
     Each meets the same episodes. The row's scores are means over the seeds, and their intervals
-    include the spread between the seeds. It is certified only if every seed is.
+    include the spread between the seeds. With few seeds, that takes their scores to be roughly
+    normal. The row is certified only if every seed is.
 
     Args:
         policies: one for each seed, each in any form that `evaluate` takes. They must agree in
@@ -66,6 +69,32 @@ def seed_loops(
                     remedy="Give these names of their own.",
                 )
     return loops
+
+
+def allows_continuous(scenario: Scenario) -> bool:
+    """Whether a law can run in continuous time, as not where agents hear or sense once a step."""
+    try:
+        scenario.check_continuous("A law")
+    except ScenarioError:
+        return False
+    return True
+
+
+def describe(loop: ClosedLoop, scenario: Scenario) -> str:
+    """What runs, in two or three words for a table."""
+    if loop.law is None and loop.policy is None:
+        what = "no control"
+    elif loop.law is None or loop.user_law:
+        what = "learned" if isinstance(loop.policy, SavedPolicy) else "yours"
+    elif loop.law == SAMPLED:
+        what = "protocol"
+    else:
+        what = "paper" if loop.tuned is None else "tuned"
+    if loop.guard is not None:
+        return f"{what}, {'shielded' if loop.shielded else 'residual'}"
+    if not loop.held:
+        return f"{what}, continuous"
+    return what if loop.law is None else f"{what}, {1 / scenario.dt:.3g} Hz"
 
 
 def policies_by_name(policies: Any) -> dict[str, Any]:

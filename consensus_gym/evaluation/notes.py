@@ -19,6 +19,8 @@ from consensus_gym.values import EPS, Array
 
 # Slower growth over an episode explains no failure.
 _LEAST_GROWTH = 100.0
+# The codes of the warnings that matter only to a report that shows the target.
+TARGET_CODES = ("target-not-proved", "target-varies", "target-too-easy")
 
 
 def run_notes(simulator: Simulator, loop: ClosedLoop) -> list[str]:
@@ -33,7 +35,8 @@ def run_notes(simulator: Simulator, loop: ClosedLoop) -> list[str]:
 
 
 def _of_loop(simulator: Simulator, loop: ClosedLoop) -> list[str]:
-    scenario, notes = simulator.scenario, []
+    scenario = simulator.scenario
+    notes: list[str] = []
     if loop.held_protocol:
         notes += _capped_gain(loop.parameters(scenario), loop.held_protocol)
     if loop.user_law and loop.held:
@@ -41,16 +44,18 @@ def _of_loop(simulator: Simulator, loop: ClosedLoop) -> list[str]:
             "The law is held: it runs once in each dt, its input is clipped to action_limit, and "
             "its states take one Euler step."
         )
-        stepped = loop.user_law.states or loop.user_law.link_states
-        notes.append(
-            Note(text, "Held for dt, with one Euler step for its states." if stepped else "")
-        )
+        if loop.user_law.states or loop.user_law.link_states:
+            brief = "Its states take one Euler step in each dt. Lower dt to check that."
+            notes.append(Note(text, brief, code="law-states-stepped"))
+        else:
+            notes.append(detail(text, code="law-held"))
     if loop.centralised and loop.observation == "full" and scenario.links.faults:
         notes.append(
             Note(
-                "This centralised policy reads every agent's exact state, so no fault of the links "
+                "This centralised policy reads every agent's own state, so no fault of the links "
                 "reaches it.",
-                "It reads exact states, so no fault of the links reaches it.",
+                "It reads every state, so no fault of a link reaches it. Use --observation local.",
+                code="bypasses-links",
             )
         )
     elif (loop.policy is not None or loop.user_law) and _depends_on_frame(scenario):
@@ -59,17 +64,20 @@ def _of_loop(simulator: Simulator, loop: ClosedLoop) -> list[str]:
                 "A late message is subtracted from the receiver's present state, so the agents' "
                 "common motion reads as an error, and the result depends on the frame in which the "
                 "states are measured. Set links.stamped to compare states of the same age.",
-                "With this delay the result depends on the frame. Set links.stamped.",
+                "With this delay, moving together reads as an error. Set links.stamped.",
+                code="depends-on-frame",
             )
         )
     if simulator.fixed_step:
         cause = "solver.fixed_step is set" if loop.user_law else "The law is discontinuous"
+        step = f"{simulator.fixed_step:.2g} s"
         notes.append(
             Note(
-                f"{cause}, so it ran at a fixed step of {simulator.fixed_step:.2g} s "
+                f"{cause}, so it ran at a fixed step of {step} "
                 "without error control. Its chatter and its smallest errors depend on that step, "
                 "and those can lie above an envelope that tends to zero.",
-                f"Its chatter depends on a fixed step of {simulator.fixed_step:.2g} s.",
+                f"Small errors depend on the solver's step of {step}. Lower solver.fixed_step.",
+                code="fixed-step",
             )
         )
     if loop.feedback and loop.feedback.layer == Layer.NONE and scenario.leader is None:
@@ -78,7 +86,8 @@ def _of_loop(simulator: Simulator, loop: ClosedLoop) -> list[str]:
                 "Without a leader, the sliding law leaves open how the agents move together once "
                 "they agree. That motion, the effort and the cost are those of this solver's "
                 "switching.",
-                "Without a leader, its effort and cost depend on the solver.",
+                "Without a leader, its cost depends on the solver. Compare --policy static-ideal.",
+                code="sliding-motion-open",
             )
         )
     return notes
@@ -87,7 +96,8 @@ def _of_loop(simulator: Simulator, loop: ClosedLoop) -> list[str]:
 def _depends_on_frame(scenario: Scenario) -> bool:
     """Whether agents in agreement can move, so that a message's age shows as a difference."""
     moving = scenario.plant.A.any() or (scenario.leader and scenario.leader.input)
-    return bool(scenario.links.delay and not scenario.links.stamped and moving)
+    same_age = scenario.links.stamped or scenario.messages is not None
+    return bool(scenario.links.delay and not same_age and moving)
 
 
 def _of_ends(simulator: Simulator) -> list[str]:
@@ -97,10 +107,13 @@ def _of_ends(simulator: Simulator) -> list[str]:
             Note(
                 "An episode was past the limit of divergence after its first step. If it began "
                 "that far from agreement, raise the scenario's divergence_limit.",
-                "An episode passed divergence_limit in its first step.",
+                "An episode counts as diverged from its first step. Raise divergence_limit.",
+                code="diverged-at-once",
+                severity="alarm",
             )
         )
-    scenario, near = simulator.scenario, own_scale(simulator.scenario)
+    scenario = simulator.scenario
+    near = own_scale(scenario)
     by_origin = near < scenario.scale and scenario.divergence_limit is None
     if by_origin and (simulator.scores["tail_error"] > (1e3 * near) ** 2).any():
         notes.append(
@@ -110,6 +123,7 @@ def _of_ends(simulator: Simulator) -> list[str]:
                 "cost. State the scenario's divergence_limit to make the scores independent of "
                 "that.",
                 "These scores depend on where the origin is. State divergence_limit.",
+                code="depends-on-origin",
             )
         )
     if (simulator.status == OVERFLOWED).any():
@@ -118,7 +132,9 @@ def _of_ends(simulator: Simulator) -> list[str]:
                 "The states grew too large for their differences to be resolved, which counts as "
                 "divergence, so the tail error and the cost are penalties. Agents with an unstable "
                 "A can do this while in agreement: shorten the duration.",
-                "The states overflowed, so the tail error and the cost are penalties.",
+                "The states overflowed, so the scores are penalties. Shorten the duration.",
+                code="overflowed",
+                severity="alarm",
             )
         )
     return notes
@@ -126,8 +142,10 @@ def _of_ends(simulator: Simulator) -> list[str]:
 
 def _of_precision(simulator: Simulator) -> list[str]:
     """Far from the origin, a state's last digit can be large beside the agents' differences."""
-    scores, scenario = simulator.scores, simulator.scenario
-    digit, seconds = EPS * scores["largest_state"], scenario.duration
+    scores = simulator.scores
+    scenario = simulator.scenario
+    seconds = scenario.duration
+    digit = EPS * scores["largest_state"]
     # Round-off near the origin is no more than anyone expects.
     far = 1e11 * digit > np.sqrt(scores["cost"] / seconds)
     if not far.any():
@@ -152,12 +170,14 @@ def _of_precision(simulator: Simulator) -> list[str]:
         "The states are so far from the origin that double precision cannot resolve their "
         f"differences well. {what} may be round-off. Measure the states from a nearer origin."
     )
-    return [Note(text, "So far from the origin, these scores may be round-off.")]
+    brief = "These scores may be round-off. Measure the states from a nearer origin."
+    return [Note(text, brief, code="round-off", severity="alarm")]
 
 
 def _capped_gain(scenario: Scenario, law: BuiltInLaw) -> list[str]:
     """A held protocol's gain stays under 1/(dt ‖KB‖ H_ii g⁺), which may be too little to agree."""
-    constants, (g_low, g_high) = constants_of(scenario), scenario.input_gain_range
+    constants = constants_of(scenario)
+    g_low, g_high = scenario.input_gain_range
     if constants.H is None:
         return []
     reach = scenario.dt * constants.loop_norm * constants.H.diagonal() * g_high / g_low
@@ -171,7 +191,8 @@ def _capped_gain(scenario: Scenario, law: BuiltInLaw) -> list[str]:
         "may agree slowly, or diverge on an unstable plant. A dt that lifts the cap need not be "
         f"safe: {remedy}."
     )
-    return [Note(text, "Holding caps the gain below what the paper asks for.")]
+    brief = "Acting once a step allows less gain than the paper asks for. Try --policy sampled."
+    return [Note(text, brief, code="gain-capped")]
 
 
 def mean_target(targets: Array) -> float:
@@ -182,24 +203,28 @@ def target_notes(scenario: Scenario, targets: Array) -> list[str]:
     """What the episodes' target is, where it is not simply the guarantee."""
     notes: list[str] = []
     if scenario.target is not None:
-        notes.append(detail("The target is the one that the scenario states."))
+        notes.append(
+            detail("The target is the one that the scenario states.", code="target-stated")
+        )
     elif network_faults(scenario):
-        notes.append(detail("The target is the ideal network's: every link up, both ways, exact."))
+        text = "The target is the ideal network's: every link up, both ways, exact."
+        notes.append(detail(text, code="target-of-ideal-network"))
     elif not certify(scenario).valid:
         text = (
             "The target is the static protocol's bound, but no guarantee: an assumption "
             "fails, which `certify` names."
         )
-        notes.append(
-            Note(text, "The target is only an aim: `certify` says which assumption fails.")
-        )
+        brief = "The target is only an aim: `certify` says which assumption fails."
+        notes.append(Note(text, brief, code="target-not-proved"))
     if np.ptp(targets):
-        notes.append("Each episode has its own graph and target; this is their mean.")
+        text = "Each episode has its own graph and target; this is their mean."
+        notes.append(Note(text, f"{text} For one, state `target`.", code="target-varies"))
     if 0 < _mean_initial_error(scenario) <= mean_target(targets):
-        notes.append(
+        text = (
             "A typical episode starts within the target, so meeting it says little. State a "
             "smaller `target`."
         )
+        notes.append(Note(text, code="target-too-easy"))
     return notes
 
 
@@ -214,12 +239,14 @@ def instability_notes(scenario: Scenario) -> list[str]:
         "the differences are lost in round-off. Add a leader at rest, stabilise A with a feedback "
         "of each agent's own, or shorten the duration."
     )
-    return [Note(text, "Without a leader, these unstable agents fall over together.")]
+    brief = "These unstable agents fall over together. Add a [leader], or shorten the duration."
+    return [Note(text, brief, code="unstable-without-leader", severity="alarm")]
 
 
 def _mean_initial_error(scenario: Scenario) -> float:
     """The expected ‖err(0)‖², from the means and variances of the uniform draws."""
-    (low, high), N = scenario.initial_range, scenario.agents
+    low, high = scenario.initial_range
+    N = scenario.agents
     variance = np.sum((high - low) ** 2) / 12
     if scenario.leader is None:
         variance *= 1 - 1 / N

@@ -1,15 +1,21 @@
 """One policy's results."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from consensus_gym.errors import UsageError, unknown
-from consensus_gym.evaluation.intervals import Estimate, across_seeds, mean_interval, share_interval
-from consensus_gym.evaluation.scores import MEANS, SHARES, TIME_SHARES
-from consensus_gym.notes import briefs_of, prefixed
+from consensus_gym.evaluation.intervals import (
+    Estimate,
+    across_seeds,
+    mean_interval,
+    positive,
+    share_interval,
+)
+from consensus_gym.evaluation.scores import MEANS, MESSAGES, SHARES, TIME_SHARES
+from consensus_gym.notes import Note, briefs_of, codes_of, prefixed
 from consensus_gym.values import Array
 
 
@@ -33,8 +39,11 @@ class PolicyResult:
         time_shares: `time_at_limit` and `time_corrected`, episode by episode.
         sense: where the `bounds` hold: "always", at the "samples", or in "mean square".
         tail_bound: the certificate's bound on ‖err‖² in these episodes' last quarter, or None.
-            `bounds["guaranteed"]` holds only in the limit, and can be far less.
+            `bounds["guaranteed"]` is what ‖err‖² settles below, and can be far less.
         seeds: for `Seeds`, each score's mean, seed by seed; else empty.
+        conditions: what a run must yet meet for the `bounds` to hold, as in `Certificate`. They
+            hold for the task as defined if it is empty. None without a certificate.
+        about: what ran, in a few words, such as "learned, shielded".
 
     Examples:
         >>> result = cg.evaluate("MassSpring-v0", "static-ideal", episodes=3)["static-ideal"]
@@ -57,6 +66,10 @@ class PolicyResult:
     sense: str | None = None
     tail_bound: float | None = None
     seeds: dict[str, Array] = field(default_factory=dict)
+    conditions: tuple[str, ...] | None = None
+    about: str | None = None
+    # A file of an earlier release keeps its intervals, which are Student's, cut at zero.
+    _cut_at_zero: bool = False
 
     @property
     def certified(self) -> bool:
@@ -114,6 +127,17 @@ class PolicyResult:
         return self.estimate("time_corrected") if "time_corrected" in self.time_shares else None
 
     @property
+    def messages(self) -> Estimate | None:
+        """The share of the possible messages that were sent, or None without [messages]."""
+        return self.estimate(MESSAGES) if MESSAGES in self.episodes else None
+
+    @property
+    def clipped(self) -> float | None:
+        """The share of the episodes in which an input reached its limit, under any seed."""
+        times = self.time_shares.get("time_at_limit")
+        return None if times is None else float(np.mean(times > 0))
+
+    @property
     def within_target(self) -> float:
         """The share of the episodes whose tail error is within the target."""
         return self.estimate("within_target").mean
@@ -132,6 +156,7 @@ class PolicyResult:
         Returns:
             (mean, low, high). The interval is Wilson's for a share of the episodes, and else
             Student's, which one episode does not have. For `Seeds` it includes their spread.
+            Where it would reach below zero, a gamma interval takes its place.
 
         Raises:
             UsageError: There is no such score.
@@ -142,12 +167,13 @@ class PolicyResult:
             [0.0, 0.0, 0.49]
         """
         interval = share_interval if score in SHARES else mean_interval
-        mean, low, high = across_seeds(interval(self._values(score)), self.seeds.get(score))
+        estimate = across_seeds(interval(self._values(score)), self.seeds.get(score))
+        mean, low, high = estimate if self._cut_at_zero else positive(estimate)
         if low is None or high is None:
             return Estimate(mean, None, None)
-        return Estimate(
-            mean, max(low, 0.0), min(high, 1.0) if score in SHARES + TIME_SHARES else high
-        )
+        if score in (*SHARES, *TIME_SHARES, MESSAGES):
+            high = min(high, 1.0)
+        return Estimate(mean, max(low, 0.0), high)
 
     def _values(self, score: str) -> Array:
         scores = self.episodes | self.time_shares
@@ -172,7 +198,7 @@ class PolicyResult:
             "briefs": briefs_of(self.notes),
         }
         data |= {key: value for key, value in added.items() if value or value == 0}
-        return data | {
+        data |= {
             "control": self.control,
             "observation": self.observation,
             "centralised": self.centralised,
@@ -183,7 +209,15 @@ class PolicyResult:
             "notes": list(self.notes),
             "episodes": {score: values.tolist() for score, values in self.episodes.items()},
             "time_shares": {score: values.tolist() for score, values in self.time_shares.items()},
+            "note_codes": codes_of(self.notes),
+            "conditions": None if self.conditions is None else list(self.conditions),
+            "about": self.about,
+            "clipped": self.clipped,
+            "skewed_intervals": "cut" if self._cut_at_zero else "gamma",
         }
+        if self.messages is not None:
+            data[MESSAGES] = self.messages._asdict()
+        return data
 
     def __repr__(self) -> str:
         scores = f"cost {self.cost.mean:.4g}, within target {self.within_target:.0%}"
@@ -209,7 +243,9 @@ def pooled(results: Sequence[PolicyResult]) -> PolicyResult:
         return None if None in values else max(values)
 
     bounds = {key: largest([r.bounds.get(key) for r in results]) for key in first.bounds}
-    scores = MEANS + SHARES + TIME_SHARES
+    scores = scores_of_seeds(first.episodes)
+    certified = all(r.certified for r in results)
+    conditions = dict.fromkeys(name for r in results for name in r.conditions or ())
     return replace(
         first,
         bounds={key: bound for key, bound in bounds.items() if bound is not None},
@@ -218,10 +254,18 @@ def pooled(results: Sequence[PolicyResult]) -> PolicyResult:
         credit=first.credit if len({r.credit for r in results}) == 1 else None,
         peak_ratio=largest([r.peak_ratio for r in results]),
         time_shares=means([r.time_shares for r in results]),
-        sense=first.sense if all(r.certified for r in results) else None,
+        sense=first.sense if certified else None,
         tail_bound=largest([r.tail_bound for r in results]),
         seeds={score: np.array([r._values(score).mean() for r in results]) for score in scores},
+        conditions=tuple(conditions) if certified else None,
+        about=first.about if len({r.about for r in results}) == 1 else "mixed",
     )
+
+
+def scores_of_seeds(episodes: Container[str]) -> tuple[str, ...]:
+    """The scores that are kept seed by seed, given those that are kept for each episode."""
+    scores = MEANS + SHARES + TIME_SHARES
+    return (*scores, MESSAGES) if MESSAGES in episodes else scores
 
 
 def _notes_of_seeds(results: Sequence[PolicyResult]) -> tuple[str, ...]:
@@ -235,5 +279,6 @@ def _notes_of_seeds(results: Sequence[PolicyResult]) -> tuple[str, ...]:
         for note, seeds in having.items()
     ]
     if len({result.episodes["cost"].tobytes() for result in results}) < len(results):
-        notes.append("Two seeds scored exactly alike, so the intervals may be too narrow.")
+        text = "Two seeds scored exactly alike, so the intervals may be too narrow."
+        notes.append(Note(text, f"{text} Give each once.", code="seeds-alike"))
     return tuple(notes)

@@ -2,22 +2,24 @@
 
 import json
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 
+from consensus_gym.certificates.wording import only_if
 from consensus_gym.errors import ScenarioError, UsageError, unknown
 from consensus_gym.evaluation.intervals import Estimate, across_seeds, mean_interval
 from consensus_gym.evaluation.notes import instability_notes, mean_target, target_notes
-from consensus_gym.evaluation.policy_result import PolicyResult
-from consensus_gym.evaluation.scores import MEANS, SHARES, TIME_SHARES
-from consensus_gym.evaluation.table import MEAN_SQUARE, Policies, full_tables, short_table
+from consensus_gym.evaluation.policy_result import PolicyResult, scores_of_seeds
+from consensus_gym.evaluation.proved import MEAN_SQUARE
+from consensus_gym.evaluation.scores import MEANS, MESSAGES, SHARES, TIME_SHARES
+from consensus_gym.evaluation.table import data_table, full_tables, paper_table, screen_table
 from consensus_gym.files import PathLike
-from consensus_gym.notes import briefs_of, marked, prefixed
-from consensus_gym.reports import Block, Reported, save_report, three_digits
-from consensus_gym.reports.report import csv_text
+from consensus_gym.notes import briefs_of, codes_of, marked, prefixed
+from consensus_gym.reports import Block, Reported, save_report
+from consensus_gym.reports.report import compact_csv, csv_text
 from consensus_gym.scenario.file import title_of
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.stored import check_format, open_json
@@ -33,7 +35,8 @@ _REMEDY = "Give a JSON file that Results.save or `evaluate --json` wrote."
 class Results(Reported, Mapping[str, PolicyResult]):
     """What `evaluate` returns: each policy's `PolicyResult`, by name.
 
-    Printed, or as the value of a notebook's cell, it shows one table. `details` has the rest.
+    Printed, or as the value of a notebook's cell, it says which policy costs least, and shows one
+    table. `details` has the rest.
 
     Attributes:
         scenario: the scenario's name.
@@ -91,8 +94,16 @@ class Results(Reported, Mapping[str, PolicyResult]):
         if failed or any(result.diverged for result in policies.values()):
             notes += instability_notes(scenario)
         notes += [prefixed("The graph: ", note) for note in scenario.graphs[0].notes]
-        title, target, release = title_of(scenario), mean_target(targets), version("consensus-gym")
-        return cls(title, seed, len(targets), target, tuple(notes), policies, release, failed or {})
+        return cls(
+            scenario=title_of(scenario),
+            seed=seed,
+            episodes=len(targets),
+            target=mean_target(targets),
+            notes=tuple(notes),
+            policies=policies,
+            version=version("consensus-gym"),
+            failed=failed or {},
+        )
 
     def __getitem__(self, name: str) -> PolicyResult:
         if name not in self.policies:
@@ -149,7 +160,8 @@ class Results(Reported, Mapping[str, PolicyResult]):
         policies = {name: result.to_dict() for name, result in self.items()}
         copies = {"notes": list(self.notes), "policies": policies, "failed": dict(self.failed)}
         marks = {"briefs": briefs} if (briefs := briefs_of(self.notes)) else {}
-        return {"format": self._format(), **vars(self), **copies, **marks}
+        codes = {"note_codes": codes_of(self.notes)}
+        return {"format": self._format(), **vars(self), **copies, **marks, **codes}
 
     def to_json(self) -> str:
         """`to_dict` as JSON, with every digit.
@@ -179,8 +191,8 @@ class Results(Reported, Mapping[str, PolicyResult]):
         """Write the results to a file, whole or not at all.
 
         Args:
-            path: a .json file, which `load` reads back, or a .csv file of every score. Or the
-                printed table, for a paper: .tex, .md, or a name that ends in .compact.csv.
+            path: a .json file, which `load` reads back, or a .csv file of every score. Or a
+                table for a paper: .tex, .md, or a name that ends in .compact.csv.
 
         Raises:
             UsageError: The name ends otherwise, or the file cannot be written.
@@ -188,9 +200,12 @@ class Results(Reported, Mapping[str, PolicyResult]):
         Examples:
             >>> cg.evaluate("MassSpring-v0", "static", episodes=2).save("table.tex")
         """
-        save_report(
-            path, [short_table(*self._content())], {".csv": self.to_csv, ".json": self.to_json}
-        )
+        data = {
+            ".compact.csv": lambda: compact_csv([data_table(self)]),
+            ".csv": self.to_csv,
+            ".json": self.to_json,
+        }
+        save_report(path, [paper_table(self)], data)
 
     @classmethod
     def load(cls, path: PathLike) -> "Results":
@@ -214,21 +229,7 @@ class Results(Reported, Mapping[str, PolicyResult]):
             return cls(**_read(data))
 
     def _report(self, details: bool) -> Iterable[Block]:
-        if details:
-            return full_tables(*self._content())
-        table = short_table(*self._content())
-        # Two lines of at most 80 letters.
-        (tail, *proof), more = table.legend, "More: --details, or .details()."
-        legend = [f"{table.caption} {tail}".strip(), " ".join([*proof, more])]
-        return [replace(table, caption="", legend=legend)]
-
-    def _content(self) -> tuple[str, str, Policies, Mapping[str, str], tuple[str, ...]]:
-        title = (
-            f"{self.scenario}: {self.episodes} episode{'s' * (self.episodes > 1)} of seed "
-            f"{self.seed}, target ‖err‖² ≤ {three_digits(self.target)}"
-        )
-        caption = "Means ± 95% intervals." * (self.episodes > 1)
-        return title, caption, self.policies, self.failed, self.notes
+        return full_tables(self) if details else [screen_table(self)]
 
 
 def _cells(result: PolicyResult, bounds: Mapping[str, None], form: int) -> dict[str, Any]:
@@ -251,8 +252,12 @@ def _cells(result: PolicyResult, bounds: Mapping[str, None], form: int) -> dict[
     row |= {"notes": " ".join(result.notes), "format": form}
     row |= {key: getattr(result, key) for key in ("centralised", "credit", "peak_ratio")}
     row |= intervals(TIME_SHARES) | {"failed": None}
-    added = {"sense": result.sense, "seeds": len(result.seeds.get("cost", [0]))}
-    return row | added if form > 2 else row
+    if form > 2:
+        row |= {"sense": result.sense, "seeds": len(result.seeds.get("cost", [0]))}
+    row["only_if"] = only_if(result.conditions) if result.certified else None
+    if result.messages is not None:
+        row |= intervals((MESSAGES,))
+    return row
 
 
 def _read(data: Any) -> dict[str, Any]:
@@ -283,20 +288,26 @@ def _policy(name: str, entry: Any, count: int) -> PolicyResult:
         return table
 
     episodes = scores("episodes", (*MEANS, *SHARES, "target"), count, "episodes")
+    if MESSAGES in entry["episodes"]:
+        episodes |= scores("episodes", [MESSAGES], count, "episodes")
     bounds = {key: number(value, key, positive=False) for key, value in entry["bounds"].items()}
     control, observation = (_text(entry[key], key) for key in ("control", "observation"))
     known: dict[str, Any] = {}
     if entry.get("time_shares"):
         known["time_shares"] = scores("time_shares", TIME_SHARES, count, "episodes")
     if seeds := len(entry["seeds"]["cost"]) if entry.get("seeds") else 0:
-        known["seeds"] = scores("seeds", MEANS + SHARES + TIME_SHARES, seeds, "seeds")
+        known["seeds"] = scores("seeds", scores_of_seeds(episodes), seeds, "seeds")
     for score in SHARES:
         if not np.isin(episodes[score], np.arange(seeds + 1) / seeds if seeds else (0, 1)).all():
             raise ScenarioError(f"{name}'s {score} must be 0 or 1 in each episode.", remedy=_REMEDY)
     if entry.get("centralised") is not None:
         known["centralised"] = check_flag(entry["centralised"], f"{name}'s centralised")
-    if entry.get("sense") is not None:
-        known["sense"] = _text(entry["sense"], f"{name}'s sense")
+    for key in ("sense", "about"):
+        if entry.get(key) is not None:
+            known[key] = _text(entry[key], f"{name}'s {key}")
+    if entry.get("conditions") is not None:
+        known["conditions"] = tuple(_texts(entry["conditions"], f"{name}'s conditions"))
+    known["_cut_at_zero"] = entry.get("skewed_intervals") != "gamma"
     for key in ("credit", "peak_ratio", "tail_bound"):
         if entry.get(key) is not None:
             known[key] = number(entry[key], f"{name}'s {key}", positive=False)
@@ -309,8 +320,12 @@ def _text(value: Any, name: str) -> str:
     return value
 
 
+def _texts(values: Any, name: str) -> list[str]:
+    if not isinstance(values, list):
+        raise ScenarioError(f"{name} must be a list, not {values!r:.60}.", remedy=_REMEDY)
+    return [_text(value, f"Each of {name}") for value in values]
+
+
 def _notes(table: Any) -> tuple[str, ...]:
-    if not isinstance(notes := table["notes"], list):
-        raise ScenarioError(f"notes must be a list, not {notes!r:.60}.", remedy=_REMEDY)
     briefs = {note: _text(brief, "A brief") for note, brief in table.get("briefs", {}).items()}
-    return tuple(marked([_text(note, "A note") for note in notes], briefs))
+    return tuple(marked(_texts(table["notes"], "notes"), briefs, table.get("note_codes", ())))

@@ -1,5 +1,6 @@
 """Running a policy through a batch of episodes."""
 
+import math
 import time
 from collections.abc import Callable
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from consensus_gym.errors import UsageError
+from consensus_gym.policies.actions import threshold_remedy
 from consensus_gym.policies.base import AgentPolicy
 from consensus_gym.policies.sb3_file import predict_keywords
 from consensus_gym.protocols.loop import ClosedLoop
@@ -38,7 +40,9 @@ def play(
     """Run every row, already reset, to its end. `before_step` is told each step's number."""
     if actor is None and loop.policy is not None:
         actor = Actor(simulator, loop)
-    total, done, stride = simulator.scenario.steps, 0, 1
+    total = simulator.scenario.steps
+    done = 0
+    stride = 1
     while done < total:
         if actor is not None:
             actor.act()
@@ -60,7 +64,8 @@ class Actor:
     """Asks a policy for the simulator's actions, in the form that it expects."""
 
     def __init__(self, simulator: Simulator, loop: ClosedLoop) -> None:
-        self.simulator, self.loop = simulator, loop
+        self.simulator = simulator
+        self.loop = loop
         self.calls = simulator.size * (simulator.scenario.agents if loop.shared else 1)
         self.states: list[Any] = [None] * self.calls
         self.first = True
@@ -69,11 +74,12 @@ class Actor:
             self.states = [loop.policy.first_memory(self.calls)]
 
     def act(self) -> None:
-        simulator, policy = self.simulator, self.loop.policy
+        simulator = self.simulator
+        policy = self.loop.policy
         seen = simulator.observations.reshape(self.calls, -1)
         actions = simulator.actions.reshape(self.calls, -1)
         if isinstance(policy, AgentPolicy):
-            actions[:] = policy.act(seen.astype(np.float64), self.states[0]).astype(np.float32)
+            self._write(policy.act(seen.astype(np.float64), self.states[0]).astype(np.float32))
         elif self.loop.batched:
             actions[:] = self._ask(0, seen.copy(), actions.shape)
         else:
@@ -82,6 +88,20 @@ class Actor:
         # What a policy makes of a finished episode's last observation must not stop the others.
         simulator.actions[simulator.status != RUNNING] = 0.0
         self.first = False
+
+    def _write(self, chosen: NDArray[Any]) -> None:
+        """Hand over a built-in policy's actions. A protocol has no entry for the threshold."""
+        actions = self.simulator.actions
+        given = chosen.reshape(*actions.shape[:2], -1)
+        if given.shape != actions.shape and self.loop.law is None:
+            raise self._lacks_threshold()
+        actions[..., : given.shape[-1]] = given
+
+    def _lacks_threshold(self) -> UsageError:
+        return UsageError(
+            "The policy's action lacks the entry for its threshold.",
+            remedy=threshold_remedy(self.simulator.task),
+        )
 
     def _ask(self, call: int, seen: NDArray[Any], shape: tuple[int, ...]) -> NDArray[Any]:
         policy = self.loop.policy
@@ -98,9 +118,14 @@ class Actor:
         except ValueError:  # Parts of unequal length, such as (action, state) from a function.
             action = np.asarray(None)
         # The right size is not enough: a transposed action would reach the wrong agents.
-        p = self.simulator.scenario.plant.p
-        forms = _long_axes(shape), _long_axes((*shape[:-1], shape[-1] // p, p))
-        if action.dtype.kind not in "fiu" or _long_axes(action.shape) not in forms:
+        task = self.simulator.task
+        agents = shape[-1] // task.action_size
+        forms = _long_axes(shape), _long_axes((*shape[:-1], agents, task.action_size))
+        numeric = action.dtype.kind in "fiu"
+        if not numeric or _long_axes(action.shape) not in forms:
+            inputs = math.prod(shape[:-1]) * agents * task.plant.p
+            if numeric and action.size == inputs < math.prod(shape):
+                raise self._lacks_threshold()
             raise UsageError(
                 f"The policy returned {result!r:.60} for an observation of shape {seen.shape}. It "
                 f"must return an action of shape {shape}.",

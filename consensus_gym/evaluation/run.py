@@ -1,4 +1,4 @@
-"""One episode with its whole trajectory, and its scores as a few lines."""
+"""One episode with its whole trajectory."""
 
 import copy
 from collections.abc import Callable
@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from consensus_gym.certificates.certificate import Certificate
+from consensus_gym.certificates.gaps import least_gap_met
 from consensus_gym.certificates.proof import tail_start
 from consensus_gym.errors import UsageError
 from consensus_gym.evaluation.case import (
@@ -22,19 +23,21 @@ from consensus_gym.evaluation.case import (
     replay_notes,
 )
 from consensus_gym.evaluation.guarantee import judge, run_envelope, tail_bound
+from consensus_gym.evaluation.names import allows_continuous
 from consensus_gym.evaluation.notes import run_notes
 from consensus_gym.evaluation.rollout import play, simulator_for
+from consensus_gym.evaluation.run_report import control_of as control_of
+from consensus_gym.evaluation.run_report import run_report
 from consensus_gym.evaluation.scores import episode_evidence, episode_scores
-from consensus_gym.evaluation.table import FAR_ABOVE, MEAN_SQUARE, bound_cell
 from consensus_gym.files import PathLike
-from consensus_gym.notes import shown
 from consensus_gym.policies.protocol import ProtocolPolicy
 from consensus_gym.policies.resolve import resolve_for_simulate
 from consensus_gym.policies.sb3_file import model_notes
 from consensus_gym.protocols.loop import ClosedLoop
-from consensus_gym.reports import Block, Facts, Heading, Notes, Reported, share, three_digits
-from consensus_gym.scenario.file import ScenarioLike, load_scenario, title_of
+from consensus_gym.reports import Block, Reported
+from consensus_gym.scenario.file import ScenarioLike, load_scenario
 from consensus_gym.scenario.graph import Graph
+from consensus_gym.scenario.links import links_of
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.simulation.simulator import Simulator
 from consensus_gym.simulation.trajectory import Trajectory
@@ -43,8 +46,6 @@ from consensus_gym.values import Array, Progress, as_seed, check_flag
 
 # These states of a law are also attributes of a run and keys of its files, None where absent.
 RELEASED_STATES = ("d", "e", "budget")
-_DETAILS = ("observation", "settling (s)", "effort", "chatter")
-_MOST_AGENTS = 10  # whose peak errors are listed
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -87,6 +88,9 @@ class Run(Reported):
             The sampled protocol has "felt_force", (T + 1, N, p), and its shield adds "reserve".
         largest_force: under the sampled protocol or shield, a bound on every ‖f_i‖ in this
             episode, or inf if none is known. It counts what an agent's own plant adds. Else None.
+        estimates: what each agent took its state to be, like `x`; None without [sensors].
+        sent: who sent a message in each step, (T, senders), the leader last; None without
+            [messages].
 
     Examples:
         >>> run = cg.simulate("MassSpring-v0", "static")
@@ -126,6 +130,8 @@ class Run(Reported):
     case: Case | None = None
     law_states: dict[str, Array] = field(default_factory=dict)
     largest_force: float | None = None
+    estimates: Array | None = None
+    sent: NDArray[np.bool_] | None = None
 
     @cached_property
     def envelope(self) -> Array | None:
@@ -144,6 +150,27 @@ class Run(Reported):
     def peak_errors(self) -> Array:
         """The largest magnitude of each agent's error from its place, in each state, (N, n)."""
         return np.asarray(np.abs(self.scenario.consensus_error(self.x, self.leader)).max(axis=0))
+
+    @cached_property
+    def peak_link_errors(self) -> dict[tuple[int, int], Array]:
+        """For each link (i, j), on which i hears j, the peak of |err_i − err_j| in each state.
+
+        These are the true states at the samples. The leader is j = N, and has no error.
+        """
+        links = links_of(self.scenario, self.graph)
+        hearers, speakers = links.T
+        peaks = np.zeros((len(links), self.scenario.plant.n))
+        for k, states in enumerate(self.x):  # All samples at once would take too much memory.
+            nodes = states - self.scenario.formation
+            if self.leader is not None:
+                nodes = np.vstack([nodes, self.leader[k]])
+            np.maximum(peaks, np.abs(nodes[hearers] - nodes[speakers]), out=peaks)
+        return {(i, j): peak for (i, j), peak in zip(links.tolist(), peaks, strict=True)}
+
+    @cached_property
+    def least_gap(self) -> float | None:
+        """The least distance between two agents at a sample, or None without a formation."""
+        return least_gap_met(self.scenario, self.x, self.leader)
 
     @property
     def centralised(self) -> bool:
@@ -165,7 +192,7 @@ class Run(Reported):
         )
 
     def _report(self, details: bool) -> list[Block]:
-        return run_report(self, details)
+        return run_report(self, details, proved_tail(self) if details else None)
 
 
 def simulate(
@@ -189,7 +216,8 @@ def simulate(
             anything else that `evaluate` takes. The default is "static", or the case's policy.
         seed: chooses the episodes.
         episode: which of the seed's episodes to run, from 0.
-        held: compute a protocol's input once in each dt and hold it, as a learner's is.
+        held: compute a protocol's input once in each dt and hold it, as a learner's is. It
+            always is where the links have faults, or there are [sensors] or [messages].
         control: a control mode for a policy that brings none, as in `evaluate`.
         states: the agents' initial states, (N, n), in place of the drawn ones.
         leader: the leader's initial state, (n,), likewise.
@@ -211,8 +239,10 @@ def simulate(
         >>> cg.simulate("MassSpring-v0", "ppo", control="shielded").certified
         True
     """
-    scenario, held = load_scenario(scenario), check_flag(held, "held")
+    scenario = load_scenario(scenario)
+    held = check_flag(held, "held")
     if case is None:
+        held = held or not allows_continuous(scenario)
         policy = "static" if policy is None else policy
         loop, name = resolve_for_simulate(policy, scenario, held, control)
         return run_episode(scenario, loop, name, seed, episode, states, leader, progress)
@@ -265,7 +295,9 @@ def _run(
     before_step: Callable[[Simulator, int], object] | None = None,
 ) -> Run:
     """Play the episode that a recording simulator has begun."""
-    task, loop, graph = simulator.task, simulator.loop, simulator.graph()
+    task = simulator.task
+    loop = simulator.loop
+    graph = simulator.graph()
     held_states = {}
     if isinstance(loop.policy, ProtocolPolicy):  # Its states are outside the simulator.
         policy = copy.copy(loop.policy)
@@ -275,7 +307,8 @@ def _run(
     else:
         play(simulator, loop, progress, before_step)
     trace = simulator.trajectory()
-    scores, evidence = episode_scores(simulator), episode_evidence(simulator)
+    scores = episode_scores(simulator)
+    evidence = episode_evidence(simulator)
     breach = simulator.breach() or (case and outside_assumptions(case, loop))
     drawn = graph if simulator.fresh_graphs else None
     certificate, notes = judge(task, loop, scores | evidence, [breach] if breach else [], drawn)
@@ -311,34 +344,6 @@ def _run(
     )
 
 
-def run_report(run: Run, details: bool) -> list[Block]:
-    score = {name: three_digits(value) for name, value in run.scores.items()}
-    corrected = f"correcting {share(run.time_corrected)} of the time"
-    rows = {
-        "control": control_of(run),
-        "observation": run.observation,
-        "outcome": outcome_of(run),
-        "target": score["target"],
-        "tail error": score["tail_error"],
-        "certificate": _proved(run),
-        "cost": score["cost"],
-        "settling (s)": score["settling_time"],
-        "effort": score["effort"],
-        "peak input": score["peak_input"] + _excess(run),
-        "chatter": score["chatter"],
-        "at a limit": f"{share(run.time_at_limit)} of the time" * bool(run.time_at_limit),
-        "shield": f"{score['shield_intervention']}, {corrected}" * run.loop.shielded,
-        "credit": "" if run.credit is None else f"{run.credit:g}",
-        "peak errors": _peak_errors(run),
-    }
-    rows = {name: text for name, text in rows.items() if text and (details or name not in _DETAILS)}
-    which = f"episode {run.episode} of seed {run.seed}"
-    if run.case is not None:
-        which = f"a case {reach_of(run.case)}"
-    title = f"{title_of(run.scenario)}: {run.policy}, {which}"
-    return [Heading(title), Facts(rows), Notes(shown(run.notes, details))]
-
-
 def proved_tail(run: Run) -> float | None:
     """The certificate's bound on ‖err‖² in a run's last quarter, in the certificate's sense."""
     task = run.scenario
@@ -354,50 +359,3 @@ def proved_tail(run: Run) -> float | None:
     seen = {"last_at_limit": run.last_at_limit, "largest_force": run.largest_force}
     seen["largest_error"] = run.squared_error.max()
     return tail_bound(task, run.certificate, {key: np.array([v]) for key, v in seen.items()})
-
-
-def _proved(run: Run) -> str:
-    if run.certificate is None:
-        return "none"
-    tail, sense = proved_tail(run), run.certificate.sense
-    limit = f"‖err‖² ≤ {bound_cell(run.certificate.guaranteed, sense)} in the limit"
-    if tail is None:
-        return limit
-    if sense == MEAN_SQUARE:  # That bounds each sample's mean, and not the peak over the samples.
-        return f"{limit}, and {three_digits(tail)} in the last quarter"
-    return f"tail error ≤ {three_digits(tail)}; {limit}"
-
-
-def _peak_errors(run: Run) -> str:
-    """In a formation, each agent's largest error in the first state that has offsets."""
-    states = np.flatnonzero(run.scenario.formation.any(axis=0))
-    if not len(states):
-        return ""
-    peaks, label = run.peak_errors[:, states[0]], run.scenario.state_labels[states[0]]
-    if len(peaks) <= _MOST_AGENTS:
-        return f"{', '.join(map(three_digits, peaks))} in {label}, agent by agent"
-    first, largest, last = map(three_digits, (peaks[0], peaks.max(), peaks[-1]))
-    return f"{first} for the first agent, {last} for the last and {largest} at most, in {label}"
-
-
-def control_of(run: Run) -> str:
-    return run.control + ", centralised" * run.centralised
-
-
-def outcome_of(run: Run) -> str:
-    if run.diverged:
-        return f"diverged at {run.t[-1]:.4g} s"
-    return "within target" if run.scores["within_target"] else "outside the target"
-
-
-def reach_of(case: Case) -> str:
-    """What the case was allowed, in words."""
-    if case.within == "ranges":
-        return "within the scenario's ranges"
-    return "with no cap" if case.strength is None else f"at strength {case.strength:.3g}"
-
-
-def _excess(run: Run) -> str:
-    """A protocol or a shield in continuous time is not held to the action limit."""
-    ratio = float(np.max(np.abs(run.u) / run.scenario.action_limits))
-    return f", which is {ratio:.3g} times action_limit" if ratio >= FAR_ABOVE else ""

@@ -13,14 +13,16 @@ MEANS = (
 SHARES = ("within_target", "diverged")
 # Shares of the agents' time in an episode. Results of format 1 lack them.
 TIME_SHARES = ("time_at_limit", "time_corrected")
+# The share of the possible messages that were sent. Only a scenario with [messages] has it.
+MESSAGES = "messages"
 
 
 def episode_scores(simulator: Simulator) -> dict[str, Array]:
-    """Each finished row's `MEANS`, `SHARES` and target."""
+    """Each finished row's `MEANS`, `SHARES` and target; and last `MESSAGES`, if they count."""
     scores = simulator.scores.copy()
     lived = simulator.episodes["step"] * simulator.scenario.dt
     diverged = simulator.status >= DIVERGED
-    return {
+    named = {
         "cost": scores["cost"],
         "tail_error": scores["tail_error"],
         "tail_ratio": scores["tail_error"] / scores["target"],
@@ -33,6 +35,9 @@ def episode_scores(simulator: Simulator) -> dict[str, Array]:
         "diverged": diverged.astype(np.float64),
         "target": scores["target"],
     }
+    if simulator.task.messages is not None:
+        named[MESSAGES] = scores["messages"]
+    return named
 
 
 def episode_evidence(simulator: Simulator) -> dict[str, Array]:
@@ -47,7 +52,8 @@ def episode_evidence(simulator: Simulator) -> dict[str, Array]:
     The sampled law adds `largest_force`, a bound on every ‖f_i‖ at any time. A held `Law` adds
     `largest_demand`, the most that it asked for in units of `action_limit`.
     """
-    scores, lived = simulator.scores, simulator.episodes["step"] * simulator.scenario.dt
+    scores = simulator.scores
+    lived = simulator.episodes["step"] * simulator.scenario.dt
     evidence = {
         "time_at_limit": scores["limited"] / lived,
         "time_corrected": scores["corrected"] / lived,

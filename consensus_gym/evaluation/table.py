@@ -1,37 +1,61 @@
-"""The tables of an evaluation: a short one, and the full ones behind it."""
+"""The tables of an evaluation: for a screen, for a paper, for a spreadsheet, and in full."""
 
-from collections.abc import Callable, Mapping, Sequence, Sized
+from collections.abc import Callable, Iterable, Sized
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from consensus_gym.certificates.paper import MEANING
+from consensus_gym.certificates.wording import mark, only_if
 from consensus_gym.evaluation.intervals import Estimate
+from consensus_gym.evaluation.notes import TARGET_CODES
 from consensus_gym.evaluation.policy_result import PolicyResult
-from consensus_gym.notes import shown
+from consensus_gym.evaluation.proved import (
+    MEAN_SQUARE,
+    PROVED_HEADING,
+    clipped_share,
+    proved_cell,
+    proved_legend,
+)
+from consensus_gym.notes import Note, as_note, prefixed, shown
 from consensus_gym.reports import (
     Block,
     Cell,
     Notes,
     Table,
+    counted,
     mean_cell,
     number_cell,
     share,
     three_digits,
 )
-from consensus_gym.reports.blocks import by_owner
+from consensus_gym.reports.blocks import LINE_WIDTH, by_owner
 
-Policies = Mapping[str, PolicyResult]
+if TYPE_CHECKING:
+    from consensus_gym.evaluation.results import Results
+
 Columns = dict[str, Callable[[PolicyResult], Cell]]
-MEAN_SQUARE = "mean square"
 # An input of more than this many times the action limit is worth a word.
 FAR_ABOVE = 2.0
-PROVED, IN_THE_LIMIT = "proved at most", "in the limit"
+# Headings of the compact CSV, which programs read.
+PROVED = "proved at most"
+IN_THE_LIMIT = "in the limit"
 TAIL = "Tail error: peak squared error in the last quarter."
 PROOF = "A proof bounds ‖err‖² there, and in the limit."
+ERRORS = "Errors are squared distances from agreement."
+MORE = "More: --details."
+_CONTROLS = {
+    "continuous": "In continuous time.",
+    "shielded-sampled": "Behind a shield that acts once a step.",
+    "shielded": "Behind a shield in continuous time.",
+    "shielded-budget": "Behind a shield with a budget, in continuous time.",
+    "residual-static": "Added to the static protocol, which runs in continuous time.",
+    "residual-adaptive": "Added to the adaptive protocol, which runs in continuous time.",
+}
 
 
 def bound_cell(bound: float | None, sense: str | None, absent: str = "none") -> Cell:
     """A bound in mean square speaks of no single run, and always says so."""
-    return number_cell(bound, absent, f"in {MEAN_SQUARE}" * (sense == MEAN_SQUARE))
+    return number_cell(bound, absent, f"in {MEAN_SQUARE}" if sense == MEAN_SQUARE else "")
 
 
 def within_cell(estimate: Estimate) -> Cell:
@@ -58,20 +82,52 @@ def _time(estimate: Estimate | None) -> Cell:
 
 
 def _certificate(result: PolicyResult) -> Cell:
+    if not result.certified:
+        return Cell("none")
     bounds = {"on the tail": result.tail_bound, **result.bounds}
     words = [f"{k.replace('_', ' ')} {three_digits(v)}" for k, v in bounds.items() if v is not None]
-    return Cell(", ".join(words) or "none", remark=bound_cell(0, result.sense).remark)
+    remark = bound_cell(0, result.sense).remark
+    return Cell(", ".join(words), remark=remark, mark=mark(result.conditions))
+
+
+def _proved(result: PolicyResult) -> Cell:
+    return proved_cell(result.bounds.get("guaranteed"), result.conditions, result.sense)
+
+
+def _proved_number(result: PolicyResult) -> Cell:
+    cell = _proved(result)
+    return replace(cell, text=three_digits(cell.value or 0.0) if result.certified else "–")
+
+
+def _tail_or_diverged(result: PolicyResult) -> Cell:
+    if result.diverged:
+        text = "diverged" if result.diverged == 1 else f"{share(result.diverged)} diverged"
+        return Cell(text, result.tail_error.mean, "bad")
+    return number_cell(result.tail_error.mean)
 
 
 _MAIN: Columns = {
     "cost": lambda r: mean_cell(r.cost),
     "tail error": lambda r: mean_cell(r.tail_error),
 }
-_SHORT: Columns = _MAIN | {
-    "within target": lambda r: within_cell(r.estimate("within_target")),
+_WITHIN: Columns = {"within target": lambda r: within_cell(r.estimate("within_target"))}
+_MESSAGES: Columns = {"messages": lambda r: within_cell(r.messages) if r.messages else Cell("")}
+_SCREEN: Columns = {
+    "kind": lambda r: Cell(r.about or r.control),
+    "cost": _MAIN["cost"],
+    "tail error": _tail_or_diverged,
+    **_MESSAGES,
+    PROVED_HEADING: _proved,
+}
+_PAPER: Columns = _MAIN | _WITHIN | _MESSAGES | {PROVED_HEADING: _proved_number}
+_DATA: Columns = {
+    **_MAIN,
+    **_WITHIN,
     PROVED: lambda r: bound_cell(r.tail_bound, r.sense, "unknown" if r.certified else "none"),
     IN_THE_LIMIT: lambda r: bound_cell(r.bounds.get("guaranteed"), r.sense, ""),
     "control": lambda r: Cell(r.control),
+    "only if": lambda r: Cell(only_if(r.conditions) if r.certified else ""),
+    **_MESSAGES,
 }
 _SCORES: Columns = _MAIN | {
     "÷ target": lambda r: number_cell(r.tail_ratio.mean),
@@ -92,82 +148,214 @@ _SHIELD: Columns = {
     "time corrected": lambda r: _time(r.time_corrected),
     "shield": lambda r: mean_cell(r.shield_intervention),
 }
+_CLIPPED: Columns = {
+    "episodes clipped": lambda r: Cell("?" if r.clipped is None else share(r.clipped), r.clipped)
+}
 _SETTING: Columns = {
+    "kind": lambda r: Cell(r.about or ""),
     "control": lambda r: control_cell(r.control, r.credit),
     "sees": lambda r: Cell(r.observation),
     "certificate": _certificate,
 }
 
 
-def short_table(
-    title: str, caption: str, policies: Policies, failed: Mapping[str, str], notes: Sequence[str]
-) -> Table:
-    """One table, with the notes that change what its numbers mean."""
-    diverged = [name for name, result in policies.items() if result.diverged]
-    table = _table(_SHORT, policies, failed).without().with_best(*_MAIN, barred=diverged)
-    peaks = {name: result.peak_ratio or 0 for name, result in policies.items()}
-    over = ", ".join(f"{name} {peak:.3g}" for name, peak in peaks.items() if peak > FAR_ABOVE)
-    excess = [f"Peak input ÷ action limit: {over}."] * bool(over)
+def screen_table(results: "Results") -> Table:
+    """The answer, the few numbers behind it, and the gravest notes."""
+    certified = any(result.certified for result in results.values())
+    table = _with_best(_SCREEN, results).without_constant("kind", "messages")
+    if not certified:
+        table = table.without(PROVED_HEADING)
+    if table.width(gap=1) > LINE_WIDTH:
+        table = table.without("kind")
+    terms = [
+        ERRORS,
+        "Cost adds up error and effort.",
+        "Tail error is the peak in the last quarter.",
+    ]
+    if not certified:
+        terms.append("Nothing is proved.")
+    terms += _messages_legend(results, table)
+    notes = [note for note in results.notes if as_note(note).code not in TARGET_CODES]
+    facts = {name: _setting(result, diverged=False) for name, result in results.items()}
+    if any(result.diverged for result in results.values()):
+        terms.append("Diverging costs a penalty.")
+    controls = [] if "kind" in table.headings else _controls(results)
     return replace(
         table,
-        title=title,
-        caption=caption,
-        legend=[TAIL, PROOF] if IN_THE_LIMIT in table.headings else [TAIL],
-        notes=[*_failures(failed), *shown(notes, details=False), *excess],
-        row_notes=_own_notes(policies, details=False),
+        title=f"{results.scenario}: {_answer(results)}",
+        caption=f"{_means(results)} Lower is better. {MORE}",
+        legend=[" ".join(terms), *controls, *by_owner(facts), *_footnotes(results)],
+        notes=[*_failures(results), *notes, *_excess(results)],
+        row_notes={name: result.notes for name, result in results.items()},
+    ).with_gravest_notes()
+
+
+def paper_table(results: "Results") -> Table:
+    """A table that stands alone. All that a reader must know of its rows is in the legend."""
+    table = _with_best(_PAPER, results)
+    terms = [TAIL, f"Target: a tail error of at most {three_digits(results.target)}."]
+    if any(result.certified for result in results.values()):
+        terms.append("Proved: the squared error settles below this.")
+    else:
+        table = table.without(PROVED_HEADING)
+    terms += _messages_legend(results, table)
+    facts = {name: _setting(result) for name, result in results.items()}
+    for name, result in results.items():
+        if (result.peak_ratio or 0) > FAR_ABOVE:
+            facts[name].append(f"Inputs of up to {result.peak_ratio:.3g} times the action limit.")
+    return replace(
+        table,
+        title=results.scenario,
+        caption=f"{_means(results)} Lower is better for cost and error.",
+        legend=[" ".join(terms), *_controls(results), *by_owner(facts), *_footnotes(results)],
+        notes=[*_failures(results), *shown(results.notes, details=False)],
+        row_notes={name: shown(result.notes, details=False) for name, result in results.items()},
     )
 
 
-def full_tables(
-    title: str, caption: str, policies: Policies, failed: Mapping[str, str], notes: Sequence[str]
-) -> list[Block]:
+def data_table(results: "Results") -> Table:
+    """The columns of the compact CSV."""
+    return replace(
+        _with_best(_DATA, results),
+        notes=[*_failures(results), *shown(results.notes, details=False), *_excess(results)],
+        row_notes=_own_notes(results, details=False),
+        later=("only if", *_MESSAGES),
+    )
+
+
+def full_tables(results: "Results") -> list[Block]:
     """Every score and every note."""
-    results = policies.values()
-    limits = _LIMITS if any(r.peak_ratio is not None for r in results) else {}
-    if any(r.shield_intervention.mean or r.credit is not None for r in results):
+    scored = results.values()
+    scores = _SCORES | _MESSAGES if any(r.messages for r in scored) else _SCORES
+    limits = _LIMITS if any(r.peak_ratio is not None for r in scored) else {}
+    if any(r.shield_intervention.mean or r.credit is not None for r in scored):
         limits = limits | _SHIELD
-    first = replace(_table(_SCORES, policies, failed), title=title, caption=caption)
-    others = [_table(columns, policies, {}) for columns in (_INPUTS, limits, _SETTING) if columns]
-    own = by_owner(_own_notes(policies, details=True))
-    return [first, *others, Notes([*_failures(failed), *notes, *own, *_legend(policies)])]
+    if any(r.clipped for r in scored):
+        limits = limits | _CLIPPED
+    first = replace(
+        _table(scores, results),
+        title=f"{results.scenario}: {_answer(results)}",
+        caption=(
+            f"{_means(results)} The seed is {results.seed}, and the target is "
+            f"‖err‖² ≤ {three_digits(results.target)}."
+        ),
+    )
+    parts = [columns for columns in (_INPUTS, limits, _SETTING) if columns]
+    others = [_table(columns, results, failed=False).without() for columns in parts]
+    own = by_owner(_own_notes(results, details=True))
+    notes = [*_failures(results), *results.notes, *own, *_legend(results), *_footnotes(results)]
+    return [first, *others, Notes(notes)]
 
 
-def _table(columns: Columns, policies: Policies, failed: Mapping[str, str]) -> Table:
+def _answer(results: "Results") -> str:
+    """Which policy costs least. A centralised one is not ranked against distributed ones."""
+    rivals = [name for name, result in results.items() if not result.centralised] or list(results)
+    ranked = sorted(rivals, key=lambda name: results[name].cost.mean)
+    best = results[ranked[0]]
+    if best.diverged:
+        who = ranked[0] if len(ranked) == 1 else f"even the cheapest, {ranked[0]},"
+        return f"{who} diverges in {share(best.diverged)} of the episodes"
+    if len(ranked) == 1:
+        return f"{ranked[0]} costs {three_digits(best.cost.mean)}"
+    first, second = ranked[:2]
+    saving = results.difference(second, first)
+    if saving.mean <= 0 or (saving.low is not None and saving.low <= 0):
+        return f"{first} and {second} cost least, too close to rank"
+    return (
+        f"{first} costs least, {share(saving.mean / results[second].cost.mean)} less than {second}"
+    )
+
+
+def _means(results: "Results") -> str:
+    episodes = counted(results.episodes, "episode")
+    return f"Means of {episodes} with 95% intervals." if results.episodes > 1 else f"{episodes}."
+
+
+def _with_best(columns: Columns, results: "Results") -> Table:
+    diverged = [name for name, result in results.items() if result.diverged]
+    return _table(columns, results).without().with_best(*_MAIN, barred=diverged)
+
+
+def _table(columns: Columns, results: "Results", failed: bool = True) -> Table:
     """Centralised policies stand last, under a heading of their own."""
     groups: dict[str, list[list[Cell]]] = {"": [], "centralised": []}
-    for name, result in policies.items():
+    for name, result in results.items():
         row = [Cell(name), *(cell(result) for cell in columns.values())]
-        groups["centralised" * bool(result.centralised)].append(row)
-    unscored = [number_cell(None, "failed"), *[Cell("")] * (len(columns) - 1)]
-    groups[""] += [[Cell(name), *unscored] for name in failed]
+        groups["centralised" if result.centralised else ""].append(row)
+    if failed:
+        unscored = [number_cell(None, "failed" if key == "cost" else "") for key in columns]
+        groups[""] += [[Cell(name), *unscored] for name in results.failed]
     return Table("", ["policy", *columns], groups)
 
 
-def _failures(failed: Mapping[str, str]) -> list[str]:
-    return [f"{name} failed: {why}" for name, why in failed.items()]
+def _messages_legend(results: "Results", table: Table) -> list[str]:
+    if "messages" in table.headings:
+        return ["Messages: the share sent, of one a step."]
+    sent = next(iter(results.values())).messages
+    return [f"Each sends {share(sent.mean)} of the possible messages."] if sent else []
 
 
-def _own_notes(policies: Policies, details: bool) -> dict[str, list[str]]:
-    own = {}
-    for name, result in policies.items():
-        own[name] = setting_notes(result.seeds.get("cost", ()), result.observation, result.diverged)
-        own[name] += shown(result.notes, details)
-        if result.centralised is None:
-            own[name].append("It was not recorded whether this is centralised.")
-        elif result.centralised and not details:
-            own[name].append("It read several agents' observations, as no distributed policy can.")
-    return own
+def _controls(results: "Results") -> list[str]:
+    modes = {name: r.control for name, r in results.items() if r.control != "direct"}
+    return by_owner({name: [_CONTROLS.get(mode, f"{mode}.")] for name, mode in modes.items()})
 
 
-def _legend(policies: Policies) -> list[str]:
+def _footnotes(results: "Results") -> list[str]:
+    """What the bounds mean and assume, and how often the episodes broke that."""
+    certified = {name: result for name, result in results.items() if result.certified}
+    lines = proved_legend((result.conditions, result.sense) for result in certified.values())
+    for name, result in certified.items():
+        if result.sense == MEAN_SQUARE and result.clipped:
+            lines[-1] += f" {clipped_share(name, result.clipped)}"
+    return lines
+
+
+def _failures(results: "Results") -> list[str]:
+    return [
+        prefixed(f"{name} failed: ", Note(why, code="policy-failed", severity="alarm"))
+        for name, why in results.failed.items()
+    ]
+
+
+def _excess(results: "Results") -> list[str]:
+    """One note for all the policies that used far more input than a direct action can."""
+    peaks = {name: r.peak_ratio or 0.0 for name, r in results.items()}
+    over = [name for name, peak in peaks.items() if peak > FAR_ABOVE]
+    if not over:
+        return []
+    text = (
+        f"{', '.join(over)}: Inputs reach {max(peaks.values()):.3g} times action_limit. Set "
+        "input_limit to give all the same motor."
+    )
+    return [Note(text, code="peak-above-limit")]
+
+
+def _setting(result: PolicyResult, diverged: bool = True) -> list[str]:
+    seeds = result.seeds.get("cost", ())
+    facts = setting_notes(seeds, result.observation, result.diverged if diverged else 0.0)
+    if result.centralised is None:
+        facts.append("It was not recorded whether this is centralised.")
+    elif result.centralised:
+        facts.append("It read several agents' observations, as no distributed policy can.")
+    return facts
+
+
+def _own_notes(results: "Results", details: bool) -> dict[str, list[str]]:
+    return {name: _setting(r) + shown(r.notes, details) for name, r in results.items()}
+
+
+def _legend(results: "Results") -> Iterable[str]:
     """What the labels mean, and what the paper's sets bound, since they are not all of one kind."""
-    lines, results = [], policies.values()
-    if any(result.centralised for result in results):
-        lines.append(
-            "centralised: one policy read several agents' observations, which a distributed one "
-            "cannot do. If yours steers one agent, pass Controller(policy, shared=True)."
+    scored = results.values()
+    if any(result.centralised for result in scored):
+        yield "If a centralised policy steers one agent, pass Controller(policy, shared=True)."
+    if any(result.certified for result in scored):
+        yield (
+            "on the tail: a bound on the tail error of these episodes. guaranteed: what ‖err‖² "
+            "settles below. guaranteed mean: a bound on its average over a long time."
         )
     sets: dict[str, list[str]] = {}
-    for name in sorted({key for result in results for key in result.bounds} & set(MEANING)):
+    for name in sorted({key for result in scored for key in result.bounds} & set(MEANING)):
         sets.setdefault(MEANING[name], []).append(name)
-    return lines + [f"{', '.join(names)}: a bound on {what}." for what, names in sets.items()]
+    for what, names in sets.items():
+        yield f"{', '.join(names)}: a bound on {what}."

@@ -10,7 +10,9 @@ from dataclasses import dataclass, field, replace
 
 from consensus_gym.notes import Note, prefixed, shown
 
-MOST_NOTES = 2  # in a short report
+# A short report has at most so many notes, and letters in a line.
+MOST_NOTES = 2
+LINE_WIDTH = 80
 # A mean, and the ends of its interval if it has one.
 Mean = tuple[float, float | None, float | None]
 
@@ -73,6 +75,11 @@ class Table:
         """For each column, whether it holds numbers."""
         columns = range(len(self.headings))
         return [any(row[k].value is not None for row in self.rows) for k in columns]
+
+    def width(self, gap: int) -> int:
+        """How many letters wide it is as text, with `gap` spaces between its columns."""
+        columns = zip(self.headings, *self.rows, strict=True)
+        return sum(gap + max(len(str(cell)) for cell in column) for column in columns) - gap
 
     @property
     def printed_caption(self) -> str:

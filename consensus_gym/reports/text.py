@@ -10,10 +10,18 @@ from rich.console import Console, Group
 from rich.text import Text
 
 from consensus_gym.files import printable
-from consensus_gym.reports.blocks import Block, Facts, Heading, Notes, Paragraph, Table, two_lines
+from consensus_gym.reports.blocks import (
+    LINE_WIDTH,
+    Block,
+    Facts,
+    Heading,
+    Notes,
+    Paragraph,
+    Table,
+    two_lines,
+)
 from consensus_gym.reports.spelling import readable
 
-_PROSE_WIDTH = 80
 _ANY_WIDTH = 100_000
 _STYLES = {"": "", "best": "bold", "bad": "red", "alarm": "bold white on red"}
 _RULE = box.Box("    \n    \n -- \n    \n    \n    \n    \n    \n", ascii=True)
@@ -25,7 +33,7 @@ def text(blocks: Iterable[Block], width: int = _ANY_WIDTH) -> str:
     with console.capture() as captured:
         for part in for_terminal(blocks, width).renderables:
             whole = isinstance(part, rich.table.Table) and part.show_header
-            console.size = (_ANY_WIDTH if whole else min(width, _PROSE_WIDTH), 25)
+            console.size = (_ANY_WIDTH if whole else min(width, LINE_WIDTH), 25)
             console.print(part)
     return "\n".join(line.rstrip() for line in captured.get().splitlines())
 
@@ -65,12 +73,12 @@ def _parts(block: Block, width: int) -> Iterator[list[Text | rich.table.Table]]:
 
 
 def _table(table: Table, width: int) -> rich.table.Table:
-    """Where it is too wide, its headings take two lines, and then its remarks wrap."""
+    """Where it is too wide, its columns close up, its headings take two lines, and remarks wrap."""
     columns = list(zip(table.headings, *table.rows, strict=True))
-    spaced = sum(2 + max(len(str(cell)) for cell in column) for column in columns) - 2
-    tight = spaced > min(width, _PROSE_WIDTH)
+    close = table.width(gap=2) > min(width, LINE_WIDTH)
+    tight = table.width(gap=1) > min(width, LINE_WIDTH)
     rule = box.SIMPLE_HEAD if readable("─") == "─" else _RULE
-    padding = (0, int(not tight), 0, 0)
+    padding = (0, int(not close), 0, 0)
     drawn = rich.table.Table(box=rule, show_edge=False, pad_edge=False, padding=padding)
     # Rich crops what may not wrap, so names and numbers are kept whole only where they fit.
     room = sum(1 + max(8, *(len(cell.text) for cell in cells)) for _, *cells in columns) <= width

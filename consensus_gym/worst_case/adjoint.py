@@ -1,8 +1,19 @@
 """The gradient of a trial's tail error in the adversary's signals and start.
 
-A `Tape` records the simulator's own trajectory, and carries the error's slope back along it. The
-plant and the links are linear, and the agents' rule is differenced. The gradient only proposes
-trials, which the simulator then plays, so no reported number rests on its approximations.
+In step k, agent i reads a row r_i, and its rule R gives its input u_i and next memory m_i:
+
+    (u_i, m_i⁺) = R(r_i)                    r_i = [observation, b_i, m_i]
+    x_i⁺ = Φ x_i + G v_i + W υ_i σ_i        v_i = g_i u_i + min(ρ_i, F) α_i
+
+The leader has v = γ μ. J is half of ‖err‖² at the sample where the tail error peaks, and `by_z`
+is ∂J/∂z throughout. From the last step to the first,
+
+    by_v = by_x⁺ G        by_u = g by_v        by_r = (by_u, by_m⁺) ∂R/∂r
+    by_x = by_x⁺ Φ + by_r ∂r/∂x + (by_v · α) ∂ρ/∂x
+
+A `Tape` records the simulator's own trajectory, and runs that recursion along it. The plant and
+the links are linear, and R is differenced. The gradient only proposes trials, which the simulator
+then plays, so no reported number rests on its approximations.
 """
 
 import math
@@ -18,18 +29,24 @@ from scipy.linalg import expm
 from consensus_gym.evaluation.rollout import Actor
 from consensus_gym.policies.base import AgentPolicy
 from consensus_gym.protocols.loop import ClosedLoop
+from consensus_gym.scenario import features
+from consensus_gym.scenario.links import links_of
 from consensus_gym.scenario.model import Scenario
-from consensus_gym.simulation.observation import links_of
 from consensus_gym.simulation.simulator import Simulator
 from consensus_gym.synthesis.constants import constants_of
-from consensus_gym.synthesis.sampled.design import sampled_design
+from consensus_gym.synthesis.sampled.design import SampledDesign, sampled_design
 from consensus_gym.values import Array
 
+# The equations above have no estimator, no trigger and no feed-forward.
+HANDLES = features.CORE | features.LINKS
 # The step of a difference, over its column's size: far above a float32's round-off.
 NUDGE = 1e-3
 # A policy is quickest on about this many rows at once.
 ROWS = 6000
 LARGEST_TAPES = 5e8  # bytes
+# Up to so many agents, sums over links are quicker with a dense matrix.
+MOST_DENSE = 64
+TINY = 1e-300  # keeps a length that is divided by above zero
 
 
 class Slope(NamedTuple):
@@ -48,184 +65,298 @@ class Slope(NamedTuple):
 def affordable_slopes(scenario: Scenario, loop: ClosedLoop) -> tuple[int, int]:
     """How many gradients a search should take, and how many tapes it can hold at once.
 
-    There are none unless the input is held, and comes from a rule that the package can call at
-    will. The cost is counted, not timed, so that a search repeats.
+    The cost is counted, not timed, so that a search repeats.
     """
-    known = loop.policy is None or (isinstance(loop.policy, AgentPolicy) and not loop.centralised)
-    held = loop.held and loop.feedback is None and loop.user_law is None
-    if not (known and held) or scenario.protocol.rho is not None:
+    if not _has_gradient(scenario, loop):
         return 0, 0
+    n, p = scenario.plant.B.shape
     memory = 0 if loop.policy is None else loop.policy.first_memory(1).size
-    rows, (n, p) = scenario.steps * scenario.agents, scenario.plant.B.shape
-    size = 8 * rows * (3 * memory + 12 * (n + p)) + 32 * scenario.steps * len(links_of(scenario))
+    rows = scenario.steps * scenario.agents
+    bytes_of_agents = 8 * rows * (3 * memory + 12 * (n + p))
+    bytes_of_links = 32 * scenario.steps * len(links_of(scenario))
+    tapes = int(LARGEST_TAPES // (bytes_of_agents + bytes_of_links))
+    if not tapes:
+        return 0, 0
     microseconds = 0.3 * rows * (memory + n + 3) + 20 * scenario.steps
-    tapes = int(LARGEST_TAPES // size)
-    return int(np.clip(1e7 / microseconds, 24, 400)) if tapes else 0, tapes
+    return int(np.clip(1e7 / microseconds, 24, 400)), tapes
+
+
+def _has_gradient(scenario: Scenario, loop: ClosedLoop) -> bool:
+    """Whether the equations above describe the loop, with a rule that can be called at will."""
+    tasks = [scenario, loop.parameters(scenario)]
+    if loop.policy is not None:
+        if not isinstance(loop.policy, AgentPolicy) or loop.centralised:
+            return False
+        tasks.append(loop.policy.scenario)
+    if any(features.unhandled(task, HANDLES) for task in tasks):
+        return False
+    once_a_step = loop.held and loop.feedback is None and loop.user_law is None
+    return once_a_step and scenario.protocol.rho is None
 
 
 class Tape:
-    """Follows trials of one episode, step by step, and then gives their `Slope`s."""
+    """Follows trials of one episode, step by step, and then gives their `Slope`s.
+
+    Attributes:
+        x: the nodes' states, (T + 1, trials, nodes, n).
+        signals: each node's α or μ, and then its σ, (T, trials, nodes, p + n).
+        read: the rows r_i, (T, trials, N, columns).
+    """
 
     def __init__(self, simulator: Simulator, actor: Actor | None) -> None:
-        self.simulator, self.actor, self.rule = simulator, actor, Rule(simulator)
-        scenario, (n, p) = simulator.task, simulator.task.plant.B.shape
-        shape = simulator.size, scenario.agents + bool(scenario.leader)
-        self.x = np.zeros((scenario.steps + 1, *shape, n))
-        self.signals = np.zeros((scenario.steps, *shape, p + n))
-        self.read = np.zeros((scenario.steps, simulator.size, scenario.agents, self.rule.ends[-1]))
-        self.u = np.zeros((*self.read.shape[:-1], p))
+        self.simulator = simulator
+        self.actor = actor
+        self.rule = Rule(simulator)
+        scenario = simulator.task
+        n, self.p = scenario.plant.B.shape
+        self.N = scenario.agents
+        nodes = self.N + bool(scenario.leader)
+        self.x = np.zeros((scenario.steps + 1, simulator.size, nodes, n))
+        self.signals = np.zeros((scenario.steps, simulator.size, nodes, self.p + n))
+        self.read = np.zeros((scenario.steps, simulator.size, self.N, self.rule.columns))
         self.memory = self._memory()
 
     def _memory(self) -> Array:
         kept = np.zeros(0) if self.actor is None else np.array(self.actor.states[0])
-        return kept.reshape(*self.read.shape[1:3], self.rule.memory_size)
+        return kept.reshape(self.simulator.size, self.N, self.rule.memory_size)
 
     def note(self, step: int) -> None:
         """Called when the agents and the adversary have chosen, and before the step is taken."""
-        simulator, (N, p) = self.simulator, self.u.shape[2:]
-        self.x[step], signals = simulator.node_states, self.signals[step]
-        signals[:, :N, :p], signals[:, :N, p:] = simulator.alpha, simulator.sigma
+        simulator = self.simulator
+        self.x[step] = simulator.node_states
+        signals = self.signals[step]
+        signals[:, : self.N, : self.p] = simulator.alpha
+        signals[:, : self.N, self.p :] = simulator.sigma
         if simulator.mu is not None:
-            signals[:, N, :p] = simulator.mu
-        self.read[step], self.memory = self.rule.reads(self.memory), self._memory()
+            signals[:, self.N, : self.p] = simulator.mu
+        # The policy has acted already, so what it read is the memory from before.
+        self.read[step] = self.rule.reads(self.memory)
+        self.memory = self._memory()
 
     def results(self) -> list[Slope]:
         """Each trial's slope, at the step where its tail error peaks."""
         self.x[-1] = self.simulator.node_states
         with np.errstate(all="ignore"):  # An unstable loop's gradient may overflow.
-            slopes = [np.nan_to_num(part, posinf=0.0, neginf=0.0) for part in self._slopes()]
+            by_signals, by_start = (
+                np.nan_to_num(2 * half, posinf=0.0, neginf=0.0) for half in self._gradient()
+            )
         rows = range(self.simulator.size)
-        return [Slope(self.signals[:, row], slopes[0][:, row], slopes[1][row]) for row in rows]
+        return [Slope(self.signals[:, row], by_signals[:, row], by_start[row]) for row in rows]
 
-    def _slopes(self) -> tuple[Array, Array]:
-        simulator, scenario, x = self.simulator, self.simulator.task, self.x
-        (T, _, N, p), bounds = self.u.shape, constants_of(scenario).bounds
+    def _gradient(self) -> tuple[Array, Array]:
+        """∂J in the signals, and in the start."""
+        simulator = self.simulator
+        N, p = self.N, self.p
         assert simulator.plan.adversary is not None
         d, e, cap, matched = simulator.plan.adversary.reach
-        Phi, G, W = _steps(scenario, matched)
-        middle = (x[:-1, :, :N] + x[1:, :, :N]) / 2
-        length = np.linalg.norm(middle, axis=-1, keepdims=True) + 1e-300
-        rho = d[:, None] + e[:, None] * length
-        rho_by_x = np.where(rho < cap[:, None], e[:, None] * middle / length, 0.0)
+        Phi, G, W = _step_matrices(simulator.task, matched)
+        force, force_by_x = _force_sizes(self.x[:, :, :N], d, e, cap)
         gain = simulator.drawn()["input_gain"][..., None]
-        # Throughout, `by_v` is the derivative of half the tail error in v.
-        by_x, by_drive = self._peak(), np.zeros((*self.signals.shape[:-1], p))
-        back = self.rule.backward(self.read, x[:, :, :N], self.u, by_x)
-        for k in reversed(range(T)):
-            after = by_x[k + 1][..., None, :]
-            by_f = (after @ G)[:, :N, 0] * self.signals[k, :, :N, :p]
-            # ρ is taken between the ends. `after` is a view, so what follows counts this too.
-            by_x[k : k + 2, :, :N] += by_f.sum(axis=-1, keepdims=True) * rho_by_x[k] / 2
-            by_drive[k] = (after @ G)[..., 0, :]
-            by_x[k] += (after @ Phi)[..., 0, :]
-            back(k, gain * by_drive[k, :, :N])
-        by_signals = np.concatenate([by_drive, np.einsum("tbin,inm->tbim", by_x[1:], W)], axis=-1)
-        by_signals[:, :, :N, :p] *= np.minimum(rho, cap[:, None])
-        by_signals[:, :, N:, :p] *= bounds.gamma
-        by_signals[..., p:] *= np.append(bounds.own_upsilon, [0.0] * bool(scenario.leader))[:, None]
-        by_start = np.pad(by_x[0], [(0, 0), (0, 0), (0, 1)])
-        by_start[:, :N, -1] = (by_drive[:, :, :N] * self.u).sum(axis=(0, 3))
-        return 2 * by_signals, 2 * by_start
+        alpha = self.signals[:, :, :N, :p]
 
-    def _peak(self) -> Array:
-        """The derivative in the states as if each stood alone: zero but at the tail's peak."""
-        scenario, x, by_x = self.simulator.task, self.x, np.zeros_like(self.x)
-        N, tail, rows = scenario.agents, math.ceil(3 * scenario.steps / 4), np.arange(x.shape[1])
-        errors = scenario.consensus_error(x[tail:, :, :N], x[tail:, :, -1])
+        by_x = self._at_peak()
+        by_v = np.zeros((*self.signals.shape[:-1], p))
+        agents = RuleAdjoint(self.rule, self.read, self.x[:, :, :N], by_x)
+        for k in reversed(range(len(by_v))):
+            by_next = by_x[k + 1][..., None, :]
+            # ρ is taken midway, so each end gets half. `by_next` is a view, and sees its half.
+            by_force = ((by_next @ G)[:, :N, 0] * alpha[k]).sum(axis=-1, keepdims=True)
+            by_x[k : k + 2, :, :N] += by_force * force_by_x[k] / 2
+            by_v[k] = (by_next @ G)[..., 0, :]
+            by_x[k] += (by_next @ Phi)[..., 0, :]
+            agents.step_back(k, by_u=gain * by_v[k, :, :N])
+
+        by_omega = np.einsum("tbin,inm->tbim", by_x[1:], W)
+        by_start = np.pad(by_x[0], [(0, 0), (0, 0), (0, 1)])
+        by_start[:, :N, -1] = (by_v[:, :, :N] * agents.u).sum(axis=(0, 3))
+        return self._by_signals(by_v, by_omega, force), by_start
+
+    def _by_signals(self, by_v: Array, by_omega: Array, force: Array) -> Array:
+        """by_α = min(ρ, F) by_v, by_μ = γ by_v and by_σ = υ by_ω. The leader has no σ."""
+        bounds = constants_of(self.simulator.task).bounds
+        N, p = self.N, self.p
+        by_signals = np.zeros_like(self.signals)
+        by_signals[:, :, :N, :p] = force * by_v[:, :, :N]
+        by_signals[:, :, N:, :p] = bounds.gamma * by_v[:, :, N:]
+        by_signals[:, :, :N, p:] = bounds.own_upsilon[:, None] * by_omega[:, :, :N]
+        return by_signals
+
+    def _at_peak(self) -> Array:
+        """∂J in each sample's states alone: err_i at the peak, −Σ err_i for the leader, else 0."""
+        scenario = self.simulator.task
+        N = self.N
+        tail = math.ceil(3 * scenario.steps / 4)
+        errors = scenario.consensus_error(self.x[tail:, :, :N], self.x[tail:, :, -1])
         peak = np.nan_to_num((errors**2).sum(axis=(2, 3))).argmax(axis=0)
-        by_x[tail + peak, rows, :N] = errors[peak, rows]
+        trials = np.arange(self.simulator.size)
+        by_x = np.zeros_like(self.x)
+        by_x[tail + peak, trials, :N] = errors[peak, trials]
         by_x[:, :, N:] = -by_x[:, :, :N].sum(axis=2, keepdims=True)
         return by_x
 
 
+def _force_sizes(x: Array, d: Array, e: Array, cap: Array) -> tuple[Array, Array]:
+    """min(d + e‖x‖, F) midway through each step, and its slope e x/‖x‖, which is 0 at the cap."""
+    middle = (x[:-1] + x[1:]) / 2
+    length = np.linalg.norm(middle, axis=-1, keepdims=True) + TINY
+    rho = d[:, None] + e[:, None] * length
+    slope = np.where(rho < cap[:, None], e[:, None] * middle / length, 0.0)
+    return np.minimum(rho, cap[:, None]), slope
+
+
 class Rule:
-    """What an agent does in a step, as a function of a row of numbers that it reads.
+    """R: what an agent does in a step, as a function of a row of numbers that it reads.
 
     The row is [observation, b_i before its clip, memory, reserve], and the result is
     [u_i, memory, reserve]. A loop with no policy, or no sampled law, lacks those parts.
+
+    Attributes:
+        seen, wanted, memory, reserve: those parts' places in a row.
+        kept: the memory and the reserve together, which the next step reads.
     """
 
     def __init__(self, simulator: Simulator) -> None:
-        self.simulator, self.task, loop = simulator, simulator.task, simulator.loop
-        self.policy, self.p = loop.policy, self.task.plant.p
+        loop = simulator.loop
+        self.simulator = simulator
+        self.task = simulator.task
+        self.policy = loop.policy
+        self.p = self.task.plant.p
         self.design = sampled_design(loop.parameters(self.task)) if loop.sampled else None
         self.memory_size = 0 if self.policy is None else self.policy.first_memory(1).size
-        seen = 0 if self.policy is None else simulator.spec.size
-        sizes = seen, self.p * bool(self.design), self.memory_size, loop.shielded
-        self.ends = np.cumsum(sizes).tolist()
+        self.seen = slice(0, 0 if self.policy is None else simulator.spec.size)
+        self.wanted = _after(self.seen, 0 if self.design is None else self.p)
+        self.memory = _after(self.wanted, self.memory_size)
+        self.reserve = _after(self.memory, int(loop.shielded))
+        self.columns: int = self.reserve.stop
+        self.kept = slice(self.memory.start, self.columns)
 
     def reads(self, memory: Array) -> Array:
         """The rows of the coming step, (trials, N, columns)."""
-        simulator, parts = self.simulator, [self.simulator.observations[..., : self.ends[0]]]
-        parts += [simulator.wanted, memory] if self.design else [memory]
-        if simulator.loop.shielded:
-            parts.append(simulator.own_states["reserve"][..., None])
+        parts = [self.simulator.observations[..., self.seen]]
+        if self.design is not None:
+            parts.append(self.simulator.wanted)
+        parts.append(memory)
+        if self.simulator.loop.shielded:
+            parts.append(self.simulator.own_states["reserve"][..., None])
         return np.concatenate(parts, axis=-1)
 
     def __call__(self, rows: Array) -> Array:
-        seen, wanted, memory, reserve = np.hsplit(rows, self.ends[:-1])
-        task, design, u = self.task, self.design, np.zeros((len(rows), self.p))
+        """The results as columns, (results, rows). The policy updates its memory in `rows`."""
+        task = self.task
+        memory = rows[:, self.memory]
+        reserve = rows[:, self.reserve]
+        u = np.zeros((len(rows), self.p))
         if self.policy is not None:
-            u = self.policy.act(seen, memory).clip(-1.0, 1.0) * task.action_limits
+            u = self.policy.act(rows[:, self.seen], memory).clip(-1.0, 1.0) * task.action_limits
         u = u.clip(-task.input_limits, task.input_limits)
-        if design is not None and reserve.size:
-            b = wanted.clip(-design.limit, design.limit)
-            apart = np.linalg.norm(u - b, axis=1, keepdims=True) + 1e-300
-            allowed = np.minimum(apart, design.band + reserve / task.dt)
-            u = b + (u - b) * (allowed / apart)
-            reserve = design.fade * (reserve - task.dt * np.maximum(allowed - design.band, 0.0))
-        elif design is not None:
-            u = wanted.clip(-design.limit, design.limit)
-        return np.concatenate([u.T, memory.T, reserve.T]).T
+        if self.design is not None:
+            b = rows[:, self.wanted].clip(-self.design.limit, self.design.limit)
+            if reserve.size:
+                u, reserve = _shielded(u, b, reserve, self.design, task.dt)
+            else:
+                u = b
+        return np.concatenate([u.T, memory.T, reserve.T])
 
-    def jacobians(self, read: Array, u: Array) -> Iterator[Array]:
-        """From the last step to the first: (columns, results, trials, N). It also fills `u`."""
-        T, trials, N, columns = read.shape
+
+def _after(part: slice, size: int) -> slice:
+    return slice(part.stop, part.stop + size)
+
+
+def _shielded(
+    proposed: Array, b: Array, reserve: Array, design: SampledDesign, dt: float
+) -> tuple[Array, Array]:
+    """The sampled shield's input and next reserve.
+
+    The input goes a distance a = min(‖proposed − b‖, band + reserve/dt) from b toward the
+    proposal, and reserve⁺ = fade · (reserve − dt · max(a − band, 0)).
+    """
+    apart = np.linalg.norm(proposed - b, axis=1, keepdims=True) + TINY
+    allowed = np.minimum(apart, design.band + reserve / dt)
+    u = b + (proposed - b) * (allowed / apart)
+    spent = dt * np.maximum(allowed - design.band, 0.0)
+    return u, design.fade * (reserve - spent)
+
+
+class RuleAdjoint:
+    """Carries by_u back through R and the row that it read, and adds the effect to `by_x`.
+
+    Attributes:
+        u: the inputs, (T, trials, N, p), which are filled in on the way back.
+        by_result: ∂J in R's result for the step to come, (results, trials, N).
+    """
+
+    def __init__(self, rule: Rule, read: Array, x: Array, by_x: Array) -> None:
+        self.rule = rule
+        self.by_x = by_x
+        steps, trials, self.N, _ = read.shape
+        self.u = np.zeros((steps, trials, self.N, rule.p))
+        if not rule.columns:  # With no control there is nothing to carry.
+            return
+        self.jacobians = self._jacobians(read)
+        self.by_result = np.zeros((rule.p + rule.columns - rule.kept.start, trials, self.N))
+        self.directions = x / (np.linalg.norm(x, axis=-1, keepdims=True) + TINY)
+        history = _link_history(rule.simulator)
+        self.observed = Listener(history, by_x, rule.task.links.stamped)
+        self.same_age = Listener(history, by_x, stamped=True)
+
+    def step_back(self, step: int, by_u: Array) -> None:
+        """Call it for each step in turn, from the last. `by_u` is (trials, N, p)."""
+        rule = self.rule
+        if not rule.columns:
+            return
+        self.by_result[: rule.p] += by_u.transpose(2, 0, 1)
+        by_read = np.einsum("crbi,rbi->bic", next(self.jacobians), self.by_result)
+        # What this step read of its memory is the result of the step before.
+        self.by_result[: rule.p] = 0.0
+        self.by_result[rule.p :] = by_read[..., rule.kept].transpose(2, 0, 1)
+        if rule.policy is not None:
+            self._through_observation(step, by_read)
+        if rule.design is not None:
+            self._through_protocol(step, by_read[..., rule.wanted], rule.design)
+
+    def _through_observation(self, step: int, by_seen: Array) -> None:
+        """The observation holds s_i, ‖x_i‖ and perhaps x_i."""
+        spec = self.rule.simulator.spec
+        self.observed(step, spec.disagreement(by_seen))
+        by_own = self.by_x[step, :, : self.N]
+        by_own += spec.state_norm(by_seen)[..., None] * self.directions[step]
+        if spec.kind == "full":
+            by_own += spec.state(by_seen)
+
+    def _through_protocol(self, step: int, by_b: Array, design: SampledDesign) -> None:
+        """b_i = K_s s_i − β f̂_i, with f̂ = L (x − Φ x⁻ − G u⁻) from the step before, or 0."""
+        self.same_age(step, by_b @ design.gain)
+        if step == 0:
+            return
+        by_surprise = -design.cancel * by_b @ design.L
+        self.by_x[step, :, : self.N] += by_surprise
+        self.by_x[step - 1, :, : self.N] -= by_surprise @ design.Phi
+        self.by_result[: self.rule.p] = -(by_surprise @ design.G).transpose(2, 0, 1)
+
+    def _jacobians(self, read: Array) -> Iterator[Array]:
+        """∂R/∂r from the last step to the first, each (columns, results, trials, N)."""
+        steps, trials, N, columns = read.shape
         typical = np.abs(read).mean(axis=(0, 2), keepdims=True)
         nudges = NUDGE * (np.abs(read) + np.where(typical > 0, typical, 1.0))
-        steps = max(ROWS // ((columns + 1) * trials * N), 1)
-        for last in range(T, 0, -steps):
-            some = slice(max(last - steps, 0), last)
-            own, nudge = np.moveaxis(read[some], -1, 0), np.moveaxis(nudges[some], -1, 0)
-            rows = np.repeat(own[:, None], columns + 1, axis=1)
-            rows[range(columns), range(1, columns + 1)] += nudge
-            results = self(rows.reshape(columns, rows[0].size).T).T.reshape(-1, *rows.shape[1:])
-            u[some] = np.moveaxis(results[: self.p, 0], 0, -1)
-            yield from ((results[:, 1:] - results[:, :1]) / nudge).transpose(2, 1, 0, 3, 4)[::-1]
+        together = max(ROWS // ((columns + 1) * trials * N), 1)
+        for last in range(steps, 0, -together):
+            some = slice(max(last - together, 0), last)
+            self.u[some], jacobians = self._differenced(read[some], nudges[some])
+            yield from reversed(jacobians)
 
-    def backward(
-        self, read: Array, x: Array, u: Array, by_x: Array
-    ) -> Callable[[int, Array], None]:
-        """What takes `by_u` of each step in turn, from the last, and adds its effect to `by_x`."""
-        if not self.ends[-1]:
-            return lambda step, by_u: None
-        simulator, design, (_, trials, N, p) = self.simulator, self.design, u.shape
-        jacobians, stamped = self.jacobians(read, u), self.task.links.stamped
-        messages = _messages(simulator)
-        observed, same_age = Listener(messages, by_x, stamped), Listener(messages, by_x, True)
-        by_result = np.zeros((p + self.ends[-1] - self.ends[1], trials, N))
-        directions = x / (np.linalg.norm(x, axis=-1, keepdims=True) + 1e-300)
-
-        def back(step: int, by_u: Array) -> None:
-            by_result[:p] += by_u.transpose(2, 0, 1)
-            by_read = np.einsum("crbi,rbi->bic", next(jacobians), by_result)
-            by_result[:p], by_result[p:] = 0.0, by_read[..., self.ends[1] :].transpose(2, 0, 1)
-            if self.policy is not None:
-                spec = simulator.spec
-                observed(step, spec.disagreement(by_read))
-                by_x[step, :, :N] += spec.state_norm(by_read)[..., None] * directions[step]
-                if spec.kind == "full":
-                    by_x[step, :, :N] += spec.state(by_read)
-            if design is not None:
-                by_wanted = by_read[..., self.ends[0] : self.ends[1]]
-                same_age(step, by_wanted @ design.gain)
-                if step:  # f̂ = L (y − Φ y⁻ − G u⁻), from the step before.
-                    by_felt = -design.cancel * by_wanted @ design.L
-                    by_x[step, :, :N] += by_felt
-                    by_x[step - 1, :, :N] -= by_felt @ design.Phi
-                    by_result[:p] = -(by_felt @ design.G).transpose(2, 0, 1)
-
-        return back
+    def _differenced(self, read: Array, nudges: Array) -> tuple[Array, Array]:
+        """For some steps, u and ∂R/∂r_c ≈ (R(r + h_c e_c) − R(r)) / h_c, in one call of R."""
+        columns = read.shape[-1]
+        h = np.moveaxis(nudges, -1, 0)  # (columns, steps, trials, N)
+        # Version 0 of each row is as it was read, and version c + 1 has column c nudged.
+        versions = np.repeat(np.moveaxis(read, -1, 0)[:, None], columns + 1, axis=1)
+        versions[range(columns), range(1, columns + 1)] += h
+        results = self.rule(versions.reshape(columns, -1).T)
+        results = results.reshape(-1, *versions.shape[1:])  # (results, versions, steps, trials, N)
+        plain = results[:, 0]
+        slopes = (results[:, 1:] - plain[:, None]) / h
+        u = np.moveaxis(plain[: self.rule.p], 0, -1)
+        return u, slopes.transpose(2, 1, 0, 3, 4)
 
 
 class LinkHistory(NamedTuple):
@@ -243,54 +374,76 @@ class LinkHistory(NamedTuple):
 
 
 class Listener:
-    """Carries the derivative in s_i back to the states that its messages came from."""
+    """Carries the derivative in s_i back to the states that its messages came from.
 
-    def __init__(self, messages: LinkHistory, by_x: Array, stamped: bool) -> None:
-        self.messages, self.by_x, self.stamped = messages, by_x, stamped
+    s_i(k) = Σ_j a_ij(k) D_ij, where D_ij = x_i − x_j(k′ − delay) was formed in the last step k′ in
+    which a message arrived. x_i is of that step or, if `stamped`, as old as the message.
+    """
+
+    def __init__(self, history: LinkHistory, by_x: Array, stamped: bool) -> None:
+        self.history = history
+        self.by_x = by_x
+        self.stamped = stamped
+        _, trials, _, n = by_x.shape
         # A kept difference gathers the derivatives of all the steps that used it.
-        self.gathered = np.zeros((by_x.shape[1], len(messages.hearers), by_x.shape[-1]))
+        self.by_difference = np.zeros((trials, len(history.hearers), n))
 
     def __call__(self, step: int, by_s: Array) -> None:
-        hearers, weights, arrived, hears, speaks, delay = self.messages
-        self.gathered += weights[step, :, None] * by_s[:, hearers]
-        fresh, sent = self.gathered * arrived[step, :, None], max(step - delay, 0)
-        self.gathered -= fresh
-        self.by_x[sent if self.stamped else step] += hears(fresh)
-        self.by_x[sent] -= speaks(fresh)
+        hearers, weights, arrived, hears, speaks, delay = self.history
+        self.by_difference += weights[step, :, None] * by_s[:, hearers]
+        by_fresh = self.by_difference * arrived[step, :, None]
+        self.by_difference -= by_fresh
+        sent = max(step - delay, 0)
+        self.by_x[sent if self.stamped else step] += hears(by_fresh)
+        self.by_x[sent] -= speaks(by_fresh)
 
 
-def _messages(simulator: Simulator) -> LinkHistory:
-    scenario, drawn = simulator.task, simulator.graph() if simulator.fresh_graphs else None
-    N, T, links = scenario.agents, scenario.steps, scenario.links
+def _link_history(simulator: Simulator) -> LinkHistory:
+    scenario = simulator.task
+    drawn = simulator.graph() if simulator.fresh_graphs else None
     hearers, speakers = links_of(scenario, drawn).T
     pins = sparse.csr_array(scenario.pinning[:, None])
-    tables = [
+    by_graph = [
         sparse.hstack([graph.adjacency, pins], format="csr")[hearers, speakers]
         for graph in ([drawn] if drawn else scenario.graphs)
     ]
-    weights = np.array(tables)[np.arange(T) // scenario.dwell_steps % len(tables)]
-    arrived = (weights > 0) & (simulator.link_draws()[0] if links.loss else True)
-    shape, entries = (N + bool(scenario.leader), len(hearers)), np.arange(len(hearers))
-    ends = [sparse.csr_array((1.0 + 0 * end, (end, entries)), shape) for end in (hearers, speakers)]
-    hears, speaks = [
-        end.toarray().__matmul__ if N <= 64 else partial(_sum_links, end) for end in ends
-    ]
-    used = weights if links.keep else weights * arrived
-    return LinkHistory(hearers, used, arrived, hears, speaks, scenario.delay_steps)
+    graph_of_step = np.arange(scenario.steps) // scenario.dwell_steps % len(by_graph)
+    weights = np.array(by_graph)[graph_of_step]
+    arrived = weights > 0
+    if scenario.links.loss:
+        arrived &= simulator.link_draws()[0]
+    if not scenario.links.keep:
+        weights = weights * arrived
+    hears = _sum_at(hearers, scenario)
+    speaks = _sum_at(speakers, scenario)
+    return LinkHistory(hearers, weights, arrived, hears, speaks, scenario.delay_steps)
 
 
-def _sum_links(end: sparse.csr_array, values: Array) -> Array:
-    return np.array([end @ own for own in values])
+def _sum_at(ends: NDArray[np.intp], scenario: Scenario) -> Callable[[Array], Array]:
+    """What sums the links' values at these nodes, one for each link."""
+    links = np.arange(len(ends))
+    nodes = scenario.agents + bool(scenario.leader)
+    incidence = sparse.csr_array((np.ones(len(ends)), (ends, links)), (nodes, len(ends)))
+    if scenario.agents <= MOST_DENSE:
+        return partial(np.matmul, incidence.toarray())
+    return lambda values: np.array([incidence @ own for own in values])
 
 
-def _steps(scenario: Scenario, matched: Array | None) -> list[Array]:
-    """Each node's step, x⁺ = Φ x + G (g u + f) + W ω, as stacks Φ, G and W."""
-    N, (n, p) = scenario.agents, scenario.plant.B.shape
-    rates = np.zeros((N + bool(scenario.leader), 2 * n + p, 2 * n + p))
+def _step_matrices(scenario: Scenario, matched: Array | None) -> list[Array]:
+    """Each node's Φ, G and W, as stacks: the top rows of exp(dt · [A B I; 0 0 0; 0 0 0])."""
+    N = scenario.agents
+    n, p = scenario.plant.B.shape
+    nodes = N + bool(scenario.leader)
+    rates = np.zeros((nodes, 2 * n + p, 2 * n + p))
     rates[:, :n] = np.hstack([scenario.plant.A, scenario.plant.B, np.eye(n)])
+    own_A = rates[:N, :n, :n]
+    own_B = rates[:N, :n, n : n + p]
     if scenario.unmatched is not None:
-        rates[:N, :n, : n + p] += np.concatenate(scenario.unmatched, axis=-1)
+        own_A += scenario.unmatched[0]
+        own_B += scenario.unmatched[1]
     if matched is not None:
-        rates[:N, :n, :n] += rates[:N, :n, n : n + p] @ matched
-    flows = expm(scenario.dt * (rates[:1] if (rates == rates[0]).all() else rates))
-    return np.split(np.broadcast_to(flows, rates.shape)[:, :n], [n, n + p], axis=-1)
+        own_A += own_B @ matched
+    alike = (rates == rates[0]).all()
+    flows = expm(scenario.dt * (rates[:1] if alike else rates))
+    top_rows = np.broadcast_to(flows, rates.shape)[:, :n]
+    return np.split(top_rows, [n, n + p], axis=-1)

@@ -3,21 +3,33 @@
 import json
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.metadata import version
 from typing import Any
 
 from consensus_gym.errors import UsageError
 from consensus_gym.evaluation.chunks import repeat_trials
 from consensus_gym.evaluation.names import policies_by_name
+from consensus_gym.evaluation.proved import PROVED_HEADING
+from consensus_gym.evaluation.table import MORE
 from consensus_gym.files import PathLike
-from consensus_gym.notes import shown
+from consensus_gym.notes import Note, shown
 from consensus_gym.policies.resolve import resolve
-from consensus_gym.reports import Block, Cell, Reported, Table, save_report
+from consensus_gym.reports import (
+    Block,
+    Cell,
+    Reported,
+    Table,
+    number_cell,
+    save_report,
+    three_digits,
+)
+from consensus_gym.reports.report import compact_csv
 from consensus_gym.scenario.file import ScenarioLike, load_scenario, title_of
 from consensus_gym.values import Progress, as_seed, finite_array, whole_number
 from consensus_gym.workers.pool import is_serial, open_pool
-from consensus_gym.worst_case.result import ONLY_FOUND, WorstCase
+from consensus_gym.worst_case import report
+from consensus_gym.worst_case.result import WorstCase
 from consensus_gym.worst_case.search import ScoredTrial, Search
 from consensus_gym.worst_case.worst import check_request, find_worst
 
@@ -26,6 +38,11 @@ STRENGTHS = (0.05, 0.1, 0.25, 0.5, 1.0)
 EPISODES = 400
 # Further searches, each of which halves the interval in which the margin lies.
 HALVINGS = 3
+_INTERRUPTED = Note(
+    "The searches were interrupted, so some are short or missing.",
+    code="interrupted",
+    severity="alarm",
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,7 +50,7 @@ class Margins(Reported, Mapping[str, float | None]):
     """Each policy's margin by name: the least strength at which a case beyond the target was found.
 
     It is None where none was found. The true margin can only be smaller, since a search proves
-    only what it found.
+    only what it found. It is 0 if an ordinary episode misses the target, with no attack at all.
 
     Attributes:
         scenario: the scenario's name.
@@ -53,7 +70,10 @@ class Margins(Reported, Mapping[str, float | None]):
     interrupted: bool = False
 
     def __getitem__(self, name: str) -> float | None:
-        return next((worst.strength for worst in self.cases[name] if worst.beyond_target), None)
+        cases = self.cases[name]
+        if any(map(_missed_without_attack, cases)):
+            return 0.0
+        return next((worst.strength for worst in cases if worst.beyond_target), None)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.cases)
@@ -85,40 +105,112 @@ class Margins(Reported, Mapping[str, float | None]):
         Examples:
             >>> cg.margins("MassSpring-v0", "static", strengths=[0.01], budget=4).save("table.tex")
         """
-        as_json = {".json": lambda: json.dumps(stamped(self), allow_nan=False) + "\n"}
-        save_report(path, self._report(False), as_json)
+        data = {
+            ".compact.csv": lambda: compact_csv([self._data_table()]),
+            ".json": lambda: json.dumps(stamped(self), allow_nan=False) + "\n",
+        }
+        save_report(path, [self._table(details=False)], data)
 
     def _report(self, details: bool) -> Iterator[Block]:
+        table = self._table(details)
+        table = replace(table, title=f"{self.scenario}: {self._answer()}")
+        if not details:
+            yield replace(table, caption=MORE).with_gravest_notes()
+            return
+        yield table
+        rows = [
+            {
+                "policy": Cell(name),
+                "control": Cell(worst.run.control),
+                "strength": _strength_cell(worst),
+                "episodes": Cell(f"{worst.episodes:,}", worst.episodes),
+                "under attack": report.case_cell(worst),
+                "without attack": report.ordinary_cell(worst),
+                "its envelope": number_cell(worst.bound),
+            }
+            for name, cases in self.cases.items()
+            for worst in cases
+        ]
+        lines = [list(row.values()) for row in rows]
+        yield Table("Each search", list(rows[0]), {"": lines}).without()
+
+    def _answer(self) -> str:
+        most = max(map(self._reach, self))
+        best = [name for name in self if self._reach(name) == most]
+        who = " and ".join(best)
+        if most == 0:
+            return "no policy meets the target, even with no force"
+        if most == math.inf:
+            return f"no attack that was found takes {who} off the target"
+        return f"the {'widest ' if len(self) > 1 else ''}margin is {most:.3g}, for {who}"
+
+    def _reach(self, name: str) -> float:
+        margin = self[name]
+        return math.inf if margin is None else margin
+
+    def _margin_cell(self, name: str) -> Cell:
+        reach = self._reach(name)
+        if reach == math.inf:
+            return Cell(f"none up to {self.cases[name][-1].strength:.3g}", reach)
+        return Cell(f"{reach:.3g}", reach)
+
+    def _worst(self, name: str) -> WorstCase:
+        return max(self.cases[name], key=lambda worst: worst.tail_error)
+
+    def _table(self, details: bool) -> Table:
+        rows = {}
+        for name in self:
+            worst = self._worst(name)
+            rows[name] = {
+                "margin": self._margin_cell(name),
+                report.FOUND: report.found_cell(worst),
+                "at force": _strength_cell(worst),
+                PROVED_HEADING: report.proved_of(worst),
+            }
+        cases = [self._worst(name) for name in self]
+        table = self._with_rows(rows, details)
+        meaning = (
+            "Margin: the least force, as a share of the action limit, that was found to take the "
+            f"error above its target of {three_digits(cases[0].target)}."
+        )
+        legend = [f"{meaning} {report.ERROR} {report.ONLY_FOUND}", *report.footnotes(cases)]
+        return replace(table, legend=legend)
+
+    def _data_table(self) -> Table:
+        rows = {}
+        for name in self:
+            worst = self._worst(name)
+            rows[name] = {
+                "control": Cell(worst.run.control),
+                "margin": self._margin_cell(name),
+                "worst at strength": _strength_cell(worst),
+                **report.data_cells(worst),
+            }
+        table = self._with_rows(rows, details=False)
+        return replace(table, notes=[*table.notes, report.ONLY_FOUND], later=report.LATER)
+
+    def _with_rows(self, rows: dict[str, dict[str, Cell]], details: bool) -> Table:
         groups: dict[str, list[list[Cell]]] = {"": [], "centralised": []}
-        own_notes, headings = {}, list[str]()
-        for name, cases in self.cases.items():
-            margin, worst = self[name], max(cases, key=lambda worst: worst.tail_error)
-            said = f"none up to {cases[-1].strength:.3g}" if margin is None else f"{margin:.3g}"
-            cells = {"policy": Cell(name), "control": Cell(worst.run.control)}
-            cells["margin"] = Cell(said, math.inf if margin is None else margin)
-            cells["worst at strength"] = Cell(f"{worst.strength:.3g}", worst.strength)
-            cells |= worst._cells()
-            headings = list(cells)
-            groups["centralised" * worst.run.centralised].append(list(cells.values()))
-            notes = [*filter(None, (case.alarm() for case in cases)), *worst.notes[:-1]]
-            own_notes[name] = shown(notes, details)
-        notes = ["The searches were interrupted, so some are short or missing."] * self.interrupted
-        caption = "A margin is the least strength at which a case beyond the target was found."
-        table = Table(self.scenario, headings, groups, caption, [*notes, ONLY_FOUND], own_notes)
-        yield table.with_best("margin", highest=True).without()
-        if details:
-            headings = ["policy", "strength", "episodes", *worst._cells()]
-            rows = [
-                [
-                    Cell(name),
-                    Cell(f"{case.strength:.3g}", case.strength),
-                    Cell(f"{case.episodes:,}", case.episodes),
-                    *case._cells().values(),
-                ]
-                for name, cases in self.cases.items()
-                for case in cases
-            ]
-            yield Table("Each search", headings, {"": rows}).without()
+        own_notes = {}
+        for name, cells in rows.items():
+            worst = self._worst(name)
+            group = "centralised" if worst.run.centralised else ""
+            groups[group].append([Cell(name), *cells.values()])
+            alarms = filter(None, (case.alarm() for case in self.cases[name]))
+            notes = [note for note in worst.notes if note is not report.ONLY_FOUND]
+            own_notes[name] = shown([*alarms, *notes], details)
+        headings = ["policy", *next(iter(rows.values()))]
+        shared = [_INTERRUPTED] if self.interrupted else []
+        table = Table(self.scenario, headings, groups, notes=shared, row_notes=own_notes)
+        return table.with_best("margin", highest=True).without()
+
+
+def _strength_cell(worst: WorstCase) -> Cell:
+    return Cell(f"{worst.strength:.3g}", worst.strength)
+
+
+def _missed_without_attack(worst: WorstCase) -> bool:
+    return worst._baseline is not None and worst._baseline.missed
 
 
 def stamped(found: Margins | WorstCase) -> dict[str, Any]:
@@ -168,17 +260,21 @@ def margins(
         >>> found["static"] < 0.25, found["static-ideal"]
         (True, None)
     """
-    scenario, named = load_scenario(scenario), policies_by_name(policies)
+    scenario = load_scenario(scenario)
+    named = policies_by_name(policies)
     levels = sorted(set(finite_array(strengths, "strengths").ravel().tolist()))
     if not levels:
         raise UsageError(
             "There is no strength to try.", remedy="Give one, or leave `strengths` out."
         )
     check_request(scenario, "bounds", levels[0], len(named) * (len(levels) + HALVINGS))
-    budget, key = whole_number(budget, "budget", 1), as_seed(seed)
+    budget = whole_number(budget, "budget", 1)
+    key = as_seed(seed)
     loops = {name: resolve(p, scenario, control, observation) for name, p in named.items()}
     cases: dict[str, list[WorstCase]] = {}
-    each, done, interrupted = len(levels) + HALVINGS, 0, False
+    each = len(levels) + HALVINGS
+    done = 0
+    interrupted = False
 
     def tell(share: float) -> None:
         if progress is not None:
@@ -190,14 +286,17 @@ def margins(
                 pool.map(repeat_trials(loops, key))
             for index, (name, loop) in enumerate(loops.items()):
                 known: list[ScoredTrial] = []
-                done, own = index * each, list[WorstCase]()
+                own: list[WorstCase] = []
+                done = index * each
                 for strength in _strengths_to_try(levels, own):
                     search = Search(scenario, name, loop, pool, key, budget, tell)
-                    earlier = known, own[0].ordinary if own else None
+                    earlier = known, own[0]._baseline if own else None
                     own.append(
                         find_worst(search, named[name], int(seed), "bounds", strength, *earlier)
                     )
-                    cases[name], known, done = own, search.leaders(2), done + 1
+                    cases[name] = own
+                    known = search.leaders(2)
+                    done += 1
                     if own[-1].interrupted:
                         raise KeyboardInterrupt
         tell(each * len(loops) - done)
@@ -216,9 +315,10 @@ def _strengths_to_try(levels: list[float], found: list[WorstCase]) -> Iterator[f
         if found[-1].run.diverged:
             break
     first = next((k for k, worst in enumerate(found) if worst.beyond_target), None)
-    if first is None or levels[first] == 0:
+    if first is None or levels[first] == 0 or _missed_without_attack(found[0]):
         return
-    low, high = levels[first - 1] if first else 0.0, levels[first]
+    low = levels[first - 1] if first else 0.0
+    high = levels[first]
     for turn in range(HALVINGS):
         # Below the first level, begin with no f_i at all: ω, u_0 or the start may be enough.
         middle = 0.0 if first == turn == 0 else math.sqrt(low * high) or high / 2

@@ -5,36 +5,23 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from consensus_gym.certificates.certificate import Certificate
 from consensus_gym.evaluation.case import Case
-from consensus_gym.evaluation.run import Run, control_of, outcome_of, proved_tail, reach_of
-from consensus_gym.evaluation.table import IN_THE_LIMIT, MEAN_SQUARE, PROVED, bound_cell
+from consensus_gym.evaluation.proved import MEAN_SQUARE
+from consensus_gym.evaluation.run import Run, proved_tail
 from consensus_gym.files import PathLike
-from consensus_gym.notes import Note, shown
-from consensus_gym.reports import (
-    TABLE_SUFFIXES,
-    Block,
-    Cell,
-    Facts,
-    Reported,
-    Table,
-    number_cell,
-    save_report,
-    share,
-    three_digits,
-)
-from consensus_gym.scenario.file import title_of
+from consensus_gym.notes import Note, codes_of, detail
+from consensus_gym.reports import TABLE_SUFFIXES, Block, save_report
+from consensus_gym.reports.report import Reported, compact_csv
 from consensus_gym.values import Array
+from consensus_gym.worst_case import report
+from consensus_gym.worst_case.report import ONLY_FOUND as ONLY_FOUND
 
 TABLE_ENDINGS = (*TABLE_SUFFIXES, ".compact.csv")
-ONLY_FOUND = "A search proves only what it found: a worse case may exist."
-
-IN_MEAN_SQUARE = Note(
+IN_MEAN_SQUARE = detail(
     "The bound is on the mean of ‖err‖² over lost messages and noise. The search picks "
     "an unlucky episode and knows its losses in advance, so its case may lie above that.",
-    "A bound in mean square is on the mean, and one run may lie above it.",
+    code="case-above-mean",
 )
 
 
@@ -45,6 +32,20 @@ class Ordinary(NamedTuple):
     episode: int
     tail_error: float
     diverged: bool
+
+
+class Baseline(NamedTuple):
+    """What those episodes show: the worst, and whether any missed its own target.
+
+    Attributes:
+        clipped: the share of them in which an input reached its limit.
+        breached: whether one exceeded a bound that the scenario states.
+    """
+
+    worst: Ordinary
+    missed: bool
+    clipped: float
+    breached: bool
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,7 +65,7 @@ class WorstCase(Reported):
 
     Examples:
         >>> worst = cg.stress("MassSpring-v0", "static-ideal", budget=20)
-        >>> worst.tail_error < worst.bound, worst.exceeds_envelope
+        >>> worst.worst_error < worst.proved, worst.exceeds_envelope
         (True, False)
         >>> worst.uncertainty.shape
         (400, 6, 1)
@@ -78,11 +79,19 @@ class WorstCase(Reported):
     ordinary: Ordinary | None = None
     # A diverged run shows no certificate, and yet this one promised better.
     _withheld: Certificate | None = None
+    _baseline: Baseline | None = None
+    # The task's own, which does not depend on what the search met.
+    _certificate: Certificate | None = None
 
     @property
     def tail_error(self) -> float:
         """The largest ‖err‖² in the last quarter of `run`; a penalty if it diverged."""
         return self.run.scores["tail_error"]
+
+    @property
+    def worst_error(self) -> float:
+        """The larger of `tail_error` and the worst ordinary episode's."""
+        return max(self.tail_error, self.ordinary.tail_error if self.ordinary else 0.0)
 
     @property
     def target(self) -> float:
@@ -91,8 +100,9 @@ class WorstCase(Reported):
 
     @property
     def beyond_target(self) -> bool:
-        """Whether the case takes the policy outside the target."""
-        return not self.run.scores["within_target"]
+        """Whether the policy misses the target, in the case or in an ordinary episode."""
+        missed_anyway = self._baseline is not None and self._baseline.missed
+        return missed_anyway or not self.run.scores["within_target"]
 
     @property
     def strength(self) -> float | None:
@@ -115,8 +125,18 @@ class WorstCase(Reported):
         return self.case.leader_input
 
     @property
+    def proved(self) -> float | None:
+        """What ‖err‖² is proved to settle below on this task, whatever the search met; or None."""
+        return self._certificate.guaranteed if self._certificate else None
+
+    @property
+    def conditions(self) -> tuple[str, ...] | None:
+        """What a run must meet for `proved` to hold, as in `Certificate`; None without it."""
+        return self._certificate.conditions if self._certificate else None
+
+    @property
     def bound(self) -> float | None:
-        """The certificate's bound on this tail error: its envelope from 3T/4 on. Or None.
+        """This one run's envelope from 3T/4 on, or None. It depends on the case that was found.
 
         A certificate in mean square bounds only the mean over lost messages and noise.
         """
@@ -134,27 +154,41 @@ class WorstCase(Reported):
     @property
     def notes(self) -> tuple[str, ...]:
         """What a reader of this result should know, the gravest first."""
-        in_mean = IN_MEAN_SQUARE if self._sense == MEAN_SQUARE else ""
-        own = self.alarm(), *self.search_notes, self._milder(), in_mean
+        own = [self.alarm(), *self.search_notes, self._milder(), self._above_proved()]
+        if self._sense == MEAN_SQUARE:
+            own.append(IN_MEAN_SQUARE)
         return (*filter(None, own), *self.run.notes, ONLY_FOUND)
 
     @property
     def _sense(self) -> str | None:
         return None if self.run.certificate is None else self.run.certificate.sense
 
+    @property
+    def _proved_sense(self) -> str | None:
+        return self._certificate.sense if self._certificate else None
+
     def _milder(self) -> str:
-        if (
-            self.ordinary is None
-            or self.run.diverged
-            or self.ordinary.tail_error <= 1.001 * self.tail_error
-        ):
+        if self.ordinary is None or self.run.diverged:
             return ""
-        remedy = 'Search those by `stress` with within="ranges".'
+        if self.ordinary.tail_error <= 1.001 * self.tail_error:
+            return ""
         return Note(
             f"Of the scenario's first {self.ordinary.episodes} episodes, one is worse than the "
-            f"case that was found. {remedy}",
-            f"An ordinary episode is worse than the case found. {remedy}",
+            'case that was found. Search those by `stress` with within="ranges".',
+            "An ordinary episode is worse than any attack found. Try --within ranges.",
+            code="ordinary-is-worse",
         )
+
+    def _above_proved(self) -> str:
+        if self.proved is None or self._proved_sense == MEAN_SQUARE or self.exceeds_envelope:
+            return ""
+        if self.worst_error <= self.proved:
+            return ""
+        text = (
+            "The error found is above the proved one: that run had not settled yet, or it met more "
+            "force or saturation than the proof allows for."
+        )
+        return Note(text, f"{text} See --details.", code="above-proved")
 
     def alarm(self) -> str:
         """Word the warning for a run that passes its envelope.
@@ -170,7 +204,8 @@ class WorstCase(Reported):
             if law is not None and law.discontinuous
             else "That is a bug in the certificate or the solver. Save the case, and report it."
         )
-        return f"THE CASE PASSES THE CERTIFICATE'S ENVELOPE, with {self.run.policy!r}. {cause}"
+        text = f"THE CASE PASSES THE CERTIFICATE'S ENVELOPE, with {self.run.policy!r}. {cause}"
+        return Note(text, code="envelope-passed", severity="alarm")
 
     def save(self, path: PathLike) -> None:
         """Write the case as JSON, for `simulate` and `save_gif` to replay; or write the table.
@@ -187,7 +222,8 @@ class WorstCase(Reported):
             'static'
         """
         if os.fspath(path).lower().endswith(TABLE_ENDINGS):
-            save_report(path, self._report(False))
+            data = {".compact.csv": lambda: compact_csv([report.data_table(self)])}
+            save_report(path, [report.paper_table(self)], data)
         else:
             self.case.save(path)
 
@@ -197,7 +233,8 @@ class WorstCase(Reported):
         Returns:
             What was searched, the tail error with its target and bound, and the notes.
         """
-        case, run = self.case, self.run
+        case = self.case
+        run = self.run
         return {
             **{k: getattr(case, k) for k in ("scenario", "policy", "within", "strength", "seed")},
             **{k: getattr(run, k) for k in ("episode", "control", "centralised", "diverged")},
@@ -206,49 +243,13 @@ class WorstCase(Reported):
             "sense": self._sense,
             "ordinary": self.ordinary and self.ordinary._asdict(),
             "notes": [str(note) for note in self.notes],
-        }
-
-    def _cells(self) -> dict[str, Cell]:
-        """The numbers that a table shows, by their headings."""
-        run, ordinary, proved = self.run, Cell(""), bound_cell(self.bound, self._sense)
-        if self.bound is None and run.certificate is not None:  # A clip left the tail unproved.
-            proved = bound_cell(run.certificate.guaranteed, self._sense)
-            proved = replace(proved, remark=", ".join(filter(None, [IN_THE_LIMIT, proved.remark])))
-        if self.ordinary is not None:
-            ordinary = _error_cell(self.ordinary.tail_error, self.ordinary.diverged, self.target)
-        return {
-            "found at least": _error_cell(self.tail_error, run.diverged, self.target),
-            "ordinary worst": ordinary,
-            "target": number_cell(self.target),
-            PROVED: replace(proved, tone="alarm" * self.exceeds_envelope),
+            "note_codes": codes_of(self.notes),
+            "worst_error": self.worst_error,
+            "proved": self.proved,
+            "conditions": None if self.conditions is None else list(self.conditions),
+            "proved_sense": self._proved_sense,
+            "ordinary_clipped": self._baseline and self._baseline.clipped,
         }
 
     def _report(self, details: bool) -> Iterator[Block]:
-        run, bound, reach = self.run, self.bound, reach_of(self.case)
-        if self.strength is not None:
-            reach += f" (‖f_i‖ ≤ {self.strength * float(np.min(run.scenario.action_limits)):.3g})"
-        if self.ordinary is not None:
-            reach += f", and in {self.ordinary.episodes} ordinary ones"
-        cells = {"policy": Cell(run.policy), "control": Cell(control_of(run)), **self._cells()}
-        cells["outcome"] = Cell(outcome_of(run))
-        yield Table(
-            title_of(run.scenario),
-            list(cells),
-            {"": [list(cells.values())]},
-            f"The worst tail error in {self.episodes:,} episodes {reach}.",
-            shown(self.notes, details),
-        ).without()
-        if details:
-            facts = {"seed and episode": f"{run.seed}, {run.episode}"}
-            if bound is not None and self.tail_error > 0:
-                facts["proved ÷ found"] = three_digits(bound / self.tail_error)
-            if run.certificate is not None and run.certificate.guaranteed is not None:
-                limit = bound_cell(run.certificate.guaranteed, self._sense)
-                facts["the bound's limit"] = str(limit)
-            facts["peak input"] = three_digits(run.scores["peak_input"])
-            yield Facts(facts | {"time at a limit": share(run.time_at_limit)})
-
-
-def _error_cell(tail_error: float, diverged: bool, target: float) -> Cell:
-    cell = number_cell(None if diverged else tail_error, "diverged")
-    return replace(cell, tone="bad" * (diverged or tail_error > target))
+        return report.screen(self, details)

@@ -36,15 +36,21 @@ from consensus_gym.worst_case.trials import (
     play_trials,
 )
 
-DEFAULT_EPISODES, LEAST_DEFAULT = 2000, 128
-FIRST_ROUND, RACERS = 32, 4
-# The shares of the budget that are spent when the starts end, and when the race ends.
+DEFAULT_EPISODES = 2000
+LEAST_DEFAULT = 128
+FIRST_ROUND = 32
+RACERS = 4
+# A larger budget is spent in passes of so many episodes, each with all the stages, and each from
+# the worst trials so far. So memory is bounded, and an interruption finds a refined case.
+LONGEST_PASS = 10_000
+# The shares of a pass that are spent when the starts end, and when the race ends.
 STARTS_END, RACE_END = 0.15, 0.5
 # CMA-ES's first steps. Signals saturate, so small ones change too little.
 RACE_STEP, FINAL_STEP = 1.0, 0.7
 # The climb's least share of the episodes, and its most trials side by side. It needs few, but
 # stays near its start, so the search before it keeps the most.
-CLIMB_SHARE, CLIMBERS = 0.2, 16
+CLIMB_SHARE = 0.2
+CLIMBERS = 16
 # How far a signal moves in a round of the climb: at first, and in the last.
 LONG_STRIDE, SHORT_STRIDE = 0.7, 0.1
 # A climber goes back to its highest when it falls below this share of that. The last bear no fall.
@@ -65,23 +71,30 @@ class Climber:
     """
 
     def __init__(self, space: Attacks, trial: Trial) -> None:
-        self.space, self.trial, self.trust = space, trial._replace(family="climb"), 1.0
+        self.space = space
+        self.trial = trial._replace(family="climb")
+        self.trust = 1.0
         self.summit = self.trial, TrialResult(-1.0)
         self.headings: list[Any] = [0.0, 0.0]
 
     def move(self, result: TrialResult, stride: float, fall: float) -> None:
         """Go on from `trial`, which has been played with this result."""
-        trial, highest = self.trial, self.summit[1].tail_error
+        trial = self.trial
+        highest = self.summit[1].tail_error
         if result.tail_error >= highest:
-            self.summit, self.trust = (trial, result), min(1.5 * self.trust, 1.0)
+            self.summit = trial, result
+            self.trust = min(1.5 * self.trust, 1.0)
         elif result.tail_error < fall * highest:
-            (trial, result), self.trust, self.headings = self.summit, self.trust / 3, [0.0, 0.0]
+            trial, result = self.summit
+            self.trust /= 3
+            self.headings = [0.0, 0.0]
         if result.tail_error >= 0:  # One that was left out has no gradient.
             self.trial = self._moved(trial, result.record, stride)
 
     def _moved(self, trial: Trial, slope: Slope, stride: float) -> Trial:
         """The signals that the trial's point and feedback gave, a stride further on."""
-        space, places = self.space, self.space.places(trial)
+        space = self.space
+        places = space.places(trial)
         slopes = slope.by_signals * space.active, slope.by_start[:, : places.shape[1]]
         # Half of the last heading stays, which evens out a policy's sharp turns.
         self.headings = along, toward = [
@@ -120,30 +133,50 @@ class Search:
         limit: int | None,
         progress: Progress | None,
     ) -> None:
-        self.scenario, self.name, self.loop, self.pool = scenario, name, loop, pool
-        self.seed, self.progress = seed, progress
-        self.limit, self._limit_given = limit or DEFAULT_EPISODES, limit is not None
+        self.scenario = scenario
+        self.name = name
+        self.loop = loop
+        self.pool = pool
+        self.seed = seed
+        self.progress = progress
+        self.limit = limit or DEFAULT_EPISODES
+        self._limit_given = limit is not None
         self.random = np.random.default_rng([seed, *b"stress"])
         self.best: dict[str, ScoredTrial] = {}
         self._share = 0.0
         self.played = self.unresolved = self._work = 0
+        self._pass_start = 0
 
     def run_draws(self, first: int) -> None:
         """Search the scenario's own episodes to the limit, from the seed's episode `first` on."""
+        space = Draws(self.scenario)
+        trials = space.starts(self.scenario, self.seed, first)
         with suppress(_Finished):
-            space = Draws(self.scenario)
-            self._try_starts(space, space.starts(self.scenario, self.seed, first))
-            if space.steps.size:
-                self._race(space, 1.0)
+            for _ in self._passes():
+                # Here each episode is a family, and only the worst few are raced.
+                self.best = {found.trial.family: found for found in self.leaders(RACERS)}
+                self._try_starts(space, trials)
+                if space.steps.size:
+                    self._race(space, 1.0)
 
     def run_attacks(self, strength: float | None, known: Sequence[ScoredTrial]) -> None:
         """Search to the limit. `known` are trials from searches at other strengths."""
         slopes, tapes = affordable_slopes(self.scenario, self.loop)
         with suppress(_Finished):
-            space = self._start_attacks(strength, known)
-            self._race(space, 1 - min(CLIMB_SHARE, slopes / min(self.limit, DEFAULT_EPISODES)))
-            if slopes:
-                self._climb(space, min(tapes, CLIMBERS))
+            for _ in self._passes():
+                space = self._start_attacks(strength, self.leaders(1) or known)
+                self._race(space, 1 - min(CLIMB_SHARE, slopes / min(self.limit, DEFAULT_EPISODES)))
+                if slopes:
+                    self._climb(space, min(tapes, CLIMBERS))
+
+    def _passes(self) -> Iterator[None]:
+        for start in range(0, self.limit, LONGEST_PASS):
+            self._pass_start = start
+            yield
+
+    def _spent_at(self, share: float) -> float:
+        """How many episodes have been played once this share of the present pass is spent."""
+        return self._pass_start + share * min(self.limit - self._pass_start, LONGEST_PASS)
 
     def _race(self, space: CaseSpace, until: float) -> None:
         self._refine(space, self.leaders(RACERS), RACE_STEP, 16, RACE_END)
@@ -173,9 +206,12 @@ class Search:
         return Attacks(self.scenario, strength, graphs)
 
     def _worst_episode(self, strength: float | None) -> int:
-        """Of the seed's first episodes, the one whose link faults or graph help an attack most."""
-        scenario, links = self.scenario, self.scenario.links
-        if not (links.loss or links.noise or isinstance(scenario.graph, RandomGraphs)):
+        """Of the seed's first episodes, the one whose faults, readings or graph help most."""
+        scenario = self.scenario
+        links = scenario.links
+        sensors = scenario.sensors
+        misread = sensors is not None and (np.any(sensors.error) or np.any(sensors.noise))
+        if not (links.loss or links.noise or misread or isinstance(scenario.graph, RandomGraphs)):
             return 0
         tails = []
         for episode in range(min(max(self.limit // 100, 1), 12)):
@@ -190,7 +226,8 @@ class Search:
 
     def _try_starts(self, space: CaseSpace, trials: Iterator[Trial]) -> None:
         self._play(space, list(islice(trials, FIRST_ROUND)))
-        self._play(space, list(islice(trials, max(int(STARTS_END * self.limit) - self.played, 0))))
+        more = max(int(self._spent_at(STARTS_END)) - self.played, 0)
+        self._play(space, list(islice(trials, more)))
 
     def _refine(
         self,
@@ -200,7 +237,7 @@ class Search:
         population: int,
         until: float,
     ) -> None:
-        """Run CMA-ES from each leader, side by side, until this share of the budget is spent."""
+        """Run CMA-ES from each leader, side by side, until this share of the pass is spent."""
         options = {"popsize": population, "CMA_diagonal": True}
         # It moves from the leader in units of `space.steps`. It needs two coordinates or more.
         origin = np.zeros(max(len(space.steps), 2))
@@ -209,7 +246,7 @@ class Search:
             for found in leaders
         ]
         whole_rounds = until < 1  # Only the search's very last round may be cut short.
-        while self.played + whole_rounds * population * len(runs) < until * self.limit:
+        while self.played + whole_rounds * population * len(runs) < self._spent_at(until):
             asked = [strategy.ask() for _, strategy in runs]
             trials = [
                 start._replace(point=start.point + space.steps * move[: len(space.steps)])
@@ -223,7 +260,9 @@ class Search:
 
     def _climb(self, space: Attacks, most: int) -> None:
         """Climb from the leaders and from new starts. The best third ends with shorter strides."""
-        left, episode = self.limit - self.played, self.leaders(1)[0].trial.episode
+        end = int(self._spent_at(1.0))
+        left = end - self.played
+        episode = self.leaders(1)[0].trial.episode
         # A round takes about as long with one climber as with four.
         count = min(max(left // 18, min(left // 4, 4), 1), most)
         trials = chain(
@@ -235,7 +274,7 @@ class Search:
         self._stride(space, climbers, [LONG_STRIDE] * rounds, FALL)
         climbers.sort(key=lambda climber: -climber.summit[1].tail_error)
         climbers = climbers[: math.ceil(count / 3)]
-        rounds = math.ceil((self.limit - self.played) / len(climbers))
+        rounds = math.ceil(max(end - self.played, 0) / len(climbers))
         self._stride(space, climbers, np.geomspace(LONG_STRIDE, SHORT_STRIDE, rounds).tolist(), 1.0)
 
     def _stride(
@@ -250,9 +289,11 @@ class Search:
         self, space: CaseSpace, trials: list[Trial], watcher: type[Recorder] | None = None
     ) -> list[TrialResult]:
         """Play as many of the trials as the budget allows, and keep the worst."""
-        allowed, size = trials[: self.limit - self.played], chunk_size(self.scenario, self.loop)
+        allowed = trials[: self.limit - self.played]
+        size = chunk_size(self.scenario, self.loop)
         chunks = [allowed[first : first + size] for first in range(0, len(allowed), size)]
-        purpose, outcomes = f"searching for the worst case of the policy {self.name!r}", []
+        purpose = f"searching for the worst case of the policy {self.name!r}"
+        outcomes = []
         # A few chunks at a time, so that an interruption loses little.
         for first in range(0, len(chunks), self.pool.size):
             some = chunks[first : first + self.pool.size]
@@ -273,7 +314,8 @@ class Search:
             kept = self.best.get(trial.family)
             if kept is None or outcome.tail_error > kept.tail_error:
                 self.best[trial.family] = ScoredTrial(outcome.tail_error, space, trial)
-            self.played, self._work = self.played + 1, self._work + outcome.work
+            self.played += 1
+            self._work += outcome.work
             self.unresolved += outcome.tail_error < 0
         self._share = max(self._share, self.played / self.limit)  # The limit may grow.
         if self.progress is not None:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from consensus_gym.certificates.certificate import Certificate
+from consensus_gym.certificates.covering import certificate_for
 from consensus_gym.errors import SimulationError, UsageError, unknown
 from consensus_gym.evaluation.case import (
     WITHIN,
@@ -27,6 +28,8 @@ from consensus_gym.evaluation.run import run_case
 from consensus_gym.evaluation.scores import episode_evidence, episode_scores
 from consensus_gym.notes import Note
 from consensus_gym.policies.resolve import policy_name, resolve
+from consensus_gym.reports import counted
+from consensus_gym.scenario import features
 from consensus_gym.scenario.file import ScenarioLike, load_scenario, title_of
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.simulation.adversary import Adversary
@@ -36,10 +39,12 @@ from consensus_gym.synthesis.constants import constants_of
 from consensus_gym.values import Progress, as_seed, check_memory, whole_number
 from consensus_gym.workers.jobs import Job
 from consensus_gym.workers.pool import is_serial, open_pool
-from consensus_gym.worst_case.result import Ordinary, WorstCase
+from consensus_gym.worst_case.result import Baseline, Ordinary, WorstCase
 from consensus_gym.worst_case.search import ScoredTrial, Search
-from consensus_gym.worst_case.trials import begin
+from consensus_gym.worst_case.trials import CaseSpace, begin
 
+# The search only proposes cases, which the simulator plays.
+HANDLES = features.CORE | features.LINKS | features.FOLLOW | features.SENSORS | features.MESSAGES
 DEFAULT_STRENGTH = 0.25
 # The signals of one case, in bytes.
 LARGEST_CASE = 5e8
@@ -68,8 +73,8 @@ def stress(
     σ_i and μ have length at most 1, and are held for dt. A search proves only what it found: a
     worse case may exist. Ctrl-C ends it early, and returns the worst case so far.
 
-    The cap F may leave out the scenario's own episodes. So some of those are played too, beyond
-    the budget, and their worst is shown beside the case.
+    The scenario's own forces may pass the cap F. So some ordinary episodes are played too, beyond
+    the budget, and the verdict covers them.
 
     Args:
         scenario: a `Scenario`, a preset's name or a path.
@@ -102,10 +107,11 @@ def stress(
         False
     """
     scenario = load_scenario(scenario)
-    name, policy = one_policy(policy, "`stress` takes one policy. For several, use `margins`.")
+    name, policy = one_policy(policy, "`stress` takes one policy.", "For several, use `margins`.")
     strength = check_request(scenario, within, strength)
     budget = None if budget is None else whole_number(budget, "budget", 1)
-    key, loop = as_seed(seed), resolve(policy, scenario, control, observation)
+    key = as_seed(seed)
+    loop = resolve(policy, scenario, control, observation)
     with open_pool(scenario, {name: loop}, workers, ray_address) as pool:
         if not is_serial(workers, ray_address):
             pool.map(repeat_trials({name: loop}, key))
@@ -120,6 +126,7 @@ def check_request(
     scenario: Scenario, within: str, strength: float | None, cases: int = 1
 ) -> float | None:
     """Refuse what cannot be searched, before any work. Returns the strength that applies."""
+    features.refuse_unhandled(scenario, HANDLES, "The search for a worst case")
     if not isinstance(within, str) or within not in WITHIN:
         raise UsageError(unknown("value of `within`", within, WITHIN))
     adversary = adversary_of(scenario, within, strength)
@@ -145,29 +152,29 @@ def find_worst(
     within: str,
     strength: float | None,
     known: Sequence[ScoredTrial] = (),
-    ordinary: Ordinary | None = None,
+    baseline: Baseline | None = None,
 ) -> WorstCase:
     """Run a search to its end or to Ctrl-C, and replay it. It can reuse another's findings."""
     try:
         if within == "ranges":  # It starts from the worst of them, and so finds no less.
-            ordinary = _ordinary(search)
-            search.run_draws(ordinary.episode if ordinary else 0)
+            baseline = _baseline(search)
+            search.run_draws(baseline.worst.episode if baseline else 0)
         else:
             search.run_attacks(strength, known)
-            ordinary = ordinary or _ordinary(search)
-        worst = _replayed(search, policy, seed, interrupted=False)
+            baseline = baseline or _baseline(search)
+        worst = _replayed(search, policy, seed, baseline, interrupted=False)
     except KeyboardInterrupt:
         if not search.best:
             raise
-        worst = _replayed(search, policy, seed, interrupted=True)
-        warnings.warn(worst.search_notes[0], RuntimeWarning, stacklevel=3)
+        worst = _replayed(search, policy, seed, baseline, interrupted=True)
+        warnings.warn(_interruption(search), RuntimeWarning, stacklevel=3)
     if worst.exceeds_envelope:
         warnings.warn(worst.alarm(), RuntimeWarning, stacklevel=3)
-    return replace(worst, ordinary=ordinary)
+    return worst
 
 
-def _ordinary(search: Search) -> Ordinary | None:
-    """The worst of the scenario's own first episodes."""
+def _baseline(search: Search) -> Baseline | None:
+    """Play the scenario's own first episodes."""
     numbers = range(min(search.limit, MOST_ORDINARY))
     work = partial(run_chunks, name=search.name, seed=search.seed, numbers=numbers)
     try:
@@ -175,15 +182,31 @@ def _ordinary(search: Search) -> Ordinary | None:
     except SimulationError as error:
         warnings.warn(f"The scenario's own episodes are not shown. {error}", stacklevel=4)
         return None
-    tails, diverged = chunk.scores["tail_error"], chunk.scores["diverged"]
-    return Ordinary(len(numbers), int(tails.argmax()), float(tails.max()), bool(diverged.any()))
+    tails = chunk.scores["tail_error"]
+    diverged = bool(chunk.scores["diverged"].any())
+    return Baseline(
+        worst=Ordinary(len(numbers), int(tails.argmax()), float(tails.max()), diverged),
+        missed=not chunk.scores["within_target"].all(),
+        clipped=float(np.mean(chunk.evidence["time_at_limit"] > 0)),
+        breached=bool(chunk.breaches),
+    )
 
 
-def _left_out(scenario: Scenario, strength: float | None) -> list[str]:
+def _interruption(search: Search) -> Note:
+    text = (
+        f"The search was interrupted after {search.played:,} of {search.limit:,} episodes. "
+        "This is the worst case so far."
+    )
+    return Note(text, code="interrupted", severity="alarm")
+
+
+def _weaker_than_own(scenario: Scenario, strength: float | None) -> list[str]:
     """A note if the scenario's own terms can do what the adversary may not."""
-    adversary, own = Adversary(scenario, strength), scenario.given_uncertainty
+    adversary = Adversary(scenario, strength)
+    own = scenario.given_uncertainty
     faults = constants_of(scenario).bounds.faults
-    causes = [faults[key] for key in ("f", "gamma", "upsilon") if key in faults]
+    causes: list[str] = [faults[key] for key in ("f", "gamma", "upsilon") if key in faults]
+    remedy = "--within ranges" if causes else "--strength none"
     d, e, cap, _ = adversary.reach
     above = scenario.protocol.rho is not None or e.any() or (d > cap).any()
     if (own.terms or own.functions) and above and strength is not None:
@@ -191,55 +214,73 @@ def _left_out(scenario: Scenario, strength: float | None) -> list[str]:
             f"The bound on the scenario's own f_i reaches above the cap of {adversary.cap:.3g}. "
             "`stress` with strength=None lifts the cap."
         )
-    brief = "This adversary leaves out ordinary episodes, whose forces can be larger."
-    return [Note(" ".join([brief, *causes]), brief)] if causes else []
+    if not causes:
+        return []
+    fact = "The scenario's own forces can be larger than the attack's."
+    return [Note(" ".join([fact, *causes]), f"{fact} Try {remedy}.", code="attack-too-weak")]
 
 
-def _replayed(search: Search, policy: Any, seed: int, interrupted: bool) -> WorstCase:
-    notes = []
-    if interrupted:
-        notes.append(
-            f"The search was interrupted after {search.played:,} of {search.limit:,} episodes. "
-            "This is the worst case so far."
-        )
-    scenario, leaders = search.scenario, search.leaders(2)
-    space = leaders[0].space
+def _search_notes(search: Search, space: CaseSpace) -> list[str]:
+    scenario = search.scenario
+    notes: list[str] = []
     if (space.strength or 0.0) * scenario.action_limits.min() > scenario.input_limits.min():
-        notes.append(
-            "The strength is a share of action_limit, and here its cap on f_i is above "
-            "input_limit. No policy can hold against a force that large: lower the strength."
-        )
+        text = "The attack's force is above input_limit, so no policy can hold. Lower --strength."
+        notes.append(Note(text, code="attack-above-input-limit"))
     if space.within == "bounds":
-        notes += _left_out(scenario, space.strength)
+        notes += _weaker_than_own(scenario, space.strength)
     if search.unresolved:
-        grows = space.within == "bounds" and constants_of(scenario).bounds.e.any()
-        notes.append(
-            f"{search.unresolved:,} of the episodes are left out: the agents ran away together, "
-            "or the loop became too stiff to solve."
-            + " A lower strength avoids most of that."
-            * bool(grows)
+        text = (
+            f"The search left out {counted(search.unresolved, 'episode')}: the agents ran away "
+            "together, or the loop became too stiff to solve."
         )
+        grows = space.within == "bounds" and constants_of(scenario).bounds.e.any()
+        remedy = "Lower --strength." if grows else "Raise solver.budget."
+        notes.append(Note(f"{text} {remedy}", code="episodes-left-out"))
+    return notes
+
+
+def _replayed(
+    search: Search, policy: Any, seed: int, baseline: Baseline | None, interrupted: bool
+) -> WorstCase:
+    leaders = search.leaders(2)
+    notes = _search_notes(search, leaders[0].space)
+    if interrupted:
+        notes.insert(0, _interruption(search))
     # Alone, a trial meets other round-off than in its batch, and an unstable loop amplifies that.
     close = [found for found in leaders if found.tail_error >= 0.9 * leaders[0].tail_error]
     cases = [_written_out(search, found, policy, seed) for found in close or leaders[:1]]
     case, simulator = max(
         cases, key=lambda own: (own[1].status[0] != OVERFLOWED, own[0].tail_error)
     )
-    run = run_case(scenario, search.loop, search.name, case)
+    run = run_case(search.scenario, search.loop, search.name, case)
     if run.scores["tail_error"] != case.tail_error:
-        notes.append(
+        text = (
             "The policy acted differently in two replays of the case, so neither the search nor "
             "a replay will repeat. It draws random numbers, or remembers earlier episodes."
         )
+        brief = "The policy acted differently in two replays of one case. Make it deterministic."
+        notes.append(Note(text, brief, code="policy-not-repeatable", severity="alarm"))
         case = replace(case, tail_error=run.scores["tail_error"])
         run = replace(run, case=case)
-    withheld = _withheld(simulator, case)
-    return WorstCase(case, run, search.played, interrupted, tuple(notes), _withheld=withheld)
+    breached = simulator.breach() or (baseline is not None and baseline.breached)
+    void = breached or outside_assumptions(case, search.loop)
+    return WorstCase(
+        case,
+        run,
+        search.played,
+        interrupted,
+        tuple(notes),
+        ordinary=None if baseline is None else baseline.worst,
+        _withheld=_withheld(simulator, case),
+        _baseline=baseline,
+        _certificate=None if void else certificate_for(search.scenario, search.loop)[0],
+    )
 
 
 def _withheld(simulator: Simulator, case: Case) -> Certificate | None:
     """The certificate whose every condition this episode met, if it diverged all the same."""
-    loop, graph = simulator.loop, simulator.graph() if simulator.fresh_graphs else None
+    loop = simulator.loop
+    graph = simulator.graph() if simulator.fresh_graphs else None
     if simulator.status[0] != DIVERGED or simulator.breach() or outside_assumptions(case, loop):
         return None
     scores = episode_scores(simulator) | episode_evidence(simulator) | {"diverged": np.zeros(1)}
@@ -250,9 +291,12 @@ def _written_out(
     search: Search, found: ScoredTrial, policy: Any, seed: int
 ) -> tuple[Case, Simulator]:
     """Play the trial alone, and keep the signals that its feedback gave."""
-    scenario, loop, (_, space, trial) = search.scenario, search.loop, found
+    scenario = search.scenario
+    loop = search.loop
+    _, space, trial = found
     simulator = begin(scenario, loop, space, search.seed, [trial])
-    move, signals = space.mover(scenario, [trial]), {}
+    move = space.mover(scenario, [trial])
+    signals = {}
     if move is not None:
         live = {"alpha": simulator.alpha, "sigma": simulator.sigma, "mu": simulator.mu}
         shapes = {key: now.shape[1:] for key, now in live.items() if now is not None}

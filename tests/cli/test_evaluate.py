@@ -24,8 +24,8 @@ def test_the_demo_gives_a_table_files_and_a_figure(cli):
     expected = cg.evaluate("MassSpring-v0", episodes=4, seed=7)
     assert text.out == f"{expected}\n"
     assert len(text.out.splitlines()) <= 16
-    assert text.row("open-loop").split()[-3:] == ["0%", "none", "direct"]
-    assert text.row("static-ideal").split()[-2:] == ["2.22", "continuous"]
+    assert text.row("open-loop").split()[-1] == "nothing"
+    assert text.row("static-ideal").endswith("settles below 2.22")
     details = cli("evaluate MassSpring-v0 --episodes 4 --seed 7 --details")
     assert details.out == f"{expected.details()}\n"
     assert cg.Results.load("a.json").to_dict() == expected.to_dict()
@@ -97,5 +97,5 @@ def test_a_bad_policy_option_is_refused(cli, options, words):
 def test_a_file_that_cannot_be_saved_costs_no_other(cli):
     Path("block.py").write_text("import os\nos.mkdir('a.json')\nidle = lambda seen: [0.0, 0.0]")
     outcome = cli("evaluate pair.toml --policy idle=block.py:idle -o a.json -o b.json")
-    assert (outcome.status, outcome.row("idle").split()[0]) == (2, "4.00")
+    assert (outcome.status, "idle costs 4.00" in outcome.out) == (2, True)
     assert list(cg.Results.load("b.json")) == ["idle"]

@@ -38,9 +38,9 @@ def test_two_integrators_meet_as_the_closed_form_says(cli):
     for name in ("t", "squared_error", "envelope"):
         assert [float(row[name]) for row in rows[::2]] == data[name]
 
-    assert text.row("outcome") == "within target"
-    assert float(text.row("tail error")) == pytest.approx(2 * np.exp(-6), rel=0.01)
-    assert text.row("certificate").endswith("0.125 in the limit")
+    assert "static-ideal meets the target" in text.out.splitlines()[0]
+    assert float(text.row("tail error").split(",")[0]) == pytest.approx(2 * np.exp(-6), rel=0.01)
+    assert text.row("proved").endswith("settles below 0.125")
     assert text.err.count("Wrote") == 3
     with Image.open("run.png") as image:
         assert image.format == "PNG"
@@ -63,7 +63,7 @@ def test_the_scores_are_those_that_the_manual_defines(cli):
 
 def test_an_unshielded_learner_has_no_certificate(cli):
     text = cli("simulate MassSpring-v0 --policy ppo -o run.csv --details")
-    assert (text.row("control"), text.row("certificate")) == ("direct", "none")
+    assert (text.row("control"), text.row("proved")) == ("direct", "nothing")
     assert "covers" in text.out
     assert {row["envelope"] for row in read_csv("run.csv")} == {""}
 
@@ -98,7 +98,7 @@ def test_a_diverged_run_is_reported_and_saved(cli):
     cg.save_scenario(wild, "wild.toml")
     text = cli("simulate wild.toml --policy open-loop -o run.json")
     # e^(3t) passes the limit of 1,000 at 2.3 s.
-    assert text.row("outcome") == "diverged at 2.5 s"
+    assert "diverges at 2.5 s" in text.out.splitlines()[0]
     data = json.loads(Path("run.json").read_text())
     assert (data["diverged"], len(data["x"])) == (True, 6)
 
@@ -106,7 +106,7 @@ def test_a_diverged_run_is_reported_and_saved(cli):
 def test_every_format_holds_the_budgets_the_credit_and_the_names(cli):
     cg.save_scenario(cg.load_scenario("MassSpring-v0").replace(duration=1.0), "short.toml")
     options = "--policy mine=static --control shielded-budget -o a.json -o a.csv -o a.mat"
-    text = cli(f"simulate short.toml {options}")
+    text = cli(f"simulate short.toml {options} --details")
     run = cg.simulate("short.toml", cg.Controller("static", control="shielded-budget"))
     data, rows = json.loads(Path("a.json").read_text()), read_csv("a.csv")
     mat = loadmat("a.mat", simplify_cells=True)
@@ -129,7 +129,7 @@ def test_an_envelope_is_blank_while_an_input_is_at_its_limit(cli):
     assert (envelope[:2], envelope[-1] > 0) == ([None, None], True)
     assert read_csv("a.csv")[0]["envelope"] == ""
     assert np.isnan(loadmat("a.mat")["envelope"][0, 0])
-    assert text.row("at a limit").endswith("of the time")
+    assert text.row("peak input").endswith("of the time")
 
 
 def test_an_input_far_above_the_action_limit_is_pointed_out(cli):

@@ -77,7 +77,7 @@ def test_the_table_is_short_and_goes_into_a_paper(cli):
     files = "-o t.tex -o t.md -o t.compact.csv -o case.json"
     text = cli(f"stress pushed.toml --policy a_b=mine.py:policy --strength 0.2 --budget 8 {files}")
     assert len(text.out.splitlines()) <= 16
-    assert "a\\_b & direct, centralised" in Path("t.tex").read_text()
+    assert "a\\_b & 8.00" in Path("t.tex").read_text()
     assert "8.00" in Path("t.md").read_text(encoding="utf-8")
     (row,) = csv.DictReader(Path("t.compact.csv").read_text(encoding="utf-8").splitlines())
     assert float(row["found at least"]) == pytest.approx(cg.Case.load("case.json").tail_error, 1e-5)

@@ -22,7 +22,7 @@ def test_leaderless_pendulums_keep_their_table_and_are_explained():
     assert list(results) == ["open-loop", "static", "adaptive", "static-ideal"]
     assert ["adaptive-ideal", "failed"] in [line.split() for line in str(results).splitlines()]
     # The common motion grows as e^(√9.81 t), and ln 10 / √9.81 = 0.735.
-    assert any("fall over together" in note and "0.74 s" in note for note in results.notes)
+    assert "0.74 s" in {note.code: note for note in results.notes}["unstable-without-leader"]
     with pytest.raises(cg.SimulationError, match=r"too stiff.*fall over together"):
         cg.evaluate(PENDULUMS, "adaptive-ideal", episodes=2)
 
@@ -49,6 +49,18 @@ def test_a_failed_policy_is_marked_in_every_form(policy, words, tmp_path):
     good, bad = csv.DictReader(results.to_csv().splitlines())
     assert (good["failed"], bad["cost"], bad["failed"]) == ("", "", results.failed["bad"])
     assert "bad failed:" in results._repr_html_()
+
+
+@pytest.mark.parametrize(
+    "changes", [{"links": {"noise": 0.1}}, {"links": {"loss": 0.2, "delay": 0.05}}]
+)
+def test_a_continuous_protocol_on_faulty_links_costs_only_its_row(changes):
+    scenario = spreading.short().replace(**changes)
+    with pytest.warns(UserWarning, match="'static-ideal' failed"):
+        results = cg.evaluate(scenario, ["static-ideal", "static"], episodes=2)
+    assert (list(results), list(results.failed)) == (["static"], ["static-ideal"])
+    with pytest.raises(cg.ScenarioError, match="continuous time"):
+        cg.evaluate(scenario, "static-ideal")
 
 
 def test_where_every_policy_fails_the_first_error_is_raised():

@@ -2,6 +2,7 @@
 
 import csv
 import dataclasses
+import re
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -41,7 +42,10 @@ def test_the_shares_of_time_the_peak_and_the_credit(results):
     assert (shield.time_at_limit.mean, shield.time_corrected.mean) == pytest.approx((0, 1))
     assert (direct.peak_ratio, ideal.peak_ratio) == pytest.approx((1, 4))
     assert [result.credit for result in results.values()] == [None, None, None, 3.0]
-    assert "Peak input ÷ action limit: ideal 4" in str(results)
+    assert "Inputs reach 4 times action_limit" in " ".join(str(results).split())
+    assert [result.clipped for result in results.values()] == [1, 0, 0, 0]
+    kinds = ["yours", "paper, continuous", "yours, shielded", "paper, shielded"]
+    assert [result.about for result in results.values()] == kinds
     table = " ".join(results.details().split())
     for words in (
         "1.00 × action limit 50% 0%",
@@ -59,8 +63,8 @@ def test_centralised_rows_stand_apart_in_every_form(results):
     assert [row["centralised"] for row in rows] == list(map(str, flags))
     order = ["ideal", "shield", "budget", "centralised", "first at limit"]
     for report, tables in ((results, 1), (results.details(), 4)):
-        names = [line.split("  ")[0].removesuffix(":") for line in str(report).splitlines()]
-        assert [name for name in names if name in order] == tables * order
+        names = re.findall(rf"^({'|'.join(order)})(?: +\S|:$)", str(report), re.MULTILINE)
+        assert names == tables * order
         page = ElementTree.fromstring(report._repr_html_())
         assert ["".join(row[0].itertext()) for row in page.iter("tr")] == tables * [
             "policy",
@@ -82,7 +86,9 @@ def test_what_format_1_lacks_stays_unknown(tmp_path):
     ):
         assert {getattr(result, key) for key in keys} == {None}
         assert {row[key] for key in keys} == {""}
-    assert "not recorded whether this is centralised" in str(results)
+    text = " ".join(str(results).split())
+    assert "not recorded whether this is centralised" in text
+    assert "settles below 2.22 *" in text  # Nor were its conditions.
     assert "time at a limit" not in results.details()
 
 
@@ -97,7 +103,7 @@ def test_names_stay_whole_and_stay_text(results):
     names = {"a\rb\x1b[2J": r"a\rb\x1b[2J", "<b>&\ud800": r"<b>&\ud800", long: long}
     renamed = dataclasses.replace(results, policies=dict.fromkeys(names, results["ideal"]))
     for shown in names.values():
-        assert sum(line.startswith(f"{shown}  ") for line in str(renamed).splitlines()) == 1
+        assert sum(line.startswith(f"{shown} ") for line in str(renamed).splitlines()) == 1
     rows = csv.DictReader(renamed.to_csv().splitlines())
     assert [row["policy"] for row in rows] == list(names.values())
     page = ElementTree.fromstring(renamed._repr_html_())

@@ -13,8 +13,8 @@ def unstable(dt):
 
 @pytest.mark.parametrize(("dt", "capped"), [(0.5, True), (0.2, False)])
 def test_a_held_protocol_says_when_its_gain_is_capped(dt, capped):
-    notes = " ".join(cg.evaluate(unstable(dt), "static", episodes=1)["static"].notes)
-    assert ("need not be safe" in notes) == capped
+    notes = cg.evaluate(unstable(dt), "static", episodes=1)["static"].notes
+    assert ("gain-capped" in [note.code for note in notes]) == capped
 
 
 @pytest.mark.parametrize("preset", ["MassSpringLeader-v0", "Spacecraft-v0"])
@@ -29,8 +29,8 @@ def test_the_expected_initial_error_is_the_mean_of_the_draws(preset):
 def test_a_target_that_episodes_start_within_is_pointed_out(target, idle):
     # Twelve states of variance 3, less their two means, make 30.
     scenario = cg.load_scenario("MassSpring-v0").replace(target=target, duration=0.1)
-    notes = " ".join(cg.evaluate(scenario, "open-loop", episodes=1).notes)
-    assert ("starts within" in notes) == idle
+    notes = cg.evaluate(scenario, "open-loop", episodes=1).notes
+    assert ("target-too-easy" in [note.code for note in notes]) == idle
 
 
 def test_asking_for_the_shield_shields_a_saved_policy():

@@ -6,7 +6,7 @@ import pickle
 from pathlib import Path
 
 import pytest
-from rich.console import Console
+from support.cases import integrators
 
 import consensus_gym as cg
 from consensus_gym.reports import share
@@ -54,16 +54,59 @@ def test_the_table_shows_names_as_given_and_says_what_each_set_bounds(results):
     assert all(name in text for name in NAMES)
     assert "D5: a bound on the error and the adaptive gains" in text
     assert "D6: a bound on the time average" in text
-    assert "1 episode of" in str(cg.evaluate("MassSpring-v0", "open-loop", episodes=1))
+    assert "1 episode." in str(cg.evaluate("MassSpring-v0", "open-loop", episodes=1))
 
 
-@pytest.mark.parametrize("preset", ["MassSpringDisturbed-v0", "Platoon-v0", "Convoy-v0"])
-def test_a_default_evaluation_fits_a_small_terminal(preset, monkeypatch):
-    monkeypatch.setenv("COLUMNS", "80")
-    monkeypatch.setattr(Console, "is_terminal", True)
-    lines = str(cg.evaluate(preset)).splitlines()
-    assert len(lines) <= 16
-    assert max(map(len, lines)) <= 80
+@pytest.mark.parametrize("preset", cg.preset_names())
+def test_the_defaults_fit_a_small_terminal_on_every_preset(preset):
+    reports = cg.evaluate(preset, episodes=10), cg.simulate(preset), cg.stress(preset, budget=2)
+    for report in reports:
+        lines = str(report).splitlines()
+        assert lines[0].startswith(f"{preset}: ")
+        assert len(lines) <= 16
+        assert max(map(len, lines)) <= 80
+
+
+def test_the_first_line_says_which_policy_costs_least():
+    # Left alone, two integrators at ±1 cost 4 in 4 s. Under u = −x they cost 1.01 (1 − e^−8)/2.
+    task = integrators(duration=4.0)
+    text = " ".join(str(cg.evaluate(task, ["open-loop", "linear-ideal"], episodes=2)).split())
+    assert "linear-ideal costs least, 87% less than open-loop." in text
+    twins = cg.evaluate(task, {"a": "open-loop", "b": "open-loop"}, episodes=2)
+    assert "a and b cost least, too close to rank." in str(twins)
+    assert str(twins).splitlines()[2].split() == ["policy", "cost", "tail", "error"]
+
+
+def test_notes_keep_their_codes_in_a_file(results, tmp_path):
+    results.save(tmp_path / "results.json")
+    again = cg.Results.load(tmp_path / "results.json")
+    for before, after in zip([results, *results.values()], [again, *again.values()], strict=True):
+        marks = [{"code": note.code, "severity": note.severity} for note in after.notes]
+        assert before.to_dict()["note_codes"] == marks
+    assert "peak-above-limit" in [note.code for note in again["007"].notes]
+
+
+def test_a_bound_in_mean_square_comes_with_the_share_of_episodes_that_clip():
+    # In the first step b = ∓|x_0 − x_1|/2 unless the message is lost, and the limit is 1.
+    task = cg.load_scenario(integrators(duration=8.0)).replace(
+        initial=cg.Uniform(-2, 2), links={"loss": 0.1}, sampled={"gain": [[-0.5]]}, action_limit=1.0
+    )
+    results = cg.evaluate(task, "sampled", episodes=20)
+    runs = [cg.simulate(task, "sampled", episode=k) for k in range(20)]
+    clipped = sum(abs(run.u).max() >= 1 for run in runs) / 20
+    assert 0 < clipped == results["sampled"].clipped < 1
+    text = " ".join(str(results).split())
+    assert f"reaches the limit in {clipped:.0%} of the episodes" in text
+    assert "* Only if no input reaches its limit" in text
+
+
+def test_the_compact_csv_keeps_its_columns_and_adds_new_ones_last(tmp_path):
+    task = cg.load_scenario("MassSpring-v0").replace(duration=4.0, input_limit=500.0)
+    cg.evaluate(task, ["open-loop", "static-ideal"], episodes=2).save(tmp_path / "t.compact.csv")
+    header = (tmp_path / "t.compact.csv").read_text("utf-8").splitlines()[0].split(",")
+    released = ["policy", "cost", "tail error", "within target", "proved at most", "in the limit"]
+    assert [name for name in header if name in released] == released
+    assert header[-1] == "only if"
 
 
 def test_a_penalty_is_called_one_and_is_never_the_best(tmp_path):

@@ -184,7 +184,8 @@ def test_each_result_says_whether_a_certificate_covers_it():
     }
     results = cg.evaluate(SHORT, policies, episodes=2)
     assert (results["held"].certified, results["held"].bounds) == (False, {})
-    assert "held for dt" in results["held"].notes[0]
+    assert results["held"].conditions is None
+    assert results["shielded"].conditions == ()
     for name, loop in (("ideal", "adaptive"), ("shielded", "static"), ("residual", None)):
         certificate = cg.certify(SHORT, loop or "residual-adaptive")
         own = {key: getattr(certificate, key) for key in ("guaranteed", "guaranteed_mean")}
@@ -195,16 +196,17 @@ def test_each_result_says_whether_a_certificate_covers_it():
 
 
 @pytest.mark.parametrize(
-    ("changes", "words"),
+    ("changes", "code"),
     [
-        ({"target": 1.0}, "scenario states"),
-        ({"protocol": {"e": 0.1}}, "no guarantee"),
-        ({"graph": cg.Graph.generate("ring", 6, directed=True)}, "ideal network"),
-        ({"graph": cg.RandomGraphs(6)}, "their mean"),
+        ({"target": 1.0}, "target-stated"),
+        ({"protocol": {"e": 0.1}}, "target-not-proved"),
+        ({"graph": cg.Graph.generate("ring", 6, directed=True)}, "target-of-ideal-network"),
+        ({"graph": cg.RandomGraphs(6)}, "target-varies"),
     ],
 )
-def test_the_results_say_what_an_unusual_target_is(changes, words):
-    assert words in cg.evaluate(SHORT.replace(**changes), "static", episodes=3).notes[0]
+def test_the_results_say_what_an_unusual_target_is(changes, code):
+    notes = cg.evaluate(SHORT.replace(**changes), "static", episodes=3).notes
+    assert code in [note.code for note in notes]
 
 
 @pytest.mark.parametrize(

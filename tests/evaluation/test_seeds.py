@@ -37,7 +37,7 @@ def test_the_interval_adds_the_seeds_spread_to_the_episodes(results):
         )
 
 
-def test_the_interval_covers_the_mean_with_only_three_seeds():
+def test_the_interval_covers_the_mean_of_three_normal_seeds():
     rng, hits, plain_hits = np.random.default_rng(0), 0, 0
     for _ in range(1000):
         costs = rng.normal(size=(3, 1)) + rng.normal(size=20) + rng.normal(size=(3, 20))
@@ -73,7 +73,7 @@ def test_a_note_says_which_seeds_it_is_of_and_a_repeated_seed_is_noted():
     laws = ["static-ideal", "linear-ideal", "static-ideal"]
     results = cg.evaluate(TASK, {"all": cg.Seeds(laws), "one": laws[1]}, episodes=2)
     assert f"Seed 2: {results['one'].notes[0]}" in results["all"].notes
-    assert "all: Two seeds scored exactly alike" in str(results)
+    assert "seeds-alike" in [note.code for note in results["all"].notes]
 
 
 def test_a_row_of_seeds_does_not_differ_from_itself(results):
@@ -122,7 +122,7 @@ def test_a_presets_policy_runs_elsewhere_as_it_does_at_home(results):
 def test_a_table_says_that_a_policy_was_trained_with_another_step():
     with pytest.warns(UserWarning, match="trained with dt"):
         results = cg.evaluate(TASK.replace(dt=0.2), SEEDS[0], episodes=1)
-    assert "trained with dt = 0.05, and this scenario has 0.2" in str(results)
+    assert "trained with dt = 0.05, and this scenario has 0.2" in " ".join(str(results).split())
 
 
 def test_a_presets_sampled_design_runs_elsewhere_as_a_stated_gain():

@@ -40,7 +40,6 @@ def test_held_means_held_in_every_mode(control):
             assert run.certificate.rate == held.rate != cg.certify(run.scenario, law).rate
         else:
             assert run.envelope is None
-            assert "when held" in run.notes[0]
 
 
 def test_open_loop_is_zero_input_in_every_mode():
@@ -49,15 +48,41 @@ def test_open_loop_is_zero_input_in_every_mode():
 
 
 def test_the_sliding_law_says_what_it_leaves_open():
-    assert "leaves open" in cg.simulate(integrators(), "sliding").notes[-1]
-    led = cg.simulate(integrators(leader={"pinned": 0}), "sliding")
-    assert not any("leaves open" in note for note in led.notes)
+    for leader, left_open in (({}, True), ({"leader": {"pinned": 0}}, False)):
+        notes = cg.simulate(integrators(**leader), "sliding").notes
+        assert ("sliding-motion-open" in [note.code for note in notes]) == left_open
+
+
+def test_a_protocol_acts_once_a_step_where_the_links_have_faults():
+    task = cg.load_scenario("Convoy-v0").replace(duration=1.0)
+    run = cg.simulate(task)
+    assert (run.policy, run.control) == ("static", "direct")
+    assert run.scores["cost"] == cg.evaluate(task, "static", episodes=1)["static"].cost.mean
+
+
+def test_a_run_measures_each_link_and_the_least_gap():
+    # The leader rests at 0, and the places are −10 and −20. The first car gains 0.5 m/s for 4 s.
+    task = cg.Scenario(
+        ([[0, 1], [0, 0]], [[0], [1]]),
+        cg.Graph.from_adjacency([[0, 1], [0, 0]], directed=True),
+        leader={"pinned": [0], "state": [0.0, 0.0]},
+        offsets=[[-10.0, 0.0], [-20.0, 0.0]],
+        state_names=["position (m)", "speed (m/s)"],
+        duration=4.0,
+    )
+    run = cg.simulate(task, "open-loop", states=[[-10.0, 0.5], [-21.0, 0.0]])
+    peaks = {link: peak.tolist() for link, peak in run.peak_link_errors.items()}
+    assert peaks == {(0, 2): pytest.approx([2, 0.5]), (1, 0): pytest.approx([3, 0.5])}
+    assert run.least_gap == pytest.approx(8)
+    assert "8.00 m between two agents" in str(run)
+    assert "2, 3 m, from the front" in str(run)
+    plain = cg.simulate(integrators())
+    assert plain.least_gap is plain.estimates is plain.sent is None
 
 
 @pytest.mark.parametrize(
     ("scenario", "options", "words"),
     [
-        ("MassSpringLossy-v0", {}, "held=True"),
         ("MassSpringLossy-v0", {"policy": "static-ideal"}, "cannot have packet loss"),
         ("MassSpringLossy-v0", {"policy": cg.Controller(abs, control="shielded")}, "cannot have"),
         ("MassSpring-v0", {"policy": "static-ideal", "held": True}, "cannot be held"),

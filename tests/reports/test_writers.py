@@ -6,13 +6,23 @@ import pickle
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from xml.etree import ElementTree
 
 import pytest
 
 import consensus_gym as cg
 from consensus_gym.notes import Note, detail, prefixed, shown
-from consensus_gym.reports import Cell, Report, Table, mean_cell, number_cell, readable, save_report
+from consensus_gym.reports import (
+    Cell,
+    Paragraph,
+    Report,
+    Table,
+    mean_cell,
+    number_cell,
+    readable,
+    save_report,
+)
 
 NAMES = ["[a]_b%&#{}$", "*x--y", r"\input{z}", "<b>|~^", "=1+1", "naïve-κ", "中\x1b"]
 
@@ -44,17 +54,53 @@ def test_what_reads_alike_ties_and_a_barred_row_is_never_best(costs, barred, bes
     assert "".join(name.text for name, cost in marked if cost.tone) == best
 
 
-def test_latex_compiles_with_booktabs_alone(table, tmp_path):
+def typeset(folder, columns="onecolumn"):
+    """The text and the log of an article that holds table.tex, and loads only booktabs."""
     if not (shutil.which("pdflatex") and shutil.which("pdftotext")):
         pytest.skip("needs pdflatex and pdftotext")
-    save_report(tmp_path / "table.tex", [table])
-    start = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
-    (tmp_path / "paper.tex").write_text(start + r"\input{table}\end{document}")
+    start = rf"\documentclass[{columns}]{{article}}\usepackage{{booktabs}}\begin{{document}}"
+    (folder / "paper.tex").write_text(start + r"\input{table}\end{document}")
     for command in ("pdflatex -halt-on-error paper", "pdftotext -layout paper.pdf"):
-        subprocess.run(command.split(), cwd=tmp_path, check=True, capture_output=True, timeout=120)
-    text = (tmp_path / "paper.txt").read_text("utf-8")
+        subprocess.run(command.split(), cwd=folder, check=True, capture_output=True, timeout=120)
+    return (folder / "paper.txt").read_text("utf-8"), (folder / "paper.log").read_text("latin-1")
+
+
+def test_latex_compiles_with_booktabs_alone(table, tmp_path):
+    with pytest.warns(UserWarning, match="Plain LaTeX has no '中'"):
+        save_report(tmp_path / "table.tex", [table])
+    text, _ = typeset(tmp_path)
     for words in ("b%&#{}$", "*x--y", r"\input{z}", "<b>|", "2.00 ± 0.50", "in mean square"):
         assert words in text
+
+
+@pytest.mark.parametrize("preset", ["MassSpring-v0", "Spacecraft-v0", "Chua-v0"])
+def test_the_table_for_a_paper_fits_a_column_and_gives_no_advice(preset, tmp_path):
+    results = cg.evaluate(preset, episodes=3)
+    results.save(tmp_path / "table.tex")
+    source = (tmp_path / "table.tex").read_text()
+    assert r"\begin{table}" in source
+    assert r"\label{tab:table}" in source
+    text, log = typeset(tmp_path, "twocolumn")
+    assert "Overfull" not in log
+    assert "% Notes that are not printed: " in source
+    assert not any(
+        word in text for word in ("input_limit", "input limit", "details", "-ideal form")
+    )
+
+
+def test_latex_prints_units_and_fractions_as_they_are_written(tmp_path, recwarn):
+    save_report(tmp_path / "table.tex", [Paragraph("5 µm at 30° for 1½ s, x₁")])
+    wanted = r"5 $\mu$m at 30$^\circ$ for 1$\frac{1}{2}$ s, x$_1$"
+    assert wanted in (tmp_path / "table.tex").read_text()
+    assert not recwarn
+    assert readable("5 µm, 30°, 1½", "ascii") == "5 um, 30deg, 1 1/2"
+
+
+def test_a_short_table_keeps_its_two_gravest_notes(table):
+    alarm = Note("Long.", "Wrong.", code="c", severity="alarm")
+    mild = [Note("One.", code="a"), detail("Aside.", code="d"), Note("Two.", code="b")]
+    noted = replace(table, notes=mild, row_notes={"x": [alarm], "y": [alarm]})
+    assert noted.with_gravest_notes().footnotes == ["x, y: Wrong.", "One."]
 
 
 def test_markdown_and_html_show_names_as_they_are(table, tmp_path):

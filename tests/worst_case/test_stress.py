@@ -1,6 +1,7 @@
 """The search for the worst case, against answers that are known by other means."""
 
 import dataclasses
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from scipy.linalg import expm
 import consensus_gym as cg
 from consensus_gym.evaluation import guarantee
 from consensus_gym.evaluation import run as run_module
+from consensus_gym.worst_case import search
 
 PATH = np.array([[1.0, -1, 0], [-1, 2, -1], [0, -1, 1]])
 # Two integrators under u_i = −(x_i − x_j)/2: a force ±F holds them at ±F, so ‖err‖² = 2F².
@@ -29,6 +31,10 @@ def halving(seen):
 
 
 HALVING = cg.Controller(halving, shared=True, batched=True)
+
+
+def codes(result):
+    return [note.code for note in result.notes]
 
 
 def short(name):
@@ -126,7 +132,7 @@ def test_the_cap_is_on_each_agents_own_force_and_its_plant_stays(bound):
         plants, cg.Graph.generate("ring", 4), protocol={"P": [[1.0]]} | bound, dt=0.5
     )
     worst = cg.stress(scenario, "open-loop", budget=8)
-    assert "‖f_i‖ ≤ 2.5" in repr(worst)
+    assert "forces of up to 2.5" in repr(worst)
     x, kept = worst.run.x[..., 0], np.exp(-rates * 0.5)
     forces = (x[1:] - kept * x[:-1]) / (1 - kept) * rates * masses
     assert forces == pytest.approx(2.5 * worst.uncertainty[..., 0], abs=1e-3)
@@ -137,11 +143,12 @@ def test_it_says_when_the_scenarios_own_episodes_are_left_out_and_worse():
     scenario = PAIR.replace(uncertainty=cg.Constant([[3.0], [-3.0]]))
     weak, strong = (cg.stress(scenario, HALVING, strength=s, budget=8) for s in (0.1, 0.5))
     assert (weak.tail_error, weak.ordinary.tail_error) == pytest.approx((2, 18), rel=1e-4)
-    assert "18.0" in repr(weak)
-    assert "leaves out ordinary episodes" in repr(weak)
-    assert "An ordinary episode is worse" in repr(weak)
-    assert "leaves out" not in strong.details()
-    assert "leaves out" in repr(cg.margins(scenario, HALVING, strengths=[0.1], budget=4))
+    assert {"attack-too-weak", "ordinary-is-worse"} <= set(codes(weak))
+    assert "attack-too-weak" not in codes(strong)
+    # The case is within the target of 4.5, and no verdict may say so of the policy.
+    assert (weak.beyond_target, weak.worst_error) == (True, pytest.approx(18, rel=1e-4))
+    assert "misses the target even in an ordinary episode" in repr(weak).splitlines()[0]
+    assert cg.margins(scenario, HALVING, strengths=[0.1], budget=4)["halving"] == 0
     assert cg.stress(scenario, HALVING, within="ranges", budget=4).tail_error == pytest.approx(
         18, 1e-4
     )
@@ -158,8 +165,43 @@ def test_ordinary_episodes_are_shown_where_only_their_graphs_differ():
 def test_a_bound_in_mean_square_says_so_and_one_run_cannot_pass_it():
     lossy = PAIR.replace(links={"loss": 0.3}, sampled={"gain": [[-0.5]]}, action_limit=100.0)
     worst = cg.stress(lossy, "sampled", strength=None, budget=8)
-    assert f"{worst.bound:.3g} in mean square" in repr(worst)
+    assert f"averages below {cg.certify(lossy, 'sampled').guaranteed:.3g} *" in repr(worst)
     assert (worst.to_dict()["sense"], worst.exceeds_envelope) == ("mean square", False)
+
+
+def test_what_is_proved_is_the_tasks_bound_whatever_the_search_meets():
+    task = short("MassSpring-v0")
+    searches = [cg.stress(task, "static-ideal", budget=1 + 4 * k, seed=k) for k in range(2)]
+    assert searches[0].bound != searches[1].bound
+    for worst in searches:
+        assert (worst.proved, worst.conditions) == (cg.certify(task).guaranteed, ())
+        assert "settles below 2.22\n" in repr(worst)
+
+
+@pytest.mark.parametrize("within", ["bounds", "ranges"])
+def test_an_endless_budget_searches_in_passes_of_bounded_memory(within, monkeypatch):
+    monkeypatch.setattr(search, "LONGEST_PASS", 150)
+    task = PAIR.replace(sampled={"gain": [[-0.5]], "cancel": 0.0})
+    peaks = []
+
+    def stop_after_some_passes(share):
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        if share * 10**9 > 500:
+            raise KeyboardInterrupt
+
+    cg.stress(task, "sampled", within=within, budget=100)  # Loads all that a search needs.
+    tracemalloc.start()
+    try:
+        with pytest.warns(RuntimeWarning, match="interrupted"):
+            worst = cg.stress(
+                task, "sampled", within=within, budget=10**9, progress=stop_after_some_passes
+            )
+    finally:
+        tracemalloc.stop()
+    assert worst.episodes > 500
+    assert peaks[-1] < 5e6
+    if within == "bounds":
+        assert worst.tail_error == pytest.approx(2 * 2.5**2, rel=1e-3)
 
 
 def test_a_search_that_would_not_fit_in_memory_is_refused_before_it_starts(monkeypatch):
@@ -248,7 +290,7 @@ def test_a_function_of_the_whole_network_is_centralised_and_a_law_runs():
     whole = cg.stress(PAIR, lambda seen: halving(seen.reshape(2, -1)), strength=0.1, budget=4)
     law = cg.stress(PAIR, cg.Law(lambda m, x, z, t: -0.5 * m), strength=0.1, budget=4)
     assert (whole.tail_error, law.tail_error) == pytest.approx((2, 2), rel=1e-4)
-    assert "direct, centralised" in repr(whole)
+    assert "direct, centralised" in whole.details()
     assert law.run.control == "continuous"
     with pytest.raises(cg.UsageError, match="a policy of your own"):
         cg.simulate(PAIR, case=law.case)
@@ -284,7 +326,7 @@ def test_a_wrong_certificate_is_said_loudly(monkeypatch):
     monkeypatch.setattr(run_module, "run_envelope", lambda *a: envelope(*a) / 100)
     with pytest.warns(RuntimeWarning, match="PASSES THE CERTIFICATE'S ENVELOPE"):
         worst = cg.stress(PAIR, "static-ideal", budget=4)
-    assert "bug in the certificate" in worst.notes[0]
+    assert "envelope-passed" in codes(worst)
 
 
 def test_a_wrong_certificate_is_said_loudly_of_a_sampled_loop_that_diverges(monkeypatch):
@@ -305,13 +347,13 @@ def test_a_divergence_is_no_alarm_where_a_function_passed_its_stated_bound():
 def test_the_linear_protocol_loses_its_certificate_to_an_adversary():
     assert cg.simulate(PAIR, "linear").certified
     worst = cg.stress(PAIR, "linear-ideal", budget=4)
-    assert (worst.bound, worst.exceeds_envelope) == (None, False)
+    assert (worst.bound, worst.proved, worst.exceeds_envelope) == (None, None, False)
 
 
 def test_a_policy_that_does_not_repeat_is_noted():
     random = np.random.default_rng(0)
     worst = cg.stress(PAIR, lambda seen: random.uniform(-0.1, 0.1, 2), budget=2)
-    assert "acted differently" in worst.notes[0]
+    assert "policy-not-repeatable" in codes(worst)
 
 
 def test_the_margin_is_where_the_closed_form_meets_the_target():
@@ -363,7 +405,7 @@ def test_a_case_replays_only_where_it_is_admissible():
     case = cg.stress(PAIR, budget=2).case
     retuned = cg.simulate(PAIR.replace(name="other", protocol={"kappa": 5.0}), case=case)
     assert retuned.case is case
-    assert "found for 'static'" in cg.simulate(PAIR, "adaptive", case=case).notes[-1]
+    assert "case-of-another-policy" in codes(cg.simulate(PAIR, "adaptive", case=case))
     for scenario, changes, options, message in [
         (PAIR.replace(protocol={"d": 2.0}), {}, {}, "another scenario.*in its bounds"),
         (PAIR, {"uncertainty": 1.1 * case.uncertainty}, {}, "not admissible: its uncertainty"),

@@ -1,0 +1,34 @@
+"""How every report of runs shows what is proved: the task's bound on the settled squared error."""
+
+from collections.abc import Iterable, Sequence
+
+from consensus_gym.certificates.wording import footnote, mark
+from consensus_gym.reports import Cell, number_cell, share, three_digits
+
+MEAN_SQUARE = "mean square"
+PROVED_HEADING = "proved"
+Conditions = Sequence[str] | None
+
+
+def proved_cell(bound: float | None, conditions: Conditions, sense: str | None) -> Cell:
+    """Such as "settles below 2.22 *". A bound in mean square speaks of no single run."""
+    if bound is None:
+        return number_cell(None, "nothing")
+    verb = "averages" if sense == MEAN_SQUARE else "settles"
+    return Cell(f"{verb} below {three_digits(bound)}", bound, mark=mark(conditions))
+
+
+def proved_legend(rows: Iterable[tuple[Conditions, str | None]]) -> list[str]:
+    """The footnotes to such cells, from the conditions and the sense of each that has a bound."""
+    rows = list(rows)
+    lines = [footnote(conditions for conditions, _ in rows)]
+    if any(sense == MEAN_SQUARE for _, sense in rows):
+        lines.insert(
+            0, "Averages: over lost messages and noise, once settled. One run can be worse."
+        )
+    return list(filter(None, lines))
+
+
+def clipped_share(name: str, clipped: float) -> str:
+    """How often a bound in mean square, which needs that no run clips, did not apply."""
+    return f"{name} reaches the limit in {share(clipped)} of the episodes."
