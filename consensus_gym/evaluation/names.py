@@ -7,6 +7,7 @@ from typing import Any
 
 from consensus_gym.errors import ScenarioError, UsageError
 from consensus_gym.policies.controller import Controller
+from consensus_gym.policies.hostile import HostilePolicy
 from consensus_gym.policies.resolve import policy_name, resolve
 from consensus_gym.policies.saved import SavedPolicy
 from consensus_gym.protocols.loop import ClosedLoop
@@ -84,6 +85,8 @@ def describe(loop: ClosedLoop, scenario: Scenario) -> str:
     """What runs, in two or three words for a table."""
     if loop.law is None and loop.policy is None:
         what = "no control"
+    elif isinstance(loop.policy, HostilePolicy):
+        what = "hostile"
     elif loop.law is None or loop.user_law:
         what = "learned" if isinstance(loop.policy, SavedPolicy) else "yours"
     elif loop.law == SAMPLED:

@@ -2,8 +2,10 @@
 
 from collections.abc import Iterable, Sequence
 
+from consensus_gym.certificates.amounts import at_most
 from consensus_gym.certificates.wording import footnote, mark
-from consensus_gym.reports import Cell, number_cell, share, three_digits
+from consensus_gym.notes import as_note
+from consensus_gym.reports import Cell, number_cell, share
 
 MEAN_SQUARE = "mean square"
 PROVED_HEADING = "proved"
@@ -15,7 +17,7 @@ def proved_cell(bound: float | None, conditions: Conditions, sense: str | None) 
     if bound is None:
         return number_cell(None, "nothing")
     verb = "averages" if sense == MEAN_SQUARE else "settles"
-    return Cell(f"{verb} below {three_digits(bound)}", bound, mark=mark(conditions))
+    return Cell(f"{verb} below {at_most(bound)}", bound, mark=mark(conditions))
 
 
 def proved_legend(rows: Iterable[tuple[Conditions, str | None]]) -> list[str]:
@@ -27,6 +29,12 @@ def proved_legend(rows: Iterable[tuple[Conditions, str | None]]) -> list[str]:
             0, "Averages: over lost messages and noise, once settled. One run can be worse."
         )
     return list(filter(None, lines))
+
+
+def beyond_footnotes(notes: Iterable[str], share_shown: bool = False) -> list[str]:
+    """The notes that add to `proved_legend`, and to `clipped_share` if that is shown too."""
+    said = ("mean-square", "clipped-runs") if share_shown else ("mean-square",)
+    return [note for note in notes if as_note(note).code not in said]
 
 
 def clipped_share(name: str, clipped: float) -> str:

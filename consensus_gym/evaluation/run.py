@@ -340,6 +340,8 @@ def _run(
         case=case,
         law_states=held_states | trace.own,
         largest_force=float(evidence["largest_force"][0]) if loop.sampled else None,
+        estimates=trace.estimates,
+        sent=trace.sent,
         **{name: trace.own.get(name) for name in RELEASED_STATES},
     )
 

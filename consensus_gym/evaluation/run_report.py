@@ -4,10 +4,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from consensus_gym.certificates.gaps import Places, neighbours_in_line, places_of
+from consensus_gym.certificates.gaps import Places, places_of
 from consensus_gym.evaluation.case import Case
 from consensus_gym.evaluation.names import describe
-from consensus_gym.evaluation.proved import MEAN_SQUARE, PROVED_HEADING, proved_cell, proved_legend
+from consensus_gym.evaluation.proved import (
+    MEAN_SQUARE,
+    PROVED_HEADING,
+    beyond_footnotes,
+    proved_cell,
+    proved_legend,
+)
 from consensus_gym.evaluation.scores import MESSAGES
 from consensus_gym.evaluation.table import FAR_ABOVE, MORE
 from consensus_gym.reports import Block, Facts, Heading, Notes, gravest, share, three_digits
@@ -32,7 +38,8 @@ def run_report(run: "Run", details: bool, tail_bound: float | None) -> list[Bloc
     legend = [] if details else [f"Error: how far the agents are from agreeing. {MORE}"]
     if run.certificate is not None:
         legend += proved_legend([(run.certificate.conditions, run.certificate.sense)])
-    return [Heading(answer), Facts(rows), Notes([*legend, *gravest(run.notes, details)])]
+    notes = run.notes if details else beyond_footnotes(run.notes)
+    return [Heading(answer), Facts(rows), Notes([*legend, *gravest(notes, details)])]
 
 
 def _gaps(run: "Run") -> dict[str, str]:
@@ -50,9 +57,9 @@ def _gaps(run: "Run") -> dict[str, str]:
 def _peak_gap_errors(run: "Run", places: Places) -> Array:
     """How far each gap of a line strayed from its nominal length."""
     errors = run.scenario.consensus_error(run.x, run.leader)[..., places.states[0]]
-    with_leader = np.pad(errors, [(0, 0), (0, 1)])
-    behind, ahead = neighbours_in_line(places).T
-    return np.asarray(np.abs(with_leader[:, behind] - with_leader[:, ahead]).max(axis=0))
+    members = np.pad(errors, [(0, 0), (0, 1)])  # The leader is last, and has no error.
+    from_the_front = np.argsort(-places.nominal[:, 0], kind="stable")
+    return np.asarray(np.abs(np.diff(members[:, from_the_front], axis=1)).max(axis=0))
 
 
 def _listed(peaks: Array, unit: str) -> str:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Sized
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+from consensus_gym.certificates.amounts import at_most
 from consensus_gym.certificates.paper import MEANING
 from consensus_gym.certificates.wording import mark, only_if
 from consensus_gym.evaluation.intervals import Estimate
@@ -12,6 +13,7 @@ from consensus_gym.evaluation.policy_result import PolicyResult
 from consensus_gym.evaluation.proved import (
     MEAN_SQUARE,
     PROVED_HEADING,
+    beyond_footnotes,
     clipped_share,
     proved_cell,
     proved_legend,
@@ -85,7 +87,7 @@ def _certificate(result: PolicyResult) -> Cell:
     if not result.certified:
         return Cell("none")
     bounds = {"on the tail": result.tail_bound, **result.bounds}
-    words = [f"{k.replace('_', ' ')} {three_digits(v)}" for k, v in bounds.items() if v is not None]
+    words = [f"{k.replace('_', ' ')} {at_most(v)}" for k, v in bounds.items() if v is not None]
     remark = bound_cell(0, result.sense).remark
     return Cell(", ".join(words), remark=remark, mark=mark(result.conditions))
 
@@ -96,7 +98,7 @@ def _proved(result: PolicyResult) -> Cell:
 
 def _proved_number(result: PolicyResult) -> Cell:
     cell = _proved(result)
-    return replace(cell, text=three_digits(cell.value or 0.0) if result.certified else "–")
+    return replace(cell, text=at_most(cell.value or 0.0) if result.certified else "–")
 
 
 def _tail_or_diverged(result: PolicyResult) -> Cell:
@@ -186,7 +188,9 @@ def screen_table(results: "Results") -> Table:
         caption=f"{_means(results)} Lower is better. {MORE}",
         legend=[" ".join(terms), *controls, *by_owner(facts), *_footnotes(results)],
         notes=[*_failures(results), *notes, *_excess(results)],
-        row_notes={name: result.notes for name, result in results.items()},
+        row_notes={
+            name: beyond_footnotes(r.notes, r.sense == MEAN_SQUARE) for name, r in results.items()
+        },
     ).with_gravest_notes()
 
 

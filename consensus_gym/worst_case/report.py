@@ -9,6 +9,7 @@ from consensus_gym.evaluation.names import describe
 from consensus_gym.evaluation.proved import (
     MEAN_SQUARE,
     PROVED_HEADING,
+    beyond_footnotes,
     clipped_share,
     proved_cell,
     proved_legend,
@@ -62,7 +63,8 @@ def screen(worst: "WorstCase", details: bool) -> Iterator[Block]:
         rows["policy"] += "; it reads several agents' observations"
     yield Facts(rows | _details(worst) if details else rows)
     legend = [ERROR] if details else [ERROR, f"{ONLY_FOUND} {MORE}"]
-    yield Notes([*legend, *footnotes([worst]), *gravest(worst.notes, details)])
+    notes = worst.notes if details else beyond_footnotes(worst.notes, worst._sense == MEAN_SQUARE)
+    yield Notes([*legend, *footnotes([worst]), *gravest(notes, details)])
 
 
 def _answer(worst: "WorstCase") -> str:

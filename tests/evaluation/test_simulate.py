@@ -40,6 +40,7 @@ def test_held_means_held_in_every_mode(control):
             assert run.certificate.rate == held.rate != cg.certify(run.scenario, law).rate
         else:
             assert run.envelope is None
+            assert "no-theorem" in [note.code for note in run.notes]
 
 
 def test_open_loop_is_zero_input_in_every_mode():
