@@ -57,7 +57,8 @@ def _entries(scenario: Scenario) -> dict[str, Array]:
 
 def _largest_jacobian(scenario: Scenario) -> Array:
     """A bound on each entry of any node's ∂x'/∂x, shape (n, n)."""
-    jacobian, enters = np.abs(scenario.plant.A), _entries(scenario)
+    jacobian = np.abs(scenario.plant.A)
+    enters = _entries(scenario)
     if scenario.unmatched is not None:
         jacobian = jacobian + np.abs(scenario.unmatched[0]).max(axis=0)
     for name, channel in scenario.channels.items():
@@ -77,24 +78,31 @@ def _resolves_cost(scenario: Scenario, jacobian: Array, substeps: int) -> bool:
 
 def _step_costs(scenario: Scenario, jacobian: Array, substeps: int) -> Array:
     """∫ ‖x‖² over one dt: from each unit state, and from rest under each unit input."""
-    n, h = len(jacobian), scenario.dt / substeps
+    n = len(jacobian)
+    h = scenario.dt / substeps
     disturbed = np.eye(n, n * bool(scenario.disturbance))
     pushes = np.hstack([np.zeros((n, n)), scenario.plant.B, disturbed])
-    x, costs = np.eye(*pushes.shape), np.zeros(pushes.shape[1])
+    x = np.eye(*pushes.shape)
+    costs = np.zeros(pushes.shape[1])
     for _ in range(substeps):
-        start, (middle, x) = x, runge_kutta(lambda x, _: jacobian @ x + pushes, x, h)
+        start = x
+        middle, x = runge_kutta(lambda x, _: jacobian @ x + pushes, x, h)
         costs += simpson(start**2, middle**2, x**2, h).sum(axis=0)
     return costs
 
 
 def _resolves_pulses(scenario: Scenario, substeps: int) -> bool:
     """Within a substep, the cost misses some of the square of the jump that a pulse causes."""
-    dt, h, enters = scenario.dt, scenario.dt / substeps, _entries(scenario)
-    missed, least_cost = 0.0, dt * _first_spread(scenario) ** 2 / 10
+    dt = scenario.dt
+    h = scenario.dt / substeps
+    enters = _entries(scenario)
+    missed = 0.0
+    least_cost = dt * _first_spread(scenario) ** 2 / 10
     for name, channel in scenario.channels.items():
         for ranges in (ranges for term, ranges in channel.terms if term.kind == "pulse"):
             speed = (enters[name] @ ranges["amplitude"].largest.T).max()
-            count, width = 1 + scenario.duration / ranges["period"].low.min(), ranges["width"].high
+            count = 1 + scenario.duration / ranges["period"].low.min()
+            width = ranges["width"].high
             missed += count * h * (speed * min(width.max(), h)) ** 2 / 30
             least_cost += count * dt * (speed * min(width.max(), dt)) ** 2 / 3
     return missed <= 10 * ERROR * least_cost
@@ -118,7 +126,8 @@ def _check_terms(scenario: Scenario) -> None:
 
 
 def _check_precision(scenario: Scenario) -> None:
-    apart, numbers = _first_spread(scenario), jnp.finfo(jnp.zeros(()).dtype)
+    apart = _first_spread(scenario)
+    numbers = jnp.finfo(jnp.zeros(()).dtype)
     if 0 < ERROR * apart < float(numbers.eps) * scenario.scale and scenario.scale > 1:
         double = ", or turn on JAX's option jax_enable_x64" if numbers.bits < 64 else ""
         raise ScenarioError(

@@ -184,12 +184,14 @@ class Env:
 
     def _step_until(self, key: Array, state: State, action: ArrayLike, steps: Any) -> Transition:
         """`step_env` in an episode of so many steps."""
-        scenario, dt = self.scenario, self.scenario.dt
+        scenario = self.scenario
+        dt = self.scenario.dt
         action = _shaped(action, (self.action_size,), "The action", threshold_remedy(scenario))
         action = action.reshape(scenario.agents, -1)
         v = jnp.clip(action[:, : scenario.plant.p], -1.0, 1.0) * scenario.action_limits
         u = v if self.shield is None else self.shield.applied(state, v)
-        terms, gains = own_terms(scenario, state.drawn), state.drawn["input_gain"]
+        terms = own_terms(scenario, state.drawn)
+        gains = state.drawn["input_gain"]
         h = dt / self.substeps
         x, costs = hold(scenario, terms, state.x, u, gains, state.time * dt, h, self.substeps)
         info = {}
@@ -247,14 +249,16 @@ class Env:
     ) -> Knowledge:
         """Sense, push and send at the new states x."""
         before = state.knowledge
-        estimates, forces = x, before.forces
+        estimates = x
+        forces = before.forces
         if self.sensing is not None:
             estimates, forces = self.sensing.after(key, before, x, u)
         news = estimates
         if self.shield is not None and self._follows:
             felt = forces if self.sensing else self.shield.felt(state, x, u)
             news = jnp.hstack([estimates, self.shield.pushes(state, x, u, felt)])
-        pictures, sends = news, jnp.ones(len(x), bool)
+        pictures = news
+        sends = jnp.ones(len(x), bool)
         if self.trigger is not None:
             pictures, sends = self.trigger.after(state, news, action)
         sent = jnp.concatenate([before.sent[1:], sends[None]])
@@ -267,7 +271,8 @@ class Env:
 
     def diverged(self, state: State) -> Array:
         """Whether an agent's error has passed its limit, or a state has run off or is NaN."""
-        scenario, x = self.scenario, Vectors.of(state.x)
+        scenario = self.scenario
+        x = Vectors.of(state.x)
         furthest = max(1e9 * scenario.scale, 1e3 * (scenario.divergence_limit or 0.0))
         near = x.largest() <= min(furthest, _largest(state))
         return ~(near.all() & (squared_errors(scenario, x) <= self._error_limit(state)).all())

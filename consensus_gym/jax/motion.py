@@ -56,7 +56,8 @@ def less_offsets(scenario: Scenario, x: Vectors) -> Vectors:
 
 def squared_errors(scenario: Scenario, x: Vectors) -> Array:
     """‖err_i‖², shape (N,): from the leader or, without one, from the agents' mean."""
-    N, y = scenario.agents, less_offsets(scenario, x)
+    N = scenario.agents
+    y = less_offsets(scenario, x)
     if scenario.leader is not None:
         error = y[:N] - y[N:]
     elif N <= FEW:
@@ -82,7 +83,8 @@ def hold(
     """
     if scenario.input_limit is not None:
         u = jnp.clip(u, -scenario.input_limits, scenario.input_limits)
-    applied, errors = Vectors.of(u), partial(squared_errors, scenario)
+    applied = Vectors.of(u)
+    errors = partial(squared_errors, scenario)
     # This is g_i u_i. XLA stores a quotient, where it would repeat a product, and with it the whole
     # step's gradient, for each unit of a policy's last layer.
     nonzero = 1 + jnp.abs(gains)

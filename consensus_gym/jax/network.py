@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 from consensus_gym.errors import ScenarioError
 from consensus_gym.jax.motion import Drawn, less_offsets
 from consensus_gym.jax.state import Inbox, Knowledge, LinkMemory, State
-from consensus_gym.jax.vectors import FEW, Vectors, mix
+from consensus_gym.jax.vectors import FEW, Vectors, mix, moving_with
 from consensus_gym.scenario.graph import Graph
 from consensus_gym.scenario.graph_kinds import link_chance
 from consensus_gym.scenario.model import Scenario
@@ -137,7 +137,11 @@ class LinkTable:
         # Until the first delay has passed, every picture is of the first instant.
         moving = state.time > self.scenario.delay_steps
         carried = jnp.where(moving, mix(self.carry, before.pictures), before.pictures)
-        return Inbox(before.known | came, jnp.where(came[:, None], offered, carried))
+        known = before.known | came
+        pictures = jnp.where(came[:, None], offered, carried)
+        if self.scenario.messages is not None:  # `Trigger` says why.
+            pictures = moving_with(pictures, jnp.where(known[:, None], offered, 0.0))
+        return Inbox(known, pictures)
 
     def _compare_pictures(self, weights: Array, state: State) -> Heard:
         """(m_i − h_i) − (m_ij − h_j) on each link that is up and has had a message."""
@@ -172,7 +176,8 @@ class LinkTable:
 
     def first_memory(self) -> LinkMemory | None:
         """The links' memory before any message; None if they need none."""
-        links, count = self.scenario.links, len(self.hearers)
+        links = self.scenario.links
+        count = len(self.hearers)
         if not (links.keep and links.loss) or self.scenario.messages is not None:
             return None
         return LinkMemory(jnp.zeros(count, bool), jnp.zeros((count, self.scenario.plant.n)))

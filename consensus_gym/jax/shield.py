@@ -8,6 +8,7 @@ from consensus_gym.errors import ScenarioError
 from consensus_gym.jax.network import LinkTable
 from consensus_gym.jax.state import LinkMemory, ShieldState, State
 from consensus_gym.jax.vectors import Vectors, mix, times
+from consensus_gym.protocols.sampled import wanted
 from consensus_gym.synthesis.estimator import estimator_of
 from consensus_gym.synthesis.sampled.design import sampled_design
 
@@ -33,7 +34,8 @@ class ReserveShield:
             )
 
     def first(self) -> ShieldState:
-        N, p = self.scenario.agents, self.scenario.plant.p
+        N = self.scenario.agents
+        p = self.scenario.plant.p
         reserve = jnp.full(N, self.design.reserve, float)
         return ShieldState(jnp.zeros((N, p)), reserve, self.network.first_memory())
 
@@ -61,7 +63,8 @@ class ReserveShield:
     def pushes(self, state: State, x: Array, u: Array, felt: Array) -> Array:
         """a_j of that step, for every node."""
         design = self.design
-        before, now = state.x[len(u) :], x[len(u) :]
+        before = state.x[len(u) :]
+        now = x[len(u) :]
         expected = mix(design.Phi - np.eye(len(design.Phi)), before)
         return jnp.concatenate([u + felt, mix(design.L, now - before - expected)])
 
@@ -79,7 +82,7 @@ class ReserveShield:
         assert state.shield is not None
         design = self.design
         heard = self.network.listen(state, True, state.shield.memory)
-        b = times(design.gain, heard.s).array - design.cancel * state.shield.felt
-        if design.follow:
-            b += design.follow * self.network.mean_pushes(state)
+        feedback = times(design.gain, heard.s).array
+        followed = self.network.mean_pushes(state) if design.follow else 0.0
+        b = wanted(feedback, state.shield.felt, followed, design.cancel, design.follow)
         return Vectors.of(jnp.clip(b, -design.limit, design.limit)), heard.memory

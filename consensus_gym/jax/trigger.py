@@ -1,17 +1,22 @@
 """When a node sends, by the rule that `Messages` states."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from consensus_gym.jax.network import LinkTable
 from consensus_gym.jax.state import State
-from consensus_gym.jax.vectors import Vectors, mix
+from consensus_gym.jax.vectors import Vectors, mix, moving_with
+from consensus_gym.protocols.messages import allowed_drift, newly_heard, threshold_scale
 from consensus_gym.scenario.sensing import Messages
 
 
 class Trigger:
-    """Each node compares what it would send with its hearers' picture of it."""
+    """Each node compares what it would send with its hearers' picture of it.
+
+    Gradients take a picture for the truth plus a disturbance, as the certificate does. The exact
+    derivative keeps the times of sending fixed, and at fixed times rare messages make the loop
+    unstable: it then grows without bound, and says nothing of any finite change.
+    """
 
     def __init__(self, network: LinkTable, rule: Messages) -> None:
         self.network = network
@@ -23,7 +28,7 @@ class Trigger:
         carried = mix(self.network.carry, state.knowledge.pictures)
         drift = Vectors.of(news - carried).length()
         sends = (drift > self._thresholds(state, action)) | self._newly_heard(state)
-        return jnp.where(sends[:, None], news, carried), sends
+        return moving_with(jnp.where(sends[:, None], news, carried), news), sends
 
     def costs(self, state: State) -> Array:
         """What this sample's messages add to each agent's cost, (N,)."""
@@ -32,23 +37,22 @@ class Trigger:
 
     def _thresholds(self, state: State, action: Array | None) -> Array:
         rule = self.rule
-        t = (state.time + 1) * self.scenario.dt
         leaders = len(state.x) - self.scenario.agents
-        allowed = rule.threshold + rule.fading * jnp.exp(-rule.rate * t)
+        faded = jnp.exp(-rule.rate * (state.time + 1) * self.scenario.dt)
+        s_norm: Array | float = 0.0
         if rule.relative:
-            s = self.network.listen(state, True, None).s
-            allowed += rule.relative * jnp.pad(s.length(), (0, leaders))
+            s_norm = jnp.pad(self.network.listen(state, True, None).s.length(), (0, leaders))
+        scale: Array | float = 1.0
         if rule.chosen and action is not None:
-            scales = (1 + jnp.clip(action[:, -1], -1.0, 1.0)) / 2
-            allowed *= jnp.pad(scales, (0, leaders), constant_values=1.0)
-        return allowed
+            chosen = threshold_scale(jnp.clip(action[:, -1], -1.0, 1.0))
+            scale = jnp.pad(chosen, (0, leaders), constant_values=1.0)
+        return allowed_drift(scale, rule.threshold, rule.fading, faded, rule.relative, s_norm)
 
     def _newly_heard(self, state: State) -> Array | bool:
         """Whether a link on which the node is heard comes up just as its next message is due."""
-        network = self.network
-        if len(self.scenario.graphs) == 1:
+        scenario = self.scenario
+        if len(scenario.graphs) == 1:
             return False
-        due = state.time + 1 + self.scenario.delay_steps
-        up = network.weights(state.drawn, due) > 0
-        was_up = network.weights(state.drawn, due - 1) > 0
-        return jax.ops.segment_sum((up & ~was_up).astype(int), network.speakers, len(state.x)) > 0
+        due = state.time + 1 + scenario.delay_steps
+        turn, since_switch = jnp.divmod(due, scenario.dwell_steps)
+        return (since_switch == 0) & jnp.asarray(newly_heard(scenario))[turn % len(scenario.graphs)]

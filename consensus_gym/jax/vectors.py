@@ -91,6 +91,15 @@ def root(squares: Array) -> Array:
 root.defjvps(lambda change, value, _: change * (0.5 / jnp.where(value > 0, value, jnp.inf)))
 
 
+@jax.custom_jvp
+def moving_with(value: Array, guide: Array) -> Array:
+    """`value`, with the derivatives of `guide`."""
+    return value
+
+
+moving_with.defjvp(lambda both, changes: (moving_with(*both), changes[1]))
+
+
 def mix(matrix: Any, values: Array) -> Array:
     """A NumPy matrix times the values along the last axis."""
     return jnp.matmul(values, matrix.T, precision=_EXACT)

@@ -102,14 +102,24 @@ def test_readings_have_the_stated_errors():
     assert errors[:, 1].std() == pytest.approx(2.0, rel=0.05)
 
 
-@pytest.mark.parametrize(("action", "slope"), [(0.0, 0.0), (0.1, 0.0), (0.5, 0.5)])
-def test_a_gradient_passes_through_a_message_and_not_through_silence(action, slope):
-    # The first agent moves by 0.5 for each unit of action, and sends if that is above 0.1.
-    rule = {"threshold": 0.1, "relative": 1.0}
-    env = make(cg.Scenario(([[0]], [[1]]), PAIR, initial=[0], messages=rule))
-    state = env.reset(KEY)[1]
-    gradient = jax.grad(lambda both: env.step_env(KEY, state, both)[0][0])(np.array([action, 0]))
-    assert np.asarray(gradient) == pytest.approx([slope, 0.0])
+def test_with_rare_messages_the_gradient_is_the_slope_of_the_mean_cost():
+    # At fixed times of sending this loop is unstable, and the exact derivative is of no use.
+    rule = {"threshold": 0.1, "relative": 1e-9}
+    env = make(cg.load_scenario("MassSpring-v0").replace(messages=rule))
+
+    def cost(gain, key):
+        def step(carry, key):
+            seen, state = carry
+            action = gain * seen.reshape(6, -1)[:, :2].sum(axis=1)
+            seen, state, reward, _, _ = env.step_env(key, state, action)
+            return (seen, state), -reward
+
+        return jax.lax.scan(step, env.reset(key), jax.random.split(key, 400))[1].sum()
+
+    both = jax.jit(jax.vmap(jax.value_and_grad(cost), (None, 0)))
+    keys = jax.random.split(KEY, 16)
+    slope = (both(-0.18, keys)[0] - both(-0.22, keys)[0]).mean() / 0.04
+    assert float(both(-0.2, keys)[1].mean()) == pytest.approx(float(slope), rel=0.15)
 
 
 def test_diverging_is_charged_for_the_messages_that_it_skips():
