@@ -80,7 +80,8 @@ class Batch(Simulator):
         )
         self._breached_nodes = self.breaches["node"]
         self._last_limited = self.scores["last_limited"]
-        self._steps, self._tail_start = self.episodes["step"], tail_start(self.scenario)
+        self._steps = self.episodes["step"]
+        self._tail_start = tail_start(self.scenario)
         self._sampled = self.plan.sampled is not None
         self._limited = self._sampled or bool(np.isfinite(self.scenario.input_limits).any())
         self._budgeted = "budget" in self.plan.law_states
@@ -115,15 +116,19 @@ class Batch(Simulator):
         """Start each row's next episode, or the first of its seed if it is given one."""
         rows = np.atleast_1d(rows)
         options = checked_options(options)
-        keys, numbers = self.episodes["seed"][rows], self.episodes["number"][rows] + 1
+        keys = self.episodes["seed"][rows]
+        numbers = self.episodes["number"][rows] + 1
         if isinstance(seeds, np.ndarray):
-            keys[:], numbers[:] = seeds, 0
+            keys[:] = seeds
+            numbers[:] = 0
         else:
             for k in np.flatnonzero(~self.seeded[rows]):
-                keys[k], numbers[k] = secrets.randbits(64), 0
+                keys[k] = secrets.randbits(64)
+                numbers[k] = 0
             for position, seed in enumerate(seeds or ()):
                 if seed is not None:
-                    keys[position], numbers[position] = as_seed(seed), 0
+                    keys[position] = as_seed(seed)
+                    numbers[position] = 0
         self.reset(rows, keys, numbers, options.get("states"), options.get("leader"))
         self.seeded[rows] = True
 
@@ -142,7 +147,9 @@ class Batch(Simulator):
         rewards = self.rewards.copy()
         if self.reward is None:
             return rewards
-        y, u, N = self.node_states, self.inputs, rewards.shape[1]
+        y = self.node_states
+        u = self.inputs
+        N = rewards.shape[1]
         budgets = self.own_states["budget"] if self._budgeted else [None] * self.size
         for row in range(self.size) if rows is None else np.atleast_1d(rows):
             value = np.asarray(self.reward(self._transition(row, y[row], u[row], budgets[row])))
@@ -160,7 +167,8 @@ class Batch(Simulator):
         self, row: int, nodes: Array, inputs: Array, budget: Array | None
     ) -> Transition:
         scenario = self.scenario
-        states, leader = nodes[: scenario.agents], nodes[-1] if scenario.leader else None
+        states = nodes[: scenario.agents]
+        leader = nodes[-1] if scenario.leader else None
         return Transition(
             t=float(self.episodes["step"][row] * scenario.dt),
             states=states,
@@ -228,7 +236,8 @@ class Batch(Simulator):
         """
         if not self._sampled:
             return 0.0
-        dt, steps = self.scenario.dt, self._steps
+        dt = self.scenario.dt
+        steps = self._steps
         if row is None:
             return np.minimum(np.maximum(steps - 1, 0) * dt, self._tail_start)
         return min(max(steps.item(row) - 1, 0) * dt, self._tail_start)

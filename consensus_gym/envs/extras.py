@@ -13,7 +13,8 @@ if TYPE_CHECKING:
     from consensus_gym.envs.sb3 import ConsensusSB3Env
 
 # stable-baselines3 keeps several dicts for each row.
-_BYTES_A_ROW, _MOST_BYTES = 1000, 16e9
+_BYTES_A_ROW = 1000
+_MOST_BYTES = 16e9
 
 
 def sb3_vec_env(

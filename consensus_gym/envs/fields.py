@@ -50,8 +50,10 @@ def observation_fields(observation: Any, n: int) -> Fields:
         >>> cg.observation_fields(seen["agent_0"], n=2).link_weights.tolist()
         [1.0, 1.0]
     """
-    seen, n = as_array(observation), whole_number(n, "n", 1)
-    local, one_slot = ObservationSpec("local", n), ObservationSpec("links", n, 1)
+    seen = as_array(observation)
+    n = whole_number(n, "n", 1)
+    local = ObservationSpec("local", n)
+    one_slot = ObservationSpec("links", n, 1)
     slots = max(seen.shape[-1] - local.size, 0) // (one_slot.size - local.size)
     for spec in (ObservationSpec("links", n, slots), ObservationSpec("full", n)):
         if spec.size == seen.shape[-1]:

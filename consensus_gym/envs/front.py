@@ -125,7 +125,9 @@ class Front:
             >>> env.unwrapped.fields(env.reset(seed=0)[0]).link_differences.shape
             (6, 2, 2)
         """
-        seen, spec, N = as_array(observation), self.batch.spec, self.scenario.agents
+        seen = as_array(observation)
+        spec = self.batch.spec
+        N = self.scenario.agents
         if seen.shape[-1] == spec.size:
             return split(spec, seen)
         if seen.shape[-1] == N * spec.size:
@@ -222,7 +224,8 @@ class GymFront(Front):
     def spec(self, spec: EnvSpec | None) -> None:
         # A spec that is plain already stays an EnvSpec, and so equals its copy from JSON.
         if spec and not all(isinstance(v, str | int | None) for v in spec.kwargs.values()):
-            given, spec = spec, PortableSpec(spec.id)
+            given = spec
+            spec = PortableSpec(spec.id)
             vars(spec).update(vars(given))
         self._spec = spec
 

@@ -29,7 +29,9 @@ Infos = dict[str, dict[str, Any]]
 
 def _signal_shapes(scenario: Scenario) -> dict[str, tuple[int, ...]]:
     """The parts of the adversary's action, in order. A part bound by zero would only be noise."""
-    N, (n, p), bounds = scenario.agents, scenario.plant.B.shape, constants_of(scenario).bounds
+    N = scenario.agents
+    n, p = scenario.plant.B.shape
+    bounds = constants_of(scenario).bounds
     shapes: dict[str, tuple[int, ...]] = {"uncertainty": (N, p)}
     if np.any(bounds.own_upsilon):
         shapes["disturbance"] = (N, n)
@@ -42,14 +44,16 @@ class AdversaryAgent:
     """Sees every err_i, then the states, then the share of the episode that has passed."""
 
     def __init__(self, batch: Batch) -> None:
-        self.batch, self.shapes = batch, _signal_shapes(batch.task)
+        self.batch = batch
+        self.shapes = _signal_shapes(batch.task)
         errors = batch.scenario.agents * batch.scenario.plant.n
         seen = errors + batch.state_space().shape[0] + 1
         self.observation_space: Box = Box(-OBSERVATION_LIMIT, OBSERVATION_LIMIT, (seen,))
         self.action_space: Box = Box(-1.0, 1.0, (sum(map(math.prod, self.shapes.values())),))
 
     def observe(self) -> NDArray[np.float32]:
-        scenario, nodes = self.batch.scenario, self.batch.node_states[0]
+        scenario = self.batch.scenario
+        nodes = self.batch.node_states[0]
         leader = nodes[-1] if scenario.leader else None
         errors = scenario.consensus_error(nodes[: scenario.agents], leader)
         passed = self.batch.episodes["step"][0] / scenario.steps
@@ -57,12 +61,15 @@ class AdversaryAgent:
 
     def load(self, action: NDArray[Any]) -> None:
         """Hand the signals to the simulator, which shortens each to its unit ball."""
-        batch, start = self.batch, 0
+        batch = self.batch
+        start = 0
         signals = {"uncertainty": batch.alpha, "disturbance": batch.sigma, "leader_input": batch.mu}
         for name, shape in self.shapes.items():
-            signal, stop = signals[name], start + math.prod(shape)
+            signal = signals[name]
+            stop = start + math.prod(shape)
             assert signal is not None
-            signal[0], start = action[start:stop].reshape(shape), stop
+            signal[0] = action[start:stop].reshape(shape)
+            start = stop
 
     def action(self, given: dict[str, ArrayLike | None]) -> NDArray[np.float32]:
         """The action that carries these signals. One that is not given is zero."""
@@ -116,7 +123,7 @@ class ConsensusParallelEnv(Front, ParallelEnv[str, Observation, NDArray[Any]]):
         self.metadata |= self._render_metadata()
         self.render_mode = render_mode
         self._team = [f"agent_{i}" for i in range(self.scenario.agents)]
-        self.possible_agents = self._team + [ADVERSARY] * (adversary is not None)
+        self.possible_agents = [*self._team] if adversary is None else [*self._team, ADVERSARY]
         self.agents: list[str] = []
         self.max_cycles = self.scenario.steps
         if max_cycles is not None:
@@ -159,7 +166,8 @@ class ConsensusParallelEnv(Front, ParallelEnv[str, Observation, NDArray[Any]]):
     ) -> tuple[dict[str, Observation], Infos]:
         """Start an episode, as `ConsensusEnv.reset` does. Returns observations and infos."""
         self.batch.begin(0, [seed], options)
-        self.agents, self._steps = list(self.possible_agents), 0
+        self.agents = list(self.possible_agents)
+        self._steps = 0
         info = self.batch.outcome()[2]
         return self._observations(), {agent: info.copy() for agent in self.agents}
 
@@ -196,7 +204,8 @@ class ConsensusParallelEnv(Front, ParallelEnv[str, Observation, NDArray[Any]]):
 
     def _stack(self, actions: Any) -> NDArray[Any]:
         """The team's actions as (N, action_size), or an error that names the agent at fault."""
-        names, shape = self._team, self.batch.actions.shape[1:]
+        names = self._team
+        shape = self.batch.actions.shape[1:]
         if not isinstance(actions, dict | Mapping):
             raise UsageError(f"The actions must be a dict by agent, not {actions!r:.60}.")
         if actions.keys() != self._names:

@@ -32,7 +32,9 @@ class ConsensusSB3Env(Front, VecEnv):
     """
 
     def __init__(self, batch: Batch, shared: bool) -> None:
-        self.batch, self.shared, self.render_mode = batch, shared, batch.render_mode
+        self.batch = batch
+        self.shared = shared
+        self.render_mode = batch.render_mode
         agents = batch.scenario.agents
         self._rows_each = agents if shared else 1
         super().__init__(batch.size * self._rows_each, *batch.spaces(agents // self._rows_each))
@@ -68,7 +70,8 @@ class ConsensusSB3Env(Front, VecEnv):
         self._options = [own or {} for own in deepcopy(each) for _ in range(self._rows_each)]
 
     def reset(self) -> Observation:
-        batch, seeds = self.batch, self._seeds[:: self._rows_each]
+        batch = self.batch
+        seeds = self._seeds[:: self._rows_each]
         options = self._options[:: self._rows_each]
         if any(options):
             for network in range(batch.size):
@@ -93,14 +96,16 @@ class ConsensusSB3Env(Front, VecEnv):
         any_ended = batch.step()
         rewards = batch.agent_rewards().ravel() if self.shared else batch.team_rewards()
         self._returns += rewards
-        infos, dones = self._infos(), np.zeros(self.num_envs, dtype=bool)
+        infos = self._infos()
+        dones = np.zeros(self.num_envs, dtype=bool)
         if any_ended:
             dones = np.repeat(batch.status != RUNNING, self._rows_each)
             self._restart(np.flatnonzero(dones), infos)
         return self._observations(), rewards.astype(np.float32), dones, infos
 
     def _restart(self, rows: NDArray[np.intp], infos: list[dict[str, Any]]) -> None:
-        batch, last = self.batch, self._observations()
+        batch = self.batch
+        last = self._observations()
         seconds = round(time.time() - self._started, 6)
         for row in rows:
             network = row // self._rows_each
@@ -119,7 +124,8 @@ class ConsensusSB3Env(Front, VecEnv):
 
     def _infos(self) -> list[dict[str, Any]]:
         columns = self.batch.infos()
-        keys, values = [*columns, "TimeLimit.truncated"], [c.tolist() for c in columns.values()]
+        keys = [*columns, "TimeLimit.truncated"]
+        values = [c.tolist() for c in columns.values()]
         networks = [dict(zip(keys, row)) for row in zip(*values, repeat(False))]  # noqa: B905
         if self._rows_each == 1:
             return networks

@@ -66,7 +66,8 @@ class ConsensusEnv(GymFront, gym.Env[Observation, NDArray[Any]]):
     ) -> None:
         refuse_unknown(unknown, ConsensusEnv)
         self.batch = make_batch(scenario, 1, control, observation, reward, render_mode)
-        self.metadata, self.render_mode = self._render_metadata(), render_mode
+        self.metadata = self._render_metadata()
+        self.render_mode = render_mode
         self.observation_space, self.action_space = self.batch.spaces(self.scenario.agents)
         self._action_shape = (self.scenario.agents * self.scenario.action_size,)
 

@@ -68,7 +68,8 @@ class ConsensusVectorEnv(GymFront, VectorEnv[Observation, NDArray[Any], NDArray[
             scenario, num_envs, control, observation, reward, render_mode, threads
         )
         self.num_envs = num_envs = self.batch.size
-        self.autoreset_mode, self.render_mode = _read_mode(autoreset_mode), render_mode
+        self.autoreset_mode = _read_mode(autoreset_mode)
+        self.render_mode = render_mode
         self.metadata = self._render_metadata() | {"autoreset_mode": self.autoreset_mode}
         self.max_episode_steps = max_episode_steps
         if max_episode_steps is not None:
@@ -78,7 +79,8 @@ class ConsensusVectorEnv(GymFront, VectorEnv[Observation, NDArray[Any], NDArray[
         self.observation_space, self.action_space = (batch_space(s, num_envs) for s in spaces)
         self._action_shape = (num_envs, *spaces[1].shape)
         self.single_state_space: Box = self.batch.state_space()
-        self._all, self._none = np.ones(num_envs, dtype=bool), np.zeros(num_envs, dtype=bool)
+        self._all = np.ones(num_envs, dtype=bool)
+        self._none = np.zeros(num_envs, dtype=bool)
         self._mask_names = [f"_{key}" for key in self.batch.infos()]
         self._known_running = False
 
@@ -148,7 +150,9 @@ class ConsensusVectorEnv(GymFront, VectorEnv[Observation, NDArray[Any], NDArray[
         if batch.step() or waiting is not None or self._out_of_steps():
             return self._step_with_ends(waiting)
         self._known_running = True
-        terminated, truncated, infos = self._none.copy(), self._none.copy(), self._infos(self._all)
+        terminated = self._none.copy()
+        truncated = self._none.copy()
+        infos = self._infos(self._all)
         return self._observations(), batch.team_rewards(), terminated, truncated, infos
 
     def _waiting(self) -> Mask | None:
@@ -173,7 +177,8 @@ class ConsensusVectorEnv(GymFront, VectorEnv[Observation, NDArray[Any], NDArray[
         if waiting is not None:
             batch.begin(np.flatnonzero(waiting))
         rewards = batch.team_rewards(None if waiting is None else np.flatnonzero(~waiting))
-        terminated, truncated = batch.status >= DIVERGED, batch.status == TIMED_OUT
+        terminated = batch.status >= DIVERGED
+        truncated = batch.status == TIMED_OUT
         if self.max_episode_steps is not None:
             truncated |= ~terminated & (batch.episodes["step"] >= self.max_episode_steps)
             batch.status[truncated] = TIMED_OUT

@@ -113,7 +113,8 @@ def _fitted(loaded: Any, what: str, env: Any, agent: int | None) -> Any:
             f"{what} reads the {'states' if policy.observation == 'full' else 'links'}.",
             remedy=f"Make the environment with observation={policy.observation!r}.",
         )
-    credit, has = getattr(policy, "credit", None), constants_of(scenario).credit
+    credit = getattr(policy, "credit", None)
+    has = constants_of(scenario).credit
     budgeted = hasattr(env, "reset") and ClosedLoop.of(scenario, control).guard == BUDGET
     if budgeted and credit not in (None, has):
         warnings.warn(
@@ -124,7 +125,8 @@ def _fitted(loaded: Any, what: str, env: Any, agent: int | None) -> Any:
     if isinstance(policy, LawPolicy):
         return type(policy)(policy.scenario, policy.law, control, observation, agent)
     policy = copy.copy(policy)
-    policy.control, policy.observation = control, observation
+    policy.control = control
+    policy.observation = observation
     policy.spec = observation_spec(scenario, observation)
     return policy
 

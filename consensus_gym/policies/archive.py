@@ -36,7 +36,8 @@ def read_archive(path: Path, kind: str, newest: int = FORMAT) -> tuple[dict[str,
         with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
             arrays = {name: np.asarray(stored[name]) for name in stored.files}
         metadata = {**json.loads(arrays.pop("metadata").tobytes())}
-        found, version = metadata.pop("kind"), metadata.pop("format")
+        found = metadata.pop("kind")
+        version = metadata.pop("format")
     except OSError as error:
         raise UsageError(f"Cannot read {path}: {error.strerror or error}.") from None
     except _DAMAGE:

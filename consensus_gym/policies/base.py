@@ -25,7 +25,9 @@ class AgentPolicy(ABC):
     """
 
     def __init__(self, scenario: Scenario, control: str, observation: str) -> None:
-        self.scenario, self.control, self.observation = scenario, control, observation
+        self.scenario = scenario
+        self.control = control
+        self.observation = observation
         self.spec = observation_spec(scenario, observation)
 
     @property

@@ -62,25 +62,34 @@ class Features:
         Evaluations and searches spend their time here. So it works in place, on all spans at
         once, and the agents run along the last axis, where NumPy's loops are long.
         """
-        spec, count, seen = self.spec, len(self.scale), np.asfortranarray(seen)
-        degree, (low, high, middle, stretch) = spec.degree(seen), self._level_ranges
+        spec = self.spec
+        count = len(self.scale)
+        seen = np.asfortranarray(seen)
+        degree = spec.degree(seen)
+        low, high, middle, stretch = self._level_ranges
         vectors = np.empty((1 + len(self.history), count, len(seen)))  # Now, then each change.
-        heard, signed, change = degree > 0, vectors[0], vectors[1:]
+        heard = degree > 0
+        signed = vectors[0]
+        change = vectors[1:]
         np.divide(spec.disagreement(seen).T, degree + ~heard, out=signed[: self.n])
         signed[self.n :] = spec.state(seen).T[: count - self.n]
         signed /= self.scale[:, None]
         levels = np.array([np.log1p(spec.state_norm(seen)), degree])
         levels = (np.minimum(np.maximum(levels, low), high) - middle) * stretch
-        averages, past = self._by_span(memory.T[1:]), self._by_span(inputs[count + 2 :])
+        averages = self._by_span(memory.T[1:])
+        past = self._by_span(inputs[count + 2 :])
         if not memory[:, 0].all():
             first = heard & (memory[:, 0] == 0)
-            averages[:, :count, first], memory[first, 0] = signed[:, first], 1.0
+            averages[:, :count, first] = signed[:, first]
+            memory[first, 0] = 1.0
         np.subtract(signed, averages[:, :count], out=change)
         length = np.sqrt(np.einsum("sir,sir->sr", vectors, vectors) + 1e-24)
         # A single holds no more than this.
         shortening = (np.arcsinh(np.minimum(length, 1e38), dtype=inputs.dtype) / length)[:, None]
-        inputs[:count], inputs[count : count + 2] = signed * shortening[0], levels
-        past[:, :count], past[:, count:] = change * shortening[1:], averages[:, count:]
+        inputs[:count] = signed * shortening[0]
+        inputs[count : count + 2] = levels
+        past[:, :count] = change * shortening[1:]
+        past[:, count:] = averages[:, count:]
         change *= self._rates if heard.all() else self._rates * heard
         averages[:, :count] += change
         averages[:, -1:] += (levels[1] - averages[:, -1:]) * self._rates
@@ -96,7 +105,8 @@ class Features:
 
     @cached_property
     def _level_ranges(self) -> tuple[Array, ...]:
-        low, high = self.low[:, None], self.high[:, None]
+        low = self.low[:, None]
+        high = self.high[:, None]
         return low, high, (low + high) / 2, 2 / np.where(high > low, high - low, 1.0)
 
     def _by_span(self, columns: NDArray[Any]) -> NDArray[Any]:
@@ -112,7 +122,8 @@ class Features:
         levels = levels / np.where(extent > 0, extent, 1.0)
         heard = self.spec.degree(seen)[:, None] > 0
         first = heard & (memory[:, :1] == 0)
-        columns, kept = [compress(signed, xp), levels], [memory[:, :1] + first]
+        columns = [compress(signed, xp), levels]
+        kept = [memory[:, :1] + first]
         for span, past, actions, degree in self._averages(memory):
             past = xp.where(first, signed, past)
             change = signed - past

@@ -52,7 +52,8 @@ class LawPolicy(AgentPolicy):
         agent: int | None = None,
     ) -> None:
         super().__init__(scenario, control, observation)
-        self.law, self.steers_all = law, agent is None
+        self.law = law
+        self.steers_all = agent is None
         self._agents = np.arange(scenario.agents) if agent is None else np.array([agent])
         self._prepare()
 
@@ -77,10 +78,13 @@ class ProtocolPolicy(LawPolicy):
                 f"With protocol.rho, the held {law.name!r} needs the agent's state to compute ρ.",
                 remedy="Use observation='full', or state d and e in its place.",
             )
-        self._inputs, settings = HeldInputs(scenario, law, self.spec), held_settings(scenario, law)
+        self._inputs = HeldInputs(scenario, law, self.spec)
+        settings = held_settings(scenario, law)
         if self._rho:  # It takes the place of the agent's own d + e‖x‖.
-            settings["d"], settings["e"] = constants_of(scenario).bounds.drift_d, 0.0
-        self._settings, start = settings[self._agents], law.declared_start(scenario)
+            settings["d"] = constants_of(scenario).bounds.drift_d
+            settings["e"] = 0.0
+        self._settings = settings[self._agents]
+        start = law.declared_start(scenario)
         self._start = np.pad(start[self._agents], ((0, 0), (0, int(bool(self._rho)))))
         alike = (self._settings == self._settings[0]).all() and (start == start[0]).all()
         self._alike = alike and not (self._rho and self._rho.arity == 3)
@@ -108,9 +112,11 @@ class ProtocolPolicy(LawPolicy):
     def _with_rho(
         self, rho: Function, settings: NDArray[Any], seen: Array, steps: Array
     ) -> NDArray[Any]:
-        scenario, settings = self.scenario, np.resize(settings, len(seen))
+        scenario = self.scenario
+        settings = np.resize(settings, len(seen))
         for row, agent in enumerate(np.resize(self._agents, len(seen)).tolist()):
-            x, t = self.spec.state(seen[row]), steps[row] * scenario.dt
+            x = self.spec.state(seen[row])
+            t = steps[row] * scenario.dt
             settings["d"][row] += rho(x, t, agent, 1)[0]
         steps += 1
         return settings
@@ -131,7 +137,8 @@ class SampledPolicy(LawPolicy):
     HANDLES = features.CORE | features.LINKS | features.SENSORS | features.MESSAGES
 
     def _prepare(self) -> None:
-        scenario, links = self.scenario, self.scenario.links
+        scenario = self.scenario
+        links = self.scenario.links
         self._design = design = sampled_design(scenario)
         if design.follow:
             raise UsageError(

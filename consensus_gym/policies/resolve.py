@@ -111,7 +111,8 @@ def resolve(
     if isinstance(policy, AgentPolicy):
         return _with_agent_policy(loop, scenario)
     kind = asked.observation or _own(policy, "observation", OBSERVATIONS) or offered.observation
-    shape, shared = getattr(getattr(policy, "observation_space", None), "shape", None), asked.shared
+    shape = getattr(getattr(policy, "observation_space", None), "shape", None)
+    shared = asked.shared
     if shape is not None:
         kind, shared = _implied(shape, scenario, asked, kind)
     batched = shape is not None if asked.batched is None else asked.batched
@@ -126,7 +127,8 @@ def resolve_for_simulate(
 ) -> tuple[ClosedLoop, str]:
     """`simulate`'s loop and its name. There a bare name means the paper's continuous form."""
     asked = policy if isinstance(policy, Controller) else Controller(policy)
-    name, loaded = policy_name(asked), load(asked, scenario)
+    name = policy_name(asked)
+    loaded = load(asked, scenario)
     bare = isinstance(loaded.policy, str) and f"{loaded.policy}-ideal" in IDEAL
     bare = bare and not loaded.control
     if held and (bare or isinstance(loaded.policy, Law)) and control is None:

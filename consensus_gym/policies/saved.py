@@ -196,7 +196,8 @@ class SavedPolicy(AgentPolicy):
                 "The policy is centralised.",
                 remedy=f"Give it the observations of all {self._team} agents together.",
             )
-        features, calls = self.saved.features, len(seen) // self._team
+        features = self.saved.features
+        calls = len(seen) // self._team
         inputs = self._network.blank(calls)
         if self._team == 1:
             features.fill(inputs[:-1, :calls], seen, memory)
@@ -266,7 +267,8 @@ class Perceptron:
     def blank(self, calls: int) -> NDArray[np.float32]:
         """Room for so many calls' features, (features + 1, calls or more)."""
         inputs = np.empty((self.direct.shape[1], -(-calls // self.TILE) * self.TILE), "f4")
-        inputs[:-1, calls:], inputs[-1] = 0.0, 1.0
+        inputs[:-1, calls:] = 0.0
+        inputs[-1] = 1.0
         return inputs
 
     def __call__(self, inputs: NDArray[np.float32]) -> Array:

@@ -65,7 +65,9 @@ class NormalizedModel(_Wrapped):
 
     def __init__(self, model: Any, normalizer: Any, origin: str) -> None:
         # The normalizer itself goes on learning, and once loaded cannot be pickled again.
-        self.model, self.origin, self.clip = model, origin, normalizer.clip_obs
+        self.model = model
+        self.origin = origin
+        self.clip = normalizer.clip_obs
         self.mean = normalizer.obs_rms.mean.copy()
         self.deviation = np.sqrt(normalizer.obs_rms.var + normalizer.epsilon)
 
@@ -101,7 +103,8 @@ class RescaledModel(_Wrapped):
 
 def _ends(actions: Box) -> tuple[Array, Array]:
     """The actions that stand for −1 and 1. An input without two ends is taken as it comes."""
-    low, high = actions.low.astype(float), actions.high.astype(float)
+    low = actions.low.astype(float)
+    high = actions.high.astype(float)
     free = _lacks_an_end(actions) | (low == high)
     return np.where(free, -1.0, low), np.where(free, 1.0, high)
 

@@ -64,7 +64,8 @@ def shipped_policies(scenario: ScenarioLike) -> list[str]:
 
 def file_named(source: PathLike) -> Path | PythonObject | None:
     """The file, folder or object in a Python file that a path stands for, if it is there."""
-    path, in_python = Path(os.path.expanduser(source)), python_object(source)
+    path = Path(os.path.expanduser(source))
+    in_python = python_object(source)
     if in_python and os.path.isfile(in_python.file) and not is_sb3_file(path):
         return in_python
     if source and os.path.exists(path):
@@ -215,7 +216,8 @@ def _not_found(file: Path, name: str, module: ModuleType) -> UsageError:
 
 
 def _run(file: Path) -> ModuleType:
-    module, place = ModuleType(_MODULE), file.absolute()
+    module = ModuleType(_MODULE)
+    place = file.absolute()
     module.__file__ = str(place)
     try:
         code = compile(place.read_bytes(), place, "exec")
@@ -243,9 +245,12 @@ def _as_a_script(module: ModuleType, file: Path) -> Iterator[None]:
     What cannot be imported is pickled by value, so it reaches workers that lack the files. And
     two policies in different folders can each have a `network.py` of their own.
     """
-    folder, before, arguments = file.resolve().parent, set(sys.modules), sys.argv
+    folder = file.resolve().parent
+    before = set(sys.modules)
+    arguments = sys.argv
     sys.path.insert(0, str(folder))
-    sys.modules[_MODULE], sys.argv = module, [str(file)]
+    sys.modules[_MODULE] = module
+    sys.argv = [str(file)]
     try:
         yield
     finally:

@@ -108,7 +108,8 @@ def read_tuned(path: PathLike) -> tuple[Parameters, dict[str, Any]]:
         check_keys(data, "the file", keys, required=keys)
         if data["protocol"] not in TUNABLE:
             raise ScenarioError(unknown("protocol", data["protocol"], TUNABLE))
-        values, known = data["parameters"], _KEYS[data["protocol"].removesuffix("-ideal")]
+        values = data["parameters"]
+        known = _KEYS[data["protocol"].removesuffix("-ideal")]
         check_keys(values, "parameters", known, required=known)
         for key in set(values) & set(_RELATIVE):
             number(values[key], key, positive=False)

@@ -37,7 +37,8 @@ class Episodes:
     """A batch of networks in training episodes, each restarted when it ends."""
 
     def __init__(self, scenario: Scenario, settings: Settings) -> None:
-        self.scenario, self.settings = scenario, settings
+        self.scenario = scenario
+        self.settings = settings
         self.loop = ClosedLoop.of(scenario, settings.control, settings.observation)
         self.simulator = Simulator(scenario, settings.networks, self.loop)
         self.rows = settings.networks * scenario.agents
@@ -90,7 +91,9 @@ def cost_to_go(scenario: Scenario) -> Array:
     reward changes an episode's sum only at the two ends, and charges a poor input at once.
     """
     plant, dt = scenario.plant, scenario.dt
-    (A, B), n, p = held_step(plant.A, plant.B, dt), plant.n, plant.p
+    A, B = held_step(plant.A, plant.B, dt)
+    n = plant.n
+    p = plant.p
     # A free input is still a limited one.
     weights = np.full(p, scenario.effort_weight or scenario.action_limits**-2)
     try:
@@ -142,7 +145,8 @@ def sample(episodes: Episodes, noise: Callable[[tuple[int, ...]], Any]) -> Sampl
 
 def measure(episodes: Episodes, played: Sample) -> Scales:
     """The typical sizes in a sample."""
-    plant, settings = episodes.scenario.plant, episodes.settings
+    plant = episodes.scenario.plant
+    settings = episodes.settings
     seen, error, state, _, reward = (np.concatenate(part) for part in played)
     signed, levels = split(episodes.simulator.spec, seen)
     ranges = levels.min(0), levels.max(0)

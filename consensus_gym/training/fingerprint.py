@@ -46,7 +46,8 @@ def _fingerprint(scenario: Scenario, describe: Describe, reaches: tuple[float, .
 
 def outline(scenario: Scenario) -> str:
     """All that version 0.1.0 stored of a scenario with a function: its name, sizes and dt."""
-    leader, plant = " and a leader" if scenario.leader else "", scenario.plant
+    leader = " and a leader" if scenario.leader else ""
+    plant = scenario.plant
     sizes = f"<Scenario {scenario.name!r}: {scenario.agents} agents{leader}, "
     sizes += f"n = {plant.n}, p = {plant.p}>"
     limit = np.asarray(scenario.action_limit).tolist()

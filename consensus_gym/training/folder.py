@@ -15,7 +15,8 @@ from consensus_gym.scenario.model import Scenario
 from consensus_gym.training.fingerprint import matches, outline
 from consensus_gym.training.settings import ALGORITHMS, Settings, settle
 
-CHECKPOINT_FILE, KIND = "checkpoint.npz", "training checkpoint"
+CHECKPOINT_FILE = "checkpoint.npz"
+KIND = "training checkpoint"
 _COLUMNS = ("steps", "cost", "within_target")
 
 
@@ -121,7 +122,8 @@ def _draw_curve(saved: Saved, path: Path) -> None:
     from consensus_gym.pictures.style import BLUE, GREY, LITERAL, RED, save_figure, shorten, tidy
 
     facts: dict[str, Any] = saved.metadata
-    (steps, costs), algorithm = saved.curve, ALGORITHMS[facts["algorithm"]]
+    steps, costs = saved.curve
+    algorithm = ALGORITHMS[facts["algorithm"]]
     figure = Figure(figsize=(6.4, 4.0), layout="constrained")
     axes = figure.subplots()
     axes.plot(steps, costs, color=BLUE, marker=".")

@@ -19,7 +19,8 @@ FIRST_BATCH = 1 + LESSONS  # Batch 0 measures the scales, and each lesson has on
 
 def teacher_for(scenario: Scenario, settings: Settings) -> ClosedLoop | None:
     """The loop whose policy the warm start imitates; None if a new policy is that already."""
-    name, own = settings.warm_start, ClosedLoop.of(scenario, settings.control, settings.observation)
+    name = settings.warm_start
+    own = ClosedLoop.of(scenario, settings.control, settings.observation)
     if name is None:
         return None
     loop = resolve(name, scenario, "direct", own.observation)
@@ -62,9 +63,11 @@ def _lesson(learner: Learner, teacher: ClosedLoop, lesson: int) -> list[tuple[Ar
     """Features and the teacher's actions, at each step of a batch of episodes."""
     episodes, features, settings = learner.episodes, learner.features, learner.settings
     episodes.begin(1 + lesson)
-    actor, memory = Actor(episodes.simulator, teacher), features.first_memory(episodes.rows)
+    actor = Actor(episodes.simulator, teacher)
+    memory = features.first_memory(episodes.rows)
     rows = episodes.rows if settings.shared else settings.networks
-    running, pairs = np.ones(rows, dtype=bool), []
+    running = np.ones(rows, dtype=bool)
+    pairs = []
     for _ in range(episodes.horizon):
         inputs = features.read(episodes.seen, memory).reshape(rows, -1).astype("f4")
         actor.act()

@@ -12,7 +12,9 @@ from consensus_gym.training.episodes import Episodes
 from consensus_gym.values import Array
 
 # The updates of `Learner.fit`, their rows, and Adam's rate.
-FITS, FIT_SIZE, FIT_RATE = 200, 512, 2e-2
+FITS = 200
+FIT_SIZE = 512
+FIT_RATE = 2e-2
 
 
 def overflowed() -> UsageError:
@@ -34,7 +36,8 @@ class Learner(ABC):
     features: Features
 
     def __init__(self, episodes: Episodes) -> None:
-        self.episodes, self.settings = episodes, episodes.settings
+        self.episodes = episodes
+        self.settings = episodes.settings
 
     def seeded(self, batch: int) -> AbstractContextManager[None]:
         """A context for the work of one batch, in which no random number depends on the past."""

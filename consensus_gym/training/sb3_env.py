@@ -23,8 +23,11 @@ class TrainingEnv(VecEnv):
     """
 
     def __init__(self, episodes: Episodes, scales: Scales) -> None:
-        self.episodes, self.scales, self.render_mode = episodes, scales, None
-        self.settings, self.agents = episodes.settings, episodes.scenario.agents
+        self.episodes = episodes
+        self.scales = scales
+        self.render_mode = None
+        self.settings = episodes.settings
+        self.agents = episodes.scenario.agents
         self.team = 1 if self.settings.shared else self.agents
         self.mirror = np.tile(scales.features.mirror, self.team)
         scenario = episodes.scenario
@@ -64,14 +67,18 @@ class TrainingEnv(VecEnv):
         return self._observe(), rewards[:, :: self.team].astype(np.float32).ravel(), dones, infos
 
     def _observe(self) -> NDArray[np.float32]:
-        episodes, scales, rows = self.episodes, self.scales, self.episodes.rows
+        episodes = self.episodes
+        scales = self.scales
+        rows = self.episodes.rows
         features = scales.features.read(episodes.seen, self._memory)
         potential = episodes.potential / scales.reward
         paces = self._last / (1 - self.settings.gamma)
         summary = np.empty((*potential.shape, 5))
         summary[..., 0] = episodes.simulator.episodes["step"][:, None] / episodes.horizon
-        summary[..., 1], summary[..., 2] = potential, potential.sum(axis=1, keepdims=True)
-        summary[..., 3], summary[..., 4] = paces, paces.sum(axis=1, keepdims=True)
+        summary[..., 1] = potential
+        summary[..., 2] = potential.sum(axis=1, keepdims=True)
+        summary[..., 3] = paces
+        summary[..., 4] = paces.sum(axis=1, keepdims=True)
         parts = (
             features,
             compress(episodes.error.reshape(rows, -1) / scales.error),

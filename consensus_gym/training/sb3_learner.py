@@ -169,7 +169,8 @@ class Sb3Learner(Learner):
         return model
 
     def _sac(self) -> SAC:
-        env, noise = self.env, float(np.log(self.settings.exploration))
+        env = self.env
+        noise = float(np.log(self.settings.exploration))
         model: SAC = self._build(
             SAC,
             learning_starts=0,
@@ -201,11 +202,14 @@ class Sb3Learner(Learner):
         return self._output(torch.tensor(inputs)).numpy()
 
     def fit(self, inputs: Array, wanted: Array) -> None:
-        rows, targets, optimiser = torch.tensor(inputs), torch.tensor(wanted), self._imitator
+        rows = torch.tensor(inputs)
+        targets = torch.tensor(wanted)
+        optimiser = self._imitator
         for fit in range(FITS):
             optimiser.param_groups[0]["lr"] = FIT_RATE * (1 - fit / FITS)
             chosen = torch.randint(len(rows), (FIT_SIZE,))
-            output, target = self._output(rows[chosen]), targets[chosen]
+            output = self._output(rows[chosen])
+            target = targets[chosen]
             # An output beyond the limit is clipped, and so is right where the teacher saturates.
             miss = torch.where((target.abs() >= 1) & (output * target > 1), 0.0, output - target)
             miss.square().mean().backward()
@@ -224,7 +228,8 @@ class Sb3Learner(Learner):
         model.lr_schedule = ConstantSchedule(settings.learning_rate * (1 - done))
         if not self.is_sac:
             model.policy.log_std.fill_(np.log(settings.exploration * LAST_NOISE**done))
-        env.batch, model._last_obs = batch, None
+        env.batch = batch
+        model._last_obs = None
         try:
             model.learn(env.num_envs * env.episodes.horizon, reset_num_timesteps=False)
         except ValueError as error:
@@ -247,7 +252,8 @@ class Sb3Learner(Learner):
         return tensors
 
     def state(self) -> Arrays:
-        model, scales = self.model, self.env.scales
+        model = self.model
+        scales = self.env.scales
         arrays = {name: tensor.numpy() for name, tensor in self._tensors().items()}
         for k, optimiser in enumerate(self.optimisers):
             for index, moments in optimiser.state_dict()["state"].items():
@@ -261,7 +267,8 @@ class Sb3Learner(Learner):
         return arrays
 
     def restore(self, features: Features, arrays: Arrays) -> None:
-        model, self.features = self.model, features
+        model = self.model
+        self.features = features
         sizes = arrays["error"], arrays["state"], float(arrays["return"])
         self.env.scales = Scales(features, *sizes)
         for name, tensor in self._tensors().items():
@@ -274,7 +281,9 @@ class Sb3Learner(Learner):
             optimiser.load_state_dict({**optimiser.state_dict(), "state": state})
         model.num_timesteps = int(arrays["timesteps"])
         if self.is_sac:
-            buffer, size = model.replay_buffer, len(arrays["replay/dones"])
+            buffer = model.replay_buffer
+            size = len(arrays["replay/dones"])
             for name in _REPLAY:
                 getattr(buffer, name)[:size] = arrays[f"replay/{name}"]
-            buffer.pos, buffer.full = int(arrays["replay/position"]), size == buffer.buffer_size
+            buffer.pos = int(arrays["replay/position"])
+            buffer.full = size == buffer.buffer_size

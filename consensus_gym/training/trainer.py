@@ -41,7 +41,9 @@ class Trainer:
     ) -> None:
         if settings.credit is not None:
             scenario = scenario.replace(protocol={"credit": settings.credit})
-        self.scenario, self.settings, self.teacher = scenario, settings, teacher
+        self.scenario = scenario
+        self.settings = settings
+        self.teacher = teacher
         self.batch_steps = settings.batch_steps(scenario)
         self.batches = math.ceil(settings.steps / self.batch_steps)
         self.done = 0
@@ -58,7 +60,9 @@ class Trainer:
 
     def advance(self) -> bool:
         """Learn from one more batch. Returns whether a checkpoint is due."""
-        settings, batches, batch = self.settings, self.batches, FIRST_BATCH + self.done
+        settings = self.settings
+        batches = self.batches
+        batch = FIRST_BATCH + self.done
         idle = self.learner.idle_batches(batches)
         with self.learner.seeded(batch):
             self.learner.learn(batch, self.done / batches, self.done < idle)
@@ -88,7 +92,8 @@ class Trainer:
 
     def best(self) -> Saved:
         """The policy with the least validation cost, and the record of the run."""
-        settings, chosen = self.settings, self._chosen()
+        settings = self.settings
+        chosen = self._chosen()
         record = {
             "algorithm": settings.algorithm,
             "seed": settings.seed,
@@ -128,7 +133,8 @@ class Trainer:
 
     def state(self) -> tuple[dict[str, Any], Arrays]:
         """What a checkpoint holds."""
-        arrays, features = self.learner.state(), self.learner.features
+        arrays = self.learner.state()
+        features = self.learner.features
         arrays |= {f"features/{name}": getattr(features, name) for name in MEASURED}
         for k, (weights, bias) in enumerate(self._best):
             arrays |= {f"best/weights_{k}": weights, f"best/bias_{k}": bias}

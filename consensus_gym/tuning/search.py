@@ -95,7 +95,8 @@ def tune(
     check_one_target(task)
     own = resolve(protocol, task, "direct")
     space = SampledSpace(task) if protocol == "sampled" else PaperSpace(task, protocol)
-    (moves, tuning, selection), before = seeds_of(seed), space.certificate(None)
+    moves, tuning, selection = seeds_of(seed)
+    before = space.certificate(None)
 
     finalists: list[Parameters | None] = [None] if space.allows(before) else []
     leaders = space.known + _search(space, generations, episodes, moves, tuning, progress)
@@ -138,7 +139,8 @@ def _search(
     leaders: list[Parameters | None] = []
     for generation in range(generations):
         numbers = range(generation * episodes, (generation + 1) * episodes)
-        points, ranks = strategy.ask(), []
+        points = strategy.ask()
+        ranks = []
         candidates = [space.candidate(np.asarray(point)) for point in points]
         for parameters, excess in candidates:
             cost = _cost(task, parameters.loop(task), seed, numbers) if parameters else math.inf
@@ -155,7 +157,8 @@ def _search(
 
 def _cost(task: Scenario, loop: ClosedLoop, seed: int, numbers: range) -> float:
     """The mean cost of these episodes, or infinity for a loop that the solver cannot resolve."""
-    total, size = 0.0, max(4096 // task.agents, 1)
+    total = 0.0
+    size = max(4096 // task.agents, 1)
     for first in range(0, len(numbers), size):
         part = np.array(numbers[first : first + size])
         simulator = simulator_for(task, loop, len(part))

@@ -51,7 +51,8 @@ def connected(address: str, cpus: int | None = None) -> Iterator[None]:
 @contextmanager
 def _own_handlers() -> Iterator[Any]:
     """Ray takes over SIGTERM and uncaught exceptions, and its shutdown gives neither back."""
-    on_sigterm, on_exception = signal.getsignal(signal.SIGTERM), sys.excepthook
+    on_sigterm = signal.getsignal(signal.SIGTERM)
+    on_exception = sys.excepthook
     try:
         yield on_sigterm
     finally:
@@ -122,7 +123,8 @@ class RayWorker:
     """One job at a time, wherever Ray places it."""
 
     def __init__(self, remote: Any, stored: dict[str, Any]) -> None:
-        self.remote, self.stored = remote, stored
+        self.remote = remote
+        self.stored = stored
         self.reference: Any = None
 
     def begin(self, job: Job) -> Future[Reply]:

@@ -171,7 +171,8 @@ def perform(parcel: Parcel, job: Job) -> Reply:
         try:
             reply.value = job.work(*parcel.open())
         except (Exception, SystemExit) as error:
-            reply.pickled_error, reply.trace = _pickled(error), traceback.format_exc().rstrip()
+            reply.pickled_error = _pickled(error)
+            reply.trace = traceback.format_exc().rstrip()
     distinct = dict.fromkeys((str(warning.message), warning.category) for warning in caught)
     reply.warned = [(text, _pickled(kind) or _pickled(UserWarning)) for text, kind in distinct]
     return reply

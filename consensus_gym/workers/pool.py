@@ -90,7 +90,8 @@ class Pool:
     """Runs jobs in other processes. `size` of them can run at once."""
 
     def __init__(self, workers: Sequence[Worker], size: int) -> None:
-        self.workers, self.size = workers, size
+        self.workers = workers
+        self.size = size
         self.warned: set[str] = set()
 
     def map(self, jobs: Sequence[Job]) -> list[Any]:
@@ -105,7 +106,8 @@ class Pool:
 
     def outcomes(self, jobs: Sequence[Job]) -> Generator[Outcome, None, None]:
         """Yield the jobs as they end. After an error, no later job of that policy begins."""
-        idle, waiting = list(self.workers), deque(range(len(jobs)))
+        idle = list(self.workers)
+        waiting = deque(range(len(jobs)))
         running: dict[Future[Reply], tuple[Worker, int]] = {}
         deaths: Counter[int] = Counter()
         failed_at: dict[str, int] = {}
@@ -119,7 +121,8 @@ class Pool:
                 for future in wait(running, return_when=FIRST_COMPLETED).done:
                     worker, position = running.pop(future)
                     idle.append(worker)
-                    job, death = jobs[position], future.exception()
+                    job = jobs[position]
+                    death = future.exception()
                     if death is None or not worker.is_death(death):
                         outcome = self._received(position, future.result())
                     else:
@@ -148,7 +151,8 @@ class _ThisProcess(Pool):
 
     def __init__(self, scenario: Scenario, loops: dict[str, ClosedLoop]) -> None:
         super().__init__([], 1)
-        self.scenario, self.loops = scenario, loops
+        self.scenario = scenario
+        self.loops = loops
 
     def outcomes(self, jobs: Sequence[Job]) -> Generator[Outcome, None, None]:
         failed = set()

@@ -7,10 +7,12 @@ import gymnasium as gym
 import numpy as np
 
 import consensus_gym as cg
+from consensus_gym.policies.resolve import has_continuous_time
 
 CUSTOM = "consensus_gym/Custom-v0"
 CONTROLS = ("direct", "residual-static", "residual-adaptive", "shielded")
 INFO_KEYS = ("squared_error", "target", "cost", "shield_intervention", "certified")
+ALL_INFO_KEYS = (*INFO_KEYS, "messages")
 
 
 @cache
@@ -35,18 +37,18 @@ def integrators(graph=None, pole=0.0, leader=False, duration=1.0):
 
 
 def presets_and_controls():
-    """Every pair that exists: faulty links allow only direct control."""
+    """Every pair that exists: faulty links, sensors and messages allow no continuous mode."""
     return [
         (name, control)
         for name in cg.preset_names()
         for control in CONTROLS
-        if control == "direct" or not cg.load_scenario(name).links.faults
+        if control == "direct" or has_continuous_time(cg.load_scenario(name))
     ]
 
 
 def random_actions(scenario, steps, *rows, seed=0):
-    """Shape (steps, *rows, N, p). Some lie beyond the limit."""
-    shape = (steps, *rows, scenario.agents, scenario.plant.p)
+    """Shape (steps, *rows, N, action_size). Some lie beyond the limit."""
+    shape = (steps, *rows, scenario.agents, scenario.action_size)
     return np.random.default_rng(seed).uniform(-1.2, 1.2, shape).astype(np.float32)
 
 
@@ -109,7 +111,7 @@ class Vector(Single):
 
     def send(self, raw):
         observation, *rest, infos = self.env.step(raw)
-        info = {key: infos[key].item() for key in INFO_KEYS}
+        info = {key: infos[key].item() for key in ALL_INFO_KEYS if key in infos}
         return Step(observation.reshape(self.N, -1), *(part.item() for part in rest), info)
 
     def picture(self):
@@ -168,7 +170,7 @@ class Shared(Driver):
             observation = np.array([info["terminal_observation"] for info in infos])
         truncated = infos[0]["TimeLimit.truncated"]
         flags = bool(dones[0]) and not truncated, truncated
-        info = {key: infos[0][key] for key in INFO_KEYS}
+        info = {key: infos[0][key] for key in ALL_INFO_KEYS if key in infos[0]}
         return Step(observation.reshape(self.N, -1), float(rewards.sum()), *flags, info)
 
 

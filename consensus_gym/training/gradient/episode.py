@@ -23,7 +23,9 @@ class EpisodeLoss:
     """The task, with the settings' shield and adversary, for the length of the horizon."""
 
     def __init__(self, env: Env, settings: Settings, loop: ClosedLoop) -> None:
-        self.env, self.settings, self.scenario = env, settings, env.scenario
+        self.env = env
+        self.settings = settings
+        self.scenario = env.scenario
         self.horizon = settings.horizon_steps(env.scenario)
         self.shield = HeldShield(env, loop.guard == BUDGET) if loop.feedback else None
         self.opponent = None
@@ -72,7 +74,8 @@ class EpisodeLoss:
         """The states, the budgets and the cost after one step with the policy's input v."""
         scenario, shield = self.scenario, self.shield
         substeps = (self.env.substeps + 1) // 2  # A direction needs less accuracy than a score.
-        t, gains = state.time * scenario.dt, state.drawn["input_gain"]
+        t = state.time * scenario.dt
+        gains = state.drawn["input_gain"]
         if shield is None:
             x, costs = hold(scenario, terms, state.x, v, gains, t, scenario.dt / substeps, substeps)
             return x, budgets, costs.sum()

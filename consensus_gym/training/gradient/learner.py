@@ -37,7 +37,8 @@ def whitening(features: Features, played: Sample) -> Array:
     Running averages are nearly alike, and what matters is in their small differences. Adam would
     take long to find those. The matrix is folded into the saved weights.
     """
-    memory, rows = features.first_memory(played.seen.shape[1]), []
+    memory = features.first_memory(played.seen.shape[1])
+    rows = []
     for seen, action in zip(played.seen, played.action, strict=True):
         rows.append(features.read(seen, memory))
         features.remember(action, memory)
@@ -59,7 +60,8 @@ class GradientLearner(Learner):
 
     def __init__(self, episodes: Episodes) -> None:
         super().__init__(episodes)
-        settings, scenario = self.settings, episodes.scenario
+        settings = self.settings
+        scenario = episodes.scenario
         if chooses_threshold(scenario):
             warnings.warn(
                 "Sending a message has no gradient, so this policy keeps the whole threshold. To "
@@ -80,7 +82,8 @@ class GradientLearner(Learner):
             self._signals = opponent and opponent.first_signals(settings.networks, self._random)
         self._moments = _ADAM.init(self._weights)
         # These compile at their first call, by when `adopt` or `restore` has settled the features.
-        self._descend, self._fit = jax.jit(self._descended), jax.jit(self._fitted)
+        self._descend = jax.jit(self._descended)
+        self._fit = jax.jit(self._fitted)
 
     def _first_weights(self, actions: int) -> Any:
         sizes = [len(self.features.mirror), *self.settings.hidden]
@@ -92,7 +95,8 @@ class GradientLearner(Learner):
         return jax.tree.map(jnp.asarray, layers)
 
     def adopt(self, saved: Saved) -> bool:
-        settings, facts = self.settings, saved.metadata
+        settings = self.settings
+        facts = saved.metadata
         form = saved.features.history, tuple(len(bias) for _, bias in saved.layers[:-1])
         same = all(facts[key] == getattr(settings, key) for key in ("shared", "odd", "observation"))
         if (
@@ -101,11 +105,14 @@ class GradientLearner(Learner):
             or form != (settings.history, settings.hidden)
         ):
             return False
-        self.features, self._whitening = saved.features, whitening(saved.features, self._played)
+        self.features = saved.features
+        self._whitening = whitening(saved.features, self._played)
         (first, first_bias), *middle, (last, bias) = ((w.T, b) for w, b in saved.layers)
         inputs = saved.features.p
-        last, bias = last[:, :inputs], bias[:inputs]
-        undo, hidden = np.linalg.inv(self._whitening), settings.hidden[-1]
+        last = last[:, :inputs]
+        bias = bias[:inputs]
+        undo = np.linalg.inv(self._whitening)
+        hidden = settings.hidden[-1]
         last = np.concatenate([last[:hidden], undo @ last[hidden:]]) / OUTPUT_SIZE
         layers = [(undo @ first, first_bias), *middle, (last, bias)]
         self._weights = jax.tree.map(jnp.asarray, layers)
@@ -198,7 +205,8 @@ class GradientLearner(Learner):
         return arrays | {"whitening": self._whitening}
 
     def restore(self, features: Features, arrays: Arrays) -> None:
-        self.features, self._whitening = features, arrays["whitening"]
+        self.features = features
+        self._whitening = arrays["whitening"]
         leaves, tree = jax.tree.flatten((self._weights, self._moments, self._signals))
         stored = [
             jnp.asarray(arrays[f"gradient/{k}"].reshape(leaf.shape), leaf.dtype)

@@ -34,8 +34,10 @@ class Opponent:
                 "The adversary is bound by protocol.rho, a Python function, which JAX cannot run.",
                 remedy="State protocol.d and protocol.e in its place.",
             )
-        self.scenario, self.reach = scenario, Adversary(scenario, strength).reach
-        self.bounds, self._steps = constants_of(scenario).bounds, math.ceil(horizon / PIECES)
+        self.scenario = scenario
+        self.reach = Adversary(scenario, strength).reach
+        self.bounds = constants_of(scenario).bounds
+        self._steps = math.ceil(horizon / PIECES)
 
     def first_signals(self, networks: int, random: np.random.Generator) -> Signals:
         scenario = self.scenario

@@ -29,7 +29,8 @@ class HeldShield:
                 remedy="State protocol.d and protocol.e in its place, or choose the algorithm "
                 "'ppo'.",
             )
-        self.network, self.keeps_budget = env.network, keeps_budget
+        self.network = env.network
+        self.keeps_budget = keeps_budget
         self.constants = constants = constants_of(scenario)
         self.substeps = max(env.substeps, LEAST_SUBSTEPS)
         self.h = scenario.dt / self.substeps
@@ -49,7 +50,8 @@ class HeldShield:
         """u − v, shape (N, p)."""
         scenario, constants = self.scenario, self.constants
         s, degree = self._measure(state, x)
-        w, (low, high) = times(constants.design.K, s), scenario.input_gain_range
+        w = times(constants.design.K, s)
+        low, high = scenario.input_gain_range
         R = self._steady_bound + constants.bounds.e * Vectors.of(x[: scenario.agents]).length()
         beta = budget.spending_rate(scenario)
         b = budget.demand(w.length(), R, constants.c, constants.kappa, budgets, beta)  # type: ignore[arg-type]
@@ -63,7 +65,9 @@ class HeldShield:
         """The budgets after a substep from x to `moved`, by the midpoint rule."""
         if not self.keeps_budget:
             return budgets
-        scenario, constants, middle = self.scenario, self.constants, (x + moved) / 2
+        scenario = self.scenario
+        constants = self.constants
+        middle = (x + moved) / 2
         w = times(constants.design.K, self._measure(state, middle)[0])
         pushed = Vectors.of((moved - x) / self.h) - times(scenario.plant.A, Vectors.of(middle))
         drift = Vectors.of(budget.formation_drift(scenario))
