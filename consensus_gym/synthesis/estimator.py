@@ -11,7 +11,7 @@ from consensus_gym.scenario.extent import initial_spans
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.sensing import output_matrix
 from consensus_gym.scenario.visibility import hidden_states
-from consensus_gym.synthesis.step import held_step, step_reach
+from consensus_gym.synthesis.step import finite_step, step_reach
 from consensus_gym.values import Array, frozen
 
 WALK = 0.1  # of the force's size: how far it is taken to wander in one step
@@ -40,12 +40,31 @@ class Estimator:
     middle: Array  # (N, n): of each agent's initial range
     estimates_force: bool
 
+    def error_step(self) -> tuple[Array, Array, Array]:
+        """`carry`, `surprise` and `reading`, with which its error ε = x − x̂ and f̂ move:
+
+            (ε, f̂)⁺ = carry · (ε, f̂) + surprise · d + reading · v⁺,    where d = x⁺ − Φx − Gu
+
+        They follow from x⁺ − x̂⁻ = Φε − Gf̂ + d, and y − Cx̂⁻ = C(x⁺ − x̂⁻) + v⁺.
+        """
+        n = self.C.shape[1]
+        Phi = self.transition[:n, :n]
+        G = self.transition[:n, n:]
+        reading = np.vstack([-self.gain[:n], self.gain[n:]])
+        surprise = np.eye(len(reading), n) + reading @ self.C
+        # A force that is never corrected stays 0, and so carries nothing on.
+        corrected = self.gain[n:].any(axis=1)
+        carry = surprise @ np.hstack([Phi, -G]) + np.diag(np.r_[np.zeros(n), corrected])
+        return carry, surprise, reading
+
     def growth(self) -> float:
         """The factor by which its error grows in a step. Below 1 it is stable."""
-        n = self.C.shape[1]
-        size = len(self.transition) if self.estimates_force else n
-        corrected = self.transition - self.gain @ self.C @ self.transition[:n]
-        return float(np.abs(np.linalg.eigvals(corrected[:size, :size])).max())
+        return float(np.abs(np.linalg.eigvals(self.error_step()[0])).max())
+
+    @property
+    def unread(self) -> Array:
+        """I − C⁺C. At first ε = unread · (x − middle) − inverse · v."""
+        return np.asarray(np.eye(len(self.inverse)) - self.inverse @ self.C)
 
 
 _ESTIMATORS: WeakKeyDictionary[Scenario, Estimator] = WeakKeyDictionary()
@@ -61,12 +80,7 @@ def estimator_of(scenario: Scenario) -> Estimator | None:
     if sensors is None or scenario in _ESTIMATORS:
         return _ESTIMATORS.get(scenario)
     n, p = scenario.plant.B.shape
-    with np.errstate(all="ignore"):
-        Phi, G = held_step(scenario.plant.A, scenario.plant.B, scenario.dt)
-    if not np.isfinite([*Phi.flat, *G.flat]).all():
-        raise DesignError(
-            f"The plant overflows in one step of dt = {scenario.dt:g} s.", remedy="Shorten dt."
-        )
+    Phi, G = finite_step(scenario.plant.A, scenario.plant.B, scenario.dt)
     C = output_matrix(sensors, n)
     error = np.broadcast_to(sensors.error, len(C))
     noise = np.broadcast_to(sensors.noise, len(C))

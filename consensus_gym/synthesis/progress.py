@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-FIRST, BETWEEN = 2.0, 5.0  # seconds of processor time
+FIRST = 2.0  # seconds of processor time before the first report
+BETWEEN = 5.0  # and between two
 SLOW_FROM = 150  # states; a single step then takes too long to wait for
 
 _DUE: ContextVar[float | None] = ContextVar("due", default=None)
@@ -24,7 +25,8 @@ def reporting(states: int) -> Iterator[None]:
 
 def report(step: str) -> None:
     """Log the step that begins now, unless the design is young or has just spoken."""
-    due, now = _DUE.get(), time.process_time()
+    due = _DUE.get()
+    now = time.process_time()
     if due is not None and now >= due:
         logging.getLogger("consensus_gym").warning("Designing the gain: %s.", step)
         _DUE.set(now + BETWEEN)

@@ -2,7 +2,8 @@
 
 import hashlib
 import json
-from dataclasses import astuple, dataclass, replace
+import math
+from dataclasses import dataclass, fields, replace
 from functools import cache
 from pathlib import Path
 from weakref import WeakKeyDictionary
@@ -16,9 +17,10 @@ from consensus_gym.scenario.topology import RandomGraphs
 from consensus_gym.stored import check_format, open_json
 from consensus_gym.synthesis.constants import constants_of
 from consensus_gym.synthesis.progress import reporting
+from consensus_gym.synthesis.sampled.bound import STABLE_BELOW
 from consensus_gym.synthesis.sampled.loop import LoopData, too_large
 from consensus_gym.synthesis.sampled.search import design_gain
-from consensus_gym.synthesis.step import held_step, left_inverse
+from consensus_gym.synthesis.step import finite_step, left_inverse
 from consensus_gym.values import Array, frozen
 
 FORMAT = 1
@@ -63,16 +65,14 @@ def sampled_design(scenario: Scenario) -> SampledDesign:
     """
     if scenario in _DESIGNS:
         return _DESIGNS[scenario]
-    stated, limit, h = scenario.sampled, scenario.held_limits, scenario.formation
-    gain, cancel = stated.gain, stated.cancel or 0.0
-    if gain is None:
+    stated = scenario.sampled
+    limit = scenario.held_limits
+    h = scenario.formation
+    if stated.gain is None:
         gain, cancel = _designed(scenario)
-    with np.errstate(all="ignore"):
-        Phi, G = held_step(scenario.plant.A, scenario.plant.B, scenario.dt)
-    if not np.isfinite([*Phi.flat, *G.flat]).all():
-        raise DesignError(
-            f"The plant overflows in one step of dt = {scenario.dt:g} s.", remedy="Shorten dt."
-        )
+    else:
+        gain, cancel = stated.gain, stated.cancel or 0.0
+    Phi, G = finite_step(scenario.plant.A, scenario.plant.B, scenario.dt)
     reserve = RESERVE * scenario.dt * float(limit.min())
     _DESIGNS[scenario] = SampledDesign(
         gain=frozen(gain),
@@ -105,7 +105,12 @@ def _problem(scenario: Scenario) -> tuple[LoopData, float, float, float | None]:
     if isinstance(scenario.graph, RandomGraphs):
         scenario = scenario.replace(graph=scenario.graphs[0])
     target = constants_of(scenario).target
-    return LoopData.of(scenario), target, _band(scenario), scenario.sampled.cancel
+    # A design reads only the long run, where a fading threshold is gone.
+    data = replace(LoopData.of(scenario), fading=0.0, faded=0.0)
+    if data.estimator is not None and data.estimator.growth() > STABLE_BELOW:
+        # No gain makes up for that. The loop is still to run, and its verdict names the cause.
+        data = replace(data, estimator=None)
+    return data, target, _band(scenario), scenario.sampled.cancel
 
 
 def _digest(data: LoopData, *numbers: float | None) -> str:
@@ -113,7 +118,15 @@ def _digest(data: LoopData, *numbers: float | None) -> str:
     digest = hashlib.sha256()
     # Offsets at rest have a drift of 0, or of round-off.
     data = replace(data, drift=data.drift.round(12), drift_upsilon=data.drift_upsilon.round(12))
-    for value in (*astuple(data), *numbers):
+    # What a loop does not use leaves its digest as it is.
+    optional = ("follow", "estimator", "threshold", "fading", "faded")
+    values = [getattr(data, field.name) for field in fields(data) if field.name not in optional]
+    values += numbers
+    if data.follow or data.sends_when_needed or data.estimator is not None:
+        values += [data.follow, data.threshold]
+    if (estimator := data.estimator) is not None:
+        values += [estimator.C, estimator.error, estimator.noise, estimator.gain]
+    for value in values:
         array = np.asarray(-1.0 if value is None else value, dtype=float)
         array = np.where(abs(array) > 1e-12 * abs(array).max(), array, 0.0)
         entries = (f"{k}:{array.flat[k]:.5e}" for k in np.flatnonzero(array))
@@ -134,9 +147,11 @@ def _known() -> dict[str, tuple[Array, float]]:
 
 def _designed(scenario: Scenario) -> tuple[Array, float]:
     problem = _problem(scenario)
-    digest, known = _digest(*problem), _known()
+    digest = _digest(*problem)
+    known = _known()
     if digest not in known:
-        with reporting(scenario.plant.n):
+        data = problem[0]
+        with reporting(int(data.count_states() * math.sqrt(data.period))):
             known[digest] = design_gain(*problem)
     return known[digest]
 

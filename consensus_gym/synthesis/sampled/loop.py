@@ -1,23 +1,24 @@
-"""The sampled protocol's loop while no input is clipped: ξ⁺ = 𝒜_k ξ + sources.
-
-ξ holds the errors, the felt forces f̂_i, the delayed K_s·errors, and what kept links remember.
-"""
+"""What the sampled protocol's theory reads of a scenario."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
+from consensus_gym.notes import Note
 from consensus_gym.scenario.bounds import derive_bounds, uncertainty_bounds
+from consensus_gym.scenario.features import CORE, FOLLOW, LINKS, MESSAGES, SENSORS
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.plant import AgentPlants
 from consensus_gym.scenario.topology import union
-from consensus_gym.synthesis.sampled.response import spectral_radius
+from consensus_gym.synthesis.estimator import Estimator, estimator_of
 from consensus_gym.synthesis.step import held_step, left_inverse, step_reach
 from consensus_gym.values import Array
 
+HANDLES = CORE | LINKS | FOLLOW | SENSORS | MESSAGES
 LARGEST = 1000  # states, each link's faults counted as p of them; times √(steps in a period)
 STRESS = 0.25  # the share of the action limit up to which `stress` pushes by default
 
@@ -40,28 +41,54 @@ def assumed_force(scenario: Scenario) -> float:
 
 def too_large(scenario: Scenario) -> str:
     """Why the bound is not sought for a loop of this size, or nothing."""
-    (n, p), links = scenario.plant.B.shape, scenario.links
-    states = scenario.agents * (n + p + p * scenario.delay_steps)
-    if links.loss or links.noise:
-        states += p * (union(scenario.graphs).nnz + len(scenario.pins))
-    period = len(scenario.graphs) * scenario.dwell_steps if len(scenario.graphs) > 1 else 1
-    most = int(LARGEST / math.sqrt(period))
-    turns = f" where the graphs repeat every {period:,} steps" * (period > 1)
-    reason = (
-        f"The sampled loop has {states:,} states, and its bound takes at most {most:,}{turns}. "
-        "Each agent has n + p of them, and p for each step of delay; each faulty link has p."
+    data = LoopData.unlinked(scenario)
+    links = union(scenario.graphs).nnz + len(scenario.pins)
+    states = data.count_states(links)
+    if states <= data.most_states:
+        return ""
+    turns = f" where the graphs repeat every {data.period:,} steps" if data.period > 1 else ""
+    return Note(
+        f"The sampled loop has {states:,} states, and its bound takes at most "
+        f"{data.most_states:,}{turns}. They grow with the agents, the steps of delay and the "
+        "faulty links.",
+        f"With {states:,} states the loop is too large for a bound.",
+        code="too-large",
     )
-    return reason * (states > most)
+
+
+def why_not_linear(scenario: Scenario) -> Note | None:
+    """Why these messages are not the senders' states plus a bounded error, if they are not."""
+    messages = scenario.messages
+    if messages is None:
+        return None
+    if messages.relative:
+        return Note(
+            "Nothing is proved with messages.relative, since a message's error then grows with "
+            "the disagreement. Use messages.threshold and messages.fading for a bound.",
+            "Nothing is proved with messages.relative. Set it to 0 for a bound.",
+            code="relative-threshold",
+        )
+    if scenario.links.loss or scenario.links.noise:
+        return Note(
+            "Nothing is proved with [messages] on lossy or noisy links: a sender does not learn "
+            "that a message was lost or changed, so its hearers' error has no bound. Set "
+            "links.loss and links.noise to 0, or remove [messages].",
+            "Nothing is proved with [messages] unless links.loss and links.noise are 0.",
+            code="messages-on-faulty-links",
+        )
+    return None
 
 
 @dataclass(frozen=True, eq=False)
 class LoopData:
-    """All that the bound reads of a scenario."""
+    """The loop but for its gain and `cancel`, and the sizes of what drives it."""
 
     A: Array
     B: Array
     dt: float
-    weights: Array  # (graphs, N, N + 1): with which i hears j; the leader is last
+    # (graphs, N, N + 1): with which i hears j; the leader is last. A part of a network has a
+    # column for each speaker outside it.
+    weights: Array
     dwell: int
     delay: int
     loss: float
@@ -75,22 +102,33 @@ class LoopData:
     drift_upsilon: Array  # (N,), and what it adds to that
     gamma: float
     limit: Array  # (p,)
+    follow: float = 0.0
+    estimator: Estimator | None = None
+    threshold: float = 0.0  # at step k a message is off by at most threshold + fading·faded^k
+    fading: float = 0.0
+    faded: float = 0.0
 
     @classmethod
     def of(cls, scenario: Scenario, drawn: sparse.csr_array | None = None) -> "LoopData":
         """`drawn` is H of the graph that an episode drew."""
-        plant, links, bounds = scenario.plant, scenario.links, derive_bounds(scenario)
-        heard = [graph.adjacency.toarray() for graph in scenario.graphs]
-        if drawn is not None:
-            heard = [np.maximum(-drawn.toarray(), 0.0)]
+        weights = np.array([graph.toarray() for graph in hearing(scenario, drawn)])
+        return replace(cls.unlinked(scenario), weights=weights)
+
+    @classmethod
+    def unlinked(cls, scenario: Scenario) -> "LoopData":
+        """All but the weights, which a large network has no room for."""
+        plant = scenario.plant
+        links = scenario.links
+        bounds = derive_bounds(scenario)
+        graphs = len(scenario.graphs)
         low, high = scenario.input_gain_range
         own = plant.split.gains if isinstance(plant, AgentPlants) else np.ones(scenario.agents)
-        return cls(
+        data = cls(
             A=plant.A,
             B=plant.B,
             dt=scenario.dt,
-            weights=np.array([np.column_stack([a, scenario.pinning]) for a in heard]),
-            dwell=scenario.dwell_steps if len(heard) > 1 else 1,
+            weights=np.zeros((graphs, scenario.agents, 0)),
+            dwell=scenario.dwell_steps if graphs > 1 else 1,
             delay=scenario.delay_steps,
             loss=links.loss,
             noise=links.noise,
@@ -103,7 +141,85 @@ class LoopData:
             drift_upsilon=bounds.drift_upsilon,
             gamma=bounds.gamma,
             limit=scenario.held_limits,
+            follow=scenario.sampled.follow,
+            estimator=estimator_of(scenario),
         )
+        messages = scenario.messages
+        if messages is None:
+            return data
+        # No theorem reads this of lossy links. For their design, kept links are the nearest loop.
+        data = replace(data, keep=links.loss > 0)
+        if not (messages.fading and messages.rate):
+            return replace(data, threshold=messages.threshold + messages.fading)
+        faded = math.exp(-messages.rate * scenario.dt)
+        return replace(data, threshold=messages.threshold, fading=messages.fading, faded=faded)
+
+    def among(self, agents: NDArray[np.intp], weights: Array) -> "LoopData":
+        """The loop of these agents alone, who hear with these weights."""
+        return replace(
+            self,
+            weights=weights,
+            g=self.g[agents],
+            spread=self.spread[agents],
+            force=self.force[agents],
+            drift=self.drift[agents],
+            upsilon=self.upsilon[agents],
+            drift_upsilon=self.drift_upsilon[agents],
+        )
+
+    @property
+    def agents(self) -> int:
+        return len(self.g)
+
+    @property
+    def period(self) -> int:
+        """The steps after which the graphs repeat."""
+        return len(self.weights) * self.dwell
+
+    @property
+    def led(self) -> bool:
+        return bool(self.weights[..., self.agents :].any())
+
+    @property
+    def random(self) -> bool:
+        """Whether loss or Gaussian noise acts, so that only root mean squares have bounds."""
+        noisy_sensors = self.estimator is not None and self.estimator.noise.any()
+        return bool(self.loss or self.noise or noisy_sensors)
+
+    @property
+    def sends_when_needed(self) -> bool:
+        return bool(self.threshold or self.fading)
+
+    @property
+    def remembers_pushes(self) -> bool:
+        """Whether a link can miss a push, and so fall back on the last one."""
+        return bool(self.follow and (self.loss or len(self.weights) > 1))
+
+    @property
+    def tracks_links(self) -> bool:
+        """Whether the loop needs rows for each link, and not only for each agent."""
+        return bool(self.loss or self.noise or self.remembers_pushes)
+
+    def count_states(self, links: int | None = None) -> int:
+        """The loop's size. The rows of a link count as states, since they cost as much."""
+        n, p = self.B.shape
+        if links is None:
+            links = np.count_nonzero(self.weights.any(axis=0))
+        each = n + p + p * self.delay
+        if self.estimator is not None:
+            each += n
+        if self.sends_when_needed:
+            each += p
+        states = self.agents * each
+        if self.follow:
+            states += (self.agents + 1) * p * (1 + self.delay)
+        if self.tracks_links:
+            states += links * (2 * p if self.follow else p)
+        return int(states)
+
+    @property
+    def most_states(self) -> int:
+        return int(LARGEST / math.sqrt(self.period))
 
     @cached_property
     def step(self) -> tuple[Array, Array, Array]:
@@ -114,120 +230,21 @@ class LoopData:
     @cached_property
     def reach(self) -> tuple[Array, Array]:
         """`step_reach` of a force, and of ω."""
-        shapes = (self.B, np.eye(len(self.A)))
-        force, omega = (step_reach(self.A, B, self.dt) for B in shapes)
+        force = step_reach(self.A, self.B, self.dt)
+        omega = step_reach(self.A, np.eye(len(self.A)), self.dt)
         return force, omega
-
-    @property
-    def led(self) -> bool:
-        return bool(self.weights[..., -1].any())
 
     @cached_property
     def couplings(self) -> Array:
         """H of each graph."""
         degrees = self.weights.sum(axis=2, keepdims=True)
-        return np.asarray(degrees * np.eye(len(self.g)) - self.weights[..., :-1])
+        return np.asarray(degrees * np.eye(self.agents) - self.weights[..., : self.agents])
 
 
-class LinearLoop:
-    """The mean loop of one gain. Whatever depends on the graph has a first axis for the step.
-
-    The errors are `centre` times the states. By default that is as the task scores them.
-
-    Attributes:
-        A: 𝒜, (period, m, m).
-        err: C, with err = Cξ.
-        rows: (period, N·p + links·p, m). They give each b_i, and then for each lossy link the
-            difference that its message makes by arriving.
-        inputs: (m, N, p), where u_i enters.
-        links: (period, m, links·p), where the deviation of a faulty link from its mean enters.
-        heard: (period, N·p, links·p), what that adds to b_i in the same step.
-    """
-
-    def __init__(
-        self, data: LoopData, gain: Array, cancel: float, centre: Array | None = None
-    ) -> None:
-        self.data, self.gain, self.cancel = data, gain, cancel
-        (n, p), N, (Phi, G, L) = data.B.shape, len(data.g), data.step
-        faulty = data.weights.any(axis=0) & bool(data.loss or data.noise)
-        hearer, speaker = np.nonzero(faulty)
-        cuts = np.cumsum([N * n, N * p, N * p * data.delay, len(hearer) * p * data.keep])
-        self.err, self.felt, self.late, memory = np.split(np.eye(cuts[-1]), cuts[:-1])
-        self.centre = np.eye(N) - (not data.led) / N if centre is None else centre
-        self.inputs = self.entering(G) * data.g[:, None] - self.felt.T.reshape(-1, N, p) @ L @ G
-        U = self.inputs.reshape(-1, N * p)
-
-        ages = np.vstack([np.kron(np.eye(N), gain) @ self.err, self.late])
-        free = self.err.T @ np.kron(self.centre, Phi) @ self.err + self.late.T @ ages[: -N * p]
-        oldest, nodes = ages[-N * p :], np.eye(N + 1, N)
-        difference = np.kron(nodes[hearer] - nodes[speaker], np.eye(p)) @ oldest
-        by_graph = []
-        for weights, H in zip(data.weights, data.couplings, strict=True):
-            heard = np.kron(nodes[hearer].T * weights[hearer, speaker], np.eye(p))
-            up = np.repeat(weights[hearer, speaker] > 0, p)[:, None]
-            news = up * (difference - memory if data.keep else difference)
-            b = (1 - data.loss) * np.kron(H, np.eye(p)) @ oldest - cancel * self.felt
-            A, links = free, U @ heard
-            if data.keep:
-                b = b + data.loss * heard @ memory
-                A = A + memory.T @ (memory + (1 - data.loss) * news)
-                links = links + (up * memory).T
-            by_graph.append((A + U @ b, np.vstack([b, news]) if data.loss else b, links, heard))
-        self.A, self.rows, self.links, self.heard = (
-            np.repeat(part, data.dwell, axis=0) for part in zip(*by_graph, strict=True)
-        )
-
-    def entering(self, shape: Array) -> Array:
-        """(m, N, columns): where `shape`·z, added to one agent's state, enters the errors and f̂."""
-        N, L = len(self.centre), self.data.step[2]
-        columns = np.vstack([np.kron(self.centre, shape), np.kron(np.eye(N), L @ shape)])
-        rest = np.zeros((self.err.shape[1] - len(columns), columns.shape[1]))
-        return np.vstack([columns, rest]).reshape(-1, N, shape.shape[1])
-
-    def leading(self, shape: Array) -> Array:
-        """(m, 1, columns): the same for the leader's state, which no follower feels."""
-        return (-self.err.T @ np.tile(shape, (len(self.centre), 1)))[:, None]
-
-    def state(self, errors: Array, felt: Array) -> Array:
-        """ξ after the errors (k + 1, N, n), of which the first stands for all earlier ones."""
-        past = errors[np.maximum(len(errors) - 2 - np.arange(self.data.delay), 0)]
-        parts = (self.err, errors[-1]), (self.felt, felt), (self.late, past @ self.gain.T)
-        return np.asarray(sum(part.ravel() @ rows for rows, part in parts))
-
-    def growth(self) -> float:
-        """The spectral radius, for one step."""
-        H = self.data.couplings.mean(axis=0)
-        if self.data.led or (H == H.T).all():
-            return spectral_radius(self.A)
-        # Errors from the mean hide a chain's zeros. Those from an agent that reaches all do not.
-        centre = np.eye(len(H))
-        centre[:, np.abs(np.linalg.svd(H)[0][:, -1]).argmax()] -= 1
-        return spectral_radius(LinearLoop(self.data, self.gain, self.cancel, centre).A)
-
-    def growth_under(self, slopes: Array) -> float:
-        """The same for the agents' states, if f_i = slopes_i·x_i. `slopes` is (N, p, n)."""
-        from scipy.linalg import block_diag
-
-        data, (Phi, G, _) = self.data, self.data.step
-        loop = LinearLoop(data, self.gain, self.cancel, np.eye(len(slopes)))
-        own = [held_step(data.A + data.B @ slope, data.B, data.dt) for slope in slopes]
-        by_state = block_diag(*(Phi_i - Phi for Phi_i, _ in own))
-        by_input = block_diag(*(g * (G_i - G) for g, (_, G_i) in zip(data.g, own, strict=True)))
-        pushed = by_state @ loop.err + by_input @ loop.rows[:, : len(loop.felt)]
-        entering = loop.entering(np.eye(len(Phi))).reshape(-1, len(loop.err))
-        return spectral_radius(loop.A + entering @ pushed)
-
-    def mean_square_growth(self) -> float:
-        """By how much √E‖ξ‖² grows in a step, from the recursion of the second moment."""
-        (period, m, _), p = self.A.shape, len(self.gain)
-        news = self.rows[:, len(self.felt) :].reshape(period, -1, p, m)
-        links, variance = self.links.reshape(period, m, -1, p), self.data.loss - self.data.loss**2
-        half = period * math.ceil(np.clip(2e9 / m**3, 30, 2000) / period)
-        X, logs = np.eye(m), []
-        for k in np.arange(2 * half) % period:
-            each = (news[k].reshape(-1, m) @ X).reshape(-1, p, m) @ news[k].swapaxes(1, 2)
-            spread = np.einsum("mep,epq->meq", links[k], each).reshape(m, -1) @ self.links[k].T
-            X = self.A[k] @ X @ self.A[k].T + variance * spread
-            logs.append(math.log(np.trace(X)))
-            X /= np.trace(X)
-        return math.exp(np.mean(logs[half:]) / 2)
+def hearing(scenario: Scenario, drawn: sparse.csr_array | None = None) -> list[sparse.csr_array]:
+    """For each graph, the weights (N, N + 1) with which i hears j. The leader is last."""
+    graphs = [graph.adjacency for graph in scenario.graphs]
+    if drawn is not None:
+        graphs = [(-drawn).maximum(0.0)]
+    pins = sparse.csr_array(scenario.pinning[:, None])
+    return [sparse.csr_array(sparse.hstack([graph, pins])) for graph in graphs]

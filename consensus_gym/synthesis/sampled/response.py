@@ -1,12 +1,14 @@
 """What bounded signals can do to a stable periodic system ξ⁺ = 𝒜_k ξ + B_k z.
 
-Every array has a first axis for the step of the period at which an output is read. The past is
+The response of a row c at step k to a signal l + 1 steps before is M_l = c 𝒜_(k−1) … 𝒜_(k−l) B.
+Every array has a first axis for the step of the period at which the row is read. The past is
 cut into blocks of lags that grow with their age, and all is found by doubling the lag. No
 eigenvector is needed: a delay or a directed chain leaves too few.
 """
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,10 +18,29 @@ FADED = 1e-9  # the size of a transition beyond which one crude bound covers all
 SWOLLEN = 1e8  # a transition this large leaves too few digits for those that follow
 
 
+class Source(NamedTuple):
+    """Signals that each enter through their own columns, and are at most their `sizes` long."""
+
+    columns: Array  # (m, count, width)
+    sizes: Array  # (count,)
+
+    def joined(self) -> Array:
+        """B, (1, m, count·width), such that in one step they all add Bz with ‖z‖ ≤ 1."""
+        scaled = self.columns * np.sqrt(self.sizes * self.sizes.sum())[:, None]
+        return scaled.reshape(1, len(scaled), -1)
+
+    def scaled(self, factor: Array | float) -> "Source":
+        return Source(self.columns, self.sizes * factor)
+
+
 def earlier(stack: Array, steps: int) -> Array:
     """Entry k is the stack's entry k − steps."""
     cut = -steps % len(stack)
     return np.concatenate([stack[cut:], stack[:cut]]) if cut else stack
+
+
+def transposed(stack: Array) -> Array:
+    return stack.swapaxes(-1, -2)
 
 
 def _flushed(matrix: Array) -> Array:
@@ -28,31 +49,39 @@ def _flushed(matrix: Array) -> Array:
 
 
 def spectral_radius(A: Array) -> float:
-    """The growth in one step, by Gelfand's formula, which repeated eigenvalues do not upset."""
+    """The growth in one step, lim ‖𝒜ᵏ‖^(1/k), which repeated eigenvalues do not upset."""
     from scipy.sparse.csgraph import connected_components
 
     # One-way couplings move no eigenvalue, and along a chain they would dwarf those that do.
     part = connected_components(A.any(axis=0), connection="strong")[1]
-    power, log = A * (part[:, None] == part), 0.0
+    power = A * (part[:, None] == part)
+    log_growth = 0.0
     for j in range(31):
         size = float(np.abs(power).max())
         if not 0 < size < math.inf:
             return math.inf if size else 0.0
-        power, log = _flushed(power / size), log + math.log(size) / 2**j
+        log_growth += math.log(size) / 2**j
+        power = _flushed(power / size)
         power = power @ earlier(power, 2**j)
-    return math.exp(log)
+    return math.exp(log_growth)
 
 
 class Response:
-    """`powers[j]` is the transition over the last 2ʲ steps. The last of them is below FADED.
+    """The responses of one system.
+
+    Attributes:
+        powers: entry j is the transition over the last 2ʲ steps.
+        rest: the norm of the last of them, which is below FADED.
+        peak: about the largest norm of any transition.
 
     Raises:
         OverflowError: The system is unstable, or as good as that.
     """
 
     def __init__(self, A: Array) -> None:
-        self.powers, self.rest = [earlier(A, 1)], math.inf
-        self.peak = 1.0  # about the largest transition
+        self.powers = [earlier(A, 1)]
+        self.rest = math.inf
+        self.peak = 1.0
         while self.rest > FADED or len(self.powers) < 4:
             last = self.powers[-1]
             self.powers.append(_flushed(last @ earlier(last, self.end)))
@@ -63,60 +92,102 @@ class Response:
 
     @property
     def end(self) -> int:
+        """The steps that the last of `powers` spans."""
         return int(2 ** (len(self.powers) - 1))
+
+    def _each_step(self, matrix: Array) -> Array:
+        return np.broadcast_to(matrix, (len(self.powers[0]), *matrix.shape[-2:]))
+
+    def _factors(self, rows: Array, B: Array, first: int) -> Iterator[tuple[int, Array, Array]]:
+        """For each block of lags: its length, and X and Z with Σ M Mᵀ = X Zᵀ over the block.
+
+        With Y = Σ (𝒜…𝒜B)(𝒜…𝒜B)ᵀ over the first 2ʲ lags, a block of 2ʲ lags has Z Y Zᵀ, where Z
+        is the rows times the transition over the lags before it.
+        """
+        rows = self._each_step(rows)
+        Y = earlier(B @ transposed(B), 1)
+        Z = rows
+        lag = 0
+        for j, power in enumerate(self.powers[:-1]):
+            while lag < min(8 * 2**j, self.end):
+                if lag >= first:
+                    yield 2**j, Z @ earlier(Y, lag), Z
+                Z = Z @ earlier(power, lag)
+                lag += 2**j
+            Y = Y + power @ earlier(Y, 2**j) @ transposed(power)
+        # Each further `end` steps shrink whatever the first `end` can cause by `rest`.
+        older = np.trace(Y, axis1=1, axis2=2).max() * (self.rest / (1 - self.rest)) ** 2
+        yield self.end, older * rows, rows
 
     def blocks(self, rows: Array, B: Array, first: int = 0) -> Iterator[tuple[int, Array]]:
         """For each block of lags from `first` on: its length, and Σ M Mᵀ over its responses M.
 
         `first` is 0 or a power of two. The last block stands for all lags from `end` on.
         """
-        rows = self._each_step(rows)
-        Y, seen, lag = earlier(B @ B.swapaxes(-1, -2), 1), rows, 0
-        for j, power in enumerate(self.powers[:-1]):
-            while lag < min(8 * 2**j, self.end):
-                if lag >= first:
-                    yield 2**j, seen @ earlier(Y, lag) @ seen.swapaxes(-1, -2)
-                seen, lag = seen @ earlier(power, lag), lag + 2**j
-            Y = Y + power @ earlier(Y, 2**j) @ power.swapaxes(-1, -2)
-        # Each further `end` steps shrink whatever the first `end` can cause by `rest`.
-        older = np.trace(Y, axis1=1, axis2=2).max() * (self.rest / (1 - self.rest)) ** 2
-        yield self.end, older * rows @ rows.swapaxes(-1, -2)
+        for length, X, Z in self._factors(rows, B, first):
+            yield length, X @ transposed(Z)
 
-    def _each_step(self, matrix: Array) -> Array:
-        return np.broadcast_to(matrix, (len(self.powers[0]), *matrix.shape[-2:]))
+    def squares(self, rows: Array, B: Array, first: int = 0) -> Iterator[tuple[int, Array]]:
+        """The diagonals of `blocks`: Σ ‖M‖² of each row, (period, rows)."""
+        for length, X, Z in self._factors(rows, B, first):
+            yield length, np.abs(np.einsum("...m,...m->...", X, Z))
 
-    def gramian(self, rows: Array, B: Array, first: int = 0) -> Array:
-        """Σ M Mᵀ over all lags from `first` on."""
-        return np.asarray(sum(block for _, block in self.blocks(rows, B, first)))
+    def energy(self, rows: Array, B: Array, first: int = 0) -> Array:
+        """Σ ‖M‖² of each row over all lags from `first` on."""
+        return np.asarray(sum(square for _, square in self.squares(rows, B, first)))
 
     def impulses(self, rows: Array, B: Array, lags: int) -> Iterator[Array]:
         """The responses at the first 2ʲ = `lags` lags, in parts of (period, rows, lags, inputs)."""
-        period, columns = len(self.powers[0]), B.shape[-1]
-        X, j = earlier(self._each_step(B), 1), 0
+        period = len(self.powers[0])
+        X = earlier(self._each_step(B), 1)
+        j = 0
         while 2**j < lags and X.size < 1e6:
-            X, j = np.concatenate([X, self.powers[j] @ earlier(X, 2**j)], axis=2), j + 1
+            X = np.concatenate([X, self.powers[j] @ earlier(X, 2**j)], axis=2)
+            j += 1
         for part in range(lags // 2**j):
-            X = self.powers[j] @ earlier(X, 2**j) if part else X
-            yield (rows @ X).reshape(period, -1, 2**j, columns)
+            if part:
+                X = self.powers[j] @ earlier(X, 2**j)
+            yield (rows @ X).reshape(period, -1, 2**j, B.shape[-1])
 
+    def widths(self, rows: Array, source: Source, lags: int) -> Iterator[Array]:
+        """‖M‖ of each signal, which is the most that a unit of it adds to a row.
 
-def diagonal(stack: Array) -> Array:
-    return np.abs(np.diagonal(stack, axis1=-2, axis2=-1))
+        They come in parts of (period, rows, lags, signals).
+        """
+        m, count, width = source.columns.shape
+        for part in self.impulses(rows, source.columns.reshape(1, m, -1), lags):
+            each = part.reshape(*part.shape[:3], count, width)
+            yield np.sqrt(np.einsum("...c,...c->...", each, each))
+
+    def older(self, rows: Array, source: Source, first: int) -> Array:
+        """The most that a source adds to each row at all lags from `first` on.
+
+        By Cauchy–Schwarz, Σ ‖M‖ over a block is at most √(length · Σ ‖M‖²).
+        """
+        squares = self.squares(rows, source.joined(), first)
+        return np.asarray(sum(np.sqrt(length * square) for length, square in squares))
+
+    def total(self, rows: Array, source: Source, lags: int) -> Array:
+        """The most that a source adds to each row. The first `lags` are summed one by one."""
+        recent = sum(part.sum(axis=2) for part in self.widths(rows, source, lags))
+        return np.asarray(recent @ source.sizes + self.older(rows, source, lags))
 
 
 def farthest(shapes: list[Array]) -> Array:
     """Bound ‖Σ Q^½ z‖ over unit vectors z, one for each shape Q; for each step of the period.
 
-    By Cauchy–Schwarz its square is at most (Σ w)·λ_max(Σ Q/w), whatever the weights w > 0. They
-    are best as the shapes' widths in the worst directions, towards which Z is turned.
+    By Cauchy–Schwarz its square is at most λ_max(S), with S = (Σ w)·Σ Q/w, whatever the weights
+    w > 0. They are best as the shapes' widths in the worst directions, towards which Z is turned.
     """
     period, d, _ = shapes[0].shape
     flat = np.stack(shapes, axis=1).reshape(period, len(shapes), -1)
-    Z, best = np.broadcast_to(np.eye(d) / d, (period, d, d)), np.full(period, np.inf)
+    Z = np.broadcast_to(np.eye(d) / d, (period, d, d))
+    best = np.full(period, np.inf)
     for turn in range(16):
-        widths = flat @ (Z + 0.01 * np.eye(d) / d).reshape(period, -1, 1)
-        w = np.sqrt(np.abs(widths)) + 1e-100
-        S = ((w.sum(axis=1, keepdims=True) / w).swapaxes(1, 2) @ flat).reshape(period, d, d)
+        directions = (Z + 0.01 * np.eye(d) / d).reshape(period, -1, 1)
+        w = np.sqrt(np.abs(flat @ directions)) + 1e-100
+        factors = w.sum(axis=1, keepdims=True) / w
+        S = (transposed(factors) @ flat).reshape(period, d, d)
         if turn % 3 == 0:
             best = np.minimum(best, np.linalg.eigvalsh(S)[:, -1])
         S = S / (np.abs(S).max(axis=(1, 2), keepdims=True) + 1e-300)
@@ -132,7 +203,9 @@ def attained(A: Array, C: Array, sources: list[Array], lags: int, phase: int) ->
     It alternates between the direction of the error and the signals that push furthest along it.
     """
     period, m, _ = A.shape
-    turn, lifted = np.eye(m), []
+    # Take a whole period as one step, with the transition `turn` and the signals of all its steps.
+    turn = np.eye(m)
+    lifted = []
     for lag in range(period):
         lifted.append([np.tensordot(turn, source, 1) for source in sources])
         turn = turn @ A[(phase - 1 - lag) % period]
@@ -140,19 +213,27 @@ def attained(A: Array, C: Array, sources: list[Array], lags: int, phase: int) ->
     powers = [turn]
     while period * 2 ** len(powers) < lags:
         powers.append(_flushed(powers[-1] @ powers[-1]))
+
     starts = 8 if m < 100 else 2
-    y, best = np.random.default_rng(0).normal(size=(starts, len(C))), 0.0
+    errors = np.random.default_rng(0).normal(size=(starts, len(C)))
+    best = 0.0
     for _ in range(3 * starts + 2):
-        seen = y / (np.linalg.norm(y, axis=1, keepdims=True) + 1e-300) @ C
-        for power in powers:
-            seen = np.vstack([seen, seen @ power])
-        x = np.zeros_like(seen)
-        for push in pushes:
-            z = np.tensordot(seen, push, 1)
-            z /= np.sqrt(np.einsum("ljc,ljc->lj", z, z))[..., None] + 1e-150
-            x += z.reshape(len(z), -1) @ push.reshape(m, -1).T
-        for power in reversed(powers):
-            x = x[: len(x) // 2] + x[len(x) // 2 :] @ power.T
-        y = x @ C.T
-        best = max(best, float((y**2).sum(axis=1).max()))
+        directions = errors / (np.linalg.norm(errors, axis=1, keepdims=True) + 1e-300)
+        errors = _pushed_along(directions @ C, pushes, powers) @ C.T
+        best = max(best, float((errors**2).sum(axis=1).max()))
     return best
+
+
+def _pushed_along(rows: Array, pushes: list[Array], powers: list[Array]) -> Array:
+    """For each row c, the ξ with the largest cξ that these signals can cause."""
+    for power in powers:  # the rows as they see each lag
+        rows = np.vstack([rows, rows @ power])
+    added = np.zeros_like(rows)
+    for push in pushes:
+        signals = np.tensordot(rows, push, 1)
+        signals /= np.sqrt(np.einsum("ljc,ljc->lj", signals, signals))[..., None] + 1e-150
+        added += signals.reshape(len(signals), -1) @ push.reshape(len(push), -1).T
+    for power in reversed(powers):  # carry what the older half added to the newer half
+        half = len(added) // 2
+        added = added[:half] + added[half:] @ power.T
+    return added

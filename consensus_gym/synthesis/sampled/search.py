@@ -25,6 +25,9 @@ AIM = 0.9  # of the target, which leaves room for what has not faded in an episo
 WORTH_MORE_INPUT = math.log(10)  # the fall in the bound for which a design may pass the limit
 MOST_MOVED = 12  # states whose gains are moved one by one
 ROUNDS = ((0.8, 5.0), (0.5, 15.0), (-0.3, 50.0), (0.1, 300.0))  # the first step, and the penalty
+FIRST_WEIGHTS = (0.0, -2.0, -5.0, 2.0)  # the first trials: each of these with each of the next
+FIRST_SHAPES = ((0.0, 1.2), (0.0, 0.3), (-1.5, 0.8), (1.0, 1.2))  # log c, and β's angle
+MOST_SEARCHES = 4  # the calls of `least` in one design
 STAND_IN_FROM = 16  # agents
 UNPROVED = 1e3  # a score that no proved gain reaches
 
@@ -42,33 +45,50 @@ class TriedGain(NamedTuple):
 
 Aim = Callable[[TriedGain], float]
 Limits = Sequence[tuple[int, int]]  # places in a trial's ratios
-ERROR, INPUT = PROTOCOL = (0, 0), (0, 1)
-SHIELD = (1, 0), (1, 1)
+ERROR = (0, 0)
+INPUT = (0, 1)
+PROTOCOL = (ERROR, INPUT)
+SHIELD = ((1, 0), (1, 1))
 
 
 class GainSearch:
     """Every gain that was tried on one loop. `offset` is added to all their ratios."""
 
     def __init__(self, data: LoopData, target: float, band: float, cancel: float | None) -> None:
-        self.data, self.target, self.band, self.cancel = data, target, band, cancel
+        self.data = data
+        self.target = target
+        self.band = band
+        self.cancel = cancel
         self.trials: dict[bytes, TriedGain] = {}
         self.offset = np.zeros((2, 2))
         self.led = data.led
-        (n, p), N = data.B.shape, len(data.g)
-        self.modes = np.sort(np.abs(np.linalg.eigvals(data.couplings.mean(axis=0))))[not self.led :]
-        shared, each = np.arange(3), np.r_[1, 3 : 3 + n]
-        self.moves = [shared, *([each] * 3 if n <= 3 else [shared, each[: MOST_MOVED + 1], shared])]
-        work = len(data.weights) * data.dwell * (N * (n + p + p * data.delay)) ** 3
-        self.effort = int(np.clip(3e7 / work, 10, 120))
+        n, p = data.B.shape
+        modes = np.sort(np.abs(np.linalg.eigvals(data.couplings.mean(axis=0))))
+        self.modes = modes if self.led else modes[1:]
+        # The entries of a point that each round moves.
+        shared = np.arange(3)
+        each = np.r_[1, 3 : 3 + n]
+        if n <= 3:
+            self.moves = [shared, each, each, each]
+        else:
+            self.moves = [shared, shared, each[: MOST_MOVED + 1], shared]
+        work = data.period * (data.agents * (n + p + p * data.delay)) ** 3
+        self.effort = int(np.clip(3e7 / work, 10, 120))  # trials in a round
+
+    @property
+    def most_trials(self) -> int:
+        return len(FIRST_WEIGHTS) * len(FIRST_SHAPES) + MOST_SEARCHES * len(ROUNDS) * self.effort
 
     def gain_at(self, point: Array) -> tuple[Array, float]:
         """A point has log c and an angle for β; then the logarithms of the LQR's weight on the
         error, and of a factor on its gain for each state."""
         from scipy.linalg import solve_discrete_are
 
-        (Phi, G, _), data = self.data.step, self.data
+        data = self.data
+        Phi, G, _ = data.step
         scale = np.exp(np.clip(point, -25, 25))
-        Q, R = np.eye(len(Phi)) * scale[2] ** 2 / self.target, np.diag(data.limit**-2.0)
+        Q = np.eye(len(Phi)) * scale[2] ** 2 / self.target
+        R = np.diag(data.limit**-2.0)
         X = solve_discrete_are(Phi, G, Q, R)
         gain = np.linalg.solve(R + G.T @ X @ G, G.T @ X @ Phi) * scale[3:]
         gain *= -scale[0] / math.sqrt(self.modes[0] * self.modes[-1]) / data.g.mean()
@@ -85,7 +105,10 @@ class GainSearch:
             gain, cancel = 0 * self.data.B.T, 0.0
         key = np.append(gain, cancel).tobytes()
         if key not in self.trials:
-            report(f"trial {len(self.trials) + 1} of the sampled protocol's")
+            report(
+                f"trial {len(self.trials) + 1} of at most {self.most_trials:,}. To run without "
+                "this wait, state sampled.gain"
+            )
             try:
                 limits = LoopBound(self.data, gain, cancel).settled([0.0, self.band])
                 ratios = [
@@ -113,7 +136,9 @@ class GainSearch:
             return aim(trial) + float(np.logaddexp(0.0, 3 * steep * excess)) / 3
 
         def at(moved: Array, start: Array, free: Array, steep: float) -> float:
-            return value(self.trial(start + np.bincount(free, moved, len(start))), steep)
+            point = start.copy()
+            point[free] += moved
+            return value(self.trial(point), steep)
 
         for free, (reach, steep) in zip(self.moves, ROUNDS, strict=True):
             start = min(self.trials.values(), key=partial(value, steep=steep)).point
@@ -140,8 +165,8 @@ class GainSearch:
 
     def best(self) -> TriedGain:
         """The design. Its ratios are None if no gain was proved."""
-        for weight in (0.0, -2.0, -5.0, 2.0):
-            for c, angle in ((0.0, 1.2), (0.0, 0.3), (-1.5, 0.8), (1.0, 1.2)):
+        for weight in FIRST_WEIGHTS:
+            for c, angle in FIRST_SHAPES:
                 self.trial(np.array([c, angle, weight, *np.zeros(len(self.data.A))]))
         bound = partial(self.excess, limits=[ERROR])
         if all(self.excess(trial, SHIELD) > 0 for trial in self.trials.values()):
@@ -168,8 +193,9 @@ class GainSearch:
 
         Three lone followers stand in for those. Each round corrects their ratios by the real ones.
         """
-        data, H = self.data, self.data.couplings
-        if len(data.g) < STAND_IN_FROM or len(H) > 1 or (H[0] != H[0].T).any():
+        data = self.data
+        H = data.couplings
+        if data.agents < STAND_IN_FROM or len(H) > 1 or data.follow or (H[0] != H[0].T).any():
             return None
         weights = np.zeros((1, 3, 4))
         weights[..., -1] = np.geomspace(self.modes[0], self.modes[-1], 3)
@@ -178,16 +204,18 @@ class GainSearch:
         few["g"] = np.quantile(data.g, [0, 0.5, 1])
         lone = replace(data, weights=weights, loss=0.0, keep=False, **few)
         small = GainSearch(lone, self.target, self.band, self.cancel)
-        small.led, small.effort = self.led, 20
-        small.offset[:, 0] = math.log(len(data.g) / 3)
-        for _ in range(3 if len(data.g) > 50 else 6):
+        small.led = self.led
+        small.effort = 20
+        small.offset[:, 0] = math.log(data.agents / 3)
+        for _ in range(3 if data.agents > 50 else 6):
             guess = small.best()
             real = self.trial(guess.point)
             if real.ratios is None or guess.ratios is None:
                 return None
             # A little too high, so that the next guess falls on the right side of the aim.
-            change, small.offset = small.offset, real.ratios - guess.ratios + 0.04
-            if abs(change - small.offset).max() < 0.03:
+            before = small.offset
+            small.offset = real.ratios - guess.ratios + 0.04
+            if abs(before - small.offset).max() < 0.03:
                 break
         return min(self.trials.values(), key=self._merit)
 
@@ -210,12 +238,15 @@ def design_gain(
     _check_stabilisable(data)
     if not (data.force.any() or data.upsilon.any() or data.gamma or data.noise):
         # With nothing to reject, the gentlest gain would be none.
-        data = replace(data, force=np.full(len(data.g), 0.05 * data.limit.min()))
+        data = replace(data, force=np.full(data.agents, 0.05 * data.limit.min()))
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
         search = GainSearch(data, target, band, cancel)
         found = search.through_stand_in() or search.best()
+    if found.ratios is None and data.follow:
+        # The loop is still to run with the stated `follow`, and its verdict names the cause.
+        return design_gain(replace(data, follow=0.0), target, band, cancel)
     if found.ratios is None:
-        faults = ", lower the links' delay or loss" * bool(data.delay or data.loss)
+        faults = ", lower the links' delay or loss" if data.delay or data.loss else ""
         raise DesignError(
             "No gain was found with which the sampled protocol is stable on this network at dt = "
             f"{data.dt:g} s.",
