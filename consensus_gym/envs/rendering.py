@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from consensus_gym.envs.batch import Batch, Picture, Seeds, frame_rate
-from consensus_gym.pictures.frame import HEIGHT, WIDTH, draw_frame
+from consensus_gym.pictures.bound import bound_of
+from consensus_gym.pictures.frame import HEIGHT, WIDTH, Shot, draw_frame
 from consensus_gym.pictures.history import History, Moment
 from consensus_gym.simulation.status import DIVERGED
 
@@ -22,12 +23,13 @@ NO_SCREEN = (
 class RenderingBatch(Batch):
     """Remembers each row's episode. In the mode "human" it also shows row 0 as it moves."""
 
-    _SAVED = (*Batch._SAVED, "render_mode", "_history", "_window")
+    _SAVED = (*Batch._SAVED, "render_mode", "_history", "_starts", "_window")
 
     def __init__(self, render_mode: str, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.render_mode = render_mode
         self._history = History(self.scenario, self.size)
+        self._starts = np.zeros((self.size, self.plan.nodes, self.scenario.plant.n))
         self._window = Window(frame_rate(self.scenario))
 
     def begin(
@@ -37,7 +39,9 @@ class RenderingBatch(Batch):
         options: Mapping[str, Any] | None = None,
     ) -> None:
         super().begin(rows, seeds, options)
-        self._remember(np.atleast_1d(rows))
+        rows = np.atleast_1d(rows)
+        self._starts[rows] = self.node_states[rows]
+        self._remember(rows)
 
     def step(self, steps: int = 1) -> bool:
         ended = super().step(steps)
@@ -45,9 +49,10 @@ class RenderingBatch(Batch):
         return ended
 
     def _remember(self, rows: Any) -> None:
-        steps, errors = self.episodes["step"][rows], self.outcomes["squared_error"][rows]
-        nodes = self.node_states[rows]
-        self._history.record(rows, steps.astype(np.intp), nodes, errors)
+        steps = self.episodes["step"][rows].astype(np.intp)
+        errors = self.outcomes["squared_error"][rows]
+        messages = 0 if self.scenario.messages is None else self.senders[rows].sum(axis=1)
+        self._history.record(rows, steps, self.node_states[rows], errors, messages)
         if self.render_mode == "human" and 0 in rows:
             self._show()
 
@@ -55,7 +60,9 @@ class RenderingBatch(Batch):
         self._window.show(lambda: self._draw(range(1))[0])
 
     def _draw(self, rows: range) -> list[Picture]:
-        nodes, pictures = self.node_states, []
+        nodes = self.node_states
+        certified = self.infos()["certified"]
+        pictures = []
         for row in rows:
             now = Moment(
                 step=int(self.episodes["step"][row]),
@@ -64,12 +71,15 @@ class RenderingBatch(Batch):
                 target=float(self.targets[row]),
                 graph=self.graph(row),
                 diverged=bool(self.status[row] >= DIVERGED),
+                sent=None if self.scenario.messages is None else self.senders[row],
             )
-            caption = f"{self.loop.control} control" + (
-                f" · network {row}" if self.size > 1 else ""
-            )
-            frame = draw_frame(self.scenario, caption, self._history.past(row), now)
-            pictures.append(np.array(frame))
+            caption = f"{self.loop.control} control"
+            if self.size > 1:
+                caption += f" · network {row}"
+            certificate = self.certificate if certified[row] and self.scenario.scene else None
+            bound = bound_of(self.scenario, certificate, self._starts[row])
+            shot = Shot(caption, self._history.past(row), now, bound)
+            pictures.append(np.array(draw_frame(self.scenario, shot)))
         return pictures
 
     def pictures(self, mode: str | None) -> list[Picture] | None:

@@ -13,7 +13,7 @@ from PIL import Image, ImageDraw, ImageFont
 from consensus_gym.values import Array
 
 PAPER, INK, MUTED, FAINT, GRID = "#ffffff", "#1c2433", "#667085", "#d5dae3", "#edf0f4"
-GOOD, GOOD_AREA, BAD = "#12805c", "#e7f5ee", "#c2372f"
+GOOD, GOOD_EDGE, GOOD_AREA, BAD = "#12805c", "#8fcdb2", "#e7f5ee", "#c2372f"
 AGENT_COLOURS = (
     *("#2f6fd6", "#e8871a", "#1a9e8f", "#d9487f", "#7d5bd0"),
     *("#6f9e2a", "#a9683d", "#31a8d8", "#c9a400", "#7a8699"),
@@ -40,9 +40,19 @@ class Canvas:
     def box(self, left: float, top: float, right: float, bottom: float, colour: str) -> None:
         self._pen.rectangle(_zoomed([left, top, right, bottom]), colour)
 
+    def rounded(
+        self, corners: ArrayLike, radius: float, colour: str | None, edge: str | None = None
+    ) -> None:
+        """A box from its left, top, right and bottom, filled unless `colour` is None."""
+        left, top, right, bottom = map(round, _zoomed(corners))
+        radius = min(radius * _ZOOM, (right - left) // 2 - 1, (bottom - top) // 2 - 1)
+        self._pen.rounded_rectangle((left, top, right, bottom), max(radius, 0), colour, edge, _ZOOM)
+
     def dot(self, centre: ArrayLike, radius: float, colour: str) -> None:
-        (x, y), radius = _zoomed(centre), radius * _ZOOM
-        self._pen.ellipse((x - radius, y - radius, x + radius, y + radius), colour)
+        self._pen.ellipse(_around(centre, radius), colour)
+
+    def ring(self, centre: ArrayLike, radius: float, colour: str, width: float = 1.0) -> None:
+        self._pen.ellipse(_around(centre, radius), None, colour, round(width * _ZOOM))
 
     def diamond(self, centre: ArrayLike, radius: float, colour: str) -> None:
         self.polygon(np.add(centre, radius * np.array([(-1, 0), (0, -1), (1, 0), (0, 1)])), colour)
@@ -82,6 +92,12 @@ def fitted(label: object, size: int, width: float) -> str:
         length = max(int(length / excess) - 1, 1)
         text = whole[:length] + "…"
     return text
+
+
+def _around(centre: ArrayLike, radius: float) -> tuple[float, float, float, float]:
+    x, y = _zoomed(centre)
+    radius *= _ZOOM
+    return x - radius, y - radius, x + radius, y + radius
 
 
 def _zoomed(points: ArrayLike) -> list[float]:

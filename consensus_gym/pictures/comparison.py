@@ -7,10 +7,11 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import PercentFormatter
 
 from consensus_gym.errors import UsageError
+from consensus_gym.evaluation.proved import MEAN_SQUARE
 from consensus_gym.evaluation.results import PolicyResult, Results
-from consensus_gym.evaluation.table import MEAN_SQUARE, PROVED
 from consensus_gym.pictures.style import (
     BLUE,
     GREY,
@@ -21,9 +22,10 @@ from consensus_gym.pictures.style import (
     shorten,
     tidy,
 )
-from consensus_gym.reports import share
+from consensus_gym.reports import counted, share
 from consensus_gym.worst_case.margins import Margins
-from consensus_gym.worst_case.result import ONLY_FOUND, WorstCase
+from consensus_gym.worst_case.report import ONLY_FOUND
+from consensus_gym.worst_case.result import WorstCase
 
 MARKERS = "osD^vP*"
 
@@ -31,8 +33,9 @@ MARKERS = "osD^vP*"
 def plot_results(results: Results) -> Figure:
     """Draw what `evaluate` returned: every episode's cost and tail error, and their means.
 
-    Where each episode has its own target, the tail error is drawn as a ratio to it. Centralised
-    policies are marked so and come after the others, and those that failed come last.
+    A scenario with `[messages]` adds the share that was sent. Where each episode has its own
+    target, the tail error is drawn as a ratio to it. Centralised policies are marked so and come
+    after the others, and those that failed come last.
 
     Args:
         results: what `evaluate` returned.
@@ -52,10 +55,16 @@ def plot_results(results: Results) -> Figure:
         raise UsageError(f"plot_results draws what `evaluate` returns, not a {kind}.")
     scored = sorted(results.items(), key=lambda item: bool(item[1].centralised))
     rows = [result for _, result in scored]
-    labels = [shorten(name, 32) + "\n(centralised)" * bool(r.centralised) for name, r in scored]
+    labels = [
+        f"{shorten(name, 32)}\n(centralised)" if result.centralised else shorten(name, 32)
+        for name, result in scored
+    ]
     labels += [shorten(name, 32) for name in results.failed]
     figure = Figure(figsize=(11, 1.9 + 0.5 * len(labels)), layout="constrained")
-    cost, tail = figure.subplots(1, 2, sharey=True)
+    with_messages = all("messages" in result.episodes for result in rows)
+    cost, tail, *more = figure.subplots(1, 3 if with_messages else 2, sharey=True)
+    if with_messages:
+        _draw_messages(more[0], rows)
     one_target = not any(np.ptp(result.episodes["target"]) for result in results.values())
     level = results.target if one_target else 1.0
     target = tail.axvline(level, color=RED, linestyle="--")
@@ -68,14 +77,14 @@ def plot_results(results: Results) -> Figure:
     _draw_score(tail, rows, score, floor)
     cost.set_xlabel("cost")
     ratio = "" if one_target else " ÷ the episode's target"
-    tail.set_xlabel(
-        f"tail error{ratio}" + f", drawn no lower than {floor:.0e}" * bool(tails.min() < floor)
-    )
+    raised = f", drawn no lower than {floor:.0e}" if tails.min() < floor else ""
+    tail.set_xlabel(f"tail error{ratio}{raised}")
 
     cost.set_yticks(range(len(labels)), labels, **LITERAL)
     cost.set_ylim(len(labels) - 0.5, -0.5)
+    last = figure.axes[-1]
     for row, verdict in enumerate([*map(_verdict, rows), *["failed"] * len(results.failed)]):
-        tail.text(1.02, row, verdict, va="center", transform=tail.get_yaxis_transform())
+        last.text(1.02, row, verdict, va="center", transform=last.get_yaxis_transform())
     marks = [
         Line2D([], [], color=BLUE, marker=".", linestyle="", alpha=0.5),
         Line2D([], [], color="black", marker="o"),
@@ -86,7 +95,7 @@ def plot_results(results: Results) -> Figure:
         f"target {level:.3g}" if one_target else "target",
     ]
     legend_below(figure, [*marks, target], names)
-    episodes = f"{results.episodes} episode{'s' * (results.episodes != 1)}"
+    episodes = counted(results.episodes, "episode")
     figure.suptitle(
         f"{shorten(results.scenario, 60)}: {episodes} of seed {results.seed}", **LITERAL
     )
@@ -96,6 +105,14 @@ def plot_results(results: Results) -> Figure:
 def _verdict(result: PolicyResult) -> str:
     diverged = f"\n{share(result.diverged)} diverged" if result.diverged else ""
     return f"{share(result.within_target)} within target{diverged}"
+
+
+def _draw_messages(axes: Axes, rows: list[PolicyResult]) -> None:
+    _draw_score(axes, rows, "messages")
+    axes.set_xscale("linear")
+    axes.set_xlim(left=0)
+    axes.xaxis.set_major_formatter(PercentFormatter(1.0))
+    axes.set_xlabel("messages sent, of one a step")
 
 
 def _draw_score(axes: Axes, rows: list[PolicyResult], score: str, floor: float = 0.0) -> None:
@@ -154,12 +171,14 @@ def plot_margins(margins: Margins) -> Figure:
     if any(worst.bound is not None for worst in every):
         bound = Line2D([], [], color=GREY, linestyle=":", marker="_")
         in_mean = any(worst._sense == MEAN_SQUARE for worst in every)
-        entries.append((bound, PROVED + f", in {MEAN_SQUARE}" * in_mean))
+        words = "bound for the case found"
+        entries.append((bound, f"{words}, on average over lost messages" if in_mean else words))
     if any(worst.run.diverged for worst in every):
         entries.append((Line2D([], [], color=GREY, marker="x", linestyle=""), "diverged"))
     _scale(axes, sorted({worst.strength or 0.0 for worst in every}))
     axes.set_xlabel("strength: the cap on ‖f‖ ÷ the action limit")
-    axes.set_ylabel("worst tail error found" + " ÷ the episode's target" * (not one_target))
+    ratio = "" if one_target else " ÷ the episode's target"
+    axes.set_ylabel(f"worst tail error found{ratio}")
     axes.set_title(ONLY_FOUND, color=GREY, fontsize="medium")
     tidy(axes)
     legend_below(figure, *zip(*entries, strict=True))
@@ -188,7 +207,8 @@ def _draw_policy(
 def _label(name: str, margins: Margins) -> str:
     margin, run = margins[name], margins.cases[name][0].run
     found = "no case beyond the target" if margin is None else f"margin ≤ {margin:.3g}"
-    return f"{shorten(name, 28)}{' (centralised)' * run.centralised}: {found}"
+    kind = " (centralised)" if run.centralised else ""
+    return f"{shorten(name, 28)}{kind}: {found}"
 
 
 def _scale(axes: Axes, strengths: list[float]) -> None:

@@ -36,15 +36,21 @@ def tidy(axes: Axes) -> None:
 
 
 def legend_below(figure: Figure, handles: Sequence[Artist], names: Sequence[str]) -> None:
-    # Widths in letters, of which an inch holds about 12, and a handle takes 6.
-    room, widths = int(12 * figure.get_figwidth()), [len(name) + 6 for name in names]
-    columns = len(names) if sum(widths) <= room else room // max(widths)
-    # Matplotlib hides names that start with an underscore, so they go in afterwards.
-    legend = figure.legend(
-        handles, ["-"] * len(names), loc="outside lower center", ncols=columns, frameon=False
-    )
-    for text, name in zip(legend.get_texts(), names, strict=True):
-        text.set(text=name, **LITERAL)
+    """In as few rows as fit the figure's width."""
+    columns = len(names)
+    while True:
+        # Matplotlib hides names that start with an underscore, so they go in afterwards.
+        legend = figure.legend(
+            handles, ["-"] * len(names), loc="outside lower center", ncols=columns, frameon=False
+        )
+        for text, name in zip(legend.get_texts(), names, strict=True):
+            text.set(text=name, **LITERAL)
+        excess = legend.get_window_extent().width / (0.97 * figure.bbox.width)
+        if excess <= 1 or columns == 1:
+            return
+        legend.remove()
+        rows = math.ceil(len(names) / max(int(columns / excess), 1))
+        columns = min(math.ceil(len(names) / rows), columns - 1)
 
 
 def save_figure(figure: Figure, path: PathLike) -> None:

@@ -10,9 +10,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
+from consensus_gym.certificates.wording import footnote, mark
 from consensus_gym.errors import UsageError
-from consensus_gym.evaluation.run import Run, control_of
+from consensus_gym.evaluation.run import Run
+from consensus_gym.evaluation.run_report import control_of
+from consensus_gym.pictures.bound import Bound, bound_of
+from consensus_gym.pictures.canvas import GOOD
 from consensus_gym.pictures.history import evenly_spaced
+from consensus_gym.pictures.overview import draw_plane, draw_sending
 from consensus_gym.pictures.style import (
     BLUE,
     GREY,
@@ -42,17 +47,18 @@ class Panel(NamedTuple):
     limit: float | None = None
     links: NDArray[np.intp] | None = None
     subtitle: str = ""
-    peaks: bool = False  # draw each agent's largest magnitude, and not its course
+    peaks: bool = False  # draw each largest magnitude, and not the course
+    proved: Array | None = None  # with `peaks`, their bounds
 
 
-def _panels_of(run: Run) -> list[Panel]:
+def _panels_of(run: Run, bound: Bound | None) -> list[Panel]:
     scenario, limits = run.scenario, run.scenario.input_limits
     if run.loop.direct or run.loop.sampled:
         limits = scenario.held_limits
     panels = []
     for k, label in enumerate(scenario.state_labels[:MOST_STATES]):
         if scenario.formation[:, k].any():
-            panels += _formation_panels(run, k, label)
+            panels += _formation_panels(run, k, label, bound)
         else:
             panels.append(
                 Panel(label, run.x[..., k], None if run.leader is None else run.leader[:, k])
@@ -64,7 +70,8 @@ def _panels_of(run: Run) -> list[Panel]:
     for name, states in run.law_states.items():
         columns = states.reshape(*states.shape[:2], -1)[..., :MOST_LAW_STATES]
         for k in range(count := columns.shape[-1]):
-            panels.append(Panel(symbols[name] + f" {k + 1}" * (count > 1), columns[..., k]))
+            title = f"{symbols[name]} {k + 1}" if count > 1 else symbols[name]
+            panels.append(Panel(title, columns[..., k]))
     for title, values, links in (
         ("law's state z", run.z, None),
         ("links' state q", run.q, run.links),
@@ -75,18 +82,24 @@ def _panels_of(run: Run) -> list[Panel]:
     return panels
 
 
-def _formation_panels(run: Run, k: int, label: str) -> list[Panel]:
+def _formation_panels(run: Run, k: int, label: str, bound: Bound | None) -> list[Panel]:
     """The offsets would dwarf the errors in this state, so those are drawn in its place."""
     errors = run.scenario.consensus_error(run.x, run.leader)[..., k]
     links = links_of(run.scenario, run.graph)
     if not any(graph.directed for graph in run.scenario.graphs):
         links = links[(links[:, 0] > links[:, 1]) | (links[:, 1] == run.scenario.agents)]
     with_leader = np.pad(errors, ((0, 0), (0, 1)))
-    spacing = with_leader[:, links[:, 0]] - with_leader[:, links[:, 1]]
+    gaps = with_leader[:, links[:, 0]] - with_leader[:, links[:, 1]]
+    of_agents = of_links = None
+    if run.certificate is not None and bound is not None and bound.peak:
+        of_agents = bound.sizes[:, k]
+        if proved := run.certificate.peak_link_errors:
+            of_links = np.array([proved[i, j][k] for i, j in links.tolist()])
     return [
         Panel(label, errors, subtitle="error from place"),
-        Panel(label, spacing, links=links, subtitle="spacing error"),
-        Panel(label, errors, subtitle="peak error", peaks=True),
+        Panel(label, gaps, links=links, subtitle="gap error"),
+        Panel(label, errors, subtitle="peak error", peaks=True, proved=of_agents),
+        Panel(label, gaps, links=links, subtitle="peak gap error", peaks=True, proved=of_links),
     ]
 
 
@@ -108,10 +121,10 @@ def _left_out(run: Run) -> list[str]:
 def _draw_panel(axes: Axes, run: Run, panel: Panel) -> dict[Artist, str]:
     """Draw it, and return the legend's entries."""
     entries: dict[Artist, str] = {}
-    if panel.links is not None:
+    if panel.peaks:
+        note = _draw_peaks(axes, run, panel)
+    elif panel.links is not None:
         note = _draw_links(axes, run, panel.links, panel.values)
-    elif panel.peaks:
-        note = _draw_peaks(axes, run, np.abs(panel.values))
     else:
         entries, note = _draw_agents(axes, run, panel), ""
     if panel.limit is not None:
@@ -129,7 +142,7 @@ def _draw_agents(axes: Axes, run: Run, panel: Panel) -> dict[Artist, str]:
     if count > MOST_LINES:
         entries[_draw_band(axes, run.t, panel.values, held)] = f"all {count:,} agents"
     style = "steps-post" if held else "default"
-    for k, i in enumerate(evenly_spaced(count, SAMPLE if count > MOST_LINES else count)):
+    for k, i in enumerate(_chosen(count)):
         colour = colormaps["tab10"](k)
         (line,) = axes.plot(run.t, panel.values[:, i], color=colour, linewidth=1, drawstyle=style)
         label = run.graph.labels[i]
@@ -140,20 +153,38 @@ def _draw_agents(axes: Axes, run: Run, panel: Panel) -> dict[Artist, str]:
     return entries
 
 
-def _draw_peaks(axes: Axes, run: Run, sizes: Array) -> str:
+def _chosen(count: int) -> list[int]:
+    """The agents that get a line and a colour."""
+    return evenly_spaced(count, SAMPLE if count > MOST_LINES else count).tolist()
+
+
+def _draw_peaks(axes: Axes, run: Run, panel: Panel) -> str:
+    """A bar for each agent, or for each link in its hearer's colour."""
+    sizes = np.abs(panel.values)
     count = sizes.shape[1]
-    places, peaks = np.arange(count), sizes.max(axis=0)
-    if count > MOST_LINES:
-        axes.plot(places, peaks, color=GREY, linewidth=1)
-        note = ""
+    places = np.arange(count)
+    owners = places if panel.links is None else panel.links[:, 0]
+    notes = []
+    if run.scenario.agents > MOST_LINES or count > 2 * MOST_LINES:
+        axes.plot(places, sizes.max(axis=0), color=GREY, linewidth=1)
+        named = _chosen(count)
     else:
-        axes.bar(places, peaks, 0.6, color=colormaps["tab10"](places))
-        axes.plot(places, sizes[0], "_", color="black", markersize=14)
-        note = "dash: at t = 0"
-    named = evenly_spaced(count, SAMPLE if count > MOST_LINES else count)
-    axes.set_xticks(named, [shorten(run.graph.labels[i], 7) for i in named], **LITERAL)
+        axes.bar(places, sizes.max(axis=0), 0.6, color=colormaps["tab10"](owners))
+        axes.hlines(sizes[0], places - 0.3, places + 0.3, color="black", linewidth=1)
+        notes.append("black: at t = 0")
+        named = places.tolist()
+    if panel.proved is not None and run.certificate is not None:
+        axes.hlines(panel.proved, places - 0.4, places + 0.4, color=GOOD, linewidth=2)
+        notes.append(f"green: proved {mark(run.certificate.conditions)}".rstrip())
+    labels = [*run.graph.labels, "L"]
+    if panel.links is None:
+        names = [shorten(labels[k], 7) for k in named]
+    else:
+        names = ["\n".join(shorten(labels[end], 5) for end in panel.links[k]) for k in named]
+    axes.set_xticks(named, names, fontsize="small" if count > MOST_LINES else None, **LITERAL)
+    axes.set_xlabel("agent" if panel.links is None else "agent, over the one that it hears")
     axes.set_ylim(bottom=0)
-    return note
+    return "\n".join(notes)
 
 
 def _draw_links(axes: Axes, run: Run, links: NDArray[np.intp], values: Array) -> str:
@@ -196,10 +227,11 @@ def _frame_input(axes: Axes, values: Array, limit: float) -> str:
 def plot_run(run: Run) -> Figure:
     """Draw an episode: its error against the target, its states, and its inputs with their limits.
 
-    A state with offsets is drawn as each agent's error from its place, each link's error in
-    spacing, and each agent's peak error. A law's own states get panels too. The envelope is drawn
-    only where a certificate covers the run. Above ten agents, five are drawn, on a band that spans
-    them all. At most 12 states and 6 inputs get a panel.
+    A state with offsets is drawn as each agent's error from its place and each link's gap error,
+    over time and at their peaks. A scene in the plane adds the paths, and `[messages]` each
+    agent's sending times. A law's own states get panels too. Bounds are drawn only where a
+    certificate covers the run. Above ten agents, five are drawn, on a band that spans them all.
+    At most 12 states and 6 inputs get a panel.
 
     Args:
         run: what `simulate` returned.
@@ -217,31 +249,49 @@ def plot_run(run: Run) -> Figure:
     """
     if not isinstance(run, Run):
         raise UsageError(f"plot_run draws what `simulate` returns, not a {type(run).__name__}.")
-    panels = _panels_of(run)
-    columns = 2 if len(panels) in (2, 4) else 3
+    scenario = run.scenario
+    in_plane = scenario.scene is not None and len(scenario.scene.positions) == 2
+    bound = None
+    if in_plane or scenario.formation.any():
+        start = run.x[0] if run.leader is None else np.vstack([run.x[0], run.leader[0]])
+        bound = bound_of(scenario, run.certificate, start)
+    panels = _panels_of(run, bound)
+    columns = 4 if scenario.formation.any() else 2 if len(panels) in (2, 4) else 3
     rows = math.ceil(len(panels) / columns)
-    figure = Figure(figsize=(11, 3.9 + 2.1 * rows), layout="constrained")
-    grid = figure.add_gridspec(1 + rows, columns, height_ratios=[1.4] + [1] * rows)
+    wide = in_plane + (run.sent is not None)
+    heights = [1.4, 1.7 if in_plane else 1.1, *[1.0] * rows] if wide else [1.4, *[1.0] * rows]
+    figure = Figure(figsize=(max(11, 3.3 * columns), 1 + 2.1 * sum(heights)), layout="constrained")
+    grid = figure.add_gridspec(len(heights), columns, height_ratios=heights)
     top = figure.add_subplot(grid[0, :])
     _draw_error(top, run)
     legend: dict[Artist, str] = {}
     for k, panel in enumerate(panels):
-        place = grid[1 + k // columns, k % columns]
+        place = grid[len(heights) - rows + k // columns, k % columns]
         axes = figure.add_subplot(place, sharex=None if panel.peaks else top)
         entries = _draw_panel(axes, run, panel)
         legend = entries if len(entries) > len(legend) else legend
-        if panel.peaks or k + columns >= len(panels):
-            axes.set_xlabel("agent" if panel.peaks else "time (s)")
-    legend_below(figure, list(legend), list(legend.values()))
+        if not panel.peaks and k + columns >= len(panels):
+            axes.set_xlabel("time (s)")
     for axes in figure.axes:
         axes.margins(x=0.01)
-    figure.suptitle(_title(run), **LITERAL)
+    middle = columns // 2
+    if in_plane:
+        place = grid[1, :middle] if wide == 2 else grid[1, :]
+        draw_plane(figure.add_subplot(place), run, _chosen(scenario.agents), bound)
+    if run.sent is not None:
+        place = grid[1, middle:] if wide == 2 else grid[1, :]
+        draw_sending(figure.add_subplot(place, sharex=top), run, _chosen(scenario.agents))
+    legend_below(figure, list(legend), list(legend.values()))
+    figure.suptitle(_title(run, bound), **LITERAL)
     return figure
 
 
-def _title(run: Run) -> str:
+def _title(run: Run, bound: Bound | None) -> str:
     title = f"{shorten(title_of(run.scenario), 30)}: {shorten(run.policy, 30)} ({control_of(run)})"
-    return "\n".join([f"{title}, episode {run.episode} of seed {run.seed}", *_left_out(run)])
+    lines = [f"{title}, episode {run.episode} of seed {run.seed}", *_left_out(run)]
+    if bound is not None and bound.peak and bound.conditions:
+        lines.append(footnote([bound.conditions]))
+    return "\n".join(lines)
 
 
 def _draw_error(axes: Axes, run: Run) -> None:
@@ -249,7 +299,7 @@ def _draw_error(axes: Axes, run: Run) -> None:
     round_off = (1e-13 * np.abs(run.x[0]).max()) ** 2
     floor = error_floor(run.squared_error * (run.squared_error > round_off), run.target)
     raised = (run.squared_error < floor).any()
-    label = "‖err‖²" + f", drawn no lower than {floor:.0e}" * bool(raised)
+    label = f"squared error, drawn no lower than {floor:.0e}" if raised else "squared error"
     axes.plot(run.t, np.maximum(run.squared_error, floor), color=BLUE, label=label)
     envelope = run.envelope
     if envelope is not None and (holds := np.isfinite(envelope)).any():

@@ -60,7 +60,7 @@ def test_a_gif_shows_what_the_environment_shows(name, tmp_path):
     run = cg.save_gif(scenario, lambda _: push, tmp_path / "a.gif", seed=2, progress=shares.append)
     frames, driver = gif_frames(tmp_path / "a.gif"), Single(scenario, render_mode="rgb_array")
     driver.reset(2)
-    left, top, right, bottom = frame.NETWORK
+    left, top, right, bottom = frame.NETWORK_BELOW
     assert len(frames) == 7
     for still in frames[1:]:
         info = driver.step(push).info
@@ -106,6 +106,9 @@ def test_the_command(tmp_path, monkeypatch, capsys):
     assert status("--policy", "adaptive", "--control", "shielded", "--episode", "1") == 0
     cg.save_gif("mine.toml", cg.Controller("adaptive", control="shielded"), "same.gif", episode=1)
     assert (tmp_path / "mine-adaptive.gif").read_bytes() == (tmp_path / "same.gif").read_bytes()
+    assert status("--beside", "ppo") == 0
+    assert gif_frames("mine-static-ppo.gif")[0].shape[1] == 16 + 2 * 320
+    (tmp_path / "mine-static-ppo.gif").unlink()
     assert status("--policy", "adaptiv") == 2
     assert "Did you mean 'adaptive'" in capsys.readouterr().err
     assert status("-o", "a.png") == 2

@@ -54,7 +54,7 @@ def test_every_front_draws_the_same_and_steps_the_same(front):
     picture = driver.picture()
     assert (picture.shape, picture.dtype) == ((480, 800, 3), np.uint8)
     np.testing.assert_array_equal(picture, single.picture())
-    for box in (frame.PLANE, frame.MOTION, frame.ERROR):
+    for box in (frame.WIDE_SCENE, frame.MOTION_BELOW, frame.ERROR_BELOW):
         assert (panel(picture, box) != panel(start, box)).any()
     for mode in (None, "rgb_array"):  # as RLlib calls it
         np.testing.assert_array_equal(driver.env.render(mode), driver.env.render())
@@ -76,7 +76,7 @@ def test_a_batch_has_a_picture_for_each_network():
 
 def test_the_agents_are_drawn_where_they_are():
     states = np.array([[-2.6, 1], [-2, -2], [-1, 2], [0.5, 0], [2, -1], [2.6, 2.6]])
-    picture = first_picture(short(), states=states)
+    picture = first_picture(short().replace(scene=None), states=states)
     plane, motion = (centres(picture, box, range(6)) for box in (frame.PLANE, frame.MOTION))
     # Pixels count downwards.
     heights = -plane[:, 1], -motion[:, 1]
@@ -113,7 +113,8 @@ def drawn_links(picture, agents):
 
 
 def test_a_switching_graph_is_drawn_as_it_is_now():
-    driver = Single("MassSpringSwitching-v0", render_mode="rgb_array")
+    scenario = cg.load_scenario("MassSpringSwitching-v0").replace(scene=None)
+    driver = Single(scenario, render_mode="rgb_array")
     driver.reset(0)
     for links in ({(0, 1), (3, 4)}, {(1, 2), (4, 5)}, {(2, 3), (0, 5)}, {(0, 1), (3, 4)}):
         assert drawn_links(driver.picture(), 6) == links
@@ -121,7 +122,7 @@ def test_a_switching_graph_is_drawn_as_it_is_now():
 
 
 def test_a_fresh_graph_is_drawn_in_each_episode():
-    scenario = short().replace(graph=cg.RandomGraphs(6, probability=0.4))
+    scenario = short().replace(graph=cg.RandomGraphs(6, probability=0.4), scene=None)
     driver, seen = Single(scenario, render_mode="rgb_array"), set()
     for seed in range(3):
         driver.reset(seed)

@@ -3,6 +3,7 @@ import runpy
 import subprocess
 import sys
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
 import matplotlib
@@ -65,15 +66,35 @@ def test_a_formation_shows_errors_in_place_of_positions():
     found = panels(cg.plot_run(run))
     assert run.peak_errors.tolist() == [[0.5], [1.0], [2.0]]
     assert curves(found["state 1\nerror from place"])[-1].tolist() == [0.5, -1.0, 2.0]
-    assert curves(found["state 1\nspacing error"])[-1].tolist() == [0.5, -1.5, 3.0]
+    assert curves(found["state 1\ngap error"])[-1].tolist() == [0.5, -1.5, 3.0]
     assert [bar.get_height() for bar in found["state 1\npeak error"].patches] == [0.5, 1.0, 2.0]
+    gaps = found["state 1\npeak gap error"].patches
+    assert [bar.get_height() for bar in gaps] == [0.5, 1.5, 3.0]
     assert "state 1" not in found
+
+
+@pytest.mark.parametrize("name", ["{}", "WWWWWWWWWWWWWWWW {}"])
+def test_the_legend_of_ten_agents_and_a_leader_fits(name):
+    labels = [k if name == "{}" else name.format(k) for k in range(10)]
+    graph = cg.Graph.from_edges(list(pairwise(labels)))
+    figure = cg.plot_run(cg.simulate(integrators(graph, leader={"pinned": labels[:1]})))
+    figure.draw_without_rendering()
+    box = figure.legends[0].get_window_extent()
+    assert len(legend(figure)) == 11
+    assert 0 <= box.x0 < box.x1 <= figure.bbox.width
+
+
+def test_a_comparison_shows_the_messages_of_each_episode():
+    task = cg.load_scenario("MassSpring-v0").replace(duration=1.0, messages={"threshold": 0.1})
+    results = cg.evaluate(task, "static", episodes=2)
+    shares = [cg.simulate(task, "static", episode=k).sent.mean() for k in range(2)]
+    np.testing.assert_allclose(cg.plot_results(results).axes[2].lines[0].get_xdata(), shares)
 
 
 def test_a_held_run_has_steps_and_no_envelope():
     found = panels(cg.plot_run(cg.simulate("MassSpring-v0", "adaptive", held=True)))
     lines = found["squared error; no certificate covers this run"].lines
-    assert [line.get_label() for line in lines] == ["‖err‖²", "target 2.22"]
+    assert [line.get_label() for line in lines] == ["squared error", "target 2.22"]
     assert found["force (N)"].lines[0].get_drawstyle() == "steps-post"
 
 
