@@ -2,6 +2,7 @@
 
     python baselines/leaderboard.py                    # every preset
     python baselines/leaderboard.py Chua-v0 --resume   # one, and only its new or changed rows
+    python baselines/leaderboard.py --keep-searches    # search only where the episodes changed
     python baselines/leaderboard.py --page site/leaderboard.html
 
 Several processes may run at once, each with presets of its own. Each row is kept as soon as it is
@@ -16,17 +17,16 @@ import hashlib
 import json
 import re
 import time
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 from filelock import FileLock
 
 import consensus_gym as cg
 from consensus_gym.benchmark import tables
-from consensus_gym.benchmark.boards import Benchmark, seed_files
+from consensus_gym.benchmark.boards import Benchmark, seed_files, stored_notes
 from consensus_gym.benchmark.data import (
-    GRADIENT_SHIELDED,
     cost_of,
     read_leaderboard,
     seed_groups,
@@ -36,9 +36,11 @@ from consensus_gym.benchmark.data import (
 from consensus_gym.benchmark.pages import html, write_data
 from consensus_gym.evaluation.case import fingerprint
 from consensus_gym.files import write_text
+from consensus_gym.notes import detail
 from consensus_gym.policies.shipped import PRETRAINED
 from consensus_gym.reports import Cell, Table, number_cell, share, three_digits
 from consensus_gym.reports.markup import markdown_table
+from consensus_gym.worst_case.worst import DEFAULT_STRENGTH as STRENGTH
 
 ROOT = Path(__file__).resolve().parents[1]
 RESULTS = ROOT / "baselines" / "results"
@@ -47,7 +49,14 @@ PRESETS = sorted(cg.preset_names(), key=lambda name: "MassSpring" not in name)
 EPISODES = 100
 # The episodes of each policy's search. An episode of Chua-v0 is stiff, and so costly.
 BUDGETS = dict.fromkeys(PRESETS, 200) | {"MassSpring-v0": 1000, "Chua-v0": 100}
-ABSENT = Cell("–")
+# The README's table: a task, and its rows in words for someone who has not met their names.
+README_TASK = "Drones-v0"
+README_ROWS = {
+    "tuned": "The paper's protocol, tuned",
+    "sampled": "The shield's own protocol",
+    "gradient": "Learned, behind the shield",
+    "hostile": "Hostile, behind the shield",
+}
 
 
 def cached_row(benchmark, resume, task, name, measure):
@@ -66,16 +75,35 @@ def cached_row(benchmark, resume, task, name, measure):
     return json.loads(path.read_text(encoding="utf-8"))
 
 
+def stored_search(stored, task, name, row):
+    """The stored worst case of a row whose every episode costs what it did, or else None."""
+    for board in stored["boards"]:
+        if (board["preset"], board["change"]) != (task.name, task.change):
+            continue
+        old = board["policies"].get(name)
+        same_search = board["search"] == {"budget": BUDGETS[task.name], "strength": STRENGTH}
+        if not (old and old["worst_case"] and same_search and board["episodes"] == task.episodes):
+            return None
+        if not np.allclose(old["episodes"]["cost"], row["episodes"]["cost"], rtol=1e-6, atol=0):
+            return None
+        if "note_codes" in old["worst_case"]:
+            return old["worst_case"]
+        text = f"Version {stored['version']} searched for this case. Its notes are not kept."
+        return old["worst_case"] | stored_notes([detail(text, code="earlier-search")])
+    return None
+
+
 def in_turn():
     """A lock on the stored leaderboard and the pages, which other processes change too."""
     ROWS.mkdir(parents=True, exist_ok=True)
     return FileLock(ROWS / "lock")
 
 
-def remake(preset, resume):
-    """Put a preset's new boards in place of its stored ones."""
+def remake(preset, resume, stored):
+    """Put a preset's new boards in place of its stored ones. `stored` offers its searches."""
     runs = RESULTS if seed_files(RESULTS, preset) else None
-    benchmark = Benchmark([preset], episodes=EPISODES, budget=BUDGETS[preset], runs=runs)
+    options = {"episodes": EPISODES, "budget": BUDGETS[preset], "runs": runs}
+    benchmark = Benchmark([preset], searched=partial(stored_search, stored), **options)
     leaderboard = benchmark.run(source=partial(cached_row, benchmark, resume))
     for board in leaderboard["boards"]:
         for name, why in board["not_run"].items():
@@ -90,33 +118,24 @@ def remake(preset, resume):
         write_data(leaderboard | {"boards": boards}, DATA)
 
 
-def readme_table(boards):
-    """What is guaranteed of a learned policy behind a shield, and does it beat the protocol?"""
-
-    def ratio(row):
-        if row is None:
-            return ABSENT
-        # Two decimals would show a narrow win or loss as a tie.
-        places = 3 if round(row["cost_ratio"], 2) == 1 else 2
-        return replace(tables.ratio(row), text=f"{row['cost_ratio']:.{places}f}", tone="")
-
-    lines = []
-    for board in boards:
-        rows, task = board["policies"], Cell(board["preset"])
-        shielded = rows.get(GRADIENT_SHIELDED) or rows.get("certified")
-        bounds = [ABSENT] * 3
-        if shielded:
-            found = replace(tables.found(shielded), tone="")
-            found = replace(found, text=found.text.removeprefix(f"{tables.OFF_TARGET} "))
-            bounds = [tables.limit_and_input(shielded), tables.proved(shielded), found]
-            if GRADIENT_SHIELDED not in rows:
-                task = replace(task, remark="(continuous shield)")
-        others = rows.get("gradient") or rows.get("ppo"), rows.get("sampled"), rows.get("tuned")
-        cells = [*bounds, *map(ratio, (shielded, *others))]
-        lines.append([task, *(cell if cell.text else ABSENT for cell in cells)])
-    bounds = ["proved in the limit", "proved at most", "found at least"]
-    costs = ["cost: learned and shielded", "learned", "sampled", "tuned"]
-    return Table("", ["task", *bounds, *costs], {"": lines})
+def readme_table(board):
+    """Does learning beat the protocols, and does the guarantee hold? No cell has a remark."""
+    labels = {board["best_protocol"]: "The paper's protocol", **README_ROWS}
+    columns = {
+        "cost": lambda row: number_cell(cost_of(row)),
+        "messages sent": tables.MESSAGES["messages"],
+        "least gap met (m)": tables.DISTANCES["gap met"],
+        "least gap proved (m)": tables.DISTANCES["gap proved"],
+    }
+    lines = [
+        [Cell(label), *(cell(board["policies"][name]) for cell in columns.values())]
+        for name, label in labels.items()
+    ]
+    if any(cell.mark for line in lines for cell in line):
+        raise SystemExit(
+            f"A bound on {README_TASK} has conditions, which the README must not hide."
+        )
+    return Table("", ["controller", *columns], {"": lines})
 
 
 def seeds_table(boards):
@@ -136,13 +155,14 @@ def seeds_table(boards):
 
 def quoted_tables(leaderboard):
     presets, _ = split(leaderboard)
-    searched = [board for board in presets if board["search"]]
-    return {
-        "leaderboard-readme": readme_table(presets),
+    quoted = {
         "leaderboard-presets": tables.cost_summary(presets),
-        "leaderboard-worst": tables.worst_summary(searched),
         "leaderboard-seeds": seeds_table(presets),
     }
+    for board in presets:
+        if board["preset"] == README_TASK:
+            quoted["leaderboard-readme"] = readme_table(board)
+    return quoted
 
 
 def quote(page, quoted):
@@ -164,6 +184,11 @@ def main():
         action="store_true",
         help="keep the rows of earlier runs, if the code is as then",
     )
+    parser.add_argument(
+        "--keep-searches",
+        action="store_true",
+        help="keep the stored worst case of each row whose episodes cost what they did",
+    )
     parser.add_argument("--pages-only", action="store_true", help="only quote the stored tables")
     parser.add_argument("--page", type=Path, metavar="FILE", help="only draw them as an HTML page")
     options = parser.parse_args()
@@ -172,8 +197,9 @@ def main():
     if options.page:
         write_text(options.page, html(read_leaderboard(DATA)))
         return
+    stored = read_leaderboard(DATA) if options.keep_searches else {"boards": []}
     for preset in () if options.pages_only else options.presets:
-        remake(preset, options.resume)
+        remake(preset, options.resume, stored)
     with in_turn():
         quoted = quoted_tables(read_leaderboard(DATA))
         for page in (ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))):

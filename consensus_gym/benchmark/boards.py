@@ -13,7 +13,9 @@ import numpy as np
 
 from consensus_gym.benchmark import data
 from consensus_gym.benchmark.data import Data, add_ranks, cost_of
-from consensus_gym.benchmark.floors import FLOORS, Floors, has_floors
+from consensus_gym.benchmark.distances import SHIELD, distances_of, keeps_any_policy_apart
+from consensus_gym.benchmark.figures import task_picture
+from consensus_gym.benchmark.floors import FLOORS, Floors, floor_notes, has_floors
 from consensus_gym.certificates.conditions import input_limits
 from consensus_gym.certificates.covering import certificate_for
 from consensus_gym.errors import SimulationError, UsageError
@@ -21,9 +23,9 @@ from consensus_gym.evaluation.evaluate import check_episodes, evaluate
 from consensus_gym.evaluation.intervals import Estimate, across_seeds, mean_interval
 from consensus_gym.evaluation.names import Seeds, seed_loops, unused_name
 from consensus_gym.evaluation.policy_result import PolicyResult
+from consensus_gym.evaluation.proved import MEAN_SQUARE
 from consensus_gym.evaluation.run import proved_tail, run_episode
-from consensus_gym.evaluation.table import MEAN_SQUARE
-from consensus_gym.notes import briefs_of
+from consensus_gym.notes import Note, as_note, briefs_of, codes_of
 from consensus_gym.policies.controller import Controller
 from consensus_gym.policies.resolve import OPEN_LOOP, default_policies, resolve
 from consensus_gym.policies.saved import SavedPolicy
@@ -38,12 +40,12 @@ from consensus_gym.scenario.terms import Constant, Linear
 from consensus_gym.scenario.topology import RandomGraphs
 from consensus_gym.values import Array, Progress, as_seed, whole_number
 from consensus_gym.workers.pool import check_workers
-from consensus_gym.worst_case.result import ONLY_FOUND
+from consensus_gym.worst_case.report import ONLY_FOUND
 from consensus_gym.worst_case.worst import DEFAULT_STRENGTH, check_request, stress
 
 HOME = "MassSpring-v0"
 # A user's policy could have these names before the board did, so ours give way.
-_YIELDING = (data.SAMPLED, data.GRADIENT_SHIELDED)
+_YIELDING = (data.SAMPLED, data.GRADIENT_SHIELDED, data.HOSTILE)
 # What a policy, which may be anybody's code, can raise without ending the run.
 FAILURES = (Exception, SystemExit)
 
@@ -162,13 +164,22 @@ def _ours(
         return
     if ClosedLoop.of(scenario).direct:
         yield data.SAMPLED, data.SAMPLED, data.SAMPLED, control
-        if "gradient" in shipped:
-            shielded = Controller("gradient", control="shielded-sampled")
+        if "gradient" in shipped and not _trained_behind_shield("gradient", scenario):
+            shielded = Controller("gradient", control=SHIELD)
             yield data.GRADIENT_SHIELDED, data.LEARNED, shielded, None
+        if keeps_any_policy_apart(scenario):
+            yield data.HOSTILE, data.HOSTILE, Controller(data.HOSTILE, control=SHIELD), None
     if scenario.name == HOME:
         yield data.PPO_WITH_BUDGET, data.LEARNED, Controller("ppo", control="shielded-budget"), None
     for name, path in seed_files(runs, scenario.name) if runs else ():
         yield name, data.SEED, str(path), control
+
+
+def _trained_behind_shield(name: str, scenario: Scenario) -> bool:
+    try:
+        return resolve(name, scenario).control == SHIELD
+    except UsageError:
+        return False
 
 
 def _means_held(name: str, task: BenchmarkTask, control: str | None) -> bool:
@@ -189,6 +200,8 @@ def seed_files(runs: Path, preset: str) -> list[tuple[str, Path]]:
 
 # Gives the row of a task with a name, and is handed the function that measures it.
 RowSource = Callable[[BenchmarkTask, str, Callable[[], Data]], Data]
+# Given such a row so far, gives the worst case of an earlier search that still holds, or None.
+SearchSource = Callable[[BenchmarkTask, str, Data], Data | None]
 
 
 class Benchmark:
@@ -210,12 +223,18 @@ class Benchmark:
         unseen: bool = True,
         runs: Path | None = None,
         workers: int | None = None,
+        searched: SearchSource = lambda task, name, row: None,
     ) -> None:
-        episodes, own = check_episodes(episodes), policies or {}
+        episodes = check_episodes(episodes)
+        own = policies or {}
         as_seed(seed)
         self.budget = 2 * episodes if budget is None else whole_number(budget, "budget", 0)
-        self.seed, self.strength, self.workers = seed, strength, check_workers(workers)
-        self.control, self.tasks = control, tasks_of(presets, episodes, unseen)
+        self.seed = seed
+        self.strength = strength
+        self.workers = check_workers(workers)
+        self.control = control
+        self.tasks = tasks_of(presets, episodes, unseen)
+        self._searched = searched
         check_request(self.tasks[0].scenario, "bounds", strength)
         if control is not None:
             _check_control(self.tasks, control)
@@ -248,7 +267,9 @@ class Benchmark:
         """The leaderboard. `source` may give a row that it has kept, in place of measuring it."""
         boards: list[Data] = []
         for task, (entries, misfits) in zip(self.tasks, self._fields, strict=True):
-            rows, absent, work = {}, dict(misfits), dict(self._work(task, entries))
+            rows = {}
+            absent = dict(misfits)
+            work = dict(self._work(task, entries))
             for done, (name, measure) in enumerate(work.items(), 1):
                 try:
                     rows[name] = source(task, name, measure)
@@ -256,9 +277,8 @@ class Benchmark:
                     absent[name] = _reason(error)
                 progress((len(boards) + done / len(work)) / len(self.tasks))
             order = [*(entry.name for entry in entries), *FLOORS]
-            lost = [e.name for e in entries if e.kind == data.PROTOCOL and e.name in absent]
             rows = {name: rows[name] for name in order if name in rows}
-            boards.append(self._board(task, rows, absent, lost))
+            boards.append(self._board(task, entries, rows, absent))
         made = {"format": data.FORMAT, "version": version("consensus-gym")}
         return made | {"seed": self.seed, "control": self.control, "boards": boards}
 
@@ -284,16 +304,35 @@ class Benchmark:
         if row["certified"] and not task.change:
             row["trace"] = _trace(task, entry, self.seed)
             row["settled_ratio"] = max(_settled_ratio(task, loop) for loop in entry.loops)
+        if self._shows_distances(task):
+            which = self.seed, task.episodes
+            row["distances"] = distances_of(task.scenario, entry.loops, row["certified"], *which)
         if search := self.search(task):
             try:
-                row["worst_case"] = _worst_case(task, entry, options | search)
+                kept = self._searched(task, entry.name, row)
+                row["worst_case"] = kept or _worst_case(task, entry, options | search)
             except FAILURES as error:
-                row["notes"].append(f"The search for its worst case failed. {_reason(error)}")
+                text = f"The search for its worst case failed. {_reason(error)}"
+                row |= stored_notes([*result.notes, Note(text, code="search-failed")])
         return row
 
+    def _shows_distances(self, task: BenchmarkTask) -> bool:
+        """They show how near the hostile policy comes to its bounds, beside the others."""
+        return any(
+            entry.kind == data.HOSTILE
+            for own, (entries, _) in zip(self.tasks, self._fields, strict=True)
+            for entry in entries
+            if own is task
+        )
+
     def _board(
-        self, task: BenchmarkTask, rows: dict[str, Data], absent: dict[str, str], lost: list[str]
+        self,
+        task: BenchmarkTask,
+        entries: list[Entry],
+        rows: dict[str, Data],
+        absent: dict[str, str],
     ) -> Data:
+        lost = [e.name for e in entries if e.kind == data.PROTOCOL and e.name in absent]
         protocols = [name for name, row in rows.items() if row["kind"] == data.PROTOCOL]
         if not protocols:
             raise SimulationError(f"No protocol ran on {task.name}. {absent[lost[0]]}")
@@ -307,7 +346,15 @@ class Benchmark:
         add_ranks(rows)
         # The target and the notes are the episodes' own, so the cheapest policy finds them.
         setting = evaluate(task.scenario, OPEN_LOOP, episodes=task.episodes, seed=self.seed)
-        doubts = [f"{name} failed, and might have been the best protocol." for name in lost]
+        doubts = [
+            Note(f"{name} failed, and might have been the best protocol.", code="baseline-failed")
+            for name in lost
+        ]
+        notes = stored_notes([*doubts, *setting.notes, *floor_notes(task.scenario)])
+        (loop,) = next(entry.loops for entry in entries if entry.name == best)
+        picture = None
+        if not task.change:
+            picture = task_picture(run_episode(task.scenario, loop, best, self.seed, 0))
         return {
             "preset": task.name,
             "change": task.change,
@@ -315,12 +362,22 @@ class Benchmark:
             "episodes": task.episodes,
             "search": self.search(task),
             "target": setting.target,
-            "notes": [*doubts, *setting.notes],
-            "briefs": briefs_of(setting.notes),
+            "notes": notes["notes"],
+            "briefs": notes["briefs"],
             "best_protocol": best,
             "policies": rows,
             "not_run": absent,
+            "note_codes": notes["note_codes"],
+            "picture": picture,
         }
+
+
+def stored_notes(notes: Sequence[str]) -> Data:
+    return {
+        "notes": list(map(str, notes)),
+        "briefs": briefs_of(notes),
+        "note_codes": codes_of(notes),
+    }
 
 
 def compare(difference: Estimate) -> Data:
@@ -361,9 +418,8 @@ def _worst_case(task: BenchmarkTask, entry: Entry, options: Data) -> Data:
     worst = max(cases, key=lambda case: (case.exceeds_envelope, case.run.diverged, case.tail_error))
     found = worst.to_dict()
     keys = ("tail_error", "beyond_target", "diverged", "bound", "exceeds_envelope", "episodes")
-    notes = [note for note in worst.notes if note != ONLY_FOUND]
-    case = {key: found[key] for key in keys} | {"notes": notes, "briefs": briefs_of(notes)}
-    case["sense"] = found["sense"]
+    notes = [note for note in worst.notes if as_note(note).code != ONLY_FOUND.code]
+    case = {key: found[key] for key in (*keys, "sense")} | stored_notes(notes)
     if any(each.run.certificate is None for each in cases):  # A row's proof is for all its seeds.
         case |= {"sense": None, "bound": None}
     if case["sense"] == MEAN_SQUARE and case["bound"] is None:  # A clip left only the limit known.

@@ -9,14 +9,14 @@ from consensus_gym.files import PathLike
 from consensus_gym.stored import check_format, open_json
 
 # Format 2 added the search and the ranks. Format 3 added our sampled protocol, rows of several
-# seeds, and each bound's sense.
+# seeds, and each bound's sense. Later keys are optional, so a reader must `get` them.
 FORMAT = 3
 Data = dict[str, Any]
 
 # The kinds of row. The baseline is the cheapest PROTOCOL, all of which are the paper's.
 NO_INPUT, PROTOCOL, SHIELDED_PROTOCOL = "open loop", "protocol", "shielded protocol"
 SAMPLED, TUNED, LEARNED, SEED = "sampled", "tuned", "learned", "training seed"
-YOURS, FLOOR = "yours", "floor"
+YOURS, FLOOR, HOSTILE = "yours", "floor", "hostile"
 # Shipped policies, not retrained, behind the shield with a budget and behind the sampled one.
 PPO_WITH_BUDGET, GRADIENT_SHIELDED = "ppo+budget", "gradient+sampled"
 
@@ -26,7 +26,7 @@ def cost_of(row: Data) -> float:
 
 
 def worst_of(row: Data) -> float:
-    """The worst tail error found. A diverged case has only a penalty, so all of those tie."""
+    """The tail error of the search's case. Diverged cases have only a penalty, so they all tie."""
     return math.inf if row["worst_case"]["diverged"] else row["worst_case"]["tail_error"]
 
 

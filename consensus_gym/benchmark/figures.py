@@ -1,6 +1,8 @@
-"""A preset's figure: cost against worst case, error under its bounds, and learning curves."""
+"""A task's small picture, and its figure: costs, errors under their bounds, and learning curves."""
 
+import base64
 import io
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,8 +11,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from consensus_gym.benchmark.data import FLOOR, NO_INPUT, PROTOCOL, SEED, Data, seed_groups
+from consensus_gym.benchmark.data import FLOOR, HOSTILE, NO_INPUT, PROTOCOL, SEED, Data, seed_groups
 from consensus_gym.benchmark.tables import label
+from consensus_gym.evaluation.run import Run
+from consensus_gym.pictures.frame import draw_scene
+from consensus_gym.pictures.gif import film_of
+from consensus_gym.pictures.learning import draw_curves, scale_curves
 from consensus_gym.pictures.style import RED, legend_below, shorten, tidy
 
 _TAB = colormaps["tab10"]
@@ -30,11 +36,21 @@ _STYLES = {
     "sampled": ("teal", "d"),
     "gradient+sampled": ("crimson", "*"),
     "certified": ("darkgoldenrod", "p"),
+    "hostile": ("firebrick", "X"),
     "clairvoyant": ("grey", "|"),
     "clairvoyant-limited": ("black", "|"),
 }
 # Beyond this multiple of the best protocol's cost, a baseline would squeeze the rest together.
 FARTHEST = 5.0
+
+
+def task_picture(run: Run) -> str:
+    """A PNG in base64 of a moment early in this run, while the agents are still apart."""
+    # Without a key, a bound would go unexplained.
+    shot = film_of(replace(run, certificate=None), "")(run.scenario.steps // 16)
+    image = io.BytesIO()
+    draw_scene(run.scenario, shot).quantize(64).save(image, "PNG", optimize=True)
+    return base64.b64encode(image.getvalue()).decode()
 
 
 def board_png(board: Data) -> bytes:
@@ -63,7 +79,7 @@ def board_png(board: Data) -> bytes:
 
 
 def _near(row: Data) -> bool:
-    baseline = row["kind"] in (NO_INPUT, PROTOCOL)
+    baseline = row["kind"] in (NO_INPUT, PROTOCOL, HOSTILE)
     return not row["diverged"] and ((row["cost_ratio"] or 0) <= FARTHEST or not baseline)
 
 
@@ -72,9 +88,12 @@ def _title(axes: Axes, title: str, detail: str) -> None:
 
 
 def _draw_costs(axes: Axes, board: Data, rows: dict[str, Data], styles: dict[str, Any]) -> None:
-    searched, left_out = board["search"] is not None, 0
+    searched = board["search"] is not None
+    left_out = 0
     for name, row in rows.items():
-        (colour, marker), cost, worst = styles[name], row["cost"], row["worst_case"]
+        colour, marker = styles[name]
+        cost = row["cost"]
+        worst = row["worst_case"]
         if row["kind"] == FLOOR:
             axes.axvline(cost["mean"], color=colour, linewidth=0.8)
             continue
@@ -86,7 +105,7 @@ def _draw_costs(axes: Axes, board: Data, rows: dict[str, Data], styles: dict[str
         if cost["low"] is not None:
             axes.hlines(error, cost["low"], cost["high"], color=colour, linewidth=1)
     axes.axhline(board["target"], color=RED, linestyle=":")
-    score = "worst tail error found" if searched else "tail error"
+    score = "tail error in the search's case" if searched else "tail error"
     axes.set(yscale="log", xlabel="cost", ylabel=score)
     absent = f"; {left_out} off the chart" if left_out else ""
     _title(axes, f"Cost against {score}", f"95% intervals of the cost{absent}")
@@ -100,25 +119,21 @@ def _draw_bounds(axes: Axes, board: Data, rows: dict[str, Data], styles: dict[st
             axes.plot(trace["t"], envelope, "--", color=styles[name][0], linewidth=1.2)
     axes.axhline(board["target"], color=RED, linestyle=":")
     axes.set_yscale("log", nonpositive="mask")
-    axes.set(xlabel="time (s)", ylabel="‖err‖²")
+    axes.set(xlabel="time (s)", ylabel="squared error")
     _title(axes, "Error under its guaranteed envelope (dashed)", "episode 0, certified rows only")
 
 
 def _draw_curves(axes: Axes, board: Data, rows: dict[str, Data], styles: dict[str, Any]) -> None:
-    groups, costs, drawn = seed_groups(board), [], []
+    groups = seed_groups(board)
+    drawn = []
     for name, row in rows.items():
         if not row["training"] or row["training"] in drawn:  # One policy may have several rows.
             continue
         drawn.append(row["training"])
-        seeds = [board["policies"][seed]["training"] for seed in groups.get(name, [])]
-        for training in (*seeds, row["training"]):
-            steps, cost = (training["curve"][key] for key in ("steps", "validation_cost"))
-            thin = training is not row["training"]
-            style = {"linewidth": 0.8, "alpha": 0.6} if thin else {"linewidth": 1.8, "marker": "."}
-            axes.plot([step / 1e6 for step in steps], cost, color=styles[name][0], **style)
-            costs += cost
-    if costs and min(costs) > 0 and max(costs) > 3 * min(costs):
-        axes.set_yscale("log")
-    axes.set(xlabel="agent steps (millions)", ylabel="validation cost")
-    others = "; thin lines are other seeds" if any(len(g) > 1 for g in groups.values()) else ""
-    _title(axes, "Learning curves", f"on the selection episodes{others}")
+        seeds = [board["policies"][seed] for seed in groups.get(name, [])] or [row]
+        curves = [seed["training"]["curve"] for seed in seeds]
+        draw_curves(axes, [(c["steps"], c["validation_cost"]) for c in curves], styles[name][0])
+    scale_curves(axes)
+    axes.set_ylabel("validation cost")
+    others = "; a band spans the seeds" if any(len(g) > 1 for g in groups.values()) else ""
+    _title(axes, "Learning curves", f"on the validation episodes{others}")

@@ -15,41 +15,68 @@ from scipy.optimize import nnls
 from consensus_gym.errors import SimulationError
 from consensus_gym.evaluation.policy_result import PolicyResult
 from consensus_gym.evaluation.scores import episode_scores
-from consensus_gym.notes import Note
+from consensus_gym.notes import Note, detail
 from consensus_gym.protocols.loop import ClosedLoop
+from consensus_gym.scenario.features import (
+    CORE,
+    FOLLOW,
+    LINKS,
+    MESSAGES,
+    SENSORS,
+    refuse_unhandled,
+    unhandled,
+)
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.terms import Constant, Linear, Pulse, Sine
 from consensus_gym.simulation.simulator import Simulator
 from consensus_gym.values import Array, as_seed
 
 FLOORS = CLAIRVOYANT, LIMITED = "clairvoyant", "clairvoyant-limited"
+# Links, sensors and messages only hide something from a policy, or add a price to its cost. So
+# the least cost without them is a floor with them too.
+HANDLES = CORE | LINKS | FOLLOW | SENSORS | MESSAGES
 AGREEMENT = 1e-3  # between a floor's own cost and the simulator's, relative
 # The recursion is cubic in the network's states, and the limited one quadratic in its inputs.
 MOST_AGENTS, MOST_STATES, MOST_INPUTS = 10, 100, 20_000
 # An input counts as within its limit up to this factor.
 _SLACK = 1 + 1e-7
 _MOST_ROUNDS = 500
+UNLIMITED = "held, no limit"  # the control mode that a leaderboard stores for `clairvoyant`
+_NO_POLICY = "No policy, but the least cost of acting once a step with the future known."
 _Indices = NDArray[np.intp]
 
 
 def has_floors(scenario: Scenario) -> bool:
     N, (n, p) = scenario.agents, scenario.plant.B.shape
     small = N <= MOST_AGENTS and N * n <= MOST_STATES and N * p * scenario.steps <= MOST_INPUTS
-    return small and is_linear(scenario)
+    return small and is_linear(scenario) and not unhandled(scenario, HANDLES)
+
+
+def floor_notes(scenario: Scenario) -> list[Note]:
+    """Why the floors stand aside, if that is for a feature that they do not know."""
+    if not (rest := unhandled(scenario, HANDLES)):
+        return []
+    text = f"The least possible cost is not computed for a scenario with {', '.join(rest)}."
+    return [detail(text, code="no-floor")]
 
 
 class Floors:
     """Both floors on a seed's first episodes, which share one recursion for each episode."""
 
     def __init__(self, scenario: Scenario, seed: int, episodes: int) -> None:
-        self.scenario, self.seed = scenario, seed
+        refuse_unhandled(scenario, HANDLES, "A floor")
+        if scenario.sensors is not None or scenario.messages is not None:
+            scenario = scenario.replace(sensors=None, messages=None)
+        self.scenario = scenario
+        self.seed = seed
         self._drawn = _started(scenario, seed, episodes).drawn()
         self._episodes = episodes
         self._solved: dict[str, list[tuple[float, Array]]] = {name: [] for name in FLOORS}
 
     def solve(self, name: str) -> tuple[Array, Array]:
         """A floor's costs (episodes,) and inputs (episodes, steps, N, p)."""
-        scenario, solved = self.scenario, self._solved
+        scenario = self.scenario
+        solved = self._solved
         limits = np.tile(scenario.held_limits, scenario.agents)
         for k in range(len(solved[name]), self._episodes):
             drawn = {key: values[k] for key, values in self._drawn.items()}
@@ -65,26 +92,26 @@ class Floors:
 
     def result(self, name: str) -> PolicyResult:
         """A floor as a row. Its cost is its own; its other scores are the simulator's."""
-        (costs, inputs), scenario = self.solve(name), self.scenario
+        costs, inputs = self.solve(name)
+        scenario = self.scenario
         if name == LIMITED:
-            control, limit = "direct", "It ignores the links, and keeps within the action limit."
+            control = "direct"
+            limit = "It keeps within the action limit."
         else:
             over = np.sum((np.abs(inputs) > scenario.held_limits).any(axis=(1, 2, 3)))
-            control, scenario = "held, no limit", unlimited(scenario, inputs)
-            limit = (
-                "It ignores the links and the action limit, which it exceeds in "
-                f"{over} of {len(costs)} episodes."
-            )
+            control = UNLIMITED
+            scenario = unlimited(scenario, inputs)
+            limit = f"It exceeds the action limit in {over} of {len(costs)} episodes."
         scores = replay(scenario, self.seed, inputs)
         gap = float(np.max(np.abs(scores["cost"] / costs - 1)))
         if not gap <= AGREEMENT:
             raise SimulationError(f"The simulator's cost of its inputs is off by {gap:.2g}.")
         note = (
-            f"A floor for held inputs only, not a policy. {limit} Run through the simulator, its "
-            f"inputs give each episode's cost to a relative {gap:.0e}."
+            f"{_NO_POLICY} It needs no sensor, link or message. {limit} Run through the "
+            f"simulator, its inputs give each episode's cost to a relative {gap:.0e}."
         )
         scores["cost"] = costs
-        notes = (Note(note, "A floor for held inputs, which knows the future; not a policy."),)
+        notes = (Note(note, _NO_POLICY, code="floor"),)
         return PolicyResult(control, "everything", {}, notes, scores, centralised=True)
 
 

@@ -1,52 +1,62 @@
 """What a leaderboard says, and in which order: on its page, in a terminal, and for a paper."""
 
 import json
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from html import escape
 from importlib.resources import files
 from pathlib import Path
 
-from consensus_gym.benchmark import data, tables
+from consensus_gym.benchmark import data, headline, tables
 from consensus_gym.benchmark.data import Data, split, task_name, upgraded
 from consensus_gym.benchmark.figures import board_png
-from consensus_gym.evaluation.table import PROOF, TAIL, setting_notes
-from consensus_gym.files import write_text
-from consensus_gym.notes import detail, marked, shown
-from consensus_gym.reports import Block, Cell, Heading, Notes, Paragraph, Picture, Table, markup
+from consensus_gym.evaluation.table import setting_notes
+from consensus_gym.files import printable, write_text
+from consensus_gym.notes import Note, as_note, detail, marked, prefixed, shown
+from consensus_gym.reports import (
+    Block,
+    Cell,
+    Heading,
+    Notes,
+    Paragraph,
+    Picture,
+    Table,
+    gravest,
+    markup,
+)
 from consensus_gym.reports.blocks import by_owner
 from consensus_gym.reports.text import text
 
+INTRODUCTION = (
+    "Agents must come to agree, while each hears only its neighbours and unknown forces push it "
+    "about. Does a learned policy do better than the paper's protocols, and what is proved of each?"
+)
 READING = [
     "Cost adds up the squared consensus error ‖err‖² and the effort over an episode. The tail "
     "error is the largest ‖err‖² in its last quarter. Lower is better, and the best is in bold.",
     "Every policy meets the same episodes. A figure with ± is a mean and its 95% interval.",
     "The best protocol is the cheapest form of the paper's static and adaptive protocols. An "
-    "-ideal one runs in continuous time. A held one keeps its input for a sampling period.",
-    "The sampled protocol is not the paper's. It is held and limited, as a learner is, and so is "
-    "its shield. The row gradient+sampled is the shipped gradient behind that shield.",
+    "-ideal one runs in continuous time. The others act once a step, as a learner does.",
+    "The sampled protocol is not the paper's. It acts once a step within the action limit, and so "
+    "does its shield. The row gradient+sampled is the shipped gradient behind that shield.",
     "Differences (Δ) are paired by episode. A policy wins or loses where the interval leaves out "
     "zero, and otherwise the result is unclear.",
-    "Proved at most is a certificate's bound on the tail error beside it: that of the ordinary "
-    "episodes, or of the worst case found. It allows for the initial states, and for the last "
-    "time that an input was clipped. In the limit is what remains once those have faded. A bound "
-    "in mean square is on each sample's mean over lost messages and noise. The tail error is a "
-    "peak, and can be larger, even on average.",
-    "The adversary chooses the initial states, the uncertainty, the disturbance and the leader's "
-    "input within the task's bounds. Its strength caps the uncertainty at that share of the "
-    "action limit.",
-    "Under control, direct and shielded-sampled are held inputs within the action limit. No other "
+    "Proved is what the task's certificate says. Without a * it holds for the task as defined. An "
+    "episode can end before its error has settled, and so pass a bound that it settles below.",
+    "The worst error found is the largest tail error of the ordinary episodes and of a search. In "
+    "the search an adversary chooses the initial states, the uncertainty, the disturbance and the "
+    "leader's input within the task's bounds. A worse case may exist.",
+    "Under control, direct and shielded-sampled act once a step within the action limit. No other "
     "mode limits its whole input so, and a ratio says if it took more than twice that. The credit "
     "is what a shield's budgets start with. At limit and corrected are shares of the agents' time: "
     "with an input at its limit, and with one that a shield changed.",
     "A centralised policy reads several agents' observations, which a distributed one cannot do. "
-    "The clairvoyant rows are no policies: they know the future, and are floors for the cost of "
-    "direct rows, without the action limit and with it.",
+    "The clairvoyant rows are no policies. They know the future, so no direct row can cost less. "
+    "One of them keeps the action limit.",
 ]
-# A terminal's short table takes these rows first.
-_LEADING = (data.GRADIENT_SHIELDED, "gradient", data.SAMPLED, data.TUNED, "certified")
 _MOST_LINES = 16
+_REST = "Every policy, with intervals, worst cases, figures and notes"
 
 
 def write_pages(leaderboard: Data, stored: Path, markdown: Path, page: Path) -> None:
@@ -62,112 +72,154 @@ def write_data(leaderboard: Data, path: Path) -> None:
 
 def html(leaderboard: Data, manual: str = "") -> str:
     """A page that needs no other file. It links back to the address `manual`, if one is given."""
+    leaderboard = upgraded(leaderboard)
+    presets, unseen = split(leaderboard)
+    parts = [f'<nav><a href="{escape(manual)}">← The manual</a></nav>'] if manual else []
+    parts.append(markup.html(_opening(presets)))
+    if presets[1:]:
+        links = (
+            f'<a href="#{escape(tables.anchor(b))}">{_escaped(b["preset"])}</a>' for b in presets
+        )
+        parts.append(f'<nav class="tasks">{" ".join(links)}</nav>')
+    parts += map(_task_html, presets)
+    parts.append("<h2>More</h2>")
+    if presets[1:]:
+        parts.append(_folded("All tasks side by side", _summaries(presets)))
+    if unseen:
+        parts.append(_folded("Tasks that no policy was made for", _unseen(unseen)))
+    parts.append(markup.html(_closing(leaderboard)))
     template = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
-    back = f'<nav><a href="{escape(manual)}">← The manual</a></nav>' * bool(manual)
-    return template.replace("<!-- content -->", back + markup.html(document(leaderboard)))
+    return template.replace("<!-- content -->", "\n".join(parts))
+
+
+def _task_html(board: Data) -> str:
+    picture = ""
+    if board.get("picture"):
+        source = f"data:image/png;base64,{escape(board['picture'])}"
+        picture = f'<img alt="A moment of {_escaped(board["preset"])}" src="{source}">'
+    heading = markup.html([_heading(board)])
+    lead = f'<div class="lead">{picture}{markup.html(_lead(board))}</div>'
+    return f"<section>{heading}{lead}{_folded(_REST, _rest(board))}</section>"
+
+
+def _folded(title: str, blocks: Iterable[Block]) -> str:
+    return f"<details><summary>{escape(title)}</summary>{markup.html(blocks)}</details>"
+
+
+def _escaped(words: str) -> str:
+    return escape(printable(words))
 
 
 def document(leaderboard: Data) -> Iterator[Block]:
-    """The whole leaderboard: a summary, and then each task."""
+    """The whole leaderboard, with nothing folded away."""
     leaderboard = upgraded(leaderboard)
     presets, unseen = split(leaderboard)
+    yield from _opening(presets)
+    for board in presets:
+        yield _heading(board)
+        yield from _lead(board)
+        yield from _rest(board)
+    if presets[1:]:
+        yield Heading("All tasks side by side", 2)
+        yield from _summaries(presets)
+    if unseen:
+        yield Heading("Unseen tasks", 2, "unseen-tasks")
+        yield from _unseen(unseen)
+    yield from _closing(leaderboard)
+
+
+def _opening(boards: list[Data]) -> Iterator[Block]:
     yield Heading("Leaderboard", 1)
-    yield from _alarms(presets)
-    yield tables.cost_summary(presets)
-    if searched := [board for board in presets if board["search"]]:
-        yield tables.worst_summary(searched)
-        if (proofs := tables.proof_summary(searched)).rows:
-            yield proofs
+    yield Paragraph(INTRODUCTION)
+    yield from _alarms(boards)
+
+
+def _closing(leaderboard: Data) -> Iterator[Block]:
+    yield Notes(READING, "How to read the tables")
     control = f", with --control {leaderboard['control']}" if leaderboard["control"] else ""
     yield Paragraph(
         f"consensus-gym {leaderboard['version']}, episodes of seed {leaderboard['seed']}{control}."
-        " Each task below has all of its policies."
     )
-    yield Notes(READING, "How to read the tables")
-    if unseen:
-        yield Heading("Unseen tasks", 2, "unseen-tasks")
-        yield Paragraph(
-            f"The policies of {unseen[0]['preset']}, with no further tuning or training. The "
-            "static protocol, tuned and the shields take c from the new graph's λ. Where the "
-            "uncertainty grows, no controller is told. The worst case is not searched for."
-        )
-        yield tables.cost_summary(unseen)
-    for board in presets + unseen:
-        yield from _section(board)
 
 
-def digest(leaderboard: Data, details: bool = False) -> Iterator[Block]:
-    """For a terminal, one table: a task's leading rows, or the costs of several tasks."""
+def _summaries(boards: list[Data]) -> Iterator[Block]:
+    yield tables.cost_summary(boards)
+    if searched := [board for board in boards if board["search"]]:
+        yield tables.worst_summary(searched)
+
+
+def _unseen(boards: list[Data]) -> Iterator[Block]:
+    yield Paragraph(
+        f"The policies of {boards[0]['preset']}, with no further tuning or training. The "
+        "static protocol, tuned and the shields take c from the new graph's λ. Where the "
+        "uncertainty grows, no controller is told. The worst case is not searched for."
+    )
+    yield tables.cost_summary(boards)
+    for board in boards:
+        yield _heading(board)
+        yield from _rest(board)
+
+
+def digest(leaderboard: Data, details: bool = False, page: Path | None = None) -> Iterator[Block]:
+    """For a terminal: one task's leading rows and their conclusion, or the costs of several."""
     if details:
         yield from document(leaderboard)
         return
-    presets, unseen = split(upgraded(leaderboard))
-    yield _task_costs(presets) if presets[1:] else _leading_rows(presets[0], len(unseen))
+    presets, _ = split(upgraded(leaderboard))
+    more = "More: --details." if page is None else f"More: {page}, or --details."
     yield from _alarms(presets)
+    yield from [_task_costs(presets, more)] if presets[1:] else _one_task(presets[0], more)
 
 
-def _task_costs(boards: list[Data]) -> Table:
+def _task_costs(boards: list[Data], more: str) -> Table:
     """The summary of costs, with each task's winner in place of its widest columns."""
     table = tables.cost_summary(boards)
-    rows = [
-        [*row, Cell(", ".join(_first(board, "rank_by_cost")))]
-        for row, board in zip(table.rows, boards, strict=True)
-    ]
+    rows = [[*row, Cell(headline.winner(b))] for row, b in zip(table.rows, boards, strict=True)]
     table = replace(table, headings=[*table.headings, "cheapest"], groups={"": rows})
-    table = table.without("ppo", "floor (centralised)", "best protocol", "its cost")
-    more = (
-        "--details has every other row, the intervals, the worst cases, the bounds and the notes."
-    )
-    absent = [f"On {board['preset']}, {line}" for board in boards for line in _absences(board)]
-    own: dict[str, list[str]] = {}
-    for board in boards:
-        for name, notes in _notes(board, _yours(board), details=False)[1].items():
-            own[name] = list(dict.fromkeys([*own.get(name, []), *notes]))
-    return replace(table, notes=[*table.notes, more, *absent], row_notes=own)
+    table = table.without("ppo", tables.LEAST, "best protocol", "its cost")
+    notes = [prefixed(f"On {b['preset']}, ", note) for b in boards for note in _warnings(b)]
+    return replace(table, notes=[*table.notes, *gravest(notes, details=False), more])
 
 
-def _leading_rows(board: Data, unseen: int) -> Table:
-    """As many rows as fit with their notes. The winners, the baseline and a user's always stay."""
-    rows = tables.contestants(board)
+def _one_task(board: Data, more: str) -> list[Block]:
+    """As many of the leading rows as fit a screen."""
 
-    def table_of(names: set[str]) -> Table:
-        table = _annotated(board, [name for name in rows if name in names])
-        others = (n for n in rows if n not in names)
-        left = dict.fromkeys("floors" if rows[n]["kind"] == data.FLOOR else n for n in others)
-        listed = ", ".join([*left, *[f"{unseen} unseen tasks"] * bool(unseen)])
-        more = f"Only in --details: {listed}." if listed else "More: --details."
-        return replace(table, caption=f"{table.caption} {more}".strip())
+    def blocks_of(names: list[str]) -> list[Block]:
+        table = replace(
+            headline.headline_table(board, names),
+            title=f"{board['preset']}: {headline.winner(board)} costs least",
+            caption=headline.setting(board),
+            notes=[*gravest(_warnings(board), details=False), more],
+        )
+        return [table, Paragraph(headline.conclusion(board))]
 
-    winners = [_first(board, rank)[:1] for rank in ("rank_by_cost", "rank_by_worst_case")]
-    names = {board["best_protocol"], *_yours(board)}.union(*winners)
-    for name in (*_LEADING, *(name for name, row in rows.items() if row["kind"] != data.FLOOR)):
-        if len(text([table_of(names | {name})]).splitlines()) <= _MOST_LINES:
-            names.add(name)
-    return table_of(names)
-
-
-def _first(board: Data, rank: str) -> list[str]:
-    return [name for name, row in board["policies"].items() if row[rank] == 1]
+    names = headline.needed_rows(board)
+    for name in headline.leading_rows(board)[len(names) :]:
+        if len(text(blocks_of([*names, name])).splitlines()) <= _MOST_LINES:
+            names.append(name)
+    return blocks_of(names)
 
 
-def _yours(board: Data) -> list[str]:
-    return [name for name, row in board["policies"].items() if row["kind"] == data.YOURS]
+def _warnings(board: Data) -> list[str]:
+    """What is missing from a board, and what bears on a user's own rows."""
+    yours = [name for name, row in board["policies"].items() if row["kind"] == data.YOURS]
+    doubts = [note for note in _notes_of(board) if as_note(note).code == "baseline-failed"]
+    own = {name: shown(_row_notes(board["policies"][name]), details=False) for name in yours}
+    return [*_absences(board), *doubts, *by_owner(own)]
 
 
 def paper_tables(leaderboard: Data) -> Iterator[Block]:
     """A narrow table for each task."""
     boards = upgraded(leaderboard)["boards"]
     yield from _alarms(boards)
-    for board in boards:
-        table = _annotated(board, list(tables.contestants(board)))
-        of_case = [f"{TAIL} {PROOF} The first is for the case found."] * bool(board["search"])
-        yield replace(table, legend=[*table.legend, *of_case])
+    yield from map(tables.paper_table, boards)
 
 
-def _annotated(board: Data, names: list[str]) -> Table:
-    """These rows, with the notes that change what their numbers mean."""
-    table, (common, own) = tables.overview(board, names), _notes(board, names, details=False)
-    return replace(table, notes=[*_absences(board), *common], row_notes=own)
+def data_tables(leaderboard: Data) -> Iterator[Block]:
+    """For the compact CSV, with the notes that change what the numbers mean."""
+    for board in upgraded(leaderboard)["boards"]:
+        common, own = _notes(board, tables.contestants(board), details=False)
+        yield replace(tables.data_table(board), notes=[*_absences(board), *common], row_notes=own)
 
 
 def _alarms(boards: list[Data]) -> Iterator[Paragraph]:
@@ -181,17 +233,25 @@ def _alarms(boards: list[Data]) -> Iterator[Paragraph]:
                 )
 
 
-def _section(board: Data) -> Iterator[Block]:
+def _heading(board: Data) -> Heading:
     name = task_name(board)
-    yield Heading(name[0].upper() + name[1:] if board["change"] else name, 2, tables.anchor(board))
-    about = f"An unseen task for {board['preset']}" if board["change"] else board["description"]
-    yield Paragraph(f"{about}. " * bool(about) + f"{tables.size_of(board)}.")
+    return Heading(name[0].upper() + name[1:] if board["change"] else name, 2, tables.anchor(board))
+
+
+def _lead(board: Data) -> Iterator[Block]:
+    yield Paragraph(f"{headline.setting(board)} {headline.conclusion(board)}")
+    table = headline.headline_table(board, headline.leading_rows(board))
+    yield replace(table, notes=gravest(_warnings(board), details=False))
+
+
+def _rest(board: Data) -> Iterator[Block]:
+    yield Paragraph(f"{tables.size_of(board)}.")
     yield from tables.by_cost(board)
     yield from map(Paragraph, _absences(board))
     if board["search"]:
         yield tables.by_worst_case(board)
     if not board["change"]:
-        yield Picture(f"The figures of {name}", partial(board_png, board))
+        yield Picture(f"The figures of {board['preset']}", partial(board_png, board))
     if seeds := [name for group in data.further_seeds(board).values() for name in group]:
         yield tables.training_seeds(board, seeds)
     # The page folds the full notes away, and so it also needs those that must not be hidden.
@@ -201,37 +261,47 @@ def _section(board: Data) -> Iterator[Block]:
 
 
 def _absences(board: Data) -> list[str]:
-    return [f"{name} did not run. {why}" for name, why in board["not_run"].items()]
+    return [
+        Note(f"{name} did not run. {why}", code="did-not-run", severity="alarm")
+        for name, why in board["not_run"].items()
+    ]
+
+
+def _notes_of(part: Data | None) -> list[str]:
+    """Those of a board, a row or a worst case."""
+    if part is None:
+        return []
+    return marked(part["notes"], part.get("briefs", {}), part.get("note_codes", ()))
+
+
+def _row_notes(row: Data) -> list[str]:
+    sees = "local" if row["kind"] == data.FLOOR else row["observation"]
+    facts = setting_notes(row.get("seeds", {}).get("cost", ()), sees, row["diverged"])
+    return [*(Note(fact, code="setting") for fact in facts), *_notes_of(row)]
 
 
 def _notes(
     board: Data, names: Collection[str], details: bool
 ) -> tuple[list[str], dict[str, list[str]]]:
     """The board's notes, and those of each of these rows."""
-
-    def notes_of(part: Data | None) -> list[str]:
-        return marked(part["notes"], part.get("briefs", {})) if part else []
-
-    cases = [
-        shown(notes_of(c), details) for n in names if (c := board["policies"][n]["worst_case"])
-    ]
-    of_all = [note for note in cases[0] if all(note in case for case in cases)] if cases[1:] else []
+    rows = {name: board["policies"][name] for name in names}
+    cases = {
+        name: shown(_notes_of(row["worst_case"]), details)
+        for name, row in rows.items()
+        if row["worst_case"]
+    }
+    lists = list(cases.values())
+    of_all = [note for note in lists[0] if all(note in case for case in lists)] if lists[1:] else []
     own = {}
-    for name in names:
-        row = board["policies"][name]
-        sees = "local" if row["kind"] == data.FLOOR else row["observation"]
-        notes = setting_notes(row.get("seeds", {}).get("cost", ()), sees, row["diverged"])
-        notes += notes_of(row)
+    for name, row in rows.items():
+        notes = _row_notes(row)
         if row["training"] and not board["change"]:
-            notes.append(detail(_training_note(row["training"])))
+            notes.append(detail(_training_note(row["training"]), code="training"))
         said = shown(notes, details)
-        found = [
-            note
-            for note in shown(notes_of(row["worst_case"]), details)
-            if note not in said + of_all
-        ]
-        own[name] = said + [f"In its worst case: {note}" for note in found]
-    return shown(notes_of(board), details) + [f"In every search: {n}" for n in of_all], own
+        found = [note for note in cases.get(name, ()) if note not in said + of_all]
+        own[name] = said + [prefixed("In its worst case: ", note) for note in found]
+    common = [prefixed("In every search: ", note) for note in of_all]
+    return [*shown(_notes_of(board), details), *common], own
 
 
 def _training_note(training: Data) -> str:

@@ -1,44 +1,61 @@
 """The tables of a leaderboard: the rankings of each task, and the summaries over the tasks."""
 
+import math
 import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 
 from consensus_gym.benchmark import data
 from consensus_gym.benchmark.data import Data, cost_of, task_name, worst_of
+from consensus_gym.benchmark.floors import UNLIMITED
+from consensus_gym.certificates.amounts import at_least, at_most
+from consensus_gym.certificates.wording import mark, only_if
 from consensus_gym.evaluation.intervals import Estimate
+from consensus_gym.evaluation.proved import PROVED_HEADING, proved_cell, proved_legend
 from consensus_gym.evaluation.table import (
     FAR_ABOVE,
     IN_THE_LIMIT,
-    MEAN_SQUARE,
-    PROOF,
     PROVED,
     TAIL,
     bound_cell,
     control_cell,
+    setting_notes,
     within_cell,
 )
-from consensus_gym.reports import Cell, Table, mean_cell, number_cell, share, three_digits
-from consensus_gym.worst_case.result import ONLY_FOUND
+from consensus_gym.reports import (
+    Cell,
+    Table,
+    counted,
+    mean_cell,
+    number_cell,
+    share,
+    three_digits,
+)
+from consensus_gym.reports.blocks import by_owner
+from consensus_gym.worst_case.report import ONLY_FOUND
 
 Columns = dict[str, Callable[[Data], Cell]]
 BLANK = Cell("")
-ALARM, OFF_TARGET, FOUND = "ENVELOPE PASSED", "†", "found at least"
-# Our rows that can have a certificate, and what they are. Those that can be built come first.
-CERTIFIED = {
-    data.GRADIENT_SHIELDED: "learned, behind the sampled shield",
-    data.SAMPLED: "the sampled protocol",
-    "certified": "learned, behind a shield in continuous time",
-}
+ALARM, OFF_TARGET = "ENVELOPE PASSED", "†"
+FOUND, WORST_MET = "worst error found", "worst error met"
+LEAST = "least possible (centralised)"
+_CASE = "search's case"
 _GROUPS = {False: "", True: "centralised, not ranked", None: "perhaps centralised, not ranked"}
 _CONTENDERS = (data.TUNED, data.SAMPLED, data.LEARNED, data.YOURS)
-_HELD = ("direct", "shielded-sampled")
-_BOUNDS = (
-    f"{OFF_TARGET} is beyond the target. What is proved is a bound on that case's tail error, from "
-    "its last clipped input on. The limit is for the force that the certificate assumes; ordinary "
-    "episodes can meet more, as their task's notes say. A bound in mean square is on each "
-    "sample's mean, so a tail error can pass it."
-)
+_ONCE_A_STEP = ("direct", "shielded-sampled", UNLIMITED)
+
+
+def acts_once_a_step(row: Data) -> bool:
+    return row["control"] in _ONCE_A_STEP
+
+
+def is_shielded(row: Data) -> bool:
+    return bool(row["control"].startswith("shielded"))
+
+
+def two_digits(value: float) -> str:
+    return f"{float(f'{value:.2g}'):g}"
 
 
 def label(name: str, row: Data) -> str:
@@ -54,50 +71,91 @@ def anchor(board: Data) -> str:
 
 def verdict(row: Data, against: str = "against_best_protocol") -> str:
     """Whether a policy wins or loses. Baselines get no verdict, and nor do centralised rows."""
-    baseline = row["kind"] in (data.FLOOR, data.NO_INPUT, data.PROTOCOL)
+    baseline = row["kind"] in (data.FLOOR, data.NO_INPUT, data.PROTOCOL, data.HOSTILE)
     judged = not baseline and row["centralised"] is False and row[against]
     return row[against]["verdict"] if judged else ""
 
 
 def ratio(row: Data) -> Cell:
     """The cost over the best protocol's, with the verdict unless it wins, and what it took."""
-    word, peak = verdict(row).replace("wins", ""), row.get("peak_ratio") or 0
-    remarks = [f"({word})"] * bool(word) + [f"at {float(f'{peak:.2g}'):g}× action limit"] * (
-        peak > FAR_ABOVE
-    )
+    word = verdict(row)
+    remarks = [f"({word})"] if word in ("loses", "unclear") else []
+    if (peak := row.get("peak_ratio") or 0) > FAR_ABOVE:
+        remarks.append(f"at {two_digits(peak)}× action limit")
     cell = number_cell(row["cost_ratio"], remark=" ".join(remarks))
     return replace(cell, tone="bad" if word == "loses" else "")
 
 
-def found(row: Data) -> Cell:
+def _error_cell(error: float, beyond: bool, row: Data) -> Cell:
+    text = "diverged" if math.isinf(error) else three_digits(error)
+    if row["worst_case"] and row["worst_case"]["exceeds_envelope"]:
+        return Cell(text, error, "alarm", remark=ALARM)
+    return Cell(f"{OFF_TARGET} {text}", error, "bad") if beyond else Cell(text, error)
+
+
+def _case(board: Data, row: Data) -> Cell:
+    """The tail error of the case that the search found."""
     if (case := row["worst_case"]) is None:
         return BLANK
-    text = "diverged" if case["diverged"] else three_digits(case["tail_error"])
-    if case["exceeds_envelope"]:
-        return Cell(text, worst_of(row), "alarm", remark=ALARM)
-    beyond = case["beyond_target"]
-    return Cell(f"{OFF_TARGET} " * beyond + text, worst_of(row), "bad" * beyond)
+    # An ordinary episode can be what is beyond the target.
+    beyond = case["beyond_target"] and worst_of(row) > board["target"]
+    return _error_cell(worst_of(row), beyond, row)
+
+
+def _worst_ordinary(row: Data) -> float:
+    return math.inf if row["diverged"] else max(row["episodes"]["tail_error"])
+
+
+def _worst(row: Data) -> float:
+    return max(_worst_ordinary(row), worst_of(row) if row["worst_case"] else 0.0)
+
+
+def found(row: Data) -> Cell:
+    """The largest tail error of the search's case and of the ordinary episodes."""
+    if (case := row["worst_case"]) is None:
+        return BLANK
+    return _error_cell(_worst(row), case["beyond_target"] or row["within_target"] < 1, row)
+
+
+def worst_error(board: Data) -> Callable[[Data], Cell]:
+    """The same with no word of the target; or without a search, of the ordinary episodes alone."""
+
+    def cell(row: Data) -> Cell:
+        if board["search"] and not row["worst_case"]:
+            return number_cell(None, "no search")
+        return _error_cell(_worst(row), False, row)
+
+    return cell
 
 
 def proved(row: Data) -> Cell:
-    """The bound on the tail error of the worst case found."""
-    if (case := row["worst_case"]) is None:
+    """The task's bound on the settled squared error, whatever the episodes and the search met."""
+    if row["kind"] == data.FLOOR:
         return BLANK
-    if case["bound"] is None and case.get("bound_if_unclipped") is not None:
-        cell = bound_cell(case["bound_if_unclipped"], case["sense"])
-        return replace(cell, remark=f"{cell.remark}, if never clipped")
-    return bound_cell(case["bound"], case.get("sense"), "unknown" if case.get("sense") else "none")
+    return proved_cell(row["bounds"].get("guaranteed"), row.get("conditions"), row.get("sense"))
 
 
-def limit(row: Data) -> Cell:
-    return bound_cell(row["bounds"].get("guaranteed"), row.get("sense"), "")
+def bound_legend(rows: Iterable[Data]) -> list[str]:
+    return proved_legend((r.get("conditions"), r.get("sense")) for r in rows if r["certified"])
 
 
-def limit_and_input(row: Data) -> Cell:
-    """For a table without notes: the limit, and the input that it takes if that is too much."""
-    cell, asked = limit(row), row.get("settled_ratio", 0)
-    remarks = [cell.remark, f"(may need {asked:.3g}× action limit)" * (asked > 1)]
-    return replace(cell, remark=" ".join(filter(None, remarks)))
+def _distance(source: str, key: str) -> Callable[[Data], Cell]:
+    def cell(row: Data) -> Cell:
+        if not row.get("distances"):
+            return BLANK
+        value = row["distances"][source][key]
+        if source == "met" or value is None:
+            return number_cell(value, "–")
+        text = at_least(value) if key == "least_gap" else at_most(value)
+        return Cell(text, value, mark=mark(row.get("conditions")))
+
+    return cell
+
+
+def _messages(row: Data) -> Cell:
+    if not row.get("messages"):
+        return BLANK
+    return replace(_mean(row["messages"]), text=share(row["messages"]["mean"]))
 
 
 def _mean(estimate: Data) -> Cell:
@@ -111,28 +169,35 @@ def _rank(place: int | None) -> Cell:
 def _difference(row: Data, against: str) -> Cell:
     if row[against] is None:
         return BLANK
-    cell, word = _mean(row[against]), verdict(row, against)
-    sign = "+" * (row[against]["mean"] > 0)
-    return replace(cell, text=sign + cell.text, tone="bad" * (word == "loses"), remark=word)
+    cell = _mean(row[against])
+    word = verdict(row, against)
+    text = f"+{cell.text}" if row[against]["mean"] > 0 else cell.text
+    return replace(cell, text=text, tone="bad" if word == "loses" else "", remark=word)
 
 
 def _time(estimate: Data | None) -> Cell:
     """A share of the agents' time, left blank where it is none."""
-    value = round(estimate["mean"], 6) if estimate else 0
+    return _share(round(estimate["mean"], 6) if estimate else 0)
+
+
+def _share(value: float) -> Cell:
     return Cell(share(value) if value else "", value)
 
 
 def _control(row: Data) -> Cell:
-    sees = f"sees {row['observation']}" * (row["observation"] != "local")
+    if row["control"] == UNLIMITED:
+        return Cell("direct, no limit")
+    sees = "" if row["observation"] == "local" else f"sees {row['observation']}"
     return replace(control_cell(row["control"], row["credit"]), remark=sees)
 
 
-def _tail_bound(row: Data) -> Cell:
-    """The bound on the tail error of the ordinary episodes."""
-    absent = "unknown" if row["certified"] else "none"
-    return bound_cell(row.get("tail_bound"), row.get("sense"), absent)
-
-
+MESSAGES: Columns = {"messages": _messages}
+DISTANCES: Columns = {
+    "error met": _distance("met", "largest_error"),
+    "error proved": _distance("proved", "largest_error"),
+    "gap met": _distance("met", "least_gap"),
+    "gap proved": _distance("proved", "least_gap"),
+}
 _COSTS: Columns = {
     "rank": lambda row: _rank(row["rank_by_cost"]),
     "cost": lambda row: _mean(row["cost"]),
@@ -140,10 +205,10 @@ _COSTS: Columns = {
     "within target": lambda row: within_cell(
         Estimate(row["within_target"], *row["within_target_interval"])
     ),
-    "diverged": lambda row: Cell(share(row["diverged"]) * bool(row["diverged"]), row["diverged"]),
+    "diverged": lambda row: _share(row["diverged"]),
     "tail error": lambda row: _mean(row["tail_error"]),
-    PROVED: _tail_bound,
-    IN_THE_LIMIT: limit,
+    **MESSAGES,
+    PROVED_HEADING: proved,
 }
 _SETTING: Columns = {
     "control": _control,
@@ -152,7 +217,6 @@ _SETTING: Columns = {
     "Δ best protocol": lambda row: _difference(row, "against_best_protocol"),
     "Δ tuned": lambda row: _difference(row, "against_tuned"),
 }
-_WORST: Columns = {FOUND: found, PROVED: proved, IN_THE_LIMIT: limit}
 
 
 def _ranking(title: str, rows: dict[str, Data], columns: Columns, caption: str = "") -> Table:
@@ -160,9 +224,11 @@ def _ranking(title: str, rows: dict[str, Data], columns: Columns, caption: str =
     for name, row in rows.items():
         line = [Cell(name), *(cell(row) for cell in columns.values())]
         groups[_GROUPS[row["centralised"]]].append(line)
-    table = Table(title, ["policy", *columns], groups, caption)
+    shows_bounds = any(PROVED_HEADING in heading for heading in columns)
+    legend = bound_legend(rows.values()) if shows_bounds else []
+    table = Table(title, ["policy", *columns], groups, caption, legend=legend).without()
     diverged = [name for name, row in rows.items() if row["diverged"]]
-    return table.without().with_best("cost", "tail error", barred=diverged).with_best(FOUND)
+    return table.with_best("cost", "tail error", barred=diverged).with_best(FOUND, _CASE)
 
 
 def _in_order(rows: dict[str, Data], score: Callable[[Data], float]) -> dict[str, Data]:
@@ -181,44 +247,107 @@ def _searched(board: Data) -> dict[str, Data]:
 
 
 def size_of(board: Data) -> str:
-    episodes = f"{board['episodes']} episode{'s' * (board['episodes'] > 1)}"
-    return f"{episodes}, target ‖err‖² ≤ {three_digits(board['target'])}"
+    return (
+        f"{counted(board['episodes'], 'episode')}, target ‖err‖² ≤ {three_digits(board['target'])}"
+    )
 
 
-def overview(board: Data, names: Iterable[str]) -> Table:
-    """These rows in one narrow table, for a terminal or a paper."""
+def _search_of(board: Data) -> str:
+    search = board["search"]
+    return (
+        f"a search of {counted(search['budget'], 'episode')}, whose forces stay below "
+        f"{search['strength']:g} times the action limit"
+    )
+
+
+def paper_table(board: Data) -> Table:
+    """A narrow table that stands alone."""
+
+    def bound(row: Data) -> Cell:
+        cell = proved(row)
+        return replace(cell, text=at_most(cell.value or 0.0) if row["certified"] else "–")
+
+    rows = contestants(board)
+    columns: Columns = {"cost": _COSTS["cost"], "ratio": lambda row: number_cell(row["cost_ratio"])}
+    terms = [f"Ratio: to the cost of {board['best_protocol']}.", TAIL]
+    if board["search"]:
+        columns[FOUND] = lambda row: worst_error(board)(row) if row["worst_case"] else BLANK
+        terms.append(f"Found: the largest tail error in these episodes and in {_search_of(board)}.")
+        terms.append("A worse case may exist.")
+    else:
+        columns["tail error"] = _COSTS["tail error"]
+    columns |= MESSAGES | {PROVED_HEADING: bound}
+    terms.append("Proved: the squared error settles below this.")
+    facts = {name: _facts_of(row) for name, row in rows.items()}
+    caption = "Means with 95% intervals." if board["episodes"] > 1 else ""
+    table = _ranking(f"{task_name(board)}: {size_of(board)}", rows, columns, caption)
+    return replace(table, legend=[" ".join(terms), *by_owner(facts), *table.legend])
+
+
+def _facts_of(row: Data) -> list[str]:
+    """What a paper's reader must know of a row."""
+    if row["kind"] == data.FLOOR:
+        return ["No policy, but the least cost with the future known."]
+    facts = setting_notes(row.get("seeds", {}).get("cost", ()), row["observation"], row["diverged"])
+    if not acts_once_a_step(row):
+        facts.append("In continuous time.")
+    if (peak := row.get("peak_ratio") or 0) > FAR_ABOVE:
+        facts.append(f"Inputs of up to {two_digits(peak)} times the action limit.")
+    return facts
+
+
+def data_table(board: Data) -> Table:
+    """The compact CSV. Programs read it, so its first columns stay as they were released."""
 
     def to_best(row: Data) -> Cell:
-        cell, held = ratio(row), row["control"] in _HELD or row["kind"] == data.FLOOR
-        remarks = [
-            "(paper's best)" * (row is board["policies"][board["best_protocol"]]),
-            cell.remark,
-            # A peak above the limit says as much.
-            "(continuous)" * (not held and (row.get("peak_ratio") or 0) <= FAR_ABOVE),
-        ]
+        cell = ratio(row)
+        remarks = [cell.remark]
+        if row is board["policies"][board["best_protocol"]]:
+            remarks.insert(0, "(paper's best)")
+        if not acts_once_a_step(row) and (row.get("peak_ratio") or 0) <= FAR_ABOVE:
+            remarks.append("(continuous)")
         return replace(cell, remark=" ".join(filter(None, remarks)))
 
+    def case_bound(row: Data) -> Cell:
+        if (case := row["worst_case"]) is None:
+            return BLANK
+        if case["bound"] is None and case.get("bound_if_unclipped") is not None:
+            cell = bound_cell(case["bound_if_unclipped"], case["sense"])
+            return replace(cell, remark=f"{cell.remark}, if never clipped")
+        sense = case.get("sense")
+        return bound_cell(case["bound"], sense, "unknown" if sense else "none")
+
+    def tail_bound(row: Data) -> Cell:
+        absent = "unknown" if row["certified"] else "none"
+        return bound_cell(row.get("tail_bound"), row.get("sense"), absent)
+
     columns = {"cost": _COSTS["cost"], "ratio": to_best, "within target": _COSTS["within target"]}
-    if search := board["search"]:
-        columns |= _WORST
-        legend = (
-            f"Found: worst tail error in {search['budget']:,} tries at strength "
-            f"{search['strength']:g}; a worse case may exist. {OFF_TARGET} Beyond the target."
-        )
+    if board["search"]:
+        columns |= {"found at least": partial(_case, board), PROVED: case_bound}
     else:
-        columns |= {key: _COSTS[key] for key in ("tail error", PROVED, IN_THE_LIMIT)}
-        legend = f"{TAIL} {PROOF}"
-    rows = {name: board["policies"][name] for name in names}
-    title = f"{task_name(board)}: {size_of(board)}"
-    caption = "Means ± 95% intervals." * (board["episodes"] > 1)
-    return replace(_ranking(title, rows, columns, caption), legend=[legend])
+        columns |= {"tail error": _COSTS["tail error"], PROVED: tail_bound}
+    columns[IN_THE_LIMIT] = lambda r: bound_cell(r["bounds"].get("guaranteed"), r.get("sense"), "")
+    later: Columns = {
+        "only if": lambda row: Cell(only_if(row.get("conditions")) if row["certified"] else ""),
+        **MESSAGES,
+        **DISTANCES,
+    }
+    table = _ranking(f"{task_name(board)}: {size_of(board)}", contestants(board), columns | later)
+    return replace(table.with_best("found at least"), later=list(later))
 
 
 def by_cost(board: Data) -> Iterator[Table]:
-    """Two tables, since one would not fit a screen."""
+    """Several tables, since one would not fit a screen."""
+    rows = contestants(board)
     caption = f"A ratio is a cost over that of the best protocol, {board['best_protocol']}."
-    yield _ranking("By cost", contestants(board), _COSTS, caption)
-    yield _ranking("How each ran, and paired differences in cost", contestants(board), _SETTING)
+    yield _ranking("By cost", rows, _COSTS, caption)
+    yield _ranking("How each ran, and paired differences in cost", rows, _SETTING)
+    if measured := {name: row for name, row in rows.items() if row.get("distances")}:
+        unit = next(iter(measured.values()))["distances"]["unit"]
+        caption = "The largest error from a place along one axis, and the least gap, at any sample."
+        yield _ranking(
+            f"Distances in {unit}" if unit else "Distances", measured, DISTANCES, caption
+        )
 
 
 def training_seeds(board: Data, names: list[str]) -> Table:
@@ -226,27 +355,19 @@ def training_seeds(board: Data, names: list[str]) -> Table:
 
 
 def by_worst_case(board: Data) -> Table:
-    def share_of(row: Data, whole: float | None) -> Cell:
-        diverged = row["worst_case"]["diverged"]
-        return number_cell(worst_of(row) / whole if whole and not diverged else None)
-
-    def of_bound(row: Data) -> Cell:
-        """A bound in mean square is not to be compared with one run."""
-        case = row["worst_case"]
-        return BLANK if case.get("sense") == MEAN_SQUARE else share_of(row, case["bound"])
+    def ordinary(row: Data) -> Cell:
+        return _error_cell(_worst_ordinary(row), row["within_target"] < 1, row)
 
     columns: Columns = {
         "rank": lambda row: _rank(row["rank_by_worst_case"]),
-        **_WORST,
-        "found ÷ target": lambda row: share_of(row, board["target"]),
-        "found ÷ proved": of_bound,
+        _CASE: partial(_case, board),
+        "worst ordinary episode": ordinary,
+        PROVED_HEADING: proved,
         "control": _control,
     }
-    search = board["search"]
     caption = (
-        f"The largest tail error found in {search['budget']:,} episodes for each policy, against "
-        f"an adversary of strength {search['strength']:g}; "
-        f"{_BOUNDS} {ONLY_FOUND}"
+        f"The largest tail error in {_search_of(board)}. {OFF_TARGET} is beyond the target. "
+        f"{ONLY_FOUND}"
     )
     return _ranking("By worst case", _searched(board), columns, caption)
 
@@ -254,7 +375,8 @@ def by_worst_case(board: Data) -> Table:
 def _contenders(boards: list[Data], kinds: tuple[str, ...] = _CONTENDERS) -> dict[str, str]:
     """Headings by name. To fit a screen, a shipped policy of one task in several is left out."""
     rows = [(name, row) for board in boards for name, row in board["policies"].items()]
-    names, least = [name for name, _ in rows], min(len(boards), 2)
+    names = [name for name, _ in rows]
+    least = min(len(boards), 2)
     return {
         name: label(name, row)
         for kind in kinds
@@ -264,7 +386,8 @@ def _contenders(boards: list[Data], kinds: tuple[str, ...] = _CONTENDERS) -> dic
 
 
 def _line(board: Data, names: dict[str, str], cell: Callable[[Data], Cell]) -> list[Cell]:
-    rows, absent = board["policies"], Cell("did not run")
+    rows = board["policies"]
+    absent = Cell("did not run")
     return [
         cell(rows[n]) if n in rows else absent if n in board["not_run"] else BLANK for n in names
     ]
@@ -278,11 +401,13 @@ def cost_summary(boards: list[Data]) -> Table:
     """One line for each task: the best protocol's cost, and the others' as ratios to it."""
     # Of the floors, the last is the highest.
     floors = list(_contenders(boards, (data.FLOOR,)))[-1:]
-    names = _contenders(boards) | dict.fromkeys(floors, "floor (centralised)")
+    names = _contenders(boards) | dict.fromkeys(floors, LEAST)
 
     def marked(row: Data) -> Cell:
-        cell, missed = ratio(row), row["within_target"] < 1 and row["kind"] != data.FLOOR
-        return replace(cell, text=f"{OFF_TARGET} " * missed + cell.text)
+        cell = ratio(row)
+        if row["within_target"] < 1 and row["kind"] != data.FLOOR:
+            return replace(cell, text=f"{OFF_TARGET} {cell.text}")
+        return cell
 
     def line(board: Data) -> list[Cell]:
         best = board["policies"][board["best_protocol"]]
@@ -302,7 +427,7 @@ def worst_summary(boards: list[Data]) -> Table:
     names = _contenders(boards)
 
     def line(board: Data) -> list[Cell]:
-        rows = _searched(board).items()
+        rows = _in_order(_searched(board), _worst).items()
         best = [(Cell(name), found(row)) for name, row in rows if row["kind"] == data.PROTOCOL]
         cells = [*_line(board, names, found), *(best[0] if best else (BLANK, BLANK))]
         return [_link(board), number_cell(board["target"]), *cells]
@@ -310,18 +435,3 @@ def worst_summary(boards: list[Data]) -> Table:
     headings = ["task", "target", *names.values(), "safest protocol", "its worst"]
     caption = f"The largest tail error found; {OFF_TARGET} is beyond the target. {ONLY_FOUND}"
     return Table("By worst case", headings, {"": list(map(line, boards))}, caption).without()
-
-
-def proof_summary(boards: list[Data]) -> Table:
-    """For tasks that were searched, what is proved of our certified rows beside what was found."""
-    columns: Columns = _WORST | {IN_THE_LIMIT: limit_and_input, "cost ratio": ratio}
-    groups = {
-        f"{name}: {words}": [
-            [_link(board), number_cell(board["target"]), *(cell(row) for cell in columns.values())]
-            for board in boards
-            if (row := board["policies"].get(name)) and row["kind"] != data.YOURS
-        ]
-        for name, words in CERTIFIED.items()
-    }
-    caption = f"The largest tail error that the search found; {_BOUNDS}"
-    return Table("What is proved", ["task", "target", *columns], groups, caption).without()

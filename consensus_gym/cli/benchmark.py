@@ -44,7 +44,7 @@ def command(
         ),
     ] = None,
     strength: Annotated[
-        float, typer.Option(help="The search's cap on the uncertainty, over the action limit.")
+        float, typer.Option(help="The search's largest force, as a share of the action limit.")
     ] = 0.25,
     unseen: Annotated[
         bool, typer.Option(help="With MassSpring-v0, also score tasks that no policy was made for.")
@@ -64,9 +64,14 @@ def command(
     details: common.DetailsOption = False,
     json: common.JsonOption = False,
 ) -> None:
-    """Rank the protocols and the learned policies by cost and by worst case."""
+    """Rank the protocols and the learned policies by cost and by worst case.
+
+    \b
+    Example:
+      consensus-gym benchmark --preset Drones-v0 --episodes 20
+    """
     from consensus_gym.benchmark.boards import Benchmark
-    from consensus_gym.benchmark.pages import digest, paper_tables, write_pages
+    from consensus_gym.benchmark.pages import data_tables, digest, paper_tables, write_pages
     from consensus_gym.reports import Report, save_report
 
     suffixes = ("json", "md", "html", "tex", "compact.csv")
@@ -91,14 +96,15 @@ def command(
             leaderboard = benchmark.run(report)
         try:
             write_pages(leaderboard, *files[:3])
-            for path in files[3:]:
-                save_report(path, paper_tables(leaderboard))
+            save_report(files[3], paper_tables(leaderboard))
+            save_report(files[4], data_tables(leaderboard))
         finally:
             if json:
                 common.print_json(leaderboard)
             else:
-                common.show(Report(digest(leaderboard, details)))
-    common.say_written(*files)
+                common.show(Report(digest(leaderboard, details, files[2])))
+    if json or details:  # The short report names the page itself.
+        common.say_written(*files)
 
 
 def _check_free(files: list[Path], overwrite: bool) -> None:

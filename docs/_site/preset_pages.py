@@ -5,13 +5,17 @@ from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
-from PIL import Image
 
 import consensus_gym as cg
-from consensus_gym.evaluation.table import bound_cell
+from consensus_gym.certificates.amounts import at_least, at_most
+from consensus_gym.certificates.gaps import places_of
+from consensus_gym.certificates.wording import UNCONDITIONAL, only_if
+from consensus_gym.evaluation.run import run_episode
+from consensus_gym.pictures.frame import draw_frame
+from consensus_gym.pictures.gif import caption_of, film_of
+from consensus_gym.policies.resolve import resolve
 from consensus_gym.policies.shipped import shipped_policies
 from consensus_gym.protocols.loop import ClosedLoop
-from consensus_gym.protocols.static import STATIC
 from consensus_gym.simulation.observation import observation_spec
 from consensus_gym.synthesis.constants import constants_of
 
@@ -21,9 +25,9 @@ PAGE = """\
 
 {task.description}.
 
-![The end of one episode of {task.name}]({task.name}.png)
+![A moment of one episode of {task.name}]({task.name}.png)
 
-One episode under the {protocol} protocol, in the control mode `{task.control}`.
+One episode under the {protocol} protocol, half way through.
 
 ```python
 import gymnasium as gym
@@ -47,7 +51,7 @@ Each agent has these states, $x_i$. An episode draws their first values from the
 
 An agent sees {size} numbers. Its *disagreement* is the sum of its differences from the neighbours
 that it hears{offsets}. [Other observations](../reference/environments.md#observation) add to these.
-
+{knowledge}
 {observation}
 
 ## Action
@@ -66,8 +70,8 @@ A step's reward is minus its share of the episode's cost,
 $$\\frac{{1}}{{{task.agents}}} \\int_0^{{{task.duration:g}}} \\lVert \\mathrm{{err}} \\rVert^2
 + {task.effort_weight:g}\\, \\lVert u \\rVert^2 \\, dt,$$
 
-where $\\mathrm{{err}}$ holds each agent's distance from {reference}, and $u$ the inputs. An episode
-ends after {task.steps} steps, or
+where $\\mathrm{{err}}$ holds each agent's distance from {reference}, and $u$ the inputs.{price}
+An episode ends after {task.steps} steps, or
 [sooner if it diverges](../reference/environments.md#start-and-end).
 
 ## The scenario file
@@ -82,8 +86,8 @@ This file is the whole definition. Copy it to start [a task of your own](../refe
 def write_presets(folder: Path) -> None:
     tasks = [cg.load_scenario(name) for name in cg.preset_names()]
     for task in tasks:
-        env = gym.make(f"consensus_gym/{task.name}", render_mode="rgb_array")
-        protocol = _draw(task, env, folder / f"{task.name}.png")
+        env = gym.make(f"consensus_gym/{task.name}")
+        protocol = _draw(task, folder / f"{task.name}.png")
         (folder / f"{task.name}.md").write_text(_page(task, env, protocol), encoding="utf-8")
     rows = [
         (f"[{task.name}]({task.name}.md)", task.description, f"{constants_of(task).target:.3g}")
@@ -93,23 +97,39 @@ def write_presets(folder: Path) -> None:
     (folder / "_overview.md").write_text(overview, encoding="utf-8")
 
 
-def _draw(task: cg.Scenario, env: gym.Env, path: Path) -> str:
-    """Save the last frame of an episode, and return the name of the protocol that ran."""
-    protocol = (ClosedLoop.of(task).residual_of or STATIC).name
-    policy, state, over = cg.make_policy(protocol, env), None, False
-    observation, _ = env.reset(seed=0)
-    while not over:
-        action, state = policy.predict(observation, state)
-        observation, _, terminated, truncated, _ = env.step(action)
-        over = terminated or truncated
-    Image.fromarray(np.asarray(env.render())).save(path)
+def _draw(task: cg.Scenario, path: Path) -> str:
+    """Save the middle frame of an episode, and return the name of the protocol that ran."""
+    added = ClosedLoop.of(task).residual_of
+    protocol = added.name if added else "sampled"
+    run = run_episode(task, resolve(protocol, task), protocol, 0, 0)
+    draw_frame(task, film_of(run, caption_of(run))(task.steps // 2)).save(path)
     return protocol
+
+
+def _knowledge(task: cg.Scenario) -> str:
+    """What the sensors and the messages make of the observation."""
+    sentences = []
+    if task.sensors is not None:
+        sentences.append("An agent does not know its state, but estimates it from its sensors.")
+    if task.messages is not None:
+        sentences.append(
+            "It sends a message only when its neighbours' picture of it has drifted by more than "
+            f"a threshold of {task.messages.threshold:g}, and the disagreement compares those "
+            'pictures. `info["messages"]` is the share of the senders that spoke in the step.'
+        )
+    return f"\n{' '.join(sentences)}\n" if sentences else ""
 
 
 def _page(task: cg.Scenario, env: gym.Env, protocol: str) -> str:
     added = ClosedLoop.of(task).residual_of
     becomes = f"added to the {added.name} protocol's input" if added else "the agent's input"
     limits = zip(task.input_labels, task.action_limits, strict=True)
+    actions = [(k, label, f"{limit:g}") for k, (label, limit) in enumerate(limits)]
+    price = ""
+    if task.messages is not None and task.messages.chosen:
+        actions.append((len(actions), "its next threshold", f"{task.messages.threshold:g}"))
+    if task.messages is not None and task.messages.price:
+        price = f" Each message adds {task.messages.price / task.agents:.3g}."
     return PAGE.format(
         task=task,
         protocol=protocol,
@@ -119,10 +139,9 @@ def _page(task: cg.Scenario, env: gym.Env, protocol: str) -> str:
         offsets="" if task.offsets is None else ", less their offsets in the formation",
         observation=_observation(task),
         action_text=f"Each entry lies in [−1, 1]. Scaled as below, it is {becomes} for one step.",
-        action=_table(
-            ["index", "input", "at action 1"],
-            [(k, label, f"{limit:g}") for k, (label, limit) in enumerate(limits)],
-        ),
+        action=_table(["index", "input", "at action 1"], actions),
+        knowledge=_knowledge(task),
+        price=price,
         observation_shape=env.observation_space.shape,
         action_shape=env.action_space.shape,
         reference=("the leader" if task.leader else "the agents' mean")
@@ -133,16 +152,16 @@ def _page(task: cg.Scenario, env: gym.Env, protocol: str) -> str:
 
 def _facts(task: cg.Scenario) -> str:
     certificate = cg.certify(task, "static")
-    proof = (
-        "which the static protocol guarantees in continuous time, in the limit"
-        if certificate.valid
-        else "which the static protocol would guarantee on the ideal network"
-    )
+    target = rf"$\lVert \mathrm{{err}} \rVert^2 \le {certificate.target:.3g}$"
+    if task.target is None and certificate.valid:
+        target += ", which the static protocol settles below in continuous time"
+    elif task.target is None:
+        target += ", which the static protocol would settle below on the ideal network"
     rows = {
         "agents": f"{task.agents}{' and a leader' if task.leader else ''}",
         "episode": f"{task.duration:g} s, in steps of {task.dt:g} s",
         "control mode": f"`{task.control}`",
-        "target": rf"$\lVert \mathrm{{err}} \rVert^2 \le {certificate.target:.3g}$, {proof}",
+        "target": target,
         "shipped policies": ", ".join(f"`{name}`" for name in shipped_policies(task)),
     }
     if ClosedLoop.of(task).direct:
@@ -152,18 +171,19 @@ def _facts(task: cg.Scenario) -> str:
 
 
 def _proved(task: cg.Scenario, law: str) -> str:
-    """A limit, with the force that it assumes, the time that it takes and the input."""
-    proof, limit = cg.certify(task, law), np.minimum(task.action_limits, task.input_limits)
+    """The bound on the squared error, the least gap if one is proved, and their conditions."""
+    proof = cg.certify(task, law)
     if not proof.valid:
-        return "nothing"
-    need = "its root mean square" if proof.sense == "mean square" else "it"
-    return (
-        f"a squared error of at most {bound_cell(proof.guaranteed, proof.sense)} in the limit, and "
-        f"{bound_cell(proof.guaranteed_tail, proof.sense)} in an episode's last quarter, for "
-        f"forces up to {proof.force:.3g} and [no clipped input](../how-to/sampling-period.md). "
-        f"Once the input has settled, {need} can reach {np.max(proof.settled_input / limit):.0%} "
-        "of the actuator's limit."
-    )
+        return "Nothing."
+    claim = f"The squared error settles below {at_most(proof.guaranteed)}"
+    if proof.sense == "mean square":
+        claim += ", on average over lost messages and noise"
+    sentences = [f"{claim}."]
+    if proof.peak_least_gap and (places := places_of(task)):
+        gap = at_least(proof.peak_least_gap, places.unit)
+        sentences.append(f"No two agents ever come within {gap}.")
+    sentences.append(only_if(proof.conditions) or f"This {UNCONDITIONAL}.")
+    return " ".join(sentences)
 
 
 def _states(task: cg.Scenario) -> str:

@@ -4,23 +4,26 @@ import json
 import re
 import shutil
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 from promises.surface import RELEASE
 from scipy import stats
+from scipy.spatial.distance import pdist
 
 import consensus_gym as cg
-from consensus_gym.benchmark import boards, tables
+from consensus_gym.benchmark import boards, headline, tables
 from consensus_gym.benchmark.boards import HOME, Benchmark, Entry, entries_of, tasks_of
 from consensus_gym.benchmark.data import add_ranks, seed_groups, upgraded
-from consensus_gym.benchmark.pages import digest, document, html, paper_tables
+from consensus_gym.benchmark.pages import data_tables, digest, document, html, paper_tables
 from consensus_gym.evaluation.intervals import Estimate
 from consensus_gym.policies.resolve import resolve
 from consensus_gym.policies.shipped import PRETRAINED
 from consensus_gym.reports import Report
 from consensus_gym.reports.latex import latex
 from consensus_gym.reports.markup import markdown
+from consensus_gym.reports.report import compact_csv
 
 PROTOCOLS = ["static", "adaptive", "static-ideal", "adaptive-ideal"]
 LOSSY = "MassSpringLossy-v0"
@@ -59,7 +62,9 @@ def test_the_sampled_rows_are_ours_and_never_the_baseline(leaderboard):
     for task in tasks_of([], 1, unseen=False):
         names = {entry.name for entry in entries_of(task, {}, None, None)[0]}
         assert ("sampled" in names) == (task.scenario.control == "direct")
-        assert ("gradient+sampled" in names) == ({"sampled", "gradient"} <= names)
+        drones = task.name == "Drones-v0"  # Its gradient was trained behind the shield.
+        assert ("gradient+sampled" in names) == ({"sampled", "gradient"} <= names and not drones)
+        assert "hostile" in names or not drones
 
 
 def test_under_loss_the_worst_case_has_a_bound_in_mean_square():
@@ -69,10 +74,10 @@ def test_under_loss_the_worst_case_has_a_bound_in_mean_square():
     )
     row = benchmark.row(benchmark.tasks[0], entry)
     assert row["worst_case"]["bound"] is None  # The case starts so far out that it is clipped.
-    proved = tables.proved(row)
-    assert proved.value == pytest.approx(cg.certify(LOSSY, "sampled").guaranteed_tail)
-    assert proved.remark == "in mean square, if never clipped"
-    assert tables.limit(row).remark == "in mean square"
+    proof = cg.certify(LOSSY, "sampled")
+    assert row["worst_case"]["bound_if_unclipped"] == pytest.approx(proof.guaranteed_tail)
+    assert re.fullmatch(r"averages below [\d.]+ \*", str(tables.proved(row)))
+    assert tables.proved(row).value == proof.guaranteed
 
 
 def test_a_users_policy_keeps_a_name_that_the_board_took_later():
@@ -81,18 +86,36 @@ def test_a_users_policy_keeps_a_name_that_the_board_took_later():
     assert (kinds["sampled"], kinds["sampled (2)"]) == ("yours", "sampled")
 
 
-def test_a_number_never_stands_without_what_it_takes(leaderboard):
-    row = leaderboard["boards"][0]["policies"]["certified"]
-    row |= {"kind": "yours", "sense": "mean square", "peak_ratio": 10.2, "cost_ratio": 0.98}
-    row["against_best_protocol"]["verdict"] = "wins"
-    row["worst_case"] |= {"sense": "mean square", "bound": 3012.0}
-    for text in (*texts(leaderboard), html(leaderboard), latex(paper_tables(leaderboard))):
-        words = " ".join(re.sub(r"</?small>|\\+scriptsize|\$\\times\$|×", " ", text).split())
-        for expected in ("3012 in mean square", "2.22 in mean square", "0.980 at 10 action limit"):
-            assert expected in words
-    table = tables.by_worst_case(leaderboard["boards"][0])
-    line = next(line for line in table.rows if line[0].text == "certified")
-    assert not line[table.headings.index("found ÷ proved")].text
+def test_proved_is_the_tasks_bound_whatever_the_search_met_and_is_marked_by_one_rule(leaderboard):
+    (board,) = leaderboard["boards"]
+    board["policies"]["gradient+sampled"]["worst_case"]["bound"] = 3012.0
+    expected = {}
+    for name, law in (("static-ideal", "static"), ("gradient+sampled", "shielded-sampled")):
+        proof = cg.certify(HOME, law)
+        expected[name] = f"settles below {proof.guaranteed:.3g}{' *' if proof.conditions else ''}"
+    assert [text[-1] == "*" for text in expected.values()] == [False, True]
+    for table in (next(tables.by_cost(board)), tables.by_worst_case(board)):
+        cells = {row[0].text: str(row[table.headings.index("proved")]) for row in table.rows}
+        assert cells.items() >= expected.items()
+        assert table.legend[-1].startswith("* Only if")
+    for text in (*texts(leaderboard), latex(paper_tables(leaderboard))):
+        assert "3012" not in text
+        assert "proved at most" not in text
+
+
+def test_the_compact_csv_keeps_its_released_columns_in_their_places(leaderboard):
+    headings = compact_csv(data_tables(leaderboard)).splitlines()[0].split(",")
+    released = "policy,cost,cost low,cost high,ratio,ratio remark,within target,within target low,"
+    released += "within target high,found at least,proved at most,proved at most remark,"
+    released += "in the limit,in the limit remark,best in,group,notes"
+    assert headings == [*released.split(","), "only if"]
+
+
+def test_no_ordinary_episode_is_worse_than_the_worst_error_found(leaderboard):
+    (board,) = leaderboard["boards"]
+    row = board["policies"]["ppo"]
+    row["episodes"]["tail_error"][1] = 51.2
+    assert tables.found(row).value == tables.worst_error(board)(row).value == 51.2
 
 
 def test_every_policy_gets_the_search_that_stress_gives(leaderboard):
@@ -103,7 +126,7 @@ def test_every_policy_gets_the_search_that_stress_gives(leaderboard):
     for name in ("static", "static-ideal"):
         found, worst = board["policies"][name]["worst_case"], cg.stress(HOME, name, budget=6)
         assert (found["tail_error"], found["bound"]) == (worst.tail_error, worst.bound)
-    assert all("a worse case may exist" in " ".join(t.split()) for t in texts(leaderboard))
+    assert "a worse case may exist" in texts(leaderboard)[0]
 
 
 def test_centralised_rows_say_so_and_are_not_ranked(leaderboard):
@@ -173,28 +196,60 @@ def test_a_loss_and_a_passed_envelope_are_spelled_out(leaderboard):
     policies["gradient"] |= {"kind": "yours", "cost_ratio": 1.25}
     policies["gradient"]["against_best_protocol"]["verdict"] = "loses"
     policies["static-ideal"]["worst_case"]["exceeds_envelope"] = True
-    for text in texts(leaderboard):
-        assert "1.25 (loses)" in text
+    page, screen = (" ".join(text.split()) for text in texts(leaderboard))
+    assert "1.25 (loses)" in page
+    assert "gradient costs 25% more than the paper's best protocol" in screen
+    for text in (page, screen):
         assert f"{tables.ALARM}: on {HOME}, the worst case of static-ideal" in text
 
 
-def test_the_short_table_shows_the_winners_and_names_what_it_leaves_out(leaderboard):
+def test_the_short_report_fits_a_screen_and_ends_in_what_its_numbers_say(leaderboard):
     (board,) = leaderboard["boards"]
     rows = board["policies"]
-    rows["sac"]["cost"]["mean"], rows["open-loop"]["worst_case"]["tail_error"] = 0.1, 1e-9
     del rows["linear"], rows["central"]
+    lines = Report(digest(leaderboard, page=Path("out/leaderboard.html"))).splitlines()
+    assert len(lines) <= 16
+    assert max(map(len, lines)) <= 80
+    costs = {name: row["cost"]["mean"] for name, row in rows.items()}
+    best = min(costs[name] for name in PROTOCOLS)
+    saving = 1 - min(costs[name] for name in ("ppo", "sac", "gradient")) / best
+    words = " ".join(lines)
+    assert f"Learning costs {saving:.0%} less than the paper's best protocol." in words
+    assert "Behind a shield it keeps the paper's bound" in words
+
+    rows["sac"]["cost"]["mean"] = 0.1
+    rows["sac"]["against_best_protocol"]["verdict"] = "unclear"
     add_ranks(rows)
-    (table,) = digest(leaderboard)
-    kept = {row[0].text for row in table.rows}
-    left = table.caption.partition("Only in --details: ")[2].removesuffix(".").split(", ")
-    assert kept >= {"sac", "open-loop", board["best_protocol"]}
-    assert set(left) == {"floors", *(n for n in rows if n not in kept and "clairvoyant" not in n)}
-    assert len(Report([table]).splitlines()) <= 16
+    table, conclusion = digest(leaderboard)
+    assert table.title == f"{HOME}: sac costs least"
+    assert {"(sac)", f"({board['best_protocol']})"} <= {row[0].remark for row in table.rows}
+    assert conclusion.text.startswith("Learning costs no clearly different amount")
     (summary,) = digest(leaderboard | {"boards": [board, board]})
     assert (summary.headings[-1], summary.rows[0][-1].text) == ("cheapest", "sac")
 
 
-def test_a_limit_says_if_it_takes_more_than_the_actuator_has():
+def test_a_hostile_policy_stands_beside_what_is_proved_of_the_drones():
+    task = cg.load_scenario("Drones-v0")
+    (board,) = Benchmark(["Drones-v0"], episodes=2, budget=0).run()["boards"]
+    assert not board["not_run"]
+    row = board["policies"]["hostile"]
+    met, proved = row["distances"]["met"], row["distances"]["proved"]
+    runs = [cg.simulate(task, "hostile", control="shielded-sampled", episode=k) for k in range(2)]
+    errors = [run.x - task.formation - run.leader[:, None] for run in runs]
+    assert met["largest_error"] == pytest.approx(np.abs(errors)[..., :2].max())
+    gaps = [pdist(places).min() for run in runs for places in run.x[..., :2]]
+    assert met["least_gap"] == pytest.approx(min(gaps))
+    assert met["largest_error"] < proved["largest_error"]
+    assert met["least_gap"] > proved["least_gap"] > 0
+    assert board["policies"]["open-loop"]["distances"]["proved"]["least_gap"] is None
+    table = headline.headline_table(board, headline.leading_rows(board))
+    assert {"(hostile)", "(sampled)"} <= {line[0].remark for line in table.rows}
+    assert "messages" in table.headings
+    floor = board["policies"]["clairvoyant-limited"]["episodes"]["cost"]
+    assert np.less(floor, board["policies"]["sampled"]["episodes"]["cost"]).all()
+
+
+def test_a_bound_that_takes_more_than_the_actuator_has_is_marked():
     benchmark = Benchmark(["Convoy-v0"], episodes=1, budget=0)
     (task,), name = benchmark.tasks, "gradient+sampled"
     row = benchmark.row(
@@ -202,8 +257,7 @@ def test_a_limit_says_if_it_takes_more_than_the_actuator_has():
     )
     asked = cg.certify("Convoy-v0", "shielded-sampled").settled_input[0] / 6
     assert row["settled_ratio"] == pytest.approx(asked)
-    assert "may need 1.25×" in tables.limit_and_input(row | {"settled_ratio": 1.25}).remark
-    assert "may need" not in tables.limit_and_input(row | {"settled_ratio": 1.0}).remark
+    assert tables.proved(row).mark == "*"
 
 
 def test_nothing_is_proved_of_seeds_of_which_one_has_no_certificate():
@@ -214,7 +268,7 @@ def test_nothing_is_proved_of_seeds_of_which_one_has_no_certificate():
     alone, both = (benchmark.row(task, Entry("mine", "yours", own)) for own in (loops[:1], loops))
     assert alone["worst_case"]["tail_error"] == both["worst_case"]["tail_error"]
     assert alone["worst_case"]["bound"] is not None
-    assert tables.proved(both).text == "none"
+    assert tables.proved(both).text == "nothing"
 
 
 def test_a_pipe_gets_whole_names(leaderboard):
@@ -264,7 +318,7 @@ def test_a_failure_costs_only_its_own_row():
     assert set(board["not_run"]) == {"static", "broken", "clairvoyant-limited"}
     assert "ZeroDivisionError" in board["not_run"]["broken"]
     assert {"adaptive", "ppo", "clairvoyant"} <= set(board["policies"])
-    assert "static failed, and might have been the best protocol." in board["notes"]
+    assert board["note_codes"][0]["code"] == "baseline-failed"
 
 
 def test_an_interrupted_search_is_never_published(monkeypatch):

@@ -20,7 +20,7 @@ def test_the_page_stands_alone_and_keeps_names_as_text(leaderboard):
     page = pages.html(leaderboard)
     assert ">&lt;b&gt;$a|b_$&lt;/b&gt;</td>" in page
     links = re.findall(r'(?:src|href)="([^"#][^"]*)', page)
-    assert [link[:15] for link in links] == ["data:image/png;"]
+    assert [link[:15] for link in links] == ["data:image/png;"] * 2
 
 
 @pytest.fixture(scope="module")
@@ -41,7 +41,9 @@ def browser(published, tmp_path_factory):
     unwanted = ("gpu", "quic", "background-networking", "component-update", "sync")
     flags = ["--headless", "--no-first-run", *(f"--disable-{part}" for part in unwanted)]
     # Chromium will not start as root with its sandbox.
-    for flag in flags + ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0):
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        flags.append("--no-sandbox")
+    for flag in flags:
         options.add_argument(flag)
     with webdriver.Chrome(options, webdriver.ChromeService(driver)) as chrome:
         chrome.get(page.as_uri())
@@ -66,7 +68,23 @@ def overflow(browser, selector):
     return max(browser.execute_script(script, selector))
 
 
+def unfold(browser, is_open=True):
+    script = "for (const part of document.querySelectorAll('details')) part.open = arguments[0]"
+    browser.execute_script(script, is_open)
+
+
+def test_each_task_opens_with_one_short_table_that_fits_a_phone(browser, published):
+    resize(browser, PHONE)
+    unfold(browser, False)
+    script = "return [...document.querySelectorAll('table')].filter((t) => t.checkVisibility())"
+    rows = browser.execute_script(script + ".map((table) => table.rows.length - 1)")
+    assert len(rows) == sum(not board["change"] for board in published["boards"])
+    assert max(rows) <= 7
+    assert overflow(browser, ".lead .wide") == 0
+
+
 def test_every_table_fits_a_desktop_and_the_summaries_fit_a_phone(browser):
+    unfold(browser)
     resize(browser, DESKTOP)
     assert overflow(browser, ".wide") == 0
     resize(browser, PHONE)
@@ -84,6 +102,7 @@ def test_the_site_links_back_to_the_manual(browser):
 
 
 def test_each_task_has_a_link(browser, published):
+    unfold(browser)
     resize(browser, DESKTOP)
     for board in published["boards"]:
         name = board["change"] or board["preset"]
@@ -95,10 +114,11 @@ def test_each_task_has_a_link(browser, published):
 
 @pytest.mark.parametrize("size", [DESKTOP, PHONE])
 def test_no_number_wraps_and_the_page_is_no_wider_than_the_screen(browser, size):
+    unfold(browser)
     resize(browser, size)
     assert browser.execute_script("return document.documentElement.scrollWidth") <= size[0]
     lines = browser.execute_script("""
-        return [...document.querySelectorAll("td[data-value]:not(:empty)")].map((cell) => {
+        return [...document.querySelectorAll("details td[data-value]:not(:empty)")].map((cell) => {
             const text = document.createRange();
             text.selectNodeContents(cell.firstChild);
             return text.getClientRects().length;
@@ -107,9 +127,10 @@ def test_no_number_wraps_and_the_page_is_no_wider_than_the_screen(browser, size)
 
 
 def test_a_column_sorts_by_value_and_centralised_rows_stay_apart(browser, published):
+    unfold(browser)
     resize(browser, DESKTOP)
     board = published["boards"][0]
-    table = browser.find_element("xpath", f"//h2[@id='{board['preset']}']/following::table")
+    table = browser.find_element("xpath", f"//h2[@id='{board['preset']}']/following::table[2]")
     rows = {name: row for name, row in board["policies"].items() if row["rank_by_cost"]}
     for descending in (False, True):
         table.find_element("xpath", ".//button[.='tail error']").click()
