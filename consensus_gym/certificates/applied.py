@@ -74,15 +74,17 @@ def _changed_gain(scenario: Scenario, law: BuiltInLaw, cut: bool, divided: bool)
         remedy, short_remedy = _linear_as_written(scenario, cut)
         text += f" So c = {c:.5g} is applied as {span(applied)}. {remedy}"
         brief = f"c = {c:.3g} is applied as {span(applied)}. To apply it whole, {short_remedy}."
-    elif not cut:
+    elif divided:
         text += " To run it as written, give its formula as a cg.Law."
-        brief = "Its gain is divided by the least input_gain. A cg.Law would keep it as stated."
-    elif divided or scenario.links.faults or scenario.sensors or scenario.messages:
-        text += " To run it as written, give its formula as a cg.Law."
-        brief = "Its gain is lowered, so as not to overshoot in a step. A cg.Law would keep it."
+        brief = "Its gain is adjusted for input_gain. A cg.Law runs unadjusted."
+        if cut:
+            brief = "Its gain is adjusted for dt and input_gain. A cg.Law is not."
     else:
-        text += f" '{law.name}-ideal' runs it as written, in continuous time."
-        brief = f"Its gain is lowered, so as not to overshoot in a step; {law.name}-ideal keeps it."
+        if scenario.links.faults or scenario.sensors or scenario.messages:
+            text += " To run it as written, give its formula as a cg.Law."
+        else:
+            text += f" '{law.name}-ideal' runs it as written, in continuous time."
+        brief = "Runs at a lower gain than the paper's. A shorter dt raises it."
     stated = any(getattr(scenario.protocol, key) is not None for key in ("K", "c", "P", "rho"))
     return Note(text, brief, code="gain-changed") if stated else detail(text, code="gain-changed")
 

@@ -15,7 +15,7 @@ from consensus_gym.certificates.assumptions import assumed
 from consensus_gym.certificates.held import theorem as held_theorem
 from consensus_gym.certificates.paper import ResidualSets, paper_sets
 from consensus_gym.certificates.proof import Proof, Sense, Start, Theorem, tail_start
-from consensus_gym.certificates.stability import Verdict, linear_verdict
+from consensus_gym.certificates.stability import linear_verdict
 from consensus_gym.certificates.units import ErrorBounds, LinkErrors
 from consensus_gym.errors import UsageError, unknown
 from consensus_gym.notes import Note, as_note, codes_of
@@ -29,6 +29,7 @@ from consensus_gym.scenario.graph import Graph, as_graph
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.topology import RandomGraphs, check_reach
 from consensus_gym.synthesis.constants import LoopConstants, constants_of
+from consensus_gym.synthesis.sampled.verdict import Verdict, verdict_of
 from consensus_gym.values import Array, check_flag, check_sign, finite_array, frozen
 
 # A certificate is the first of these that applies.
@@ -127,8 +128,11 @@ class Certificate(Reported):
 
     @cached_property
     def _verdict(self) -> Verdict:
+        if self._law.sampled:
+            drawn = None if self._graph is None else self._constants.H
+            return verdict_of(self._scenario, drawn)
         # A held law's theorem covers forces that grow with the state only up to `state_bound`.
-        local = self.held and not self._law.sampled and self.e.any()
+        local = self.held and self.e.any()
         if (self.valid or self._too_weak) and not local:
             return Verdict(True, None, None)
         return linear_verdict(self._scenario, self._constants, self._law, self.held)
@@ -282,7 +286,8 @@ class Certificate(Reported):
         """The certificate as plain data, fit for JSON.
 
         Returns:
-            The attributes, and every other parameter of the law.
+            The attributes, and every other parameter of the law. Of more than 10,000 links it
+            lists those with the largest bounds, and counts the rest in "links_left_out".
         """
         public = {f.name: getattr(self, f.name) for f in fields(self) if f.name[0] != "_"}
         for key in ("attained", "settled_input", "force", "guaranteed_tail", "c_applied"):
@@ -291,6 +296,7 @@ class Certificate(Reported):
         public |= {k: v for k, v in rest.items() if k not in public}
         public |= {
             "stable": self.stable,
+            "growth": self._verdict.growth,
             "conditions": list(self.conditions),
             "errors": self.errors,
             "link_errors": self._settled.link_records(),
@@ -300,6 +306,7 @@ class Certificate(Reported):
             "peak_least_gap": self.peak_least_gap,
             "peak_input": self.peak_input,
             "peak_input_parts": {k: v.tolist() for k, v in self.peak_input_parts.items()},
+            "links_left_out": self._settled.records_left_out,
             "note_codes": codes_of(self.notes),
             "problem_codes": codes_of(self.problems),
         }
@@ -371,7 +378,8 @@ def certify(
     if problems:
         sets = ResidualSets(failed=dict.fromkeys([*sets.bounds, *sets.failed], problems[0]))
     numbers = proof.numbers if proof else {}
-    design, bounds = constants.design, constants.bounds
+    design = constants.design
+    bounds = constants.bounds
     # Where no P fits K, the design's own is a stand-in.
     fits = not (design.fault or law.sampled)
     K = law.parameters(scenario)["gain"] if law.sampled else design.K

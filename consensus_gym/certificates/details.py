@@ -79,10 +79,12 @@ def _table(
                 for name, row in zip(names, bounds, strict=False)
             ]
     caption = ""
+    if certificate.sense == "mean square":
+        caption = "Root mean squares. "
     if len(settled) > len(names):
-        caption = f"The first {len(names)} of {len(settled):,}; --json and to_dict() have all."
+        caption += f"The first {len(names)} of {len(settled):,}; the attributes have all."
     headings = [kind, *certificate._scenario.state_labels]
-    return Table(f"The error of each {kind}", headings, groups, caption)
+    return Table(f"The error of each {kind}", headings, groups, caption.strip())
 
 
 def _guarantee(certificate: Any) -> dict[str, str]:
@@ -179,6 +181,8 @@ def _design(certificate: Any) -> dict[str, str]:
         "network": f"{scenario.agents} agents{leader}; λ = {certificate.lam:.5g}{ideal}",
         "K": _matrix(certificate.K),
     }
+    if certificate._verdict.growth is not None:
+        rows["growth"] = f"errors are multiplied by {certificate._verdict.growth:.6g} in each step"
     if law.sampled:
         design = law.parameters(scenario)
         keys = ("cancel", "follow", "band", "reserve") if law.guards else ("cancel", "follow")

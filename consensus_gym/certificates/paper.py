@@ -26,12 +26,14 @@ class ResidualSets:
     failed: dict[str, str] = field(default_factory=dict)
 
     def add(self, name: str, bound: float, rate: float) -> None:
-        self.bounds[name], self.rates[name] = float(bound), float(rate)
+        self.bounds[name] = float(bound)
+        self.rates[name] = float(rate)
 
 
 def paper_sets(scenario: Scenario, constants: LoopConstants, law: BuiltInLaw) -> ResidualSets:
     """The sets that the paper states for this law and kind of scenario."""
-    sets, leak = ResidualSets(), law.leak(scenario, constants)
+    sets = ResidualSets()
+    leak = law.leak(scenario, constants)
     if law.layer in (Layer.NONE, Layer.ABSENT) or (leak and law.layer == Layer.PRINTED):
         return sets
     disturbed = constants.W > 0 or "upsilon" in constants.bounds.faults
@@ -55,48 +57,61 @@ def paper_sets(scenario: Scenario, constants: LoopConstants, law: BuiltInLaw) ->
 
 
 def _matched(sets: ResidualSets, constants: LoopConstants, leak: Leak | None, leader: bool) -> None:
-    """Theorems 1 and 2, or with a leader 3 and 4."""
+    """Theorems 1 and 2, or with a leader 3 and 4. With Σ = Σ_i (β²φ_i + e_i²ψ_i):
+
+    D1 = 2 λ_max(P) Nκ / (αλ)
+    D2 = Σ/(2δ) + Nκ/(4δ),        δ = min(α, φ_i τ_i, ψ_i ε_i)
+    D3 = λ_max(P) (Σ + Nκ/2) / (λ(α − ϱ))
+    """
     static, level, mean = ("D4", "D5", "D6") if leader else ("D1", "D2", "D3")
-    N, kappa, lam = constants.agents, constants.kappa, constants.lam
-    alpha, p_max = constants.design.alpha, constants.design.p_max
+    layers = constants.agents * constants.kappa
+    lam = constants.lam
+    alpha = constants.design.alpha
+    p_max = constants.design.p_max
     if alpha <= 0:
         reason = "α is lost in round-off, because P is badly conditioned. Rescale the states."
         sets.failed.update(dict.fromkeys((level, mean) if leak else (static,), reason))
-    elif leak is None:
-        sets.add(static, 2 * p_max * N * kappa / (alpha * lam), alpha)
+        return
+    if leak is None:
+        sets.add(static, 2 * p_max * layers / (alpha * lam), alpha)
+        return
+    delta = min(alpha, leak.slowest)
+    sets.add(level, leak.load / (2 * delta) + layers / (4 * delta), delta)
+    rho = leak.fastest
+    if rho < alpha:
+        sets.add(mean, p_max / (lam * (alpha - rho)) * (leak.load + layers / 2), rho)
     else:
-        delta, rho = min(alpha, leak.slowest), leak.fastest
-        sets.add(level, leak.load / (2 * delta) + N * kappa / (4 * delta), delta)
-        if rho < alpha:
-            sets.add(mean, p_max / (lam * (alpha - rho)) * (leak.load + N * kappa / 2), rho)
-        else:
-            sets.failed[mean] = _leak_too_fast(rho, "α", alpha)
+        sets.failed[mean] = _leak_too_fast(rho, "α", alpha)
 
 
 def _non_matching(
     sets: ResidualSets, constants: LoopConstants, leak: Leak | None, eps: float
 ) -> None:
-    """Theorems 5 and 6, with Q = P and W = λ_max(L) Σ υ_i² / (2 λ_min(Q))."""
-    N, kappa, lam, W, q_max = (
-        constants.agents,
-        constants.kappa,
-        constants.lam,
-        constants.W,
-        constants.design.p_max,
-    )
+    """Theorems 5 and 6, with Q = P and W = λ_max(L) Σ υ_i² / (2 λ_min(Q)):
+
+    D7 = 2 λ_max(Q) (W + Nκ) / ((ε − 1)λ)
+    D8 = Σ/(2σ) + W/σ + Nκ/(4σ),        σ = min(ε − 1, φ_i τ_i, ψ_i ε_i)
+    D9 = λ_max(Q) (Σ + 2W + Nκ/2) / (λ(ε − 1 − ϱ))
+    """
+    layers = constants.agents * constants.kappa
+    lam = constants.lam
+    W = constants.W
+    q_max = constants.design.p_max
     if leak is None:
-        sets.add("D7", 2 * q_max / ((eps - 1) * lam) * (W + N * kappa), eps - 1)
+        sets.add("D7", 2 * q_max / ((eps - 1) * lam) * (W + layers), eps - 1)
         return
-    sigma, rho = min(eps - 1, leak.slowest), leak.fastest
-    sets.add("D8", leak.load / (2 * sigma) + W / sigma + N * kappa / (4 * sigma), sigma)
+    sigma = min(eps - 1, leak.slowest)
+    sets.add("D8", leak.load / (2 * sigma) + W / sigma + layers / (4 * sigma), sigma)
+    rho = leak.fastest
     if rho < eps - 1:
-        sets.add("D9", q_max / (lam * (eps - 1 - rho)) * (leak.load + 2 * W + N * kappa / 2), rho)
+        sets.add("D9", q_max / (lam * (eps - 1 - rho)) * (leak.load + 2 * W + layers / 2), rho)
     else:
         sets.failed["D9"] = _leak_too_fast(rho, "ε − 1", eps - 1)
 
 
 def _why_not_theorem_5(scenario: Scenario, constants: LoopConstants) -> str:
-    a, decay = constants.design.a, scenario.protocol.decay
+    a = constants.design.a
+    decay = scenario.protocol.decay
     if scenario.leader is not None:
         return "The paper states Theorems 5 and 6 only without a leader."
     if decay is None and a <= 1:

@@ -39,7 +39,7 @@ class Proof(ABC):
         mean: a bound on the long-run average.
         notes: what the theorem takes on trust, and how to read it.
         force: the largest ‖f_i‖ that `limit` assumes, if a larger one only raises the bound.
-        force_can_pass: whether the scenario's own forces can be larger than that.
+        force_can_pass: whether the scenario's own forces can be larger than the theorem assumes.
         attained: an error that some admissible signal really causes.
         settled_input: (p,), the most that a settled loop can ask for.
         peak_input: (p,), the most that it can ask for at any sample, from any start in the ranges.
@@ -110,8 +110,9 @@ class Proof(ABC):
 
     def from_any_start(self, t: float, force: float = 0.0) -> float:
         """The bound from `t` on, for every start within the scenario's ranges."""
-        middle, reach = initial_errors(self.scenario)
-        return self.after(t, float(np.linalg.norm(middle) + np.linalg.norm(reach)) ** 2, force)
+        middle, half = initial_errors(self.scenario)
+        largest = float(np.linalg.norm(middle) + np.linalg.norm(half))
+        return self.after(t, largest**2, force)
 
     def limit_under(self, force: float) -> float:
         """The limit for a run whose largest ‖f_i‖ is `force`."""
@@ -122,8 +123,8 @@ class Proof(ABC):
         return None
 
 
-# Given a law and whether its input is held, a theorem returns a proof, or a sentence for each
-# assumption that fails. It returns no sentence for a loop of which it does not speak.
+# Given a law and whether its input is held, a theorem returns a proof, or a `Note` for each
+# assumption that fails. It returns none for a loop of which it does not speak.
 Theorem = Callable[[Scenario, LoopConstants, BuiltInLaw, bool], Proof | list[str]]
 
 
@@ -132,7 +133,8 @@ def initial_errors(scenario: Scenario) -> tuple[Array, Array]:
 
     Without a leader the second is before the mean is taken off, which shortens no norm's bound.
     """
-    (low, high), (leader_low, leader_high) = scenario.initial_range, scenario.leader_range
+    low, high = scenario.initial_range
+    leader_low, leader_high = scenario.leader_range
     middle = scenario.consensus_error((low + high) / 2, (leader_low + leader_high)[0] / 2)
     return middle, (high - low + leader_high - leader_low) / 2
 

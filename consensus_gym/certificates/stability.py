@@ -10,7 +10,6 @@ The push raises k_i by R_i²/κ near agreement. The answer is "no" only if that 
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -23,6 +22,7 @@ from consensus_gym.protocols.static import LINEAR, STATIC
 from consensus_gym.scenario.features import CORE, FOLLOW, unhandled
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.synthesis.constants import LoopConstants
+from consensus_gym.synthesis.sampled.verdict import Verdict
 from consensus_gym.synthesis.step import held_step
 from consensus_gym.values import Array
 
@@ -33,12 +33,6 @@ _LARGEST_PART = 400
 _MOST_WORK = 1e9
 # Growth slower than this share of the loop's own pace may be round-off of a repeated mode.
 _UNCLEAR = 1e-5
-
-
-class Verdict(NamedTuple):
-    stable: bool | None
-    growth: float | None
-    cause: Note | None
 
 
 @dataclass(frozen=True)

@@ -38,6 +38,7 @@ _VERDICTS = {True: "yes", False: "no", None: "not known"}
 # The sentences below say what these notes do.
 _SAID = {"mean-square", "settled-saturation", "assumes-state-bound", "trusts-functions"}
 _MOST_ALONG_STRING = 6
+_MOST_PARTS = 3
 _MORE = "More: --details, or .details() in Python."
 
 
@@ -121,7 +122,8 @@ def _bounds(certificate: Any) -> Iterator[_Sentence]:
         yield _Sentence(f"Against {listed(forces)}:")
     if certificate.guaranteed and certificate.errors is not None:
         yield from _settled(certificate, places)
-    if certificate.peak_errors is not None:
+    # A peak of root mean squares is easily taken for a sure one.
+    if certificate.sense != "mean square" and certificate.peak_errors is not None:
         yield _Sentence(_peaks(certificate, places), spare=3 if certificate.conditions else 0)
     yield _Sentence(_squared_error(certificate), spare=0 if certificate.errors is None else 2)
     if certificate.sense == "mean square":
@@ -199,17 +201,17 @@ def _gaps(certificate: Any, places: Places, along: Array | None) -> str:
 def _trend(errors: Array, label: str, gaps: bool) -> str:
     """How the error between each agent and the one before it changes, from the leader on."""
     name, unit = name_and_unit(label)
-    what = "Gap errors" if gaps else f"Differences in {name}"
-    if errors[-1] > 1.01 * errors[0] and errors[-1] > 1.01 * errors[-2]:
-        course = "grow"
-    elif errors[-1] < 0.99 * errors[0] and errors.max() <= errors[0]:
+    what = "Errors" if gaps else f"Differences in {name}"
+    if errors[-1] > 1.01 * errors[0] and errors[-1] > 0.99 * errors.max():
+        course = "may grow"
+    elif errors[-1] < 0.99 * errors[0] and (errors[1:] < 1.05 * errors[:-1]).all():
         course = "shrink"
     else:
-        course = "settle"
+        course = "have these bounds"
     values = [at_most(error) for error in errors]
     if len(values) > _MOST_ALONG_STRING:
         values = [*values[:3], "...", values[-1]]
-    text = f"{what} {course} along the string: at most {', '.join(values)} {unit}".rstrip()
+    text = f"{what} {course} along the string: {', '.join(values)} {unit}".rstrip()
     if len(errors) > _MOST_ALONG_STRING and errors.max() > 1.01 * errors[[0, -1]].max():
         text += f"; the largest is {at_most(errors.max(), unit)}"
     return f"{text}."
@@ -246,6 +248,8 @@ def _conditions(certificate: Any) -> Iterator[_Sentence]:
     if not np.ptp(np.minimum(limits, 1e300)):
         clauses[UNSATURATED] = f"no input reaches its limit of {stated(limits[0], unit)}"
     text = wording.only_if(certificate.conditions, clauses) or f"This {wording.UNCONDITIONAL}."
+    if FORCE in certificate.conditions and certificate.force is not None:
+        text += " The task's own forces can."
     if np.isinf(limits).all():
         text += " It needs an unlimited actuator"
         if (first := first_input(certificate)) is not None:
@@ -266,25 +270,36 @@ def _force_clause(certificate: Any) -> str:
     if certificate.force is None:
         return "your functions keep to their stated bounds"
     force = stated(certificate.force, common_unit(certificate._scenario.input_labels))
-    return f"no force passes {force}, as this task's own can"
+    return f"no force passes {force}"
 
 
 def _what_saturates(certificate: Any, k: int, unit: str, limit: float) -> str:
     """How much input k may be asked for, and why; with a space before it."""
     settled = certificate.settled_input
     if certificate.sense == "mean square":
-        text = " By chance one may; nothing is proved of such a run."
+        text = " Bad luck can clip an input, and nothing is proved of such a run."
         if settled is not None and settled[k] > limit:
-            text += f" Even once settled, it may be asked for {at_most(settled[k], unit)}."
+            text += f" Even once settled, its root mean square may be {at_most(settled[k], unit)}."
         return text
     text = ""
+    peak = np.inf
     if certificate.peak_input is not None:
-        parts = certificate.peak_input_parts.items()
-        shares = [f"{at_most(part[k])} for the {name}" for name, part in parts if part[k] > 0]
-        text += f" It may ask for {at_most(certificate.peak_input[k], unit)}: {listed(shares)}."
-    if settled is not None:
-        text += f" Once settled it asks for at most {at_most(settled[k], unit)}."
+        peak = certificate.peak_input[k]
+        parts = {name: part[k] for name, part in certificate.peak_input_parts.items()}
+        text += f" The input may peak at {at_most(peak, unit)}: {_largest_parts(parts)}."
+    if settled is not None and settled[k] < peak:
+        text += f" Once settled it stays below {at_most(settled[k], unit)}."
     return text
+
+
+def _largest_parts(parts: dict[str, float]) -> str:
+    names = sorted((name for name in parts if parts[name] > 0), key=lambda name: -parts[name])
+    if len(names) == 1:
+        return f"all from the {names[0]}"
+    phrases = [f"{at_most(parts[name])} from the {name}" for name in names[:_MOST_PARTS]]
+    if rest := sum(parts[name] for name in names[_MOST_PARTS:]):
+        phrases.append(f"{at_most(rest)} more")
+    return listed(phrases)
 
 
 def _notes(certificate: Any, details: bool) -> list[str]:
@@ -292,8 +307,10 @@ def _notes(certificate: Any, details: bool) -> list[str]:
     of_graph = [prefixed("Graph: ", note) for graph in graphs for note in graph.notes]
     notes = [*certificate.problems, *certificate.notes, *of_graph]
     cause = certificate._verdict.cause
+    if cause:
+        notes.insert(0, cause)
     if details:
-        return [cause, *notes] if cause else notes
+        return notes
     said = set(_SAID)
     if certificate.stable is False and cause:
         said.add(cause.code)

@@ -15,6 +15,9 @@ from consensus_gym.scenario.topology import RandomGraphs
 from consensus_gym.values import Array, frozen
 
 LinkErrors = dict[tuple[int, int], Array]
+# As text, the links of a very large graph would take ten times as long as its certificate.
+MOST_RECORDS = 10_000
+_ROWS_AT_ONCE = 8192
 
 
 class ErrorBounds:
@@ -52,9 +55,12 @@ class ErrorBounds:
         if self.proof is None or self.links is None:
             return None
         # A link and its reverse have one bound.
-        pairs, which = np.unique(np.sort(self.links, axis=1), axis=0, return_inverse=True)
-        bounds = self._of_each_state(differences(pairs, self.proof.scenario.agents))
-        return None if bounds is None else frozen(bounds[which.ravel()])
+        agents = self.proof.scenario.agents
+        numbers = self.links.min(axis=1) * (agents + 1) + self.links.max(axis=1)
+        distinct, which = np.unique(numbers, return_inverse=True)
+        pairs = np.column_stack(np.divmod(distinct, agents + 1))
+        bounds = self._of_each_state(differences(pairs, agents))
+        return None if bounds is None else frozen(bounds[which])
 
     @cached_property
     def by_link(self) -> LinkErrors | None:
@@ -74,11 +80,17 @@ class ErrorBounds:
         return frozen(self.of_links[rows])
 
     def link_records(self) -> list[dict[str, Any]] | None:
-        """`by_link` for JSON."""
+        """`by_link` for JSON. Beyond `MOST_RECORDS` it keeps the links with the largest bounds."""
         if self.links is None or self.of_links is None:
             return None
-        rows = zip(self.links.tolist(), self.of_links.tolist(), strict=True)
+        by_size = np.argsort(-np.linalg.norm(self.of_links, axis=1), kind="stable")
+        kept = np.sort(by_size[:MOST_RECORDS])
+        rows = zip(self.links[kept].tolist(), self.of_links[kept].tolist(), strict=True)
         return [{"hearer": i, "speaker": j, "errors": errors} for (i, j), errors in rows]
+
+    @property
+    def records_left_out(self) -> int:
+        return 0 if self.links is None else max(len(self.links) - MOST_RECORDS, 0)
 
     @cached_property
     def least_gap(self) -> float | None:
@@ -88,10 +100,14 @@ class ErrorBounds:
 
     def _of_each_state(self, weights: sparse.csr_array) -> Array | None:
         assert self.proof is not None
-        rows = weights.shape[0]
         n = self.proof.scenario.plant.n
-        repeated = weights[np.repeat(np.arange(rows), n)]
-        bounds = self.proof.reach(repeated, np.tile(np.eye(n), (rows, 1)), self.peak)
-        if bounds is None or not np.isfinite(bounds).all():
-            return None
-        return frozen(bounds.reshape(rows, n))
+        parts = []
+        for first in range(0, weights.shape[0], _ROWS_AT_ONCE):
+            part = weights[first : first + _ROWS_AT_ONCE]
+            rows = part.shape[0]
+            repeated = part[np.repeat(np.arange(rows), n)]
+            bounds = self.proof.reach(repeated, np.tile(np.eye(n), (rows, 1)), self.peak)
+            if bounds is None or not np.isfinite(bounds).all():
+                return None
+            parts.append(bounds.reshape(rows, n))
+        return frozen(np.concatenate(parts))

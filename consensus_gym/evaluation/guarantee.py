@@ -166,7 +166,7 @@ def _clip_notes(task: Scenario, loop: ClosedLoop, scores: dict[str, Array]) -> l
     else:
         enough = f"{1.01 * demand:.3g}-fold or more" if demand > 1 else "until this note goes"
     text = f"The law's input was {clipped}. To run it as written, raise action_limit {enough}."
-    brief = f"Its input was {clipped}, a key of the scenario's file."
+    brief = f"Input {clipped}. Raise that in the scenario."
     return [Note(text, brief, code="law-clipped")]
 
 

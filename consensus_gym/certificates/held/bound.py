@@ -17,7 +17,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import eigh, expm
 
 from consensus_gym.certificates.held.agents import HALF_UNIT, Agents
 from consensus_gym.values import Array
@@ -30,17 +29,29 @@ class HeldStep:
     """The plant under the gain K, with its input held for dt. Y is X in these coordinates."""
 
     def __init__(self, A: Array, B: Array, K: Array, P: Array, dt: float) -> None:
-        self.dt, (self.n, self.p) = dt, B.shape
+        from scipy.linalg import expm
+
+        self.dt = dt
+        self.n, self.p = B.shape
         self.root = np.linalg.cholesky(P)
         self.inverse_root = np.linalg.inv(self.root)
-        self.A, self.B, self.K = self.inverse_root @ A @ self.root, self.inverse_root @ B, K
-        n, identity = self.n, np.eye(self.n)
-        mean_flow = expm(np.block([[self.A * dt, identity], [np.zeros((n, 2 * n))]]))[:n, n:]
-        self.mean_rate = mean_flow @ np.hstack([self.A, self.B])  # [Φ − I, G] / dt
+        self.A = self.inverse_root @ A @ self.root
+        self.B = self.inverse_root @ B
+        self.K = K
+        n = self.n
+
+        # [Φ − I, G]/dt is the step's mean of e^(Aτ), times [A, B].
+        augmented = np.block([[self.A * dt, np.eye(n)], [np.zeros((n, 2 * n))]])
+        mean_flow = expm(augmented)[:n, n:]
+        self.mean_rate = mean_flow @ np.hstack([self.A, self.B])
+
+        # What a varying f and an ω, acting τ before the step's end, add to the state; and the
+        # second derivatives of those by τ.
         cells = 64 + int(min(16 * dt * np.linalg.norm(self.A, 2), 1000))
         flows = np.asarray(expm(self.A * np.linspace(0, dt, cells + 1)[:, None, None]))
-        # What a varying f and an ω, acting τ before the step's end, add to the state.
-        self.responses = flows @ self.B - self.mean_rate[:, n:], flows @ self.inverse_root
+        of_force = flows @ self.B - self.mean_rate[:, n:]
+        of_disturbance = flows @ self.inverse_root
+        self.responses = of_force, of_disturbance
         self._bends = [self.A @ self.A @ flows @ entry for entry in (self.B, self.inverse_root)]
 
     def X(self, Y: Array) -> Array:
@@ -57,7 +68,8 @@ class HeldStep:
 
     def growth(self, Y: Array, a: float) -> Array:
         """The left side over dt, as a matrix on (ξ, m). Y may be a stack."""
-        state, rate = np.eye(self.n, self.n + self.p), self.mean_rate
+        state = np.eye(self.n, self.n + self.p)
+        rate = self.mean_rate
         cross = state.T @ Y @ rate
         squares = self.dt * rate.T @ Y @ rate + a * state.T @ Y @ state
         return np.asarray(cross + cross.swapaxes(-1, -2) + squares) / 2
@@ -70,12 +82,17 @@ class HeldStep:
 
     def decay(self, Y: Array, alpha: float, eta: float) -> float:
         """The largest a that eigenvalues confirm for these values, rounded down; or 0."""
-        n, supply = self.n, np.tensordot([alpha, 1.0, eta], self.supplies(), 1)
+        from scipy.linalg import eigh
+
+        n = self.n
+        supply = np.tensordot([alpha, 1.0, eta], self.supplies(), 1)
         slack = supply - self.growth(Y, 0.0)
         if min(alpha, np.linalg.eigvalsh(Y)[0], np.linalg.eigvalsh(slack[n:, n:])[0]) <= 0:
             return 0.0
+        # The worst m leaves the Schur complement, which must be at least ½ aY.
         rest = slack[:n, :n] - slack[:n, n:] @ np.linalg.solve(slack[n:, n:], slack[n:, :n])
-        a = min(2 * float(eigh(rest, Y, eigvals_only=True)[0]) * (1 - 1e-4), 0.99 / self.dt)
+        largest = 2 * float(eigh(rest, Y, eigvals_only=True)[0])
+        a = min(largest * (1 - 1e-4), 0.99 / self.dt)
         # Scaled by the terms that make it up, the least eigenvalue must stand clear of round-off.
         growth = self.growth(Y, a)
         terms = np.abs(np.diag(supply)) + np.abs(np.diag(growth))
@@ -92,12 +109,15 @@ class HeldStep:
         lift = np.linalg.cholesky(Y).T
         A = lift @ self.A @ np.linalg.inv(lift)
         width = self.dt / (len(self.responses[0]) - 1)
+        # The most that the second derivative grows within a cell.
         swell = np.exp(max(np.linalg.eigvalsh(A + A.T)[-1] / 2, 0.0) * width)
         bounds = []
         for response, bend in zip(self.responses, self._bends, strict=True):
-            sizes, bends = (np.linalg.norm(lift @ M, 2, axis=(1, 2)) for M in (response, bend))
+            sizes = np.linalg.norm(lift @ response, 2, axis=(1, 2))
+            bends = np.linalg.norm(lift @ bend, 2, axis=(1, 2))
             chords = width * (sizes.sum() - (sizes[0] + sizes[-1]) / 2)
-            bounds.append(float(chords + width**3 / 12 * swell * bends[:-1].sum()) * (1 + MARGIN))
+            beside_chords = width**3 / 12 * swell * bends[:-1].sum()
+            bounds.append(float(chords + beside_chords) * (1 + MARGIN))
         return bounds[0], bounds[1]
 
     def sensitivity(self, Y: Array) -> float:
@@ -132,7 +152,9 @@ class Recursion:
         fall = self.a * self.dt - self.theta * (2 * root_q + self.theta)
         if not fall > 0:
             return math.inf, 0.0
-        q, push = 1 - fall, self.dt * self.C * (1 + self.theta / root_q) ** 2
+        q = 1 - fall
+        push = self.dt * self.C * (1 + self.theta / root_q) ** 2
+        # The r = √V that solves r = √(q r² + push) + D.
         root = (self.D + math.sqrt(q * self.D * self.D + fall * push)) / fall
         if not math.isfinite(root * root):
             return math.inf, 0.0
@@ -144,21 +166,26 @@ def recursion(
     step: HeldStep, agents: Agents, lam_max: float, found: Solution, C: float
 ) -> Recursion:
     """The recursion that `found` proves, where `C` bounds Σ C_i."""
-    ripple, shake = step.displacements(found.Y)
-    # Over all agents ‖w‖ ≤ size·√V, and rounding s moves w by at most HALF_UNIT times that.
+    per_force, per_disturbance = step.displacements(found.Y)
+    D = displacement(agents, lam_max, per_force, per_disturbance)
+
+    # Over all agents ‖w‖ ≤ size·√V. The force that grows with the input displaces in proportion.
     size = step.sensitivity(found.Y) * math.sqrt(2 * lam_max) * (1 + 4 * HALF_UNIT)
-    own_ripple = ripple * float(np.max(agents.largest_gain * agents.F_per_u))
-    # C_i holds at the rounded w. The true w adds at most the gap times ‖m‖ + 3α‖w‖/λ.
+    moved_per_w = per_force * float(np.max(agents.largest_gain * agents.F_per_u))
+    theta_per_size = math.sqrt(lam_max / 2) * moved_per_w
+
+    # C_i holds at the rounded w, which is off by at most HALF_UNIT·size·√V. The true w adds at
+    # most that times ‖m‖ + 3α‖w‖/λ ≤ m_at_zero + m_per_w·‖w‖.
     excess = (1 + agents.F_per_u) * agents.g_high / agents.g_low
     m_per_w = float(np.max(excess * agents.c + 3 * found.alpha * agents.y_weight))
     m_at_zero = math.sqrt(agents.count @ (excess * agents.R_high + agents.F_high) ** 2)
-    gap = step.dt * HALF_UNIT * size / (2 * math.sqrt(1 - found.a * step.dt))
-    D = displacement(agents, lam_max, ripple, shake) + gap * m_at_zero
-    theta = (math.sqrt(lam_max / 2) * own_ripple + gap * m_per_w) * size
-    return Recursion(step.dt, found.a, C, D, theta)
+    rounding = step.dt * HALF_UNIT * size / (2 * math.sqrt(1 - found.a * step.dt))
+    D += rounding * m_at_zero
+    theta_per_size += rounding * m_per_w
+    return Recursion(step.dt, found.a, C, D, theta_per_size * size)
 
 
-def displacement(agents: Agents, lam_max: float, ripple: float, shake: float) -> float:
+def displacement(agents: Agents, lam_max: float, per_force: float, per_disturbance: float) -> float:
     """D, from how far a unit of f and a unit of ω can move an agent within a step."""
-    moves = ripple * agents.F_high + shake * agents.upsilon
+    moves = per_force * agents.F_high + per_disturbance * agents.upsilon
     return math.sqrt(lam_max / 2 * float(agents.count @ moves**2))

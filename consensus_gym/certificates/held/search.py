@@ -35,8 +35,11 @@ class StepProgram:
     """Its unknowns are Y's entries; α, ν and η/η₀; and bounds on C and on two displacements."""
 
     def __init__(self, step: HeldStep, usual_decay: float, usual_eta: float) -> None:
-        n, rows, columns = step.n, *np.tril_indices(step.n)
-        self.step, self.units = step, np.array([1.0, 1.0, usual_eta])
+        self.step = step
+        self.units = np.array([1.0, 1.0, usual_eta])
+        # Y = Σ entry · basis.
+        n = step.n
+        rows, columns = np.tril_indices(n)
         self.basis = np.zeros((len(rows), n, n))
         self.basis[np.arange(len(rows)), rows, columns] = 1.0
         self.basis[np.arange(len(rows)), columns, rows] = 1.0
@@ -60,34 +63,48 @@ class StepProgram:
         self, a: float, tangents: Array, far_rows: Array, prices: Array
     ) -> tuple[Array, float, float] | None:
         """Y, α and η that minimise `prices` times (C, the two `sizes`), if there are any."""
-        entries, unit = len(self.basis), np.eye(len(self.basis) + 6)
+        entries = len(self.basis)
+        limits = self._linear_limits(tangents, far_rows, prices[0])
         supplies = self.step.supplies() * self.units[:, None, None]
+        step_inequality = np.concatenate([-self.step.growth(self.basis, a), supplies]) * self.scale
+        # Each of these is positive semidefinite: the step's slack, Y − floor, and the room that
+        # each displacement leaves under its bound.
         blocks = [
-            self._stack(np.concatenate([-self.step.growth(self.basis, a), supplies]) * self.scale),
+            self._stack(step_inequality),
             self._stack(self.basis),
             *(self._stack(-M, entries + 4 + k) for k, M in enumerate(self.squares)),
         ]
-        # Each row times the unknowns is at least zero. The unknown C is in units of its price.
-        limits = np.zeros((len(tangents) + len(far_rows), entries + 6))
+        matrix = np.vstack([limits, *(_packed(block).T for block in blocks)])
+        constant = np.zeros(len(matrix))
+        floor_at = len(limits) + len(_packed(blocks[0][0]))
+        constant[floor_at : floor_at + entries] = -_packed(self.floor)
+        cones = [clarabel.NonnegativeConeT(len(limits))]
+        cones += [clarabel.PSDTriangleConeT(block.shape[-1]) for block in blocks]
+        cost = np.concatenate([np.zeros(entries + 3), [1.0], prices[1:]])
+
+        found = _minimise(cost, matrix, constant, cones)
+        if found is None or not found[entries + 1] > 0:
+            return None
+        found = found / found[entries + 1]  # Back to ν = 1.
+        alpha, _, eta = found[entries : entries + 3] * self.units * (1 + INSIDE)
+        Y = np.tensordot(found[:entries], self.basis, 1)
+        return Y, max(alpha, 1e-12), eta
+
+    def _linear_limits(self, tangents: Array, far_rows: Array, price: float) -> Array:
+        """Rows whose product with the unknowns is at least zero. C is in units of its `price`.
+
+        They say that C lies above each tangent, that each C_i is finite, and that α, C ≥ 0.
+        """
+        entries = len(self.basis)
         # α and η are raised afterwards, which near a pole of C is no small change.
         tangents = tangents * [1 + INSIDE, 1.0, 1 + INSIDE]
         far_rows = far_rows * [1 + 3 * INSIDE, 1.0, 1 + 3 * INSIDE]
-        limits[:, entries : entries + 3] = -np.vstack([tangents * prices[0], far_rows]) * self.units
+        limits = np.zeros((len(tangents) + len(far_rows), entries + 6))
+        limits[:, entries : entries + 3] = -np.vstack([tangents * price, far_rows]) * self.units
         limits[: len(tangents), entries + 3] = 1.0
         limits /= np.linalg.norm(limits, axis=1, keepdims=True)
-        limits = np.vstack([limits, unit[[entries, entries + 3]]])
-        matrix = np.vstack([limits, *(_packed(block).T for block in blocks)])
-        constant = np.zeros(len(matrix))
-        start = len(limits) + len(_packed(blocks[0][0]))
-        constant[start : start + entries] = -_packed(self.floor)
-        cones = [clarabel.PSDTriangleConeT(block.shape[-1]) for block in blocks]
-        cost = np.concatenate([np.zeros(entries + 3), [1.0], prices[1:]])
-        found = _minimise(cost, matrix, constant, [clarabel.NonnegativeConeT(len(limits)), *cones])
-        if found is None or not found[entries + 1] > 0:
-            return None
-        found = found / found[entries + 1]
-        alpha, _, eta = found[entries : entries + 3] * self.units * (1 + INSIDE)
-        return np.tensordot(found[:entries], self.basis, 1), max(alpha, 1e-12), eta
+        signs = np.eye(entries + 6)[[entries, entries + 3]]
+        return np.vstack([limits, signs])
 
     def _stack(self, first: Array, bounded_by: int | None = None) -> Array:
         """A matrix for each unknown: these for the first ones, and the identity for one more."""
@@ -112,7 +129,8 @@ def _minimise(cost: Array, matrix: Array, constant: Array, cones: list[object]) 
     if not (np.isfinite(matrix).all() and np.isfinite(cost).all()):
         return None
     settings = clarabel.DefaultSettings()
-    settings.verbose, settings.max_iter = False, 60
+    settings.verbose = False
+    settings.max_iter = 60
     quadratic = sparse.csc_matrix((len(cost), len(cost)))
     problem = quadratic, cost, sparse.csc_matrix(-matrix), constant, cones, settings
     try:
@@ -130,7 +148,8 @@ def best_recursion(
     scenario: Scenario, constants: LoopConstants, law: BuiltInLaw, dt: float
 ) -> tuple[HeldStep, Solution, Recursion] | None:
     """The best checked solution for `law` held for `dt`, and the recursion that it proves."""
-    design, plant = constants.design, scenario.plant
+    design = constants.design
+    plant = scenario.plant
     # A proposal that overflows, or is not positive definite, fails verification.
     try:
         step = HeldStep(plant.A, plant.B, design.K, design.P, dt)
@@ -150,7 +169,9 @@ class _Search:
     """A golden-section search over the decay a. For each, a few programs refine their own model."""
 
     def __init__(self, step: HeldStep, agents: Agents, constants: LoopConstants) -> None:
-        self.step, self.constants, self.far_rows = step, constants, agents.far_rows
+        self.step = step
+        self.constants = constants
+        self.far_rows = agents.far_rows
         self.agents = agents.few(MOST_KINDS)
         if not (agents.F_high.any() or agents.upsilon.any()):
             # Every bound is zero, so choose as against a small disturbance.
@@ -160,7 +181,8 @@ class _Search:
         self.program = StepProgram(step, self.usual_decay, eta)
         self.tangents: list[Array] = []
         self.binding: set[int] = set()
-        self.best: tuple[float, Solution | None] = math.inf, None
+        self.best: Solution | None = None
+        self.best_bound = math.inf
         for share in (1.0, 1.3, 2.0, 4.0):
             self._add_tangents(share * eta, np.geomspace(1e-4, 0.9, 9))
         first = Solution(np.eye(step.n), self.usual_decay / 2, self._top_alpha(eta) * 0.9, eta)
@@ -172,22 +194,25 @@ class _Search:
         high = math.log(min(16 * self.constants.design.a, 0.99 / self.step.dt))
         left, right = high - GOLDEN * (high - low), low + GOLDEN * (high - low)
         at_left, at_right = self._least_bound(left), self._least_bound(right)
-        while high - low > (0.01 if self.best[1] else 0.1):
+        while high - low > (0.01 if self.best else 0.1):
             if at_left <= at_right:
-                high, right, at_right = right, left, at_left
+                high = right
+                right, at_right = left, at_left
                 left = high - GOLDEN * (high - low)
                 at_left = self._least_bound(left)
             else:
-                low, left, at_left = left, right, at_right
+                low = left
+                left, at_left = right, at_right
                 right = low + GOLDEN * (high - low)
                 at_right = self._least_bound(right)
-        return self.best[1]
+        return self.best
 
     def _least_bound(self, log_decay: float) -> tuple[float, float]:
         """The least bound at this decay. Among infinite ones, the second number shows the way."""
         least = math.inf, math.exp(log_decay)
         for _ in range(5):
-            tangents, prices = np.reshape(self.tangents, (-1, 3)), self.prices
+            tangents = np.reshape(self.tangents, (-1, 3))
+            prices = self.prices
             far_rows = self.far_rows[sorted(self.binding)]
             proposal = self.program.solve(math.exp(log_decay), tangents, far_rows, prices)
             if proposal is None:
@@ -203,8 +228,9 @@ class _Search:
             bound, C = self._assess(found)
             # A decay that is feasible and proves nothing is too slow to outweigh θ.
             least = min(least, (bound, -a))
-            if bound < self.best[0]:
-                self.best = bound, found
+            if bound < self.best_bound:
+                self.best = found
+                self.best_bound = bound
             modelled = np.max(tangents @ [alpha, 1.0, eta], initial=0.0)
             if modelled * 1.002 < C:
                 self._add_tangents(eta, (1 - alpha / top) * np.array([0.8, 1.0, 1.25]))
@@ -225,8 +251,11 @@ class _Search:
 
     def _assess(self, found: Solution) -> tuple[float, float]:
         """About the bound that `found` proves, and its C. The prices become that bound's slopes."""
-        step, agents, lam_max = self.step, self.agents, self.constants.lam_max
-        C = max(float(agents.tangent(found.alpha, found.eta) @ [found.alpha, 1.0, found.eta]), 0.0)
+        step = self.step
+        agents = self.agents
+        lam_max = self.constants.lam_max
+        tangent = agents.tangent(found.alpha, found.eta)
+        C = max(float(tangent @ [found.alpha, 1.0, found.eta]), 0.0)
         proved = recursion(step, agents, lam_max, found, C)
         # The program's unknowns are scaled so that X has the least eigenvalue of P⁻¹.
         scale = step.least_eigenvalue(found.Y) * self.constants.design.p_max
@@ -238,7 +267,9 @@ class _Search:
 
     def _slopes(self, found: Solution, proved: Recursion) -> Array:
         """The derivatives of the level's logarithm by C and by the program's two sizes."""
-        level, moves = proved.settled()[0], np.array(self.step.displacements(found.Y))
+        level, _ = proved.settled()
+        moves = np.array(self.step.displacements(found.Y))
+        # Finite differences, in which each of the three rises by 1%.
         more_C = 0.01 * max(proved.C, 1e-3 * proved.a * level)
         changed = [replace(proved, C=proved.C + more_C)]
         for more in np.sqrt(1 + 0.01 * np.eye(2)):
