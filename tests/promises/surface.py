@@ -16,16 +16,21 @@ import consensus_gym as cg
 from consensus_gym import cli
 
 RELEASE = Path(__file__).parent / "release"
-RELEASES = {"24a989e": RELEASE, "b77d631": RELEASE.with_name("second_release")}
-LATEST = RELEASES["b77d631"]
+SECOND = RELEASE.with_name("second_release")
+THIRD = RELEASE.with_name("third_release")
+RELEASES = {"24a989e": RELEASE, "b77d631": SECOND, "c8b99d5": THIRD}
 # The releases' docs and scripts import these.
 DEEP_NAMES = (
     "design.gains.design_gains",
     "design.levels.Load",
     "design.spectrum.extreme_eigenvalues",
     "evaluation.cluster.connected",
+    "evaluation.table.bound_cell",
+    "benchmark.data.read_leaderboard",
     "benchmark.pages.html",
     "policies.shipped.shipped_policies",
+    "protocols.base.BuiltInLaw",
+    "protocols.layer.Layer",
     "protocols.loop.ClosedLoop",
     "simulation.observation.observation_spec",
     "synthesis.constants.constants_of",
@@ -57,6 +62,11 @@ COMMANDS = {
     "margins": "stress SHORT --margin --strength 0.1 --budget 16 -o margins.json",
     "export": "export SHORT --policy adaptive --control shielded-budget -o shield.json",
     "export network": "export MassSpringLeader-v0 --policy gradient -o network.json",
+    "certify sampled": "certify MassSpringLossy-v0 --protocol shielded-sampled",
+    "simulate sampled": "simulate SHORT --control shielded-sampled -o sampled.json -o sampled.csv",
+    "evaluate lossy": "evaluate MassSpringLossy-v0 --policy sampled --episodes 2 -o lossy.json",
+    "stress sampled": "stress SHORT --policy sampled --budget 16",
+    "export sampled": "export Convoy-v0 --policy gradient --control shielded-sampled -o cars.json",
 }
 
 
@@ -78,6 +88,16 @@ def scenario_of_format_2():
     )
 
 
+def scenario_of_format_3():
+    """With every key that format 3 brought."""
+    return cg.load_scenario(SHORT).replace(
+        leader=cg.Leader({0: 2.0, 3: 0.5}, input=cg.Sine(0.5)),
+        links={"loss": 0.1, "delay": 0.05, "stamped": True, "keep": True},
+        control="shielded-sampled",
+        sampled={"gain": [[-4.0, -5.0]], "cancel": 0.7, "force": 4.0, "band": 0.5, "reserve": 2.0},
+    )
+
+
 def case_requests():
     """What each stored case was searched on, by its name."""
     lossy = cg.load_scenario("MassSpringLossy-v0").replace(duration=0.5)
@@ -85,21 +105,30 @@ def case_requests():
         "bounds": (SHORT, "static", {}),
         "ranges": (lossy, "ppo", {"within": "ranges"}),
         "leader": ("MassSpringLeader-v0", "gradient", {}),
-        "own-plants": (LATEST / "own-plants.toml", "static", {"strength": 0.02}),
+        "own-plants": (SECOND / "own-plants.toml", "static", {"strength": 0.02}),
+        "sampled": (THIRD / "sampled-links.toml", "static", {}),
     }
 
 
-def printed_json(command):
-    """Run one of COMMANDS in the current folder."""
+def run_command(line):
+    """Run a command line in the current folder, and give what it printed."""
     paths = {"SHORT": SHORT, "RECIPE": str(RELEASE / "recipe.toml")}
-    words = [paths.get(word, word) for word in COMMANDS[command].split()]
     with contextlib.redirect_stdout(io.StringIO()) as output:
         try:
-            cli.main(words + ["--json"] * (words[0] != "export"))
+            cli.main([paths.get(word, word) for word in line.split()])
         except SystemExit as stop:
             if stop.code:
-                raise
-    return json.loads(output.getvalue() or "{}")
+                raise RuntimeError(f"{line!r} ended with status {stop.code}.") from None
+    return output.getvalue()
+
+
+def printed_json(command):
+    """Run one of COMMANDS."""
+    line = COMMANDS[command]
+    if line.startswith("export"):
+        run_command(line)
+        return {}
+    return json.loads(run_command(f"{line} --json"))
 
 
 def key_paths(data, above=""):
@@ -179,6 +208,9 @@ def returned():
         **{f"a scenario's {key}": getattr(scenario, key) for key in ("plant", "graph", "protocol")},
         "a leader": cg.load_scenario("MassSpringLeader-v0").leader,
         "a certificate": cg.certify(scenario),
+        "a sampled certificate": cg.certify("MassSpring-v0", "shielded-sampled"),
+        "a scenario's links": scenario.links,
+        "a scenario's sampled": scenario.sampled,
         "a design": design_gains([[0.0]], [[1.0]], load=load(C=0.75, disturbance=0.0)),
         "a run": cg.simulate(scenario),
         "results": results,

@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import inspect
 import json
 from importlib import import_module
 from pathlib import Path
@@ -30,6 +31,10 @@ def test_every_name_and_attribute_remains(things, recorded):
 def test_the_values_that_the_manual_imported_remain():
     assert import_module("consensus_gym.protocols.static").STATIC.name == "static"
     assert import_module("consensus_gym.values").Array is not None
+
+
+def test_a_jax_state_still_unpacks_into_eight():
+    assert len(inspect.signature(surface.exported()["jax.State"]).parameters) == 8
 
 
 def test_errors_keep_their_ancestors():

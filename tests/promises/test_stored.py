@@ -1,41 +1,26 @@
 """Every file that a release stored opens whole, its checkpoints resume, and its cases replay."""
 
 import json
+import pickle
 import shutil
 import tomllib
 from pathlib import Path
 
 import numpy as np
 import pytest
-from promises import surface
-from promises.surface import LATEST, RELEASES, SHORT, TINY_TRAINING
+from promises import programs, surface
+from promises.compare import assert_holds
+from promises.surface import RELEASES, SHORT, THIRD, TINY_TRAINING
 
 import consensus_gym as cg
 from consensus_gym.benchmark.pages import write_pages
 from consensus_gym.training.folder import CHECKPOINT_FILE
 
 
-def assert_holds(today, stored, where=""):
-    """Every stored value is in today's data, which may have more keys."""
-    if isinstance(stored, dict):
-        for key, value in stored.items():
-            assert key in today, f"{where}.{key}"
-            assert_holds(today[key], value, f"{where}.{key}")
-    elif isinstance(stored, list):
-        assert len(today) == len(stored), where
-        for new, old in zip(today, stored, strict=True):
-            assert_holds(new, old, where)
-    elif isinstance(stored, float):
-        # Intervals are computed again, and SciPy 1.13 has Student's t to ten digits.
-        assert today == pytest.approx(stored, rel=1e-9), where
-    else:
-        assert today == stored, where
-
-
 def stored_files(pattern):
     paths = [path for folder in RELEASES.values() for path in sorted(folder.rglob(pattern))]
     return [
-        pytest.param(p, id=str(p.relative_to(LATEST.parent))) for p in paths if p.stem != "recipe"
+        pytest.param(p, id=str(p.relative_to(THIRD.parent))) for p in paths if p.stem != "recipe"
     ]
 
 
@@ -69,12 +54,21 @@ def test_a_stored_policy_keeps_its_cost(name, release, recorded):
     np.testing.assert_allclose(costs, recorded("file_costs")[name], rtol=1e-4)
 
 
-@pytest.mark.parametrize("name", surface.case_requests())
-def test_a_case_replays(name):
+@pytest.mark.parametrize("path", stored_files("case-*.json"))
+def test_a_case_replays(path):
+    name = path.stem.removeprefix("case-")
     scenario, policy, _ = surface.case_requests()[name]
-    run = cg.simulate(scenario, policy, case=LATEST / f"case-{name}.json")
-    found = json.loads((LATEST / "case_errors.json").read_text())[name]
+    run = cg.simulate(scenario, policy, case=path)
+    found = json.loads(path.with_name("case_errors.json").read_text())[name]
     assert run.scores["tail_error"] == pytest.approx(found, rel=1e-4)
+
+
+@pytest.mark.parametrize("path", stored_files("*.pickle"))
+def test_a_scenario_s_pickle_opens_whole(path):
+    scenario = pickle.loads(path.read_bytes())
+    cost = json.loads((path.parent.parent / "pickle_costs.json").read_text())[path.stem]
+    assert programs.first_cost(scenario) == pytest.approx(cost, rel=1e-4)
+    assert programs.first_cost(scenario.replace(name="again")) == pytest.approx(cost, rel=1e-4)
 
 
 def test_a_leaderboard_can_be_drawn_again(recorded):
@@ -90,6 +84,7 @@ def test_a_leaderboard_can_be_drawn_again(recorded):
 @pytest.mark.parametrize("path", stored_files("checkpoint-*.npz"))
 def test_an_unfinished_run_resumes(path):
     scenarios = {"file": SHORT, "preset": "MassSpring-v0", "gradient": "MassSpringLossy-v0"}
+    scenarios["shield"] = THIRD / "sampled-links.toml"
     scenario = scenarios.get(path.stem.split("-")[1]) or surface.scenario_with_function()
     Path("run").mkdir()
     shutil.copy(path, Path("run", CHECKPOINT_FILE))
