@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,21 +10,30 @@ import numpy as np
 from consensus_gym.certificates.applied import applied_notes
 from consensus_gym.certificates.certificate import Certificate
 from consensus_gym.certificates.covering import certificate_for
-from consensus_gym.certificates.summary import WHERE, what_it_takes
+from consensus_gym.certificates.summary import what_it_takes
+from consensus_gym.certificates.wording import UNCONDITIONAL, only_if
 from consensus_gym.errors import UsageError
+from consensus_gym.export.writers import write_json, write_mat
+from consensus_gym.notes import Note, codes_of, detail
 from consensus_gym.policies.resolve import policy_name, resolve
 from consensus_gym.policies.saved import Saved, SavedPolicy
 from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.reports import three_digits
+from consensus_gym.scenario import features
 from consensus_gym.scenario.graph import Graph
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.topology import RandomGraphs
 from consensus_gym.simulation.observation import links_of
 from consensus_gym.simulation.simulator import Simulator
+from consensus_gym.synthesis.estimator import estimator_of
+from consensus_gym.synthesis.step import held_step
 from consensus_gym.values import Array, as_seed
 
-FORMAT = 2
+FORMAT = 3
+SUFFIXES = (".mat", ".json")
+HANDLES = features.CORE | features.LINKS | features.FOLLOW | features.SENSORS | features.MESSAGES
+GUARANTEE = "guarantee"  # the code of the note that says what is proved
 
 
 def describe(
@@ -33,6 +43,7 @@ def describe(
 
     `policy` and `control` mean what they mean in `evaluate`. What does not apply has no key.
     """
+    features.refuse_unhandled(task, HANDLES, "An exported controller")
     loop = resolve(policy, task, control)
     data: dict[str, Any] = {
         "format": FORMAT,
@@ -52,6 +63,7 @@ def describe(
     if task.input_limit is not None:
         data["input_limit"] = task.input_limits
     data["links"] = task.links._fields() | {"delay_steps": task.delay_steps}
+    data |= _sensors(task) | _messages(task)
     if loop.held and (loop.policy is not None or loop.law):
         data["held"] = _held(task, loop, data["policy"])
     if loop.feedback is not None:
@@ -61,27 +73,84 @@ def describe(
     certificate, notes = certificate_for(task, loop)
     if certificate is not None:
         data["certificate"] = _certificate(certificate)
-        notes = [*_conditions(data["certificate"]), *certificate.notes]
+        notes = [*_what_is_proved(certificate, loop), *certificate.notes]
     if isinstance(loop.law, BuiltInLaw) and loop.tuned is None:  # A certificate may have said it.
         notes += [note for note in applied_notes(task, loop.law, loop.held) if note not in notes]
     if not isinstance(task.graph, RandomGraphs):
         data |= _graphs(task, task.graphs)
-    drawn, why_not = _episode(task, as_seed(seed), as_seed(episode, "The episode"))
-    return data | drawn | {"notes": notes + why_not}
+    follows = any(law["follow"] for law in _sampled_laws(data))
+    drawn, why_not = _episode(task, as_seed(seed), as_seed(episode, "The episode"), follows)
+    notes += why_not
+    data |= drawn | {"notes": notes, "note_codes": codes_of(notes)}
+    return data | {"format": _lowest_format(task, data, follows)}
+
+
+def save_controller(data: dict[str, Any], path: Path) -> None:
+    """Write what `describe` gave: for MATLAB if the name says so, else as JSON."""
+    if path.suffix.lower() == ".mat":
+        write_mat(data, path, both_names=data["format"] <= 2 and not _sampled_laws(data))
+    else:
+        write_json(data, path)
+
+
+def _sampled_laws(data: dict[str, Any]) -> list[dict[str, Any]]:
+    laws = [data[key] for key in ("held", "shield") if key in data]
+    return [law for law in laws if law["kind"] == "sampled"]
+
+
+def _lowest_format(task: Scenario, data: dict[str, Any], follows: bool) -> int:
+    """The lowest version whose reader, ignoring the keys that it lacks, runs the same loop."""
+    if follows or task.sensors or task.messages:
+        return 3
+    if _sampled_laws(data) or task.links.faults:
+        return 2
+    return 1
+
+
+def _sensors(task: Scenario) -> dict[str, Any]:
+    estimator = estimator_of(task)
+    if estimator is None:
+        return {}
+    keys = ("C", "error", "noise", "transition", "drive", "gain", "inverse", "middle")
+    return {"sensors": {key: getattr(estimator, key) for key in keys}}
+
+
+def _messages(task: Scenario) -> dict[str, Any]:
+    if task.messages is None:
+        return {}
+    carry = np.eye(task.plant.n)
+    if task.messages.predict:
+        carry, _ = held_step(task.plant.A, task.plant.B, task.dt)
+    return {"messages": task.messages._fields() | {"carry": carry}}
 
 
 def _certificate(certificate: Certificate) -> dict[str, Any]:
-    keys = ("guaranteed", "rate", "guaranteed_tail", "force", "attained", "settled_input")
-    known = _finite({key: getattr(certificate, key) for key in keys})
-    return known | {"sense": certificate.sense, "takes": what_it_takes(certificate)}
+    keys = ["guaranteed", "rate", "guaranteed_tail", "force", "attained", "settled_input"]
+    keys += ["errors", "least_gap", "peak_errors", "peak_least_gap", "peak_input"]
+    return _finite({key: getattr(certificate, key) for key in keys}) | {
+        "sense": certificate.sense,
+        "takes": what_it_takes(certificate),
+        "conditions": list(certificate.conditions),
+    }
 
 
-def _conditions(certificate: dict[str, Any]) -> list[str]:
-    """A file outlives the screen that showed its certificate, so it says what the limit takes."""
-    limit, where = three_digits(certificate["guaranteed"]), WHERE[certificate["sense"]]
-    takes = (f"{what.capitalize()}: {text}." for what, text in certificate["takes"].items())
-    force = f" It assumes ‖f_i‖ ≤ {certificate['force']:.4g}." if "force" in certificate else ""
-    return [f"Guaranteed: ‖err‖² ≤ {limit} in the limit{where}.{force}", *takes]
+def _what_is_proved(certificate: Certificate, loop: ClosedLoop) -> list[str]:
+    """A file outlives the screen that showed its certificate, so it says what is proved."""
+    bounded = "the mean" if certificate.sense == "mean square" else "the"
+    claim = f"Proved: {bounded} squared error settles below {three_digits(certificate.guaranteed)}."
+    condition = only_if(certificate.conditions) or f"That {UNCONDITIONAL}."
+    notes: list[str] = [Note(f"{claim} {condition}", code=GUARANTEE)]
+    if certificate.force is not None:
+        assumed = f"It assumes forces of at most {certificate.force:.4g}."
+        notes.append(detail(assumed, code="guarantee-force"))
+    if loop.feedback is not None:
+        instead = "--control shielded-sampled" if loop.held else "--policy sampled"
+        continuous = (
+            "This law acts in continuous time. No sampled copy is covered, however fast: for "
+            f"hardware, export with {instead}."
+        )
+        notes.append(Note(continuous, code="exported-continuous"))
+    return notes
 
 
 def _held(task: Scenario, loop: ClosedLoop, name: str) -> dict[str, Any]:
@@ -113,12 +182,11 @@ def _finite(values: dict[str, Any]) -> dict[str, Any]:
 
 
 def _network(saved: Saved) -> dict[str, Any]:
-    features = saved.features
     return {
         "kind": "network",
         **{key: saved.metadata[key] for key in ("observation", "shared", "odd", "output")},
-        **{key: getattr(features, key) for key in ("scale", "low", "high", "mirror")},
-        "history": np.array(features.history, dtype=float),
+        **{key: getattr(saved.features, key) for key in ("scale", "low", "high", "mirror")},
+        "history": np.array(saved.features.history, dtype=float),
         "weights": [weights for weights, _ in saved.layers],
         "biases": [bias for _, bias in saved.layers],
     }
@@ -135,10 +203,16 @@ def _links(task: Scenario, graph: Graph) -> Array:
     return np.vstack([np.column_stack([links.row, links.col, links.data]), pinned])
 
 
-def _episode(task: Scenario, seed: int, number: int) -> tuple[dict[str, Any], list[str]]:
+def _episode(
+    task: Scenario, seed: int, number: int, follows: bool
+) -> tuple[dict[str, Any], list[str]]:
     """The keys that hold the episode; or none, and a note that says why."""
     if any(channel.functions for channel in task.channels.values()):
-        return {}, ["The file holds no episode, because the scenario has Python functions."]
+        why_not = (
+            "The file holds no episode, because the scenario has Python functions. To get one, "
+            "state the forces as terms, such as cg.Sine."
+        )
+        return {}, [Note(why_not, code="exported-no-episode")]
     simulator = Simulator(task, 1, ClosedLoop())
     simulator.reset(0, seed, number)
     drawn = {name: span.low for name, span in task.ranges.items()}
@@ -157,6 +231,10 @@ def _episode(task: Scenario, seed: int, number: int) -> tuple[dict[str, Any], li
     if task.links.loss or task.links.noise:
         episode["links"] = links_of(task, simulator.graph()).astype(float)
         episode["arrived"], episode["noise"] = simulator.link_draws()
+    if task.links.noise and follows:
+        episode["push_noise"] = simulator.push_draws()
+    if task.sensors is not None:
+        episode["reading_errors"] = simulator.sensor_draws()
     for name, channel in task.channels.items():
         episode[name.replace(".", "_")] = [
             {"kind": term.kind} | {key: drawn[f"{name}[{k}].{key}"] for key in ranges}

@@ -18,14 +18,20 @@ def write_json(data: dict[str, Any], path: Path) -> None:
     write_text(path, json.dumps(data, default=lambda array: array.tolist(), allow_nan=False) + "\n")
 
 
-def write_mat(data: dict[str, Any], path: Path) -> None:
-    """A variable for each key. A dict becomes a struct, a list a cell array, a vector a column."""
+def write_mat(data: dict[str, Any], path: Path, *, both_names: bool) -> None:
+    """A variable for each key. A dict becomes a struct, a list a cell array, a vector a column.
+
+    With `both_names`, a key that is renamed for MATLAB also keeps its own name, under which
+    programs written for the first .mat files read it.
+    """
     from scipy.io import matlab
 
-    data = {_IN_MATLAB.get(key, key): value for key, value in data.items()}
+    variables = {_IN_MATLAB.get(key, key): value for key, value in data.items()}
+    if both_names:
+        variables |= data
     try:
         with atomic_path(path) as draft, draft.open("wb") as file:
-            matlab.savemat(file, _for_matlab(data), oned_as="column")
+            matlab.savemat(file, _for_matlab(variables), oned_as="column")
     except (matlab.MatWriteError, OverflowError):
         raise UsageError(
             f"{path} would be too large for a .mat file.", remedy="Choose .json."
@@ -42,7 +48,7 @@ def _for_matlab(value: Any) -> Any:
         return cells
     if isinstance(value, str):
         # Octave reads one byte for each character, and would cut "m/s²)" short. Blanks go instead.
-        return value + " " * (len(value.encode()) - len(value))
+        return value.ljust(len(value.encode()))
     # MATLAB rounds any arithmetic that touches an integer.
     if type(value) is int:
         return float(value) if abs(value) <= 2**53 else str(value)
@@ -66,6 +72,3 @@ def script_beside(path: Path) -> Path:
 def write_script(target: Path) -> None:
     with atomic_path(target) as draft:
         draft.write_bytes(SCRIPT.read_bytes())
-
-
-WRITERS = {".mat": write_mat, ".json": write_json}

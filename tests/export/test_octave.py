@@ -1,24 +1,23 @@
 """The MATLAB script, run in GNU Octave on an exported file alone, follows our trajectory."""
 
-import shutil
-import subprocess
-
 import numpy as np
 import pytest
-from promises.surface import LATEST, SHORT
+from promises.surface import SECOND, SHORT, THIRD
 from scipy.io import loadmat
 from support.cases import random_case
+from support.mixed import mixed_case
+from support.octave import needs_octave, run_octave
 from support.policies import made_up
 
 import consensus_gym as cg
-from consensus_gym.export.controller import describe
+from consensus_gym.export.controller import describe, save_controller
 from consensus_gym.export.trajectory import save_trajectory
-from consensus_gym.export.writers import SCRIPT, write_mat
+from consensus_gym.export.writers import SCRIPT
 from consensus_gym.policies.saved import SavedPolicy
 from consensus_gym.policies.tuned import Parameters
 
-OCTAVE = shutil.which("octave-cli")
-pytestmark = pytest.mark.skipif(OCTAVE is None, reason="GNU Octave is not installed")
+pytestmark = needs_octave
+MIXED = range(14)
 
 
 def preset(name, steps=12, **changes):
@@ -62,19 +61,27 @@ def cases():
     turns = preset("MassSpringSwitching-v0", 30, links=radio, offsets=np.arange(12.0).reshape(6, 2))
     turns = turns.replace(sampled={"gain": [[-4.2, -7.2]], "cancel": 0.8, "reserve": 1.0})
     yield "shield-switching", (turns, cg.Controller("static", control="shielded-sampled"))
+    yield from ((f"mixed-{seed}", mixed(seed)) for seed in MIXED)
+
+
+def mixed(seed):
+    """Sensors, messages or follow, under each kind of controller in turn."""
+    scenario = cg.load_scenario(mixed_case(seed, duration=1.0))
+    network = SavedPolicy(made_up(scenario, action_limit=3.0, observation="full"), scenario)
+    shielded = cg.Controller(network, control="shielded-sampled")
+    return scenario, (shielded, "sampled", network, "adaptive")[seed % 4]
 
 
 NAMES = [
     *("centralised", "full", "static", "adaptive", "linear", "sliding", "adaptive-bounded"),
     *("static-printed", "tuned", "ppo", "sac", "switching", "deadzones", "drawn", "own-plants"),
     *("lossy", "sampled", "kept", "shield", "shield-tuned", "shield-switching"),
+    *(f"mixed-{seed}" for seed in MIXED),
 ]
 
 
 def octave(lines, folder):
-    program = "\n".join([f"addpath('{SCRIPT.parent}');", *lines])
-    command = [OCTAVE, "--norc", "--no-history", "--eval", program]
-    return subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
+    return run_octave(lines, folder, SCRIPT)
 
 
 @pytest.fixture(scope="module")
@@ -83,11 +90,11 @@ def ran(tmp_path_factory):
     folder, listed = tmp_path_factory.mktemp("octave"), dict(cases())
     lines = []
     for name, (scenario, policy) in listed.items():
-        write_mat(describe(scenario, policy, seed=3, episode=2), folder / f"{name}.mat")
+        save_controller(describe(scenario, policy, seed=3, episode=2), folder / f"{name}.mat")
         lines.append(
-            f"[t, x, u] = run_exported('{name}.mat'); c = load('{name}.mat');"
+            f"[t, x, u, sent, estimates] = run_exported('{name}.mat'); c = load('{name}.mat');"
             f"names = cellfun(@double, c.state_names, 'UniformOutput', false);"
-            f"save('-v6', '{name}-run.mat', 't', 'x', 'u', 'names');"
+            f"save('-v6', '{name}-run.mat', 't', 'x', 'u', 'sent', 'estimates', 'names');"
         )
     done = octave(lines, folder)
     assert done.returncode == 0, done.stderr
@@ -103,7 +110,10 @@ def test_octave_follows_our_trajectory(ran, name):
     assert theirs["t"].ravel() == pytest.approx(ours.t)
     assert theirs["x"] == pytest.approx(ours.x, rel=1e-5, abs=1e-5)
     assert theirs["u"].reshape(ours.u[:-1].shape) == pytest.approx(ours.u[:-1], abs=2e-4)
-    assert (0 < ours.time_corrected < 1) == name.startswith("shield")
+    assert (ours.time_corrected > 0) == ours.loop.shielded
+    estimates = ours.x if scenario.sensors is None else ours.estimates
+    assert theirs["estimates"] == pytest.approx(estimates, rel=1e-5, abs=1e-5)
+    assert np.all(theirs["sent"] == (True if scenario.messages is None else ours.sent))
 
 
 def test_octave_reads_the_units(ran):
@@ -113,17 +123,27 @@ def test_octave_reads_the_units(ran):
     assert "²" in names[-1]
 
 
-def test_a_file_of_format_1_still_runs(tmp_path):
-    run = f"[t, x] = run_exported('{LATEST / 'controller.mat'}'); save('-v6', 'run.mat', 'x');"
+@pytest.mark.parametrize(
+    ("file", "scenario", "policy", "control"),
+    [
+        (SECOND / "controller.mat", SHORT, "adaptive", None),
+        (THIRD / "controller.mat", THIRD / "sampled-links.toml", "static", "shielded-sampled"),
+    ],
+)
+def test_a_release_s_file_still_runs(file, scenario, policy, control, tmp_path):
+    run = f"[t, x] = run_exported('{file}'); save('-v6', 'run.mat', 'x');"
     assert octave([run], tmp_path).returncode == 0
-    ours = cg.simulate(SHORT, "adaptive", held=True)
+    ours = cg.simulate(scenario, policy, held=True, control=control)
     assert loadmat(tmp_path / "run.mat")["x"] == pytest.approx(ours.x, abs=1e-4)
 
 
-def test_no_variable_hides_a_built_in(tmp_path):
-    write_mat(describe(preset("Convoy-v0", input_limit=None), "static"), tmp_path / "law.mat")
-    write_mat(describe(preset("MassSpring-v0"), "ppo", "shielded-sampled"), tmp_path / "shield.mat")
-    save_trajectory(cg.simulate(SHORT, "adaptive"), tmp_path / "run.mat")
+def test_only_the_first_files_names_hide_a_built_in(tmp_path):
+    sensing = preset("Convoy-v0", sensors={"error": 0.01}, messages={"threshold": 0.1})
+    save_controller(describe(sensing, "static"), tmp_path / "law.mat")
+    save_controller(
+        describe(preset("MassSpring-v0"), "ppo", "shielded-sampled"), tmp_path / "shield.mat"
+    )
+    save_trajectory(cg.simulate(sensing, "adaptive", held=True), tmp_path / "run.mat")
     names = {name for file in tmp_path.iterdir() for name in loadmat(file) if name[0] != "_"}
     # A trajectory's gain e keeps its released name, though Octave also calls exp(1) so.
     lines = [f"if exist('{n}') || iskeyword('{n}'), disp('{n}'); end" for n in names - {"e"}]
@@ -138,10 +158,10 @@ def test_the_script_refuses_what_it_does_not_know(tmp_path):
         "shield's kind 'new'": known | {"shield": known["shield"] | {"kind": "new"}},
         "term 'new'": known | {"episode": known["episode"] | {"uncertainty": [{"kind": "new"}]}},
         "continuous time": describe(preset("MassSpring-v0"), "static", "shielded"),
-        "has format 3": known | {"format": 3},
+        "has format 4": known | {"format": 4},
     }
     for k, data in enumerate(files.values()):
-        write_mat(data, tmp_path / f"{k}.mat")
+        save_controller(data, tmp_path / f"{k}.mat")
     lines = [f"try, run_exported('{k}.mat'); catch, disp(lasterr); end" for k in range(len(files))]
     for cause, said in zip(files, octave(lines, tmp_path).stdout.splitlines(), strict=True):
         assert cause in said

@@ -101,9 +101,9 @@ def test_the_file_alone_gives_our_trajectory(name, tmp_path):
     policy = cg.Controller("linear", control=name) if name in MODES else name
     write_json(describe(TASK, policy, seed=5), tmp_path / "law.json")
     file, run = json.loads((tmp_path / "law.json").read_text()), cg.simulate(TASK, policy, seed=5)
-    assert (file["format"], file["control"]) == (2, run.control)
+    assert (file["format"], file["control"]) == (1, run.control)
     assert file["certificate"]["guaranteed"] == run.certificate.guaranteed
-    assert any("No sampled copy is covered" in note for note in file["notes"])
+    assert {"code": "exported-continuous", "severity": "warning"} in file["note_codes"]
     assert rebuilt(file) == pytest.approx(run.x, abs=1e-4)
     assert (run.scores["shield_intervention"] > 0) == name.startswith("shielded")
 
@@ -123,13 +123,16 @@ def test_code_is_refused(task, policy, cause):
 def test_a_function_leaves_the_controller_without_an_episode():
     data = describe(cg.load_scenario("MassSpring-v0").replace(uncertainty=lambda x, t: 1.0), "ppo")
     assert (data["held"]["kind"], "episode" in data) == ("network", False)
-    assert "Python functions" in data["notes"][-1]
+    assert "exported-no-episode" in [note.code for note in data["notes"]]
 
 
 def test_a_bound_in_mean_square_says_so():
     data = describe(cg.load_scenario("MassSpringLossy-v0"), "gradient", "shielded-sampled")
     assert data["certificate"]["sense"] == "mean square"
-    assert "in the limit, in mean square" in data["notes"][0]
+    assert "unsaturated" in data["certificate"]["conditions"]
+    (claim,) = (note for note in data["notes"] if note.code == "guarantee")
+    assert "mean squared error" in claim
+    assert "Only if" in claim
 
 
 def test_a_law_s_states_have_numbers_unless_it_measures_them():
