@@ -15,6 +15,7 @@ from consensus_gym.certificates.wording import UNCONDITIONAL, only_if
 from consensus_gym.errors import UsageError
 from consensus_gym.export.writers import write_json, write_mat
 from consensus_gym.notes import Note, codes_of, detail
+from consensus_gym.policies.protocol import SampledPolicy
 from consensus_gym.policies.resolve import policy_name, resolve
 from consensus_gym.policies.saved import Saved, SavedPolicy
 from consensus_gym.protocols.base import BuiltInLaw
@@ -156,6 +157,8 @@ def _what_is_proved(certificate: Certificate, loop: ClosedLoop) -> list[str]:
 def _held(task: Scenario, loop: ClosedLoop, name: str) -> dict[str, Any]:
     if isinstance(loop.policy, SavedPolicy):
         return _network(loop.policy.saved)
+    if isinstance(loop.policy, SampledPolicy):
+        return _law(loop.policy.scenario, loop.policy.law) | {"as_policy": True}
     if isinstance(loop.law, BuiltInLaw):
         return _law(loop.policy.scenario if loop.policy else loop.parameters(task), loop.law)
     raise UsageError(
@@ -182,7 +185,7 @@ def _finite(values: dict[str, Any]) -> dict[str, Any]:
 
 
 def _network(saved: Saved) -> dict[str, Any]:
-    return {
+    network = {
         "kind": "network",
         **{key: saved.metadata[key] for key in ("observation", "shared", "odd", "output")},
         **{key: getattr(saved.features, key) for key in ("scale", "low", "high", "mirror")},
@@ -190,6 +193,7 @@ def _network(saved: Saved) -> dict[str, Any]:
         "weights": [weights for weights, _ in saved.layers],
         "biases": [bias for _, bias in saved.layers],
     }
+    return network | {"parity": saved.parity} if saved.chosen else network
 
 
 def _graphs(task: Scenario, graphs: Sequence[Graph]) -> dict[str, Any]:

@@ -18,7 +18,7 @@ estimates = x;
 x(1, :, :) = X(1:N, :);
 
 posted = cell(steps, 1);  % What the nodes put on the air in each step.
-[known, radio, memory, proposer] = deal([]);
+[known, radio, memory] = deal([]);
 U = zeros(N, p);  % The applied inputs.
 V = zeros(N, p);  % Those before a shield.
 s = zeros(N, n);
@@ -32,14 +32,10 @@ for k = 1:steps
     switch c.held.kind
         case 'none', V = zeros(N, p);
         case 'sampled'
-            force = known.force;
-            if isfield(c, 'shield') && ~isfield(c, 'sensors')  % It takes V for the applied input.
-                proposer = feel(c.held, known.x, V, proposer);
-                force = proposer.force;
-            end
-            V = sampled(c.held, heard, force);
+            memory = proposers_force(c, known, V, memory);
+            V = sampled(c.held, heard, memory.force);
         case 'network'
-            [action, memory] = network(c.held, s, known.x, heard.H, memory, p + c.chosen);
+            [action, memory] = network(c.held, s, known.x, heard.H, memory, p);
             V = action(:, 1:p) .* c.action_limit';
             if c.chosen, scale = (1 + action(:, end)) / 2; end
         case {'static', 'adaptive'}
@@ -133,6 +129,19 @@ known.x = x;
 known.force = 0 * U;
 if ~isempty(last)
     known.force = (x - law.offsets - (last.x - law.offsets) * law.Phi' - U * law.G') * law.L';
+end
+end
+
+function own = proposers_force(c, known, V, last)
+% Behind a shield, a protocol with numbers of its own is a policy, which takes V for its input.
+own = known;
+if ~isfield(c, 'shield') || isempty(last), return; end
+if ~isfield(c, 'sensors')
+    own = feel(c.held, known.x, V, last);
+elseif isfield(c.held, 'as_policy')  % It sees only how the estimator corrected the state.
+    n = size(known.x, 2);
+    L = c.sensors.gain(n + 1:end, :) * pinv(c.sensors.gain(1:n, :));
+    own.force = last.force + (known.x - last.x * c.held.Phi' - (V + last.force) * c.held.G') * L';
 end
 end
 
@@ -252,7 +261,7 @@ switch law.layer
 end
 end
 
-function [action, past] = network(net, s, x, H, past, width)
+function [action, past] = network(net, s, x, H, past, p)
 signed = s ./ (H + (H == 0));
 if strcmp(net.observation, 'full'), signed = [signed, x]; end
 signed = signed ./ net.scale';
@@ -260,7 +269,7 @@ extent = (net.high - net.low)';
 levels = min(max([log1p(lengths(x)), H], net.low'), net.high');
 levels = (2 * levels - net.low' - net.high') ./ (extent + (extent == 0));
 if isempty(past)
-    past = repmat(struct('heard', 0 * H, 'signed', 0 * signed, 'action', zeros(numel(H), width), ...
+    past = repmat(struct('heard', 0 * H, 'signed', 0 * signed, 'action', zeros(numel(H), p), ...
                          'degree', 0 * H), size(net.history));
 end
 inputs = [compress(signed), levels];
@@ -276,12 +285,16 @@ end
 mirrored = inputs' .* net.mirror;
 inputs = inputs';  % A column for each agent; or if centralised, one for them all.
 if ~net.shared, inputs = inputs(:); mirrored = mirrored(:); end
-latent = hidden(net, inputs);
-if net.odd, latent = (latent - hidden(net, mirrored)) / 2; end
-action = reshape(net.weights{end} * latent + net.biases{end}, width, [])';
+output = net.weights{end} * hidden(net, inputs);
+if net.odd
+    parity = -1;  % An input changes its sign in the mirror image, and a threshold does not.
+    if isfield(net, 'parity'), parity = net.parity; end
+    output = (output + parity .* (net.weights{end} * hidden(net, mirrored))) / 2;
+end
+action = reshape(output + net.biases{end}, [], numel(H))';
 if strcmp(net.output, 'tanh'), action = tanh(action); else, action = clip(action, 1); end
 for j = 1:numel(past)
-    past(j).action = past(j).action + (action - past(j).action) / net.history(j);
+    past(j).action = past(j).action + (action(:, 1:p) - past(j).action) / net.history(j);
 end
 end
 

@@ -61,6 +61,11 @@ def cases():
     turns = preset("MassSpringSwitching-v0", 30, links=radio, offsets=np.arange(12.0).reshape(6, 2))
     turns = turns.replace(sampled={"gain": [[-4.2, -7.2]], "cancel": 0.8, "reserve": 1.0})
     yield "shield-switching", (turns, cg.Controller("static", control="shielded-sampled"))
+    sensing = faulty.replace(sensors={"error": 0.02}, messages={"threshold": 0.3})
+    yield "shield-sensing", (sensing, cg.Controller(tuned.loop(sensing), control="shielded-sampled"))
+    choosing = real.replace(messages={"threshold": 0.5, "chosen": True})
+    saved = made_up(choosing, action_limit=[3, 9], shared=False)
+    yield "choosing", (choosing, SavedPolicy(saved, choosing))
     yield from ((f"mixed-{seed}", mixed(seed)) for seed in MIXED)
 
 
@@ -76,6 +81,7 @@ NAMES = [
     *("centralised", "full", "static", "adaptive", "linear", "sliding", "adaptive-bounded"),
     *("static-printed", "tuned", "ppo", "sac", "switching", "deadzones", "drawn", "own-plants"),
     *("lossy", "sampled", "kept", "shield", "shield-tuned", "shield-switching"),
+    *("shield-sensing", "choosing"),
     *(f"mixed-{seed}" for seed in MIXED),
 ]
 
