@@ -10,7 +10,7 @@ import numpy as np
 from consensus_gym.certificates.applied import applied_notes
 from consensus_gym.certificates.certificate import Certificate
 from consensus_gym.certificates.covering import certificate_for
-from consensus_gym.certificates.summary import what_it_takes
+from consensus_gym.certificates.details import what_it_takes
 from consensus_gym.certificates.wording import UNCONDITIONAL, only_if
 from consensus_gym.errors import UsageError
 from consensus_gym.export.writers import write_json, write_mat

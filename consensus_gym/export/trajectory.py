@@ -50,6 +50,7 @@ def summary(run: Run) -> dict[str, Any]:
         "case": run.case
         and {key: getattr(run.case, key) for key in ("policy", "within", "strength")},
         "note_codes": codes_of(run.notes),
+        "conditions": None if run.certificate is None else list(run.certificate.conditions),
         "peak_link_errors": [
             {"hearer": hearer, "speaker": speaker, "errors": errors.tolist()}
             for (hearer, speaker), errors in run.peak_link_errors.items()

@@ -27,7 +27,7 @@ def test_a_refusal_writes_nothing(cli):
 def test_the_script_goes_beside_the_file_and_replaces_no_other(cli):
     script, command = Path("out/run_exported.m"), "export pair.toml -o out/pair.mat --script"
     assert cli(command).status == cli(command).status == 0
-    assert script.read_text().startswith("function [t, x, u] = run_exported(file)")
+    assert script.read_text().startswith("function [t, x, u, sent, estimates] = run_exported(file)")
     script.write_text("% mine")
     assert "Rename or remove" in cli(command).message
     assert script.read_text() == "% mine"

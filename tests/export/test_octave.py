@@ -1,5 +1,7 @@
 """The MATLAB script, run in GNU Octave on an exported file alone, follows our trajectory."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from promises.surface import SECOND, SHORT, THIRD
@@ -62,17 +64,32 @@ def cases():
     turns = turns.replace(sampled={"gain": [[-4.2, -7.2]], "cancel": 0.8, "reserve": 1.0})
     yield "shield-switching", (turns, cg.Controller("static", control="shielded-sampled"))
     sensing = faulty.replace(sensors={"error": 0.02}, messages={"threshold": 0.3})
-    yield "shield-sensing", (sensing, cg.Controller(tuned.loop(sensing), control="shielded-sampled"))
+    yield (
+        "shield-sensing",
+        (sensing, cg.Controller(tuned.loop(sensing), control="shielded-sampled")),
+    )
     choosing = real.replace(messages={"threshold": 0.5, "chosen": True})
-    saved = made_up(choosing, action_limit=[3, 9], shared=False)
-    yield "choosing", (choosing, SavedPolicy(saved, choosing))
+    yield "choosing", (choosing, network_for(choosing, shared=False))
     yield from ((f"mixed-{seed}", mixed(seed)) for seed in MIXED)
+
+
+def network_for(scenario, **changes):
+    """A made-up policy, with an output for each agent's threshold where that is chosen."""
+    saved = made_up(scenario, action_limit=scenario.action_limit, **changes)
+    if scenario.action_size > scenario.plant.p:
+        weights, _ = saved.layers[-1]
+        outputs = len(weights) // scenario.plant.p * scenario.action_size
+        rng = np.random.default_rng(0)
+        last = rng.normal(0, 0.2, (outputs, weights.shape[1])), np.zeros(outputs)
+        metadata = saved.metadata | {"chosen": True}
+        saved = replace(saved, metadata=metadata, layers=(saved.layers[0], last))
+    return SavedPolicy(saved, scenario)
 
 
 def mixed(seed):
     """Sensors, messages or follow, under each kind of controller in turn."""
     scenario = cg.load_scenario(mixed_case(seed, duration=1.0))
-    network = SavedPolicy(made_up(scenario, action_limit=3.0, observation="full"), scenario)
+    network = network_for(scenario, observation="full")
     shielded = cg.Controller(network, control="shielded-sampled")
     return scenario, (shielded, "sampled", network, "adaptive")[seed % 4]
 

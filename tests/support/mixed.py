@@ -12,7 +12,8 @@ def mixed_case(seed, duration=1.6):
     table = random_case(seed, inputs=int(rng.integers(1, 3)), duration=duration, **kinds)
     n, p = table["plant"]["B"].shape
     start = table["initial"]["states"]
-    table["initial"] = {"low": start - 0.3, "high": start + rng.uniform(0, 0.5, start.shape)}
+    high = start + rng.uniform(0, 0.5, start.shape)
+    table["initial"] = {"states": {"low": start - 0.3, "high": high}}
     table["graph"] = _graph(rng)
     if kinds["leader"]:
         table["leader"]["pinned"] = {0: 0.6, 2: 1.7}

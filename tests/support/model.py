@@ -53,8 +53,8 @@ class Model:
     def __init__(self, table):
         self.table, graph = table, table["graph"]
         self.A, self.B = (np.array(table["plant"][key], dtype=float) for key in "AB")
-        initial = table["initial"]
-        ends = [initial["states"]] if "states" in initial else [initial["low"], initial["high"]]
+        start = table["initial"]["states"]
+        ends = [start["low"], start["high"]] if isinstance(start, dict) else [start]
         self.x0 = self.middle = np.mean(ends, axis=0)
         (self.N, self.n), self.p = self.x0.shape, self.B.shape[1]
         self.leader = table.get("leader")
