@@ -95,7 +95,7 @@ def headline_table(board: Data, names: Collection[str]) -> Table:
         columns |= {heading: tables.worst_error(board), PROVED_HEADING: tables.proved}
         terms = [
             "Error: how far they are from agreeing. Cost: its square plus effort.",
-            "After the cost comes the square that remains.",
+            "After the cost comes the square that remains; a worse case may exist.",
         ]
     if any(row.get("messages") for row in rows.values()):
         terms.append("Messages: the share sent, of one a step.")

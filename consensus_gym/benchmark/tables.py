@@ -279,6 +279,7 @@ def paper_table(board: Data) -> Table:
     columns |= MESSAGES | {PROVED_HEADING: bound}
     terms.append("Proved: the squared error settles below this.")
     facts = {name: _facts_of(row) for name, row in rows.items()}
+    facts |= {name: ["Did not run."] for name in board["not_run"]}
     caption = "Means with 95% intervals." if board["episodes"] > 1 else ""
     table = _ranking(f"{task_name(board)}: {size_of(board)}", rows, columns, caption)
     return replace(table, legend=[" ".join(terms), *by_owner(facts), *table.legend])
