@@ -14,7 +14,7 @@ ANIMATIONS = {
     "drones.gif": (
         "Drones-v0",
         {
-            "The paper's protocol": "static",
+            "No control": "open-loop",
             "Learned, behind the shield": cg.Controller("gradient", control="shielded-sampled"),
             "Hostile, behind the shield": cg.Controller("hostile", control="shielded-sampled"),
         },
@@ -22,7 +22,7 @@ ANIMATIONS = {
     "mass-spring.gif": ("MassSpring-v0", {"static-ideal": "static-ideal"}),
 }
 # Fewer than `save_gif` draws, so that a page loads quickly.
-FRAMES = 134
+FRAMES = 101
 MOST_BYTES = 1_500_000
 
 

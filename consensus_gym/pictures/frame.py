@@ -33,6 +33,7 @@ ERROR_BESIDE: Box = (508, 268, 778, 422)
 
 _MARGIN, _HEADER, _LINE = 16, 44, 15
 _MOST_COLUMNS = 3
+_MOST_ZOOM = 4  # how much smaller one policy's errors may make those of another look
 # The width and height of one policy's picture, where there are several.
 _TILES = {Plane: (304, 304), Line: (304, 220), Road: (768, 172), None: (304, 340)}
 
@@ -78,7 +79,7 @@ def draw_frame(scenario: Scenario, shot: Shot) -> Image.Image:
 
 
 def draw_side_by_side(scenario: Scenario, shots: Sequence[Shot], caption: str) -> Image.Image:
-    """Policies on one episode, all to one scale. One that diverges does not set that scale."""
+    """Policies on one episode, all to one scale."""
     kind = stage_for(scenario)
     tile_width, tile_height = _TILES[kind]
     columns = 1 if kind is Road else min(len(shots), _MOST_COLUMNS)
@@ -90,7 +91,7 @@ def draw_side_by_side(scenario: Scenario, shots: Sequence[Shot], caption: str) -
     latest = max((shot.now for shot in shots), key=lambda now: (now.step, not now.diverged))
     _draw_header(canvas, width, scenario, caption, latest)
 
-    whole = [shot for shot in shots if shot.past.steps[-1] == scenario.steps] or shots
+    whole = _setting_the_scale(scenario, shots)
     extent = extent_of(scenario, [(shot.past, shot.bound) for shot in whole])
     for k, shot in enumerate(shots):
         left = _MARGIN + k % columns * (tile_width + _MARGIN)
@@ -115,12 +116,20 @@ def draw_side_by_side(scenario: Scenario, shots: Sequence[Shot], caption: str) -
     return canvas.finish()
 
 
+def _setting_the_scale(scenario: Scenario, shots: Sequence[Shot]) -> Sequence[Shot]:
+    """Not one that diverges; nor, in the plane, one whose agents scatter far beyond the others'."""
+    whole = [shot for shot in shots if shot.past.steps[-1] == scenario.steps] or shots
+    if stage_for(scenario) is not Plane:
+        return whole
+    needs = [extent_of(scenario, [(shot.past, shot.bound)]).error for shot in whole]
+    most = _MOST_ZOOM * min(needs)
+    return [shot for shot, need in zip(whole, needs, strict=True) if need <= most or shot.bound]
+
+
 def draw_scene(scenario: Scenario, shot: Shot) -> Image.Image:
-    """The scene alone, or without one the graph, as a small picture of a task."""
-    width, height = 768, 432
+    """The scene alone, or without one the first two states, as a small picture of a task."""
     kind = stage_for(scenario)
-    if kind is not Road:
-        width, height = 480, 270
+    width, height = (600, 190) if kind is Road else (480, 270)
     canvas = Canvas(width, height)
     box = 8, 8, width - 8, height - 8
     if kind is None:
@@ -129,7 +138,7 @@ def draw_scene(scenario: Scenario, shot: Shot) -> Image.Image:
     else:
         extent = extent_of(scenario, [(shot.past, shot.bound)])
         stage = kind(scenario, shot.past, shot.now, shot.bound, extent)
-        stage.draw(canvas, (8, 130, width - 8, height) if kind is Road else box)
+        stage.draw(canvas, box)
     return canvas.finish()
 
 

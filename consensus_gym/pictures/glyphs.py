@@ -47,6 +47,15 @@ def disc(canvas: Canvas, centre: Array, radius: float, colour: str) -> None:
     canvas.dot(centre, max(0.7 * radius, 1.2), colour)
 
 
+def pointer(canvas: Canvas, edge: Array, beyond: Array, colour: str) -> None:
+    """An arrowhead at the edge of the view, towards an agent that has left it."""
+    along = (beyond - edge) / np.hypot(*(beyond - edge))
+    side = np.array([-along[1], along[0]])
+    canvas.polygon(
+        [edge + 4 * along, edge - 6 * along + 5 * side, edge - 6 * along - 5 * side], colour
+    )
+
+
 def mass(canvas: Canvas, x: float, y: float, height: float, colour: str) -> None:
     corners = x - 0.7 * height, y - height / 2, x + 0.7 * height, y + height / 2
     canvas.rounded(corners, 3, colour)

@@ -59,6 +59,7 @@ def draw_sending(axes: Axes, run: Run, agents: list[int]) -> None:
         names.append(f"{name}: {sent.mean():.0%}")
     axes.set_yticks(range(len(names)), names, **LITERAL)
     axes.set_ylim(len(names) - 0.5, -0.5)
+    axes.margins(x=0.01)
     axes.set_xlabel("time (s)")
     axes.set_title("messages sent", loc="left", fontsize="medium")
     note = f"in {share(float(run.sent.mean()))} of the steps"

@@ -242,7 +242,7 @@ class Road(Stage):
             canvas.dot((x + shift, y), min(6, max(half / 2, 1.5)), agent_colour(node))
             glyphs.cross(canvas, x, y, min(4, half / 2), INK)
         scale = f"each gauge spans ±{self.length(self.extent.error or 1.0, 2)}"
-        words = f"Gaps above. Below, each car's error from its place, enlarged: {scale}."
+        words = f"Gaps above. Below, each car's error from its place: {scale}."
         canvas.text(box[0], y + 46, words, size=11)
 
 
@@ -252,12 +252,14 @@ class Plane(Stage):
     def draw(self, canvas: Canvas, box: Box) -> None:
         self._look_at(box)
         N = self.scenario.agents
-        spots = np.clip(self._pixels(self.points), box[:2], box[2:])
+        true_spots = self._pixels(self.points)
+        spots = np.clip(true_spots, np.add(box[:2], 6), np.subtract(box[2:], 6))
+        in_view = (spots == true_spots).all(axis=1)
         places = self._pixels(self.origin + self.offsets[:N])
         radius = float(np.clip(0.07 * (box[2] - box[0]) / np.sqrt(N), 1.5, 13))
         self._draw_bounds(canvas, places)
         self._draw_ground(canvas, box)
-        self._draw_links(canvas, spots)
+        self._draw_links(canvas, spots, in_view)
         self._draw_trails(canvas, box)
         if N <= _MOST_MARKED:
             for x, y in places:
@@ -267,9 +269,13 @@ class Plane(Stage):
         # What has more inputs than the plane has axes is no drone.
         glyph = glyphs.drone if self.scenario.plant.p == 2 else glyphs.disc
         for agent in evenly_spaced(N, MOST_NODES).tolist():
-            glyph(canvas, spots[agent], radius, agent_colour(agent))
+            if in_view[agent]:
+                glyph(canvas, spots[agent], radius, agent_colour(agent))
+            else:
+                glyphs.pointer(canvas, spots[agent], true_spots[agent], agent_colour(agent))
         for node in self.senders[:MOST_NODES]:
-            glyphs.waves(canvas, spots[node], 1.6 * radius, node_colour(self.scenario, node))
+            if in_view[node]:
+                glyphs.waves(canvas, spots[node], 1.6 * radius, node_colour(self.scenario, node))
         canvas.rounded(box, 6, None, FAINT)
 
     def _look_at(self, box: Box) -> None:
@@ -313,12 +319,13 @@ class Plane(Stage):
         canvas.line([(x, y - 3), (x, y), (x + apart, y), (x + apart, y - 3)], MUTED, 1)
         canvas.text(x + apart / 2, y - 9, f"{step:.6g} {self.unit}".rstrip(), size=10, align=0.5)
 
-    def _draw_links(self, canvas: Canvas, spots: Array) -> None:
+    def _draw_links(self, canvas: Canvas, spots: Array, in_view: Array) -> None:
         """A link takes its speaker's colour while it carries a message."""
         N = self.scenario.agents
         pairs = pairs_of(self.now.graph.adjacency)
         pairs = pairs[evenly_spaced(len(pairs), MOST_LINKS)].tolist()
         pairs += [(N, pin) for pin in self.scenario.pins[:MOST_LINKS]]
+        pairs = [pair for pair in pairs if in_view[pair[0]] and in_view[pair[1]]]
         for pair in pairs:
             canvas.line(spots[list(pair)], FAINT if N <= _MOST_MARKED else GRID, 1)
         senders = set(self.senders)

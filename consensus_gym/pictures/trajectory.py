@@ -91,7 +91,7 @@ def _formation_panels(run: Run, k: int, label: str, bound: Bound | None) -> list
     with_leader = np.pad(errors, ((0, 0), (0, 1)))
     gaps = with_leader[:, links[:, 0]] - with_leader[:, links[:, 1]]
     of_agents = of_links = None
-    if run.certificate is not None and bound is not None and bound.peak:
+    if run.certificate is not None and bound is not None and bound.peak and not bound.on_average:
         of_agents = bound.sizes[:, k]
         if proved := run.certificate.peak_link_errors:
             of_links = np.array([proved[i, j][k] for i, j in links.tolist()])

@@ -172,12 +172,15 @@ def test_policies_side_by_side_share_an_episode_and_a_scale(tmp_path, words, off
     assert {"idle", "same", "wild · centralised", "diverged by t = 0.05 s"} <= set(words)
 
 
-def test_the_scale_of_several_is_that_of_the_one_that_needs_most():
-    near, far = (cg.simulate(still(SQUARE, k * ERRORS), "open-loop") for k in (1, 5))
+@pytest.mark.parametrize("factor", [3, 1000])
+def test_several_share_a_scale_which_scattered_agents_do_not_set(factor):
+    near, far = (cg.simulate(still(SQUARE, k * ERRORS), "open-loop") for k in (1, factor))
     shots = [gif.film_of(run, "")(0) for run in (near, far)]
     picture = np.array(frame.draw_side_by_side(near.scenario, shots, ""))
     left, right = (centres(picture, (x, 90, x + 304, 394), 4) for x in (16, 336))
     np.testing.assert_allclose(left[3], right[3], atol=0.5)  # It is at its place in both.
+    assert np.ptp(left[:, 0]) > 150
+    assert (right[0, 0] > 290) == (factor == 1000)
 
 
 @pytest.mark.parametrize("agents", [1, 301])
