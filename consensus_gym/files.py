@@ -62,7 +62,8 @@ def write_text(path: PathLike, text: str) -> None:
 @contextmanager
 def sole_writer(lock_file: Path, busy: str) -> Iterator[None]:
     """Hold a lock file, making its folder. If another process holds it, refuse with `busy`."""
-    folder, lock = lock_file.parent, None
+    folder = lock_file.parent
+    lock = None
     try:
         folder.mkdir(parents=True, exist_ok=True)
         lock = _acquired(lock_file)

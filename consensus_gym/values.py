@@ -77,7 +77,8 @@ def _entries(value: Any) -> int:
     count = 1
     for _ in range(8):
         if isinstance(value, list | tuple) and value:
-            count, value = count * len(value), value[0]
+            count = count * len(value)
+            value = value[0]
     return count * (value.size if isinstance(value, np.ndarray) else 1)
 
 

@@ -153,7 +153,8 @@ def _npz(data: bytes) -> dict[str, Any]:
 
 
 def _npy(data: bytes) -> Any:
-    stream, npy = io.BytesIO(data), np.lib.format
+    stream = io.BytesIO(data)
+    npy = np.lib.format
     first = npy.read_magic(stream) == (1, 0)
     shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(stream)
     if dtype.hasobject:
@@ -370,7 +371,8 @@ class _OctaveVariable:
 def _octave_fields(block: _OctaveVariable, rest: Iterator[_OctaveVariable], depth: int) -> Fields:
     text.check_depth(depth)
     try:
-        count, value = block.members(), block.value()
+        count = block.members()
+        value = block.value()
         members = [_octave_fields(next(rest), rest, depth + 1) for _ in range(count)]
     except ScenarioError:
         raise

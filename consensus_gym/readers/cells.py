@@ -141,7 +141,8 @@ class Sheet:
 
 def split(text: str, delimiter: str | None) -> Sheet:
     lines: list[tuple[int, str]] = []
-    comment, comments = "", list[str]()
+    comment = ""
+    comments = list[str]()
     # Names that look the same must be the same agent.
     text = unicodedata.normalize("NFC", text.replace("\u200b", ""))
     for number, line in enumerate(text.split("\n"), start=1):
@@ -180,7 +181,8 @@ def _without_matrix_syntax(lines: list[tuple[int, str]]) -> list[tuple[int, str]
             check_lines(whole.count(";") + whole.count("]"))
             # Within inner brackets a row may run over several lines.
             ends = r"\]" if literal[1].count("[") > 1 else r"[\];\n]"
-            rows, at = [], whole.count("\n", 0, whole.index("["))
+            rows = []
+            at = whole.count("\n", 0, whole.index("["))
             for row in re.split(f"({ends})", literal[1]):
                 if cells := re.findall(r"[^\s,;\[\]]+", row):
                     rows.append((lines[at][0], " ".join(cells)))

@@ -141,7 +141,8 @@ _DIRECTION_COLUMNS |= dict.fromkeys(("directed", "isdirected"), _KINDS | TRUTHS)
 
 
 def read_edges(sheet: Sheet, options: dict[str, Any]) -> EdgeList:
-    rows, notes = sheet.rows, []
+    rows = sheet.rows
+    notes = []
     first = first_data_row(rows, options)
     titles = [" ".join(cells) for _, cells in rows[:first] if not endpoint_columns(cells)]
     declared = Declaration.of(sheet.comments + titles)
@@ -181,7 +182,8 @@ def read_edges(sheet: Sheet, options: dict[str, Any]) -> EdgeList:
                     code="columns-ignored",
                 )
             )
-            rows, width = [(line, cells[:kept]) for line, cells in rows], kept
+            rows = [(line, cells[:kept]) for line, cells in rows]
+            width = kept
     if not names and not {"source", "format"} & options.keys():
         _check_no_tags(rows)
     source, target, weight = _columns(names, width, rows, options)
@@ -359,7 +361,8 @@ def endpoint_columns(names: list[str]) -> tuple[int, int] | None:
 
 def first_data_row(rows: list[Row], options: dict[str, Any]) -> int:
     """Where edges start, below any title and header."""
-    header, source = options.get("header"), options.get("source")
+    header = options.get("header")
+    source = options.get("source")
     if header is False:
         return 0
     for at, (_, cells) in enumerate(rows[:MAX_TITLE_ROWS]):

@@ -105,7 +105,8 @@ def _read_table(content: str, options: dict[str, Any]) -> EdgeList:
 
 
 def _read_rows(sheet: Sheet, options: dict[str, Any]) -> EdgeList:
-    form, declared = options.get("format"), Declaration.of(sheet.comments)
+    form = options.get("format")
+    declared = Declaration.of(sheet.comments)
     if form in FORMS or (form is None and "source" not in options and not declared.konect):
         # Half of a matrix is enough for a graph that is declared undirected.
         mirrored = {"directed": False} if declared.directions == {False} else {}

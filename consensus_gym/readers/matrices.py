@@ -70,7 +70,8 @@ def from_matrix(
                 remedy='Set convention = "paper" if L[i, j] < 0 means that i hears j, or '
                 '"networkx" if it means that j hears i (in Python, with Graph.from_laplacian).',
             )
-        keep, weights = rows != columns, -weights
+        keep = rows != columns
+        weights = -weights
     if symmetric and not directed:
         keep &= rows <= columns
     elif not directed:
@@ -201,7 +202,8 @@ def read_variables(variables: dict[str, Any], options: dict[str, Any]) -> EdgeLi
             f"edge list, among: {', '.join(found or variables):.300}.",
             remedy='Set variable = "...".',
         )
-    array, form = variables[found[0]], options.get("format")
+    array = variables[found[0]]
+    form = options.get("format")
     listed = not issparse(array) and array.ndim == 2 and array.shape[1] in (2, 3)
     if form not in (*FORMS, "edges") and listed and array.dtype.kind in "iuf":
         form = "adjacency" if is_matrix(array, SAY_WHICH) else "edges"

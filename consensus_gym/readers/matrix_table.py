@@ -30,7 +30,8 @@ def read_sheet(sheet: Sheet, options: dict[str, Any]) -> EdgeList | None:
     sheet = replace(sheet, rows=_with_labels_first(sheet.rows))
     filled = in_numbers(sheet, options)
     if filled:
-        sheet, stated = replace(sheet, rows=filled[0]), True
+        sheet = replace(sheet, rows=filled[0])
+        stated = True
     size = len(sheet.rows[-1][1])
     if not stated and len(sheet.rows) > size + MAX_TITLE_ROWS:
         return None
@@ -194,7 +195,8 @@ def in_numbers(sheet: Sheet, options: dict[str, Any]) -> tuple[list[Row], str] |
 
 def _is_labelled(top: list[str] | None, body: list[Row], left: int) -> bool:
     """Whether `body` is a square with the labels `top` above it and `left` columns of labels."""
-    size, side = len(body), [cells[0] for _, cells in body] if left else []
+    size = len(body)
+    side = [cells[0] for _, cells in body] if left else []
     if max(len(cells) for cells in (top or [], *(cells for _, cells in body))) != size + left:
         return False
     labels = side if top is None else top[-size:]

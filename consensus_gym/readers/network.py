@@ -114,7 +114,9 @@ class DeclaredGraph:
                 )
             )
         if edges.directed and not one_way.all():
-            sources, targets, back = edges.sources, edges.targets, ~one_way
+            sources = edges.sources
+            targets = edges.targets
+            back = ~one_way
             edges.sources = np.r_[sources, targets[back]]
             edges.targets = np.r_[targets, sources[back]]
             if edges.weights is not None:
@@ -211,7 +213,8 @@ def read_graphml(text: str, options: dict[str, Any]) -> EdgeList:
     check_agents(text.count("<node ") or 1)
     document = _Document()
     parser = expat.ParserCreate()
-    parser.StartElementHandler, parser.EndElementHandler = document.start, document.end
+    parser.StartElementHandler = document.start
+    parser.EndElementHandler = document.end
     parser.CharacterDataHandler = document.characters
     parser.EntityDeclHandler = parser.AttlistDeclHandler = _refuse_definitions
     try:
@@ -476,7 +479,8 @@ def read_pajek(text: str, options: dict[str, Any]) -> EdgeList:
 
 def _sections(text: str) -> list[_Section]:
     above, *parts = _HEADING.split("\n" + text)
-    sections, line = [], above.count("\n") + 1
+    sections = []
+    line = above.count("\n") + 1
     for name, relation, rest, body in zip(*(parts[at::4] for at in range(4)), strict=True):
         sections.append(_Section(line, name.lower(), relation, words(rest), body))
         line += body.count("\n") + 1
@@ -553,7 +557,8 @@ def _vertex(cell: str, line: int, network: DeclaredGraph) -> str:
 
 
 def _links(section: _Section, network: DeclaredGraph) -> list[Edge]:
-    listed, directed = section.name.endswith("list"), section.name.startswith("arcs")
+    listed = section.name.endswith("list")
+    directed = section.name.startswith("arcs")
     links = []
     for line, row in section.rows:
         cells = row[1:] if _RELATION.fullmatch(row[0]) else row

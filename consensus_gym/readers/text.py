@@ -187,7 +187,8 @@ def decode(data: bytes, encoding: str | None = None) -> tuple[str, bool]:
                 f"The text is not {stated} ({error}).", remedy="Save it as UTF-8."
             ) from None
         # Windows code pages agree on digits and punctuation, so a wrong guess alters only names.
-        text, guessed = data.decode("utf-8", "surrogateescape").translate(_WINDOWS), True
+        text = data.decode("utf-8", "surrogateescape").translate(_WINDOWS)
+        guessed = True
     text = text.rstrip("\x1a\x00").replace("\ufeff", "")
     if any(control in text for control in _CONTROLS):
         raise ScenarioError(

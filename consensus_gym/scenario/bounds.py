@@ -45,7 +45,8 @@ def derive_bounds(scenario: Scenario) -> Bounds:
     faults: dict[str, str] = {}
     d, e = uncertainty_bounds(scenario, faults)
     if isinstance(plant := scenario.plant, AgentPlants):
-        d, e = plant.split.gains * d, plant.split.gains * e + plant.split.growth
+        d = plant.split.gains * d
+        e = plant.split.gains * e + plant.split.growth
         if fault := plant.fault(scenario.graphs[0].labels):
             faults["plant"] = fault
     gamma = _leader(scenario, faults)
@@ -64,7 +65,8 @@ def _reach(channel: Channel, agents: int) -> tuple[Array, Array]:
 
 def uncertainty_bounds(scenario: Scenario, faults: dict[str, str]) -> tuple[Array, Array]:
     """d and e of f_i as the user gave it, before an agent's own plant scales it and adds to it."""
-    protocol, channel = scenario.protocol, scenario.given_uncertainty
+    protocol = scenario.protocol
+    channel = scenario.given_uncertainty
     need_d, need_e = _reach(channel, scenario.agents)
     d = need_d if protocol.d is None else scenario.parameter("d")
     e = need_e if protocol.e is None else scenario.parameter("e")
@@ -84,7 +86,8 @@ def uncertainty_bounds(scenario: Scenario, faults: dict[str, str]) -> tuple[Arra
 
 
 def _leader(scenario: Scenario, faults: dict[str, str]) -> float:
-    channel, stated = scenario.channels["leader.input"], scenario.protocol.gamma
+    channel = scenario.channels["leader.input"]
+    stated = scenario.protocol.gamma
     (need,), (growth,) = _reach(channel, 1)
     if growth and stated is None:
         raise ScenarioError(
@@ -141,7 +144,9 @@ def _unstated(what: str, keys: str) -> str:
 def _formation_drift(scenario: Scenario) -> tuple[Array, Array]:
     if scenario.offsets is None:
         return np.zeros(scenario.agents), np.zeros(scenario.agents)
-    A, B, h = scenario.plant.A, scenario.plant.B, scenario.formation
+    A = scenario.plant.A
+    B = scenario.plant.B
+    h = scenario.formation
     # Without a leader, a drift that all agents share moves only their mean.
     drift = A @ (h if scenario.leader else h - h.mean(axis=0)).T
     matched = np.linalg.lstsq(B, drift, rcond=None)[0]

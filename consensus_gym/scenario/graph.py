@@ -355,7 +355,8 @@ def graph_from_table(table: Mapping[str, Any], folder: Path) -> Graph:
     if len(ways) != 1:
         found = " and ".join(ways) or "none"
         raise ScenarioError(f"[graph] needs exactly one of edges, kind and file, but has {found}.")
-    way, options = ways[0], dict(table)
+    way = ways[0]
+    options = dict(table)
     value = options.pop(way)
     for key in options:
         if key not in _SOURCES[way]:
@@ -373,7 +374,8 @@ def graph_from_table(table: Mapping[str, Any], folder: Path) -> Graph:
 def graph_to_table(graph: Graph) -> dict[str, Any]:
     """A [graph] table that needs no file, and gives back an equal graph."""
     entries = graph.adjacency.T.tocsr().tocoo()
-    labels, weighted = graph.labels, (entries.data != 1).any()
+    labels = graph.labels
+    weighted = (entries.data != 1).any()
     rows = zip(entries.row.tolist(), entries.col.tolist(), entries.data.tolist(), strict=True)
     table: dict[str, Any] = {
         "agents": graph.agents if labels == tuple(range(graph.agents)) else list(labels),

@@ -431,13 +431,17 @@ class Scenario(Frozen):
     @cached_property
     def given_uncertainty(self) -> Channel:
         """f_i as it was given, which enters through each agent's own B."""
-        start, graph = self.initial_range, self.graphs[0]
+        start = self.initial_range
+        graph = self.graphs[0]
         return make_channel("uncertainty", self.uncertainty, self.plant.p, start, graph)
 
     @cached_property
     def channels(self) -> dict[str, Channel]:
         """f_i, ω_i and u_0 of the model. f_i includes how the agents' own plants differ."""
-        n, p, graph, given = self.plant.n, self.plant.p, self.graphs[0], self.given_uncertainty
+        n = self.plant.n
+        p = self.plant.p
+        graph = self.graphs[0]
+        given = self.given_uncertainty
         inputs = self.leader.input if self.leader else ()
         return {
             "uncertainty": given if self._split is None else in_nominal_plant(given, self._split),
@@ -460,7 +464,8 @@ class Scenario(Frozen):
 
 def _read_fields(given: Mapping[str, Any]) -> dict[str, Any]:
     """The arguments of `Scenario`, as the types of its attributes."""
-    plant, graph = as_plants(given["plant"]), given["graph"]
+    plant = as_plants(given["plant"])
+    graph = given["graph"]
     if isinstance(graph, dict):
         graph = topology_from_table(graph, Path())
     elif not isinstance(graph, Switching | RandomGraphs):
@@ -530,7 +535,8 @@ def _section(value: Any, key: str) -> Any:
 
 
 def _with_gain_as_matrix(sampled: Sampled, plant: Plant) -> Sampled:
-    gain, shape = sampled.gain, (plant.p, plant.n)
+    gain = sampled.gain
+    shape = (plant.p, plant.n)
     if gain is None or gain.shape == shape:
         return sampled
     if np.atleast_2d(gain).shape != shape:

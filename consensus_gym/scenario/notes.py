@@ -23,7 +23,8 @@ from consensus_gym.values import Array
 
 def reading_notes(scenario: Any) -> Iterator[str]:
     """For a `Scenario` whose values have been checked."""
-    graph, plant = scenario.graphs[0], scenario.plant
+    graph = scenario.graphs[0]
+    plant = scenario.plant
     N, n, p = graph.agents, plant.n, plant.p
     for note in plant.notes:
         if scenario.sensors is None or as_note(note).code != OUTPUTS_DROPPED:
@@ -56,7 +57,9 @@ def reading_notes(scenario: Any) -> Iterator[str]:
 
 def _order_notes(scenario: Any) -> Iterator[str]:
     """Lists go by position, and names are sorted unless the user gave them another order."""
-    labels, plant, protocol = scenario.graphs[0].labels, scenario.plant, scenario.protocol
+    labels = scenario.graphs[0].labels
+    plant = scenario.plant
+    protocol = scenario.protocol
     if not any(isinstance(label, str) for label in labels) or list(labels) != in_order(labels):
         return
     values = {"initial.states": scenario.initial_range, "formation.offsets": [scenario.formation]}

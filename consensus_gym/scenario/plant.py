@@ -217,7 +217,8 @@ def _check_size(shape: tuple[int, ...], name: str) -> None:
 
 
 def _matrix(value: Any, symbol: str) -> Array:
-    name, array = f"The plant's {symbol}", _plant_array(value, symbol)
+    name = f"The plant's {symbol}"
+    array = _plant_array(value, symbol)
     if array.ndim > 2 or 0 in array.shape:
         raise ScenarioError(
             f"{name} must be a matrix with entries, not of shape {array.shape}.",
@@ -302,7 +303,8 @@ class Split(NamedTuple):
 
 def split_plants(own_A: Array, own_B: Array) -> Split:
     """Split stacks of shapes (N, n, n) and (N, n, p) around their means."""
-    A, (B, gains) = _mean(own_A), _input_gains(own_B)
+    A = _mean(own_A)
+    B, gains = _input_gains(own_B)
     b = gains[:, None, None]
     rest_B = _beyond_round_off(own_B - b * B, abs(own_B) + b * abs(B))
     # Columns of one length, so that the rank of B does not depend on the inputs' units.
@@ -498,7 +500,8 @@ def _from_pair(A: Any, B: Any, *, matlab: bool = False) -> Plant:
     if max(len(_shape(A)), len(_shape(B))) != 3:
         return Plant(A, B)
     listed = any(isinstance(M, list | tuple) and len(_shape(M)) == 3 for M in (A, B))
-    (A, turned_A), (B, turned_B) = _both_ways(A, "A", matlab), _both_ways(B, "B", matlab)
+    A, turned_A = _both_ways(A, "A", matlab)
+    B, turned_B = _both_ways(B, "B", matlab)
     first = _stacks(A, B)
     last = None if turned_A is A and turned_B is B else _stacks(turned_A, turned_B)
     if not (stacks := first or last):
@@ -507,7 +510,9 @@ def _from_pair(A: Any, B: Any, *, matlab: bool = False) -> Plant:
             remedy="For N agents with their own plants, give (N, n, n) and (N, n, p); a matrix "
             "that all share may be given once.",
         )
-    plants, agents, notes = AgentPlants(*stacks), len(stacks[0]), []
+    plants = AgentPlants(*stacks)
+    agents = len(stacks[0])
+    notes = []
     if first and last:
         either = f"With A of shape {A.shape} and B of shape {B.shape}, the agents could run along"
         if matlab:
@@ -555,7 +560,8 @@ def _both_ways(value: Any, symbol: str, matlab: bool) -> tuple[Array, Array]:
 
 def _stacks(A: Array, B: Array) -> tuple[Array, Array] | None:
     """(N, n, n) and (N, n, p), if the first axis of whichever is a stack can be the agents."""
-    N, B = len(A if A.ndim == 3 else B), B[:, None] if B.ndim == 1 else B
+    N = len(A if A.ndim == 3 else B)
+    B = B[:, None] if B.ndim == 1 else B
     if A.ndim < 2 or B.ndim < 2 or not A.size or not B.size:
         return None
     n = A.shape[-1]

@@ -131,7 +131,8 @@ class Saturation(Term):
         def __init__(self, gain: ValueLike) -> None: ...
 
     def bound(self, ranges: dict[str, Range]) -> Bound:
-        largest, norm = ranges["gain"].largest, _largest_norm(ranges["gain"])
+        largest = ranges["gain"].largest
+        norm = _largest_norm(ranges["gain"])
         by_rows = np.linalg.norm(largest.sum(axis=2), axis=1)
         by_norm = norm * np.sqrt(largest.any(axis=1).sum(axis=1))
         return Bound(d=np.minimum(by_rows, by_norm), slope=norm)
@@ -274,7 +275,8 @@ def make_channel(
     name: str, terms: tuple[AnyTerm, ...], size: int, start: Range, graph: Graph
 ) -> Channel:
     """The channel of `terms` with `size` outputs, for the nodes whose states begin in `start`."""
-    channel, (nodes, n) = Channel(size, [], []), start.low.shape
+    channel = Channel(size, [], [])
+    nodes, n = start.low.shape
     for k, term in enumerate(terms):
         if isinstance(term, Function):
             probe(name, term, size, start, graph)

@@ -127,7 +127,8 @@ def check_reach(graphs: Sequence[Graph], pins: Sequence[int]) -> None:
     """Refuse a network in which no agent, or not the leader, reaches all the others."""
     from scipy.sparse.csgraph import connected_components
 
-    adjacency, labels = union(graphs), graphs[0].labels
+    adjacency = union(graphs)
+    labels = graphs[0].labels
     count, group = connected_components(adjacency, connection="strong")
     hearer, speaker = adjacency.nonzero()
     informed = np.zeros(count, dtype=bool)

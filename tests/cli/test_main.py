@@ -30,15 +30,27 @@ def test_help_names_every_command_and_loads_nothing_heavy(tmp_path):
     assert not loaded & {"numba", "scipy", "matplotlib", "cvxpy", "torch", "networkx"}
 
 
+@pytest.mark.parametrize("name", COMMANDS)
+def test_each_help_has_an_example_that_parses(cli, name):
+    example = cli(f"{name} --help").out.split("Example:")[1].split("\n\n")[0].strip()
+    command = typer.main.get_command(build_app()).commands[name]
+    for line in example.splitlines():
+        program, chosen, *words = line.partition(" > ")[0].split()
+        assert (program, chosen) == ("consensus-gym", name)
+        assert {word for word in words if word.endswith("-v0")} <= set(cg.preset_names())
+        command.make_context(name, words)
+
+
 def test_version_is_the_projects(cli):
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
     assert cli("--version") == (0, f"consensus-gym {project['version']}\n", "")
 
 
-@pytest.mark.parametrize("name", ["list", "certify", "simulate", "evaluate"])
+@pytest.mark.parametrize("name", COMMANDS)
 def test_the_manual_has_every_option(name):
     manual = (ROOT / "docs" / "reference" / "cli.md").read_text(encoding="utf-8")
-    section = manual.split(f"## {name}\n")[1].split("\n## ")[0]
+    parts = [manual.split(f"## {title}\n")[1] for title in (name, "Shared options")]
+    section = "".join(part.split("\n## ")[0] for part in parts)
     parameters = typer.main.get_command(build_app()).commands[name].params
     options = [flag for parameter in parameters for flag in parameter.opts if flag[:2] == "--"]
     assert options
