@@ -48,5 +48,7 @@ def make(preset, protocols, **effort):
 
 if __name__ == "__main__":
     for preset in sys.argv[1:] or RECIPES:
-        ship_design(cg.load_scenario(preset))
+        scenario = cg.load_scenario(preset)
+        if scenario.sampled.gain is None:
+            ship_design(scenario)
         make(preset, **RECIPES[preset])

@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from consensus_gym.pictures.comparison import plot_margins as plot_margins
     from consensus_gym.pictures.comparison import plot_results as plot_results
     from consensus_gym.pictures.gif import save_gif as save_gif
+    from consensus_gym.pictures.learning import plot_learning as plot_learning
     from consensus_gym.pictures.trajectory import plot_run as plot_run
     from consensus_gym.policies.acting import make_policy as make_policy
     from consensus_gym.policies.controller import Controller as Controller
@@ -90,6 +91,7 @@ _MODULES = {
     "evaluation.run": "Run simulate",
     "pictures.comparison": "plot_margins plot_results",
     "pictures.gif": "save_gif",
+    "pictures.learning": "plot_learning",
     "pictures.trajectory": "plot_run",
     "policies.acting": "make_policy",
     "policies.controller": "Controller",
