@@ -26,7 +26,6 @@ from consensus_gym.evaluation.guarantee import judge, run_envelope, tail_bound
 from consensus_gym.evaluation.names import allows_continuous
 from consensus_gym.evaluation.notes import run_notes
 from consensus_gym.evaluation.rollout import play, simulator_for
-from consensus_gym.evaluation.run_report import control_of as control_of
 from consensus_gym.evaluation.run_report import run_report
 from consensus_gym.evaluation.scores import episode_evidence, episode_scores
 from consensus_gym.files import PathLike

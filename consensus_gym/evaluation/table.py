@@ -42,7 +42,6 @@ FAR_ABOVE = 2.0
 PROVED = "proved at most"
 IN_THE_LIMIT = "in the limit"
 TAIL = "Tail error: peak squared error in the last quarter."
-PROOF = "A proof bounds ‖err‖² there, and in the limit."
 ERRORS = "Errors are squared distances from agreement."
 MORE = "More: --details."
 _CONTROLS = {

@@ -146,7 +146,8 @@ class Tape:
     def _gradient(self) -> tuple[Array, Array]:
         """∂J in the signals, and in the start."""
         simulator = self.simulator
-        N, p = self.N, self.p
+        N = self.N
+        p = self.p
         assert simulator.plan.adversary is not None
         d, e, cap, matched = simulator.plan.adversary.reach
         Phi, G, W = _step_matrices(simulator.task, matched)
@@ -174,7 +175,8 @@ class Tape:
     def _by_signals(self, by_v: Array, by_omega: Array, force: Array) -> Array:
         """by_α = min(ρ, F) by_v, by_μ = γ by_v and by_σ = υ by_ω. The leader has no σ."""
         bounds = constants_of(self.simulator.task).bounds
-        N, p = self.N, self.p
+        N = self.N
+        p = self.p
         by_signals = np.zeros_like(self.signals)
         by_signals[:, :, :N, :p] = force * by_v[:, :, :N]
         by_signals[:, :, N:, :p] = bounds.gamma * by_v[:, :, N:]

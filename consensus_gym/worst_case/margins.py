@@ -139,7 +139,7 @@ class Margins(Reported, Mapping[str, float | None]):
         best = [name for name in self if self._reach(name) == most]
         who = " and ".join(best)
         if most == 0:
-            return "no policy meets the target, even with no force"
+            return "the target is missed even with no added force"
         if most == math.inf:
             return f"no attack that was found takes {who} off the target"
         return f"the {'widest ' if len(self) > 1 else ''}margin is {most:.3g}, for {who}"

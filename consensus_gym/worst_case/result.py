@@ -15,7 +15,6 @@ from consensus_gym.reports import TABLE_SUFFIXES, Block, save_report
 from consensus_gym.reports.report import Reported, compact_csv
 from consensus_gym.values import Array
 from consensus_gym.worst_case import report
-from consensus_gym.worst_case.report import ONLY_FOUND as ONLY_FOUND
 
 TABLE_ENDINGS = (*TABLE_SUFFIXES, ".compact.csv")
 IN_MEAN_SQUARE = detail(
@@ -157,7 +156,7 @@ class WorstCase(Reported):
         own = [self.alarm(), *self.search_notes, self._milder(), self._above_proved()]
         if self._sense == MEAN_SQUARE:
             own.append(IN_MEAN_SQUARE)
-        return (*filter(None, own), *self.run.notes, ONLY_FOUND)
+        return (*filter(None, own), *self.run.notes, report.ONLY_FOUND)
 
     @property
     def _sense(self) -> str | None:

@@ -44,15 +44,18 @@ RACERS = 4
 # the worst trials so far. So memory is bounded, and an interruption finds a refined case.
 LONGEST_PASS = 10_000
 # The shares of a pass that are spent when the starts end, and when the race ends.
-STARTS_END, RACE_END = 0.15, 0.5
+STARTS_END = 0.15
+RACE_END = 0.5
 # CMA-ES's first steps. Signals saturate, so small ones change too little.
-RACE_STEP, FINAL_STEP = 1.0, 0.7
+RACE_STEP = 1.0
+FINAL_STEP = 0.7
 # The climb's least share of the episodes, and its most trials side by side. It needs few, but
 # stays near its start, so the search before it keeps the most.
 CLIMB_SHARE = 0.2
 CLIMBERS = 16
 # How far a signal moves in a round of the climb: at first, and in the last.
-LONG_STRIDE, SHORT_STRIDE = 0.7, 0.1
+LONG_STRIDE = 0.7
+SHORT_STRIDE = 0.1
 # A climber goes back to its highest when it falls below this share of that. The last bear no fall.
 FALL = 0.9
 
@@ -326,7 +329,8 @@ class Search:
 
 def default_episodes(scenario: Scenario, loop: ClosedLoop, evaluations: float) -> int:
     """Fewer episodes where each is costly. The cost is counted, not timed, so a search repeats."""
-    N, T = scenario.agents, scenario.steps
+    N = scenario.agents
+    T = scenario.steps
     calls = 0 if loop.policy is None else N if loop.shared or loop.batched else 1
     # Rough microseconds: the solver, the policy, and a step's share of the interpreter.
     solver = 0.11 * evaluations * N * scenario.plant.n

@@ -31,7 +31,8 @@ FAMILIES = ("constant", "push", "wave", "centred")
 # An amplitude at which a signal is nearly always at its bound.
 FULL = 3.0
 LARGEST_MODEL = 1e7  # numbers
-DIRECTIONS, TURNS = 24, 30
+DIRECTIONS = 24
+TURNS = 30
 # Small enough that a policy seldom saturates, and far above a float32's round-off.
 PROBE = 0.5
 
@@ -49,9 +50,13 @@ class Attacks:
     within = "bounds"
 
     def __init__(self, scenario: Scenario, strength: float | None, graphs: Sequence[Graph]) -> None:
-        N, n, p = scenario.agents, scenario.plant.n, scenario.plant.p
-        bounds, H = constants_of(scenario).bounds, ideal_coupling(graphs, scenario.pinning)
-        self.strength, self.p = strength, p
+        N = scenario.agents
+        n = scenario.plant.n
+        p = scenario.plant.p
+        bounds = constants_of(scenario).bounds
+        H = ideal_coupling(graphs, scenario.pinning)
+        self.strength = strength
+        self.p = p
         relative = sparse.diags_array(1 / H.diagonal()) @ H
         self.relative = relative.toarray() if N <= 32 else relative
         self.modes = _slow_modes(H) * np.sqrt(N)
@@ -62,9 +67,11 @@ class Attacks:
         self.active[:N, p:] = bounds.own_upsilon[:, None] > 0
         if scenario.leader:
             self.modes = np.pad(self.modes, (0, 1))
-            self.modes[N, -1], self.active[N, :p] = 2.0, bounds.gamma > 0
+            self.modes[N, -1] = 2.0
+            self.active[N, :p] = bounds.gamma > 0
         self.columns = np.flatnonzero(self.active.any(axis=0))
-        R, m = self.modes.shape[1], len(self.columns)
+        R = self.modes.shape[1]
+        m = len(self.columns)
         drawn_gain = not np.array_equal(*scenario.input_gain_range)
         # Each part's shape, and the size of a first move in it.
         self._parts = {
@@ -81,10 +88,12 @@ class Attacks:
 
     def parts(self, points: Array) -> dict[str, Array]:
         """Views of one point, or of several, by the name of each part."""
-        views, first = {}, 0
+        views = {}
+        first = 0
         for name, (shape, _) in self._parts.items():
             last = first + int(np.prod(shape))
-            views[name], first = points[..., first:last].reshape(*points.shape[:-1], *shape), last
+            views[name] = points[..., first:last].reshape(*points.shape[:-1], *shape)
+            first = last
         return views
 
     def places(self, trial: Trial) -> Array:
@@ -96,7 +105,8 @@ class Attacks:
 
     def drawn(self, scenario: Scenario, trials: Sequence[Trial]) -> dict[str, Array]:
         """The initial states and input gains."""
-        N, n = scenario.agents, scenario.plant.n
+        N = scenario.agents
+        n = scenario.plant.n
         places = np.array([self.places(trial) for trial in trials])
         named = {"initial": places[:, :N, :n], "input_gain": places[:, :N, -1]}
         if scenario.leader:
@@ -105,18 +115,24 @@ class Attacks:
 
     def mover(self, scenario: Scenario, trials: Sequence[Trial]) -> BeforeStep:
         """What writes these trials' signals into their simulator, before each step in turn."""
-        N, p, T, rows = scenario.agents, self.p, scenario.steps, len(trials)
+        N = scenario.agents
+        p = self.p
+        T = scenario.steps
+        rows = len(trials)
         parts = self.parts(np.array([trial.point for trial in trials]))
         weights = np.concatenate([parts["constant"][:, None], parts["wave"], parts["line"]], axis=1)
         patterns = (self.modes @ weights).reshape(rows, weights.shape[1], -1)
         profiles = _profiles(scenario, parts["log_frequency"])
-        gains, given = parts["feedback"], [trial.signals for trial in trials]
+        gains = parts["feedback"]
+        given = [trial.signals for trial in trials]
         fixed = None
         if any(signals is not None for signals in given):
             none = np.zeros((T, len(self.active), len(self.columns)))
             fixed = np.stack([none if signals is None else signals for signals in given], axis=1)
-        nodes, reacts = len(self.active), gains.any()
-        mask, forces = self.active[:, self.columns], p * int(self.active[:, :p].any())
+        nodes = len(self.active)
+        reacts = gains.any()
+        mask = self.active[:, self.columns]
+        forces = p * int(self.active[:, :p].any())
 
         def move(simulator: Simulator, step: int) -> None:
             signals = (next(profiles) @ patterns).reshape(rows, nodes, -1)
@@ -137,7 +153,8 @@ class Attacks:
 
     def _features(self, scenario: Scenario, nodes: Array) -> Array:
         """What the feedback reads, (trials, nodes, 3n), each over its root mean square."""
-        N, (rows, _, n) = scenario.agents, nodes.shape
+        N = scenario.agents
+        rows, _, n = nodes.shape
         # Agents come first, so that one product with H serves every trial.
         features = np.empty((len(FEATURES), nodes.shape[1], rows, n))
         agents = features[:, :N]
@@ -162,17 +179,20 @@ def starts(
     α_i = −w_i/‖w_i‖, or a variation. "centred" also keeps the agents near the origin, where a
     protocol that relies on ρ_i(x_i) is softest.
     """
-    n, K = scenario.plant.n, constants_of(scenario).design.K
+    n = scenario.plant.n
+    K = constants_of(scenario).design.K
     # From a signal in the input's space to the columns that act: f as it is, and ω along B.
     spread = np.vstack([np.eye(scenario.plant.p), _unit(scenario.plant.B)])[attacks.columns]
     for turn in count():
-        family, plain = FAMILIES[turn % len(FAMILIES)], turn < len(FAMILIES)
+        family = FAMILIES[turn % len(FAMILIES)]
+        plain = turn < len(FAMILIES)
         point = np.zeros(len(attacks.steps))
         part = attacks.parts(point)
         gains = part["feedback"].reshape(len(FEATURES), n, -1)
         pattern = _pattern(scenario, attacks, random, plain)
         direction = _unit(random.standard_normal(scenario.plant.p))
-        pull, outward = np.outer(pattern, spread @ direction), -_unit(K).T @ spread.T
+        pull = np.outer(pattern, spread @ direction)
+        outward = -_unit(K).T @ spread.T
         if family == "constant":
             part["constant"][:] = FULL * pull
         elif family == "wave":
@@ -225,7 +245,8 @@ class Draws:
         self.steps = np.full(sum(int(free.sum()) for free in self.free.values()), 2.0)
 
     def drawn(self, scenario: Scenario, trials: Sequence[Trial]) -> dict[str, Array]:
-        points, drawn = np.array([trial.point for trial in trials]), {}
+        points = np.array([trial.point for trial in trials])
+        drawn = {}
         for name, free in self.free.items():
             places = np.zeros((len(trials), *free.shape))
             places[:, free], points = np.split(points, [free.sum()], axis=1)
@@ -240,7 +261,8 @@ class Draws:
         simulator = Simulator(scenario, 1, ClosedLoop())
         for episode in chain([first], (other for other in count() if other != first)):
             simulator.reset(0, seed, episode)
-            drawn, places = simulator.drawn(), []
+            drawn = simulator.drawn()
+            places = []
             for name, free in self.free.items():
                 low, high = (end[free] for end in scenario.ranges[name])
                 places.append(2 * (drawn[name][0][free] - low) / (high - low) - 1)
@@ -291,7 +313,8 @@ class Errors:
     """Records err after each step, which is (T, N, n) for each trial."""
 
     def __init__(self, simulator: Simulator, actor: object) -> None:
-        self.simulator, self.steps = simulator, list[Array]()
+        self.simulator = simulator
+        self.steps = list[Array]()
 
     def note(self, step: int) -> None:
         states = self.simulator.states, self.simulator.leader_states
@@ -310,7 +333,9 @@ class LinearModel:
     """
 
     def __init__(self, scenario: Scenario, attacks: Attacks, episode: int) -> None:
-        self.scenario, self.attacks, self.episode = scenario, attacks, episode
+        self.scenario = scenario
+        self.attacks = attacks
+        self.episode = episode
         self.acting = attacks.active[:, attacks.columns]
         spans = [scenario.initial_range, scenario.leader_range][: 1 + bool(scenario.leader)]
         self.free = np.vstack([high > low for low, high in spans])
@@ -326,7 +351,8 @@ class LinearModel:
 
     def worst(self, outcomes: Sequence[TrialResult], random: np.random.Generator) -> list[Trial]:
         """The model's worst case for the end of the episode, and for two earlier times."""
-        T, count = self.scenario.steps, int(self.acting.sum())
+        T = self.scenario.steps
+        count = int(self.acting.sum())
         if any(outcome.tail_error < 0 or outcome.diverged for outcome in outcomes):
             return []
         errors = np.array([outcome.record for outcome in outcomes]).reshape(self.episodes, T, -1)
@@ -335,7 +361,8 @@ class LinearModel:
         trials = []
         for end in sorted({T, -(-7 * T // 8), -(-3 * T // 4)}, reverse=True):
             # Row k of `M` is the effect at `end` of a pulse in step k.
-            M, by_start = pulses[:, end - 1 :: -1].transpose(1, 0, 2), -responses[count:, end - 1]
+            M = pulses[:, end - 1 :: -1].transpose(1, 0, 2)
+            by_start = -responses[count:, end - 1]
             rest = errors[0, end - 1] - by_start.sum(axis=0)
             signals, start = self._alternate(M, by_start, rest, random)
             trials.append(self._trial(np.pad(signals, [(0, T - end), (0, 0)], "edge"), start))
@@ -348,7 +375,8 @@ class LinearModel:
         node, column = np.nonzero(self.acting)
         ball = 2 * node + (self.attacks.columns[column] >= self.attacks.p)
         together = (ball[:, None] == ball).astype(float)
-        flat, y = M.reshape(-1, len(rest)), random.standard_normal((DIRECTIONS, len(rest)))
+        flat = M.reshape(-1, len(rest))
+        y = random.standard_normal((DIRECTIONS, len(rest)))
         for _ in range(TURNS):
             slopes = (y @ flat.T).reshape(DIRECTIONS, *M.shape[:2])
             signals = slopes / np.sqrt(slopes**2 @ together + 1e-300)
@@ -358,9 +386,8 @@ class LinearModel:
         return signals[best], start[best]
 
     def _trial(self, signals: Array, start: Array) -> Trial:
-        moves, places = (
-            np.zeros((self.scenario.steps, *self.acting.shape)),
-            np.zeros(self.free.shape),
-        )
-        moves[:, self.acting], places[self.free] = signals, start
+        moves = np.zeros((self.scenario.steps, *self.acting.shape))
+        places = np.zeros(self.free.shape)
+        moves[:, self.acting] = signals
+        places[self.free] = start
         return Trial(np.zeros(len(self.attacks.steps)), "linear", self.episode, moves, places)

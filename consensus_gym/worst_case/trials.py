@@ -18,7 +18,8 @@ from consensus_gym.synthesis.constants import constants_of
 from consensus_gym.values import Array
 
 # Evaluations of the dynamics in a step of dt; and the factor over the median of a batch.
-ORDINARY_WORK, FAR_MORE = 200, 8
+ORDINARY_WORK = 200
+FAR_MORE = 8
 BeforeStep = Callable[[Simulator, int], object]
 
 
@@ -99,7 +100,8 @@ def play_trials(
     loop: ClosedLoop,
 ) -> list[TrialResult]:
     """The trials' outcomes."""
-    simulator, move = begin(scenario, loop, space, seed, trials), space.mover(scenario, trials)
+    simulator = begin(scenario, loop, space, seed, trials)
+    move = space.mover(scenario, trials)
     actor = None if loop.policy is None else Actor(simulator, loop)
     recorder = None if watcher is None else watcher(simulator, actor)
     runaway = _runaway(scenario, loop, space)
@@ -127,15 +129,18 @@ def play_trials(
     tails = np.where(
         np.isin(simulator.status, (OVERFLOWED, IDLE)), -1.0, simulator.scores["tail_error"]
     )
-    diverged, work = simulator.status == DIVERGED, simulator.scores["evaluations"]
+    diverged = simulator.status == DIVERGED
+    work = simulator.scores["evaluations"]
     rows = zip(tails.tolist(), diverged.tolist(), work.tolist(), records, strict=True)
     return [TrialResult(*row) for row in rows]
 
 
 def _give_up(simulator: Simulator, runaway: float) -> None:
     """Stop the trials that have run away, or cost far more to solve than the others."""
-    scores, status = simulator.scores, simulator.status
-    lost, work = scores["largest_state"] > runaway, scores["evaluations"]
+    scores = simulator.scores
+    status = simulator.status
+    lost = scores["largest_state"] > runaway
+    work = scores["evaluations"]
     if work.max() > (ordinary := ORDINARY_WORK * simulator.scenario.steps):
         lost |= work > max(ordinary, FAR_MORE * np.median(work))
     status[lost & (status == RUNNING)] = IDLE

@@ -1,6 +1,7 @@
 """The search for the worst case, against answers that are known by other means."""
 
 import dataclasses
+import re
 import tracemalloc
 
 import numpy as np
@@ -165,13 +166,14 @@ def test_ordinary_episodes_are_shown_where_only_their_graphs_differ():
 def test_a_bound_in_mean_square_says_so_and_one_run_cannot_pass_it():
     lossy = PAIR.replace(links={"loss": 0.3}, sampled={"gain": [[-0.5]]}, action_limit=100.0)
     worst = cg.stress(lossy, "sampled", strength=None, budget=8)
-    assert f"averages below {cg.certify(lossy, 'sampled').guaranteed:.3g} *" in repr(worst)
+    printed = float(re.findall(r"averages below (\S+) \*", repr(worst))[0])
+    assert 1 <= printed / cg.certify(lossy, "sampled").guaranteed < 1.01  # It is rounded up.
     assert (worst.to_dict()["sense"], worst.exceeds_envelope) == ("mean square", False)
 
 
 def test_what_is_proved_is_the_tasks_bound_whatever_the_search_meets():
     task = short("MassSpring-v0")
-    searches = [cg.stress(task, "static-ideal", budget=1 + 4 * k, seed=k) for k in range(2)]
+    searches = [cg.stress(task, "static-ideal", within="ranges", budget=1, seed=k) for k in range(2)]
     assert searches[0].bound != searches[1].bound
     for worst in searches:
         assert (worst.proved, worst.conditions) == (cg.certify(task).guaranteed, ())
