@@ -16,8 +16,24 @@ def proved_cell(bound: float | None, conditions: Conditions, sense: str | None) 
     """Such as "settles below 2.22 *". A bound in mean square speaks of no single run."""
     if bound is None:
         return number_cell(None, "nothing")
-    verb = "averages" if sense == MEAN_SQUARE else "settles"
-    return Cell(f"{verb} below {at_most(bound)}", bound, mark=mark(conditions))
+    return Cell(f"{_verb(sense)} below {at_most(bound)}", bound, mark=mark(conditions))
+
+
+def proved_number(bound: float | None, conditions: Conditions) -> Cell:
+    """The same for a narrow table, whose legend then needs `proved_meaning`."""
+    if bound is None:
+        return number_cell(None, "–")
+    return Cell(at_most(bound), bound, mark=mark(conditions))
+
+
+def proved_meaning(senses: Iterable[str | None]) -> str:
+    """Of one task's bounds, which are all in mean square if one is."""
+    sense = MEAN_SQUARE if MEAN_SQUARE in senses else None
+    return f"Proved: the squared error {_verb(sense)} below this."
+
+
+def _verb(sense: str | None) -> str:
+    return "averages" if sense == MEAN_SQUARE else "settles"
 
 
 def proved_legend(rows: Iterable[tuple[Conditions, str | None]]) -> list[str]:

@@ -17,6 +17,8 @@ from consensus_gym.evaluation.proved import (
     clipped_share,
     proved_cell,
     proved_legend,
+    proved_meaning,
+    proved_number,
 )
 from consensus_gym.notes import Note, as_note, prefixed, shown
 from consensus_gym.reports import (
@@ -96,8 +98,7 @@ def _proved(result: PolicyResult) -> Cell:
 
 
 def _proved_number(result: PolicyResult) -> Cell:
-    cell = _proved(result)
-    return replace(cell, text=at_most(cell.value or 0.0) if result.certified else "–")
+    return proved_number(result.bounds.get("guaranteed"), result.conditions)
 
 
 def _tail_or_diverged(result: PolicyResult) -> Cell:
@@ -198,7 +199,7 @@ def paper_table(results: "Results") -> Table:
     table = _with_best(_PAPER, results)
     terms = [TAIL, f"Target: a tail error of at most {three_digits(results.target)}."]
     if any(result.certified for result in results.values()):
-        terms.append("Proved: the squared error settles below this.")
+        terms.append(proved_meaning(result.sense for result in results.values()))
     else:
         table = table.without(PROVED_HEADING)
     terms += _messages_legend(results, table)

@@ -10,7 +10,7 @@ from typing import Any
 from consensus_gym.errors import UsageError
 from consensus_gym.evaluation.chunks import repeat_trials
 from consensus_gym.evaluation.names import policies_by_name
-from consensus_gym.evaluation.proved import PROVED_HEADING
+from consensus_gym.evaluation.proved import PROVED_HEADING, proved_meaning
 from consensus_gym.evaluation.table import MORE
 from consensus_gym.files import PathLike
 from consensus_gym.notes import Note, shown
@@ -165,7 +165,7 @@ class Margins(Reported, Mapping[str, float | None]):
                 "margin": self._margin_cell(name),
                 report.FOUND: report.found_cell(worst),
                 "at force": _strength_cell(worst),
-                PROVED_HEADING: report.proved_of(worst),
+                PROVED_HEADING: report.proved_of(worst, narrow=True),
             }
         cases = [self._worst(name) for name in self]
         table = self._with_rows(rows, details)
@@ -173,6 +173,10 @@ class Margins(Reported, Mapping[str, float | None]):
             "Margin: the least force, as a share of the action limit, that was found to take the "
             f"error above its target of {three_digits(cases[0].target)}."
         )
+        if any(worst.proved is not None for worst in cases):
+            meaning += f" {proved_meaning(worst._proved_sense for worst in cases)}"
+        else:
+            table = table.without(PROVED_HEADING)
         legend = [f"{meaning} {report.ERROR} {report.ONLY_FOUND}", *report.footnotes(cases)]
         return replace(table, legend=legend)
 

@@ -13,6 +13,8 @@ from consensus_gym.evaluation.proved import (
     clipped_share,
     proved_cell,
     proved_legend,
+    proved_meaning,
+    proved_number,
 )
 from consensus_gym.evaluation.run_report import control_of, outcome_of, reach_of
 from consensus_gym.evaluation.table import MORE, PROVED, bound_cell
@@ -109,14 +111,17 @@ def paper_table(worst: "WorstCase") -> Table:
         FOUND: found_cell(worst),
         "without attack": ordinary_cell(worst),
         "target": number_cell(worst.target),
-        PROVED_HEADING: proved_of(worst),
+        PROVED_HEADING: Cell("") if worst.proved is None else proved_of(worst, narrow=True),
     }
     caption = (
         f"A search of {counted(worst.episodes, 'episode')} {reach_of(worst.case)}. "
         f"The control is {control_of(run)}."
     )
     table = Table(title_of(run.scenario), list(cells), {"": [list(cells.values())]}, caption)
-    legend = [f"{ERROR} {ONLY_FOUND}", *footnotes([worst])]
+    terms = f"{ERROR} {ONLY_FOUND}"
+    if worst.proved is not None:
+        terms += f" {proved_meaning([worst._proved_sense])}"
+    legend = [terms, *footnotes([worst])]
     return replace(table, legend=legend, notes=shown(worst.notes, details=False)).without()
 
 
@@ -156,8 +161,11 @@ def footnotes(cases: Iterable["WorstCase"]) -> list[str]:
     return lines
 
 
-def proved_of(worst: "WorstCase") -> Cell:
-    cell = proved_cell(worst.proved, worst.conditions, worst._proved_sense)
+def proved_of(worst: "WorstCase", narrow: bool = False) -> Cell:
+    if narrow:
+        cell = proved_number(worst.proved, worst.conditions)
+    else:
+        cell = proved_cell(worst.proved, worst.conditions, worst._proved_sense)
     return replace(cell, tone="alarm", remark="PASSED") if worst.exceeds_envelope else cell
 
 

@@ -153,7 +153,7 @@ class WorstCase(Reported):
     @property
     def notes(self) -> tuple[str, ...]:
         """What a reader of this result should know, the gravest first."""
-        own = [self.alarm(), *self.search_notes, self._milder(), self._above_proved()]
+        own = [self.alarm(), self._above_proved(), self._milder(), *self.search_notes]
         if self._sense == MEAN_SQUARE:
             own.append(IN_MEAN_SQUARE)
         return (*filter(None, own), *self.run.notes, report.ONLY_FOUND)

@@ -173,7 +173,9 @@ def test_a_bound_in_mean_square_says_so_and_one_run_cannot_pass_it():
 
 def test_what_is_proved_is_the_tasks_bound_whatever_the_search_meets():
     task = short("MassSpring-v0")
-    searches = [cg.stress(task, "static-ideal", within="ranges", budget=1, seed=k) for k in range(2)]
+    searches = [
+        cg.stress(task, "static-ideal", within="ranges", budget=1, seed=k) for k in range(2)
+    ]
     assert searches[0].bound != searches[1].bound
     for worst in searches:
         assert (worst.proved, worst.conditions) == (cg.certify(task).guaranteed, ())
