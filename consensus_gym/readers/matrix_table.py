@@ -70,27 +70,16 @@ def read_sheet(sheet: Sheet, options: dict[str, Any]) -> EdgeList | None:
     edges = matrix_edges(matrix, options, as_labels(names) if names else None)
     if filled:
         edges.notes.append(filled[1])
+    first_line = sheet.rows[titles][0]
     if filled and down and all(map(is_number, down)):
-        edges.notes.append(
-            Note(
-                "The first row and column were read as the agents' labels.",
-                code="numbers-as-labels",
-            )
-        )
+        text = "The first row and column were read as the agents' labels."
+        edges.notes.append(Note(text, code="numbers-as-labels"))
     if across and not down:
-        edges.notes.append(
-            Note(
-                f"Line {sheet.rows[titles][0]} was read as the agents' labels.",
-                code="header-as-labels",
-            )
-        )
+        text = f"Line {first_line} was read as the agents' labels."
+        edges.notes.append(Note(text, code="header-as-labels"))
     if titles:
-        edges.notes.append(
-            Note(
-                f"The matrix starts on line {sheet.rows[titles][0]}, below a title.",
-                code="title-skipped",
-            )
-        )
+        text = f"The matrix starts on line {first_line}, below a title."
+        edges.notes.append(Note(text, code="title-skipped"))
     return edges
 
 
@@ -101,6 +90,8 @@ def _with_labels_first(rows: list[Row]) -> list[Row]:
         return rows
     table = [(line, cells + [""] * (size - len(cells))) for line, cells in rows[-size:]]
     top, *body = (cells for _, cells in table)
+    if size == 3 and any(map(is_number, top)):
+        return rows  # It could as well be three weighted edges.
     if len(rows[-size][1]) < size and sorted(rows[-size][1]) == sorted(row[0] for row in body):
         return rows  # A header without a corner.
     for at, corner in enumerate(top[:size]):

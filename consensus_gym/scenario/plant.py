@@ -113,9 +113,8 @@ class Plant:
             notes += choice_notes(variables, B, names[1], "B")
             matlab = ".npz" not in Path(str(path).lower()).suffixes
             plant = _from_pair(*(variables[name] for name in names), matlab=matlab)
-            return _noted(
-                plant, notes + output_notes(_outputs_beside(variables, names[0]), plant.n)
-            )
+            notes += output_notes(_outputs_beside(variables, names[0]), plant.n)
+            return _noted(plant, notes)
 
     @property
     def n(self) -> int:
@@ -519,13 +518,9 @@ def _from_pair(A: Any, B: Any, *, matlab: bool = False) -> Plant:
             raise ScenarioError(
                 f"{either} the first axis or the last.", remedy="Save them as cells: A{i} and B{i}."
             )
-        notes += (
-            []
-            if listed
-            else [
-                Note(f"{either} the last axis. They are read along the first.", code="stack-axis")
-            ]
-        )
+        if not listed:
+            text = f"{either} the last axis. They are read along the first."
+            notes.append(Note(text, code="stack-axis"))
     if B.ndim == 2 and plants.p == agents > 1:
         notes.append(column_note(B))  # It could as well be MATLAB's B(:, i).
     return _noted(plants, notes)
