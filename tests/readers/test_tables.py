@@ -205,7 +205,7 @@ def test_a_matrix_has_its_columns_in_any_order(read, top, order):
 
 
 def test_three_edges_are_no_matrix_with_its_labels_in_the_middle(read):
-    assert read("1,a,2\n3,1,5\n4,2,5\n").labels == (1, 2, 3, 4, "a")
+    assert read("1,a,2\n3,1,5\n4,2,5\n", header=False).labels == (1, 2, 3, 4, "a")
 
 
 def test_a_missing_value_is_no_unit(read):

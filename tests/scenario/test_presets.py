@@ -51,7 +51,7 @@ def test_the_target_tells_control_from_none(name):
     assert cg.evaluate(name, "open-loop", episodes=100)["open-loop"].within_target <= 0.05
     # No law in continuous time runs on faulty links.
     protocol = "static" if cg.load_scenario(name).links.faults else "static-ideal"
-    protocol = "sampled" if name == "Convoy-v0" else protocol
+    protocol = "sampled" if name in ("Convoy-v0", "Drones-v0") else protocol
     assert cg.evaluate(name, protocol, episodes=30)[protocol].within_target == 1.0
 
 
@@ -74,7 +74,7 @@ def test_each_preset_meets_the_theorems_that_it_is_for(name, sets):
 def test_faulty_networks_are_scored_against_the_ideal_one(name):
     results = cg.evaluate(name, "open-loop", episodes=1)
     assert results.target == pytest.approx(cg.certify("MassSpring-v0").guaranteed)
-    assert "ideal network" in results.notes[0]
+    assert "target-of-ideal-network" in [note.code for note in results.notes]
 
 
 def test_the_held_protocols_work_on_example_1():

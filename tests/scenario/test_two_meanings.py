@@ -49,7 +49,7 @@ def test_a_column_for_each_agent_is_read_as_inputs_with_a_note(mat):
         assert codes(task) == ["columns-as-inputs"]
     advised = cg.Scenario(mat(A=A, B=B[:, None, :]), RING).plant
     assert advised.own_B[:, :, 0].tolist() == B.T.tolist()
-    assert "one B with 4 inputs" in cg.Scenario((A[:, :, 0], B), RING).notes[0]
+    assert codes(cg.Scenario((A[:, :, 0], B), RING)) == ["columns-as-inputs"]
 
 
 def test_real_inputs_still_load_if_there_are_as_many_agents(mat):
@@ -57,7 +57,7 @@ def test_real_inputs_still_load_if_there_are_as_many_agents(mat):
     planar, dense = np.eye(4, 2, k=-2), np.arange(1.0, 9.0).reshape(4, 2)
     task = cg.Scenario(mat(A=A, B=planar), pair)
     assert task.plant.own_B.tolist() == [planar.tolist()] * 2
-    assert "one B with 2 inputs" in task.notes[0]
+    assert codes(task) == ["columns-as-inputs"]
     assert cg.Scenario((A[:, :, 0], dense), pair).notes == ()
     assert cg.Scenario(mat(A=A, B=dense), pair).plant.own_B.tolist() == [dense.tolist()] * 2
 
@@ -139,7 +139,7 @@ def test_cells_beside_a_single_plant_are_not_about_it(mat):
 
 def test_a_cube_is_read_along_its_first_axis_only_in_python(mat):
     cube, pair = np.arange(8.0).reshape(2, 2, 2), cg.Graph.generate("path", 2)
-    assert "along the first" in cg.Scenario((cube, CART[1]), pair).notes[0]
+    assert "stack-axis" in codes(cg.Scenario((cube, CART[1]), pair))
     with pytest.raises(cg.ScenarioError, match="first axis or the last"):
         cg.Scenario(mat(A=cube, B=CART[1]), pair)
     advised = cg.Scenario(mat(A=cells(*cube), B=CART[1]), pair)
@@ -184,7 +184,7 @@ def test_a_step_beside_a_named_plant_gives_a_note(mat):
     table = {"plant": {"file": path, "A": "A", "B": "B"}, "graph": {"kind": "ring", "agents": 4}}
     for task in (cg.load_scenario(table), cg.Scenario(cg.Plant.read(path, "A", "B"), RING)):
         assert task.plant == cg.Plant(*CART)
-        assert "dt = 0.01" in pickle.loads(pickle.dumps(task)).notes[0]
+        assert codes(pickle.loads(pickle.dumps(task))) == ["sample-time-beside"]
     both = mat(A=CART[0], B=CART[1], Ad=np.eye(2), Bd=CART[1], Ts=0.1)
     assert cg.Plant.read(both, "A", "B") == cg.Plant(*CART)
     with pytest.raises(cg.ScenarioError, match="is discrete"):
