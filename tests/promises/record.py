@@ -4,9 +4,9 @@
     PYTHONPATH=OLD:tests python tests/promises/record.py c8b99d5 [PART ...]
 
 The tests compare today's package with those files, so never write them with a later one. A file
-that exists is left as it is. The parts "inputs", "programs" and "pickles" run on every release, and
-the others on the latest. For a new release, give it a folder in `surface.RELEASES`, copy its
-run_exported.m there, and add what it brought here and there.
+that exists is left as it is. The parts "inputs", "programs", "pickles" and "replays" run on every
+release, and the others on the latest. For a new release, give it a folder in `surface.RELEASES`,
+copy its run_exported.m there, and add what it brought here and there.
 """
 
 import contextlib
@@ -91,6 +91,16 @@ def record_cases():
     write("case_errors.json", found)
 
 
+def record_replays():
+    starts = {}
+    for name, (scenario, policy, _) in surface.case_requests().items():
+        path = FOLDER / f"case-{name}.json"
+        if path.exists():
+            run = cg.simulate(scenario, policy, case=path)
+            starts[name] = run.squared_error[surface.CASE_START].tolist()
+    write("case_starts.json", starts)
+
+
 def record_commands():
     from consensus_gym.policies.shipped import PRETRAINED
 
@@ -166,6 +176,7 @@ PARTS = {
     "names": record_names,
     "commands": record_commands,
     "cases": record_cases,
+    "replays": record_replays,
     "costs": record_costs,
     "checkpoints": record_checkpoints,
 }

@@ -44,6 +44,7 @@ TINY_TRAINING = {
     "checkpoints": 4,
     "validation_episodes": 2,
 }
+CASE_START = slice(0, 151, 5)  # the samples of a replay that are recorded
 SHORT = str(RELEASE / "short.toml")
 COMMANDS = {
     "list": "list",

@@ -123,8 +123,11 @@ def test_every_flag_remains(release, recorded):
             today[command]["--policy"]["default"] = "static"
     for command, flags in recorded("flags").items():
         for flag, facts in flags.items():
-            # An option that has come to repeat still takes every call that it took.
-            assert today[command].get(flag) in (facts, facts | {"repeats": True}), (command, flag)
+            now = today[command][flag]
+            # An option that has come to repeat, or to have a default, still takes every call.
+            if facts["required"]:
+                now = now | {"required": True, "default": None}
+            assert now in (facts, facts | {"repeats": True}), (command, flag)
         assert not any(today[command][new]["required"] for new in today[command].keys() - flags)
 
 
@@ -133,10 +136,15 @@ def test_commands_keep_their_json_keys_and_csv_columns(command):
     printed = surface.key_paths(surface.printed_json(command))
     for release in RELEASES.values():
         keys = json.loads((release / "json_keys.json").read_text())
-        assert set(keys.get(command, ())) - printed == set()
+        assert fixed(keys.get(command, ())) - printed == set()
         for old in filter(Path.exists, (release / path.name for path in Path().iterdir())):
             if old.suffix in (".json", ".csv"):
-                assert keys_of(old) - keys_of(Path(old.name)) == set(), old
+                assert fixed(keys_of(old)) - keys_of(Path(old.name)) == set(), old
+
+
+def fixed(keys):
+    """Below "briefs" the keys are the notes' words, which may change."""
+    return {key for key in keys if "briefs." not in key}
 
 
 def keys_of(path):

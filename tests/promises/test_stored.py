@@ -60,7 +60,11 @@ def test_a_case_replays(path):
     scenario, policy, _ = surface.case_requests()[name]
     run = cg.simulate(scenario, policy, case=path)
     found = json.loads(path.with_name("case_errors.json").read_text())[name]
-    assert run.scores["tail_error"] == pytest.approx(found, rel=1e-4)
+    start = json.loads(path.with_name("case_starts.json").read_text())[name]
+    assert run.squared_error[surface.CASE_START] == pytest.approx(start, rel=1e-4)
+    # Late in the case "leader" round-off grows: a start that differs by 1e-7, or another processor,
+    # moves the releases' own tail errors by 4%.
+    assert run.scores["tail_error"] == pytest.approx(found, rel=0.1 if name == "leader" else 1e-4)
 
 
 @pytest.mark.parametrize("path", stored_files("*.pickle"))
