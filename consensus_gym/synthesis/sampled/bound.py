@@ -34,7 +34,7 @@ class Settled(NamedTuple):
 
 
 class LoopBound:
-    """What is proved of one gain and `cancel`.
+    """What is proved of one gain and `cancel`. `centre` is `LinearLoop`'s.
 
     Attributes:
         radius: the mean loop's spectral radius, for one step.
@@ -45,15 +45,15 @@ class LoopBound:
         UnprovedError: The loop is unstable, or is not proved stable in mean square.
     """
 
-    def __init__(self, data: LoopData, gain: Array, cancel: float) -> None:
+    def __init__(self, data: LoopData, gain: Array, cancel: float, centre: Array | None = None) -> None:
         self.data = data
-        self.loop = LinearLoop(data, gain, cancel)
+        self.loop = LinearLoop(data, gain, cancel, centre)
         self.radius = _stable_radius(self.loop)
         echo = self._echo(data.spread)
         self.by_limit = echo is None and bool(data.spread.any())
         if self.by_limit:
             for g in (data.g - data.spread, data.g + data.spread):
-                _stable_radius(LinearLoop(replace(data, g=g), gain, cancel))
+                _stable_radius(LinearLoop(replace(data, g=g), gain, cancel, centre))
             echo = self._echo(np.zeros(data.agents))
         if echo is None:
             raise UnprovedError(1.0)
@@ -110,16 +110,30 @@ class LoopBound:
     def settled(self, bands: list[float], force: Array | None = None) -> list[Settled]:
         """The long run with each of these bands. `force`, (N,), takes the place of the data's."""
         echo = self.echo
-        rows, shapes = echo.effect(self._with_drift(self.data.force if force is None else force))
+        sources = self._with_drift(self.data.force if force is None else force)
+        shapes = echo.shapes(sources)
         found = []
-        for band in bands:
-            policy_rows, policy_shapes = echo.effect(self.policy(band))
-            sizes = echo.closed(rows + policy_rows, self.noise)
-            errors = ROUND_OFF * echo.error(shapes + policy_shapes, sizes, self.noise.err)
-            by_agent = sizes[: echo.inputs].reshape(self.data.agents, -1)
-            asked = ROUND_OFF * by_agent.max(axis=0)
-            found.append(Settled(float(errors.max()), asked, int(errors.argmax()), sizes))
+        for band, sizes in zip(bands, self._sizes(sources, bands), strict=True):
+            all_shapes = shapes + echo.shapes(self.policy(band))
+            errors = ROUND_OFF * echo.error(all_shapes, sizes, self.noise.err)
+            phase = int(errors.argmax())
+            found.append(Settled(float(errors[phase]), self._asked(sizes), phase, sizes))
         return found
+
+    def inputs(self, bands: list[float]) -> Array:
+        """Only the settled input with each of these bands, (bands, p)."""
+        sources = self._with_drift(self.data.force)
+        return np.array([self._asked(sizes) for sizes in self._sizes(sources, bands)])
+
+    def _sizes(self, sources: list[Source], bands: list[float]) -> list[Array]:
+        """Of the loop's rows, with each band."""
+        echo = self.echo
+        added = echo.added(sources)
+        return [echo.closed(added + echo.added(self.policy(band)), self.noise) for band in bands]
+
+    def _asked(self, sizes: Array) -> Array:
+        by_agent = sizes[: self.echo.inputs].reshape(self.data.agents, -1)
+        return np.asarray(ROUND_OFF * by_agent.max(axis=0))
 
     @cached_property
     def noise(self) -> Noise:

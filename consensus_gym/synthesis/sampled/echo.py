@@ -98,15 +98,16 @@ class Echo:
         old = self.loop.width * self.response.energy(rows, self.links, lags)
         return Scatter(self.variance * np.asarray(recent), self.variance * old)
 
-    def effect(self, sources: list[Source]) -> tuple[Array, list[Array]]:
-        """What the sources can add to each row; and ellipsoids whose sum holds their error."""
+    def added(self, sources: list[Source]) -> Array:
+        """What the sources can add to each row."""
         rows = np.zeros(self.loop.rows.shape[:2])
         for source in sources:
             if source.sizes.any():
                 rows += self.response.total(self.loop.rows, source, self.lags)
-        return rows, self._shapes(sources)
+        return rows
 
-    def _shapes(self, sources: list[Source]) -> list[Array]:
+    def shapes(self, sources: list[Source]) -> list[Array]:
+        """Ellipsoids whose sum holds the error that the sources cause."""
         joined = [source.joined() for source in sources if source.sizes.any()]
         err = self.loop.err
         return [length * Q for B in joined for length, Q in self.response.blocks(err, B)]
@@ -153,7 +154,7 @@ class Echo:
 
     def error(self, shapes: list[Array], sizes: Array, noise: Array | float = 0.0) -> Array:
         """‖err‖ at each step of the period, with what the loop feeds itself at these sizes."""
-        shapes = [*shapes, *self._shapes([self.drawn.scaled(sizes[: self.inputs])])]
+        shapes = [*shapes, *self.shapes([self.drawn.scaled(sizes[: self.inputs])])]
         sure = farthest(shapes) if shapes else np.zeros(len(self.links))
         if self.variance:
             # E[vvᵀ] ⪯ (ΣS)·diag(S), if the entries of a link's news v have the sizes S.
@@ -183,5 +184,5 @@ class Echo:
 
     def lasting(self, source: Source) -> float:
         """The largest ‖err‖ under a source that keeps its size in these shrinking units."""
-        rows, shapes = self.effect([source])
-        return float(self.error(shapes, self.closed(rows)).max())
+        sizes = self.closed(self.added([source]))
+        return float(self.error(self.shapes([source]), sizes).max())

@@ -28,6 +28,7 @@ ROUNDS = ((0.8, 5.0), (0.5, 15.0), (-0.3, 50.0), (0.1, 300.0))  # the first step
 FIRST_WEIGHTS = (0.0, -2.0, -5.0, 2.0)  # the first trials: each of these with each of the next
 FIRST_SHAPES = ((0.0, 1.2), (0.0, 0.3), (-1.5, 0.8), (1.0, 1.2))  # log c, and β's angle
 MOST_SEARCHES = 4  # the calls of `least` in one design
+OTHER_DRAWS = 1.01  # room for the draws of input gains that a design does not try
 STAND_IN_FROM = 16  # agents
 UNPROVED = 1e3  # a score that no proved gain reaches
 
@@ -62,7 +63,7 @@ class GainSearch:
         self.trials: dict[bytes, TriedGain] = {}
         self.offset = np.zeros((2, 2))
         self.led = data.led
-        n, p = data.B.shape
+        n = len(data.A)
         modes = np.sort(np.abs(np.linalg.eigvals(data.couplings.mean(axis=0))))
         self.modes = modes if self.led else modes[1:]
         # The entries of a point that each round moves.
@@ -72,7 +73,8 @@ class GainSearch:
             self.moves = [shared, each, each, each]
         else:
             self.moves = [shared, shared, each[: MOST_MOVED + 1], shared]
-        work = data.period * (data.agents * (n + p + p * data.delay)) ** 3
+        states = data.count_states(links=0)
+        work = data.period * states**3
         self.effort = int(np.clip(3e7 / work, 10, 120))  # trials in a round
 
     @property
@@ -110,16 +112,22 @@ class GainSearch:
                 "this wait, state sampled.gain"
             )
             try:
-                limits = LoopBound(self.data, gain, cancel).settled([0.0, self.band])
-                ratios = [
-                    [each.error**2 / (AIM * self.target), (each.input / self.data.limit).max()]
-                    for each in limits
-                ]
-                trial = TriedGain(point.copy(), gain, cancel, np.log(np.maximum(ratios, 1e-30)))
+                trial = TriedGain(point.copy(), gain, cancel, self._ratios(gain, cancel))
             except UnprovedError as error:
                 trial = TriedGain(point.copy(), gain, cancel, None, error.growth)
             self.trials[key] = trial
         return self.trials[key]
+
+    def _ratios(self, gain: Array, cancel: float) -> Array:
+        data = self.data
+        bands = [0.0, self.band]
+        limits = LoopBound(data, gain, cancel).settled(bands)
+        inputs = np.array([each.input for each in limits])
+        if data.follow and (data.loss or data.spread.any()):
+            inputs = _asked_at_fixed_gains(data, gain, cancel, bands)
+        errors = np.array([each.error**2 for each in limits])
+        ratios = np.column_stack([errors / (AIM * self.target), (inputs / data.limit).max(axis=1)])
+        return np.asarray(np.log(np.maximum(ratios, 1e-30)))
 
     def least(self, aim: Aim, limits: Limits = ()) -> TriedGain:
         """The trial with the least `aim`, among those whose ratios at `limits` are not above 1.
@@ -225,6 +233,21 @@ class GainSearch:
             if self.excess(trial, limits) <= 0:
                 return rank, self.roughness(trial)
         return 2, self.shortfall(trial) + WORTH_MORE_INPUT * (self.excess(trial, [INPUT]) > 0)
+
+
+def _asked_at_fixed_gains(data: LoopData, gain: Array, cancel: float, bands: list[float]) -> Array:
+    """The settled input with each band, without loss, where weak and strong agents alternate.
+
+    The bound lets a gain and a loss change at every step against the loop. With `follow` each
+    agent passes that on, and a design that kept that bound within the limit would barely act.
+    """
+    signs = (-1.0) ** np.arange(data.agents)
+    draws = [data.g]
+    if data.spread.any():
+        draws = [data.g + signs * data.spread, data.g - signs * data.spread]
+    sure = replace(data, spread=np.zeros(data.agents), loss=0.0, keep=False)
+    asked = [LoopBound(replace(sure, g=g), gain, cancel).inputs(bands) for g in draws]
+    return np.asarray(OTHER_DRAWS * np.max(asked, axis=0))
 
 
 def design_gain(
