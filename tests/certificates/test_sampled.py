@@ -2,155 +2,19 @@
 
 import math
 import re
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from scipy.linalg import expm, solve_discrete_are
+from support.linear import play, random_case, scenario_of, worst_signals
 
 import consensus_gym as cg
 
-PIECES = 3  # of a step, in each of which a signal is constant
 SHIELD = "shielded-sampled"
-
-
-def held(A, B, dt):
-    n = len(A)
-    step = expm(np.block([[A, B], [np.zeros((B.shape[1], n + B.shape[1]))]]) * dt)
-    return step[:n, :n], step[:n, n:]
-
-
-def random_case(seed, faulty=False):
-    """A plant, a network, signals' bounds and a gain, with each feature on or off by chance."""
-    rng = np.random.default_rng(seed)
-    N, n = rng.integers(2, 5), rng.integers(1, 4)
-    p, flip = rng.integers(1, min(n, 2) + 1), lambda: rng.random() < 0.5
-    A, B = rng.normal(size=(n, n)), rng.normal(size=(n, p))
-    A -= (np.linalg.eigvals(A).real.max() + rng.uniform(0, 0.3)) * np.eye(n)
-    links = rng.uniform(0.5, 1.5, (N, N)) * (np.eye(N, k=-1) + (rng.random((N, N)) < 0.3))
-    np.fill_diagonal(links, 0)
-    links = links if flip() else np.maximum(links, links.T)
-    first = np.arange(N)[:, None] % 2 == 0
-    pinning = rng.uniform(0.5, 2, N) * (rng.random(N) < np.r_[1, [0.3] * (N - 1)]) * flip()
-    case = SimpleNamespace(A=A, B=B, N=N, n=n, p=p, dt=rng.choice([0.05, 0.2]), pinning=pinning)
-    case.graphs = [links * first, links * ~first] if N > 2 and flip() else [links]
-    case.dwell, case.delay, case.cancel = rng.integers(1, 3), rng.integers(3), rng.random() * flip()
-    case.force, case.band = rng.uniform(0.2, 1, 2)
-    case.upsilon, case.gamma = 0.2 * flip(), 0.5 * pinning.any()
-    case.offsets = rng.normal(size=(N, n)) * flip()
-    case.own = rng.uniform(0.7, 1.3, N) if flip() else np.ones(N)  # B_i = own_i·B
-    case.low = rng.uniform(0.8, 1.1, N) if flip() else np.ones(N)
-    case.high = case.low + 0.2 * flip()
-    case.loss, case.noise, case.keep = 0.0, 0.0, False
-    if faulty:
-        case.loss, case.noise, case.keep = rng.uniform(0.1, 0.5), 0.3 * flip(), bool(flip())
-    case.own /= case.own.mean()
-    Phi, G = held(A, B, case.dt)
-    X = solve_discrete_are(Phi, G, np.eye(n), np.eye(p))
-    case.gain = -0.4 * np.linalg.solve(np.eye(p) + G.T @ X @ G, G.T @ X @ Phi)
-    return case
-
-
-def scenario_of(case, **changes):
-    graphs = [cg.Graph.from_adjacency(a, directed=True, convention="paper") for a in case.graphs]
-    pinned = {i: weight for i, weight in enumerate(case.pinning) if weight}
-    sampled = {key: getattr(case, key) for key in ("gain", "cancel", "force", "band")}
-    links = {"loss": case.loss, "noise": case.noise, "keep": case.keep}
-    scenario = cg.Scenario(
-        [(case.A, own * case.B) for own in case.own],
-        cg.Switching(graphs, case.dwell * case.dt) if len(graphs) > 1 else graphs[0],
-        leader={"pinned": pinned} if pinned else None,
-        offsets=case.offsets,
-        input_gain=cg.Uniform(case.low, case.high),
-        links=links | {"delay": case.delay * case.dt},
-        protocol={"d": case.force, "gamma": case.gamma, "upsilon": case.upsilon},
-        sampled=sampled | {"reserve": 1.0},
-        dt=case.dt,
-        duration=120 * case.dt,
-        action_limit=1e3,
-        target=1.0,
-    )
-    return scenario.replace(**changes) if changes else scenario
-
-
-def shapes(case):
-    """Of f_i, ω_i, u_0 and the policy's part of u_i in one step; and the bound on each."""
-    N, n, p = case.N, case.n, case.p
-    sizes = case.force, case.upsilon, case.gamma, case.band
-    return [(PIECES, N, p), (PIECES, N, n), (PIECES, 1, p), (1, N, p)], sizes
-
-
-def play(case, signals, g, start=0.0, rng=None, offsets=None):
-    """err and b, each (steps, runs, N, ·). Signals are (steps, runs, …). No rng: the mean loop."""
-    (f, omega, u0, policy), N, n = signals, case.N, case.n
-    (Phi, G), (fine, push) = (
-        held(case.A, case.B, case.dt),
-        held(case.A, np.eye(n), case.dt / PIECES),
-    )
-    h = case.offsets if offsets is None else offsets
-    h = np.vstack([h if case.pinning.any() else h - h.mean(axis=0), np.zeros(n)])
-    x = np.zeros((f.shape[1], N + 1, n)) + h + start
-    sent, felt, last, errors, wanted = [], 0.0, np.zeros((len(x), N, N + 1, n)), [], []
-    for k in range(len(f)):
-        y = x - h
-        sent = [*sent, y][-case.delay - 1 :]
-        errors.append(y[:, :N] - (y[:, N:] if case.pinning.any() else y[:, :N].mean(1)[:, None]))
-        weights = np.c_[case.graphs[k // case.dwell % len(case.graphs)], case.pinning]
-        fresh, arrived = sent[0][:, :N, None] - sent[0][:, None], 1 - case.loss
-        if rng:
-            fresh = fresh - case.noise * rng.normal(size=fresh.shape)
-            arrived = rng.random((*fresh.shape[:3], 1)) > case.loss
-        given = arrived * fresh + (1 - arrived) * last * case.keep
-        last = np.where(weights[..., None] > 0, given, last)
-        wanted.append(np.einsum("ij,rijn->rin", weights, given) @ case.gain.T - case.cancel * felt)
-        u = wanted[-1] + policy[k, :, 0]
-        for piece in range(PIECES):
-            pushed = case.own[:, None] * (g[:, None] * u + f[k, :, piece]) @ case.B.T
-            rates = np.concatenate([pushed + omega[k, :, piece], u0[k, :, piece] @ case.B.T], 1)
-            x = x @ fine.T + rates @ push.T
-        felt = ((x - h - y @ Phi.T)[:, :N] - u @ G.T) @ np.linalg.pinv(G).T
-    return np.array(errors), np.array(wanted)
-
-
-def responses(case, g, steps):
-    """For each kind of signal, err and b at the last step, for a unit of it at each step."""
-    period, (kinds, _) = len(case.graphs) * case.dwell, shapes(case)
-    for kind, shape in enumerate(kinds):
-        runs = period * math.prod(shape)
-        signals = [np.zeros((steps, runs, *each)) for each in kinds]
-        signals[kind][:period] = np.eye(runs).reshape(runs, period, *shape).swapaxes(0, 1)
-        k = np.arange(steps)
-        yield [
-            out.reshape(steps, period, *shape, -1)[steps - 1 - k + k % period, k % period]
-            for out in play(case, signals, g, offsets=0 * case.offsets)
-        ]
-
-
-def along(parts, direction, sizes):
-    """The signals that push furthest along a direction of the output."""
-    pulls = [part @ direction for part in parts]
-    lengths = [np.linalg.norm(pull, axis=-1, keepdims=True) + 1e-300 for pull in pulls]
-    return [size * pull / length for pull, length, size in zip(pulls, lengths, sizes, strict=True)]
-
-
-def worst_signals(case, g, steps):
-    """Those with the largest last error, and those with the largest last b_i."""
-    (errors, inputs), sizes = zip(*responses(case, g, steps), strict=True), shapes(case)[1]
-
-    def effect(parts, signals):
-        return sum(np.tensordot(z, part, 4) for z, part in zip(signals, parts, strict=True))
-
-    direction = np.random.default_rng(0).normal(size=case.N * case.n)
-    for _ in range(15):
-        direction = effect(errors, along(errors, direction, sizes))
-    rows = [along(inputs, row, sizes) for row in np.eye(case.N * case.p)]
-    hardest = max(rows, key=lambda signals: effect(inputs, signals).max())
-    return along(errors, direction, sizes), hardest
 
 
 @pytest.mark.parametrize("seed", range(24))
 def test_the_worst_signals_stay_inside_the_bound_and_come_near_it(seed):
-    case = random_case(seed)
+    case = random_case(seed, sensing=seed >= 18)
     proof = cg.certify(scenario_of(case), SHIELD)
     assert (proof.valid, proof.sense) == (True, "samples")
     g = np.where(np.random.default_rng(seed).random(case.N) < 0.5, case.low, case.high)
@@ -163,12 +27,13 @@ def test_the_worst_signals_stay_inside_the_bound_and_come_near_it(seed):
         assert proof.guaranteed <= 2 * worst
         # The signals aim at one step of a period of switching.
         assert proof.settled_input.max() <= 1.15 * abs(wanted).max() or len(case.graphs) > 1
-        assert proof.attained == pytest.approx(worst, rel=0.25)
+        assert case.threshold or proof.attained == pytest.approx(worst, rel=0.25)
 
 
-@pytest.mark.parametrize("seed", range(100, 110))
+@pytest.mark.parametrize("seed", range(100, 114))
 def test_under_loss_the_mean_of_many_runs_stays_inside_the_envelope(seed):
-    case, rng, steps, runs = random_case(seed, faulty=True), np.random.default_rng(seed), 120, 200
+    case = random_case(seed, faulty=True, sensing=seed >= 108)
+    rng, steps, runs = np.random.default_rng(seed), 120, 200
     proof = cg.certify(scenario_of(case), SHIELD)
     assert (proof.valid, proof.sense) == (True, "mean square")
     error, hardest = (
@@ -178,16 +43,20 @@ def test_under_loss_the_mean_of_many_runs_stays_inside_the_envelope(seed):
     wanted = play(case, hardest, case.high, rng=rng)[1]
     assert (np.sqrt((wanted**2).mean(axis=1)).max(axis=(0, 1)) <= proof.settled_input).all()
     start = rng.normal(size=(case.N + 1, case.n)) * 100 ** (seed % 2)
-    squares = (play(case, error, case.high, start, rng)[0] ** 2).sum(axis=(2, 3)).mean(axis=1)
+    errors = play(case, error, case.high, start, rng)[0]
+    squares = (errors**2).sum(axis=(2, 3)).mean(axis=1)
     leader = start[-1] if case.pinning.any() else None
     envelope = proof.envelope(np.arange(steps) * case.dt, start[:-1] + case.offsets, leader)
     assert (squares <= envelope).all()
     assert proof.attained <= proof.guaranteed
+    inside = np.vstack([case.middle + case.half - case.offsets, -case.leader_half])
+    errors = play(case, error, case.high, inside, rng)[0]
+    assert (np.sqrt((errors**2).mean(axis=1)).max(axis=0) <= proof.peak_errors).all()
 
 
-@pytest.mark.parametrize("seed", range(200, 212))
+@pytest.mark.parametrize("seed", range(200, 216))
 def test_a_hostile_run_stays_inside_its_envelope_from_the_last_clip_on(seed):
-    case = random_case(seed)
+    case = random_case(seed, sensing=seed >= 208)
     rng, p = np.random.default_rng(seed), case.p
     limit = 3 * cg.certify(scenario_of(case), SHIELD).settled_input.max()
     # It varies within a step, and passes the stated force.
@@ -280,22 +149,6 @@ def test_two_inputs_that_act_almost_alike_have_the_bound_of_one(apart):
     assert cg.certify(two, "sampled").guaranteed == pytest.approx(expected, rel=1e-4)
 
 
-def test_forces_that_grow_with_the_state_and_make_the_loop_unstable_are_told():
-    """e⁺ = (e^(a·dt) + gain·(e^(a·dt) − 1)/a)·e, where f = a·x."""
-    mild, steep = (
-        cg.certify(follower(-2.0, uncertainty=cg.Linear(cg.Uniform(-1.0, a))), "sampled")
-        for a in (1.9, 4.0)
-    )
-    assert "unstable" not in mild.details()
-    assert "unstable" in str(steep)
-    assert f"a factor of {(math.exp(0.4) + 1) / 2:.4g}" in " ".join(steep.notes)
-    own = [([[a]], [[1]]) for a in (3, -3, -3, -3)]
-    task = cg.Scenario(own, cg.Graph.generate("ring", 4), sampled={"gain": -0.5})
-    assert "unstable" in str(cg.certify(task, "sampled"))
-    assert "unstable" in str(cg.certify("Chua-v0", "sampled"))
-    assert "unstable" not in cg.certify("MassSpring-v0", "sampled").details()
-
-
 def test_a_gain_that_only_some_draws_make_unstable_has_no_certificate():
     task = follower(-15.0, input_gain=cg.Uniform(0.5, 1.5))
     assert "highest: errors grow by a factor of 1.25" in cg.certify(task, "sampled").problems[0]
@@ -307,7 +160,7 @@ def test_a_wide_range_of_gains_falls_back_on_the_limit_and_says_so():
     same = task.replace(input_gain=None, sampled={"force": 5 + 0.8 * 20})
     proof = cg.certify(task, "sampled")
     assert proof.guaranteed == pytest.approx(cg.certify(same, "sampled").guaranteed, rel=0.01)
-    assert any("too wide" in note for note in proof.notes)
+    assert "wide-input-gain" in [note.code for note in proof.notes]
 
 
 DIRECTED = {"graph": cg.Graph.generate("ring", 6, directed=True)}

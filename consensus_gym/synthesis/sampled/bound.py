@@ -45,7 +45,9 @@ class LoopBound:
         UnprovedError: The loop is unstable, or is not proved stable in mean square.
     """
 
-    def __init__(self, data: LoopData, gain: Array, cancel: float, centre: Array | None = None) -> None:
+    def __init__(
+        self, data: LoopData, gain: Array, cancel: float, centre: Array | None = None
+    ) -> None:
         self.data = data
         self.loop = LinearLoop(data, gain, cancel, centre)
         self.radius = _stable_radius(self.loop)

@@ -21,7 +21,7 @@ from consensus_gym.synthesis.sampled.linear import LinearLoop
 from consensus_gym.synthesis.sampled.response import Source
 from consensus_gym.values import Array
 
-MOST_WORK = 4e9  # multiplications for the steps of one source that are followed one by one
+MOST_WORK = 2e9  # multiplications for the steps of one source that are followed one by one
 MOST_STEPS = 2**14  # of those, times the period
 
 
@@ -84,7 +84,7 @@ class Reach:
         self._settled_sizes = settled.sizes
         self.period = bound.data.period
         affordable = min(MOST_WORK / bound.loop.size**3, MOST_STEPS) / self.period
-        steps = min(2 ** math.floor(math.log2(max(affordable, 1))), self.response.end // 2)
+        steps = min(2 ** math.floor(math.log2(max(affordable, 1))), self.response.end // 4)
         self.steps: int = max(steps, bound.echo.lags)
 
     def settled(self, rows: Array) -> Array:

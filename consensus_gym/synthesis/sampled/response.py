@@ -106,12 +106,11 @@ class Response:
         """
         rows = self._each_step(rows)
         Y = earlier(B @ transposed(B), 1)
-        Z = rows
-        lag = 0
+        Z = rows @ self.powers[first.bit_length() - 1] if first else rows
+        lag = first
         for j, power in enumerate(self.powers[:-1]):
             while lag < min(8 * 2**j, self.end):
-                if lag >= first:
-                    yield 2**j, Z @ earlier(Y, lag), Z
+                yield 2**j, Z @ earlier(Y, lag), Z
                 Z = Z @ earlier(power, lag)
                 lag += 2**j
             Y = Y + power @ earlier(Y, 2**j) @ transposed(power)
