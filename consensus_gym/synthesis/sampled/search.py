@@ -73,8 +73,9 @@ class GainSearch:
             self.moves = [shared, each, each, each]
         else:
             self.moves = [shared, shared, each[: MOST_MOVED + 1], shared]
-        states = data.count_states(links=0)
-        work = data.period * states**3
+        work = data.period * data.count_states(links=0) ** 3
+        if _judged_at_fixed_gains(data):
+            work *= 4
         self.effort = int(np.clip(3e7 / work, 10, 120))  # trials in a round
 
     @property
@@ -123,7 +124,7 @@ class GainSearch:
         bands = [0.0, self.band]
         limits = LoopBound(data, gain, cancel).settled(bands)
         inputs = np.array([each.input for each in limits])
-        if data.follow and (data.loss or data.spread.any()):
+        if _judged_at_fixed_gains(data):
             inputs = _asked_at_fixed_gains(data, gain, cancel, bands)
         errors = np.array([each.error**2 for each in limits])
         ratios = np.column_stack([errors / (AIM * self.target), (inputs / data.limit).max(axis=1)])
@@ -233,6 +234,10 @@ class GainSearch:
             if self.excess(trial, limits) <= 0:
                 return rank, self.roughness(trial)
         return 2, self.shortfall(trial) + WORTH_MORE_INPUT * (self.excess(trial, [INPUT]) > 0)
+
+
+def _judged_at_fixed_gains(data: LoopData) -> bool:
+    return bool(data.follow and (data.loss or data.spread.any()))
 
 
 def _asked_at_fixed_gains(data: LoopData, gain: Array, cancel: float, bands: list[float]) -> Array:
