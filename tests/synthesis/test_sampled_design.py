@@ -8,11 +8,12 @@ import pytest
 
 import consensus_gym as cg
 from consensus_gym.synthesis import progress
-from consensus_gym.synthesis.sampled import design, loop
+from consensus_gym.synthesis.sampled import design, loop, search
 from consensus_gym.synthesis.sampled.design import sampled_design
 from consensus_gym.worst_case.worst import DEFAULT_STRENGTH
 
 SHIELD = "shielded-sampled"
+RING = cg.Graph.generate("ring", 6)
 
 
 def follower(**changes):
@@ -29,8 +30,9 @@ def test_a_preset_ships_its_design_whatever_its_name_duration_or_round_off(name,
     plant = task.plant.A * (1 + 1e-14) + 1e-18, task.plant.B
     other = task.replace(name="mine", duration=2 * task.duration, plant=plant)
     assert np.array_equal(sampled_design(other).gain, sampled_design(task).gain)
-    within = (cg.certify(task, "sampled").settled_input <= task.action_limits).all()
-    assert within == (name != "Platoon-v0")
+    if name != "Chua-v0":  # Its own forces make it unstable.
+        within = (cg.certify(task, "sampled").settled_input <= task.action_limits).all()
+        assert within == (name != "Platoon-v0")
 
 
 @pytest.mark.parametrize(
@@ -67,7 +69,57 @@ def test_it_shows_progress(monkeypatch, caplog):
     monkeypatch.setattr(progress, "FIRST", 0.0)
     with caplog.at_level(logging.WARNING, "consensus_gym"):
         sampled_design(follower(target=0.777))
-    assert "trial 1" in caplog.text
+    assert "trial 1 of at most" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"links": {"delay": 163 * 0.05}},
+        {"graph": cg.Switching([RING, cg.Graph.generate("star", 6)], 1540 * 0.05)},
+    ],
+)
+def test_a_long_design_gives_its_total_and_a_way_out_before_its_first_trial(
+    changes, monkeypatch, caplog
+):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(search, "LoopBound", interrupt)
+    task = cg.load_scenario("MassSpring-v0").replace(duration=200.0, target=1.0, **changes)
+    with caplog.at_level(logging.WARNING, "consensus_gym"), pytest.raises(KeyboardInterrupt):
+        sampled_design(task)
+    assert "trial 1 of at most 176" in caplog.text
+    assert "state sampled.gain" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("changes", "left"),
+    [
+        ({"leader": {"input": cg.Sine(4.0)}, "sampled": {"follow": 0.5}}, 3 + 4 * 0.5),
+        ({"sensors": {"error": 0.2, "gain": [[1.0]]}}, 3),
+        ({"messages": {"threshold": 0.1}}, 3),
+    ],
+)
+def test_the_design_allows_for_follow_sensors_and_messages(changes, left):
+    """A force and band of 3, and half of a leader's input of 4, leave an error of left/|gain|.
+
+    A reading that is off by 0.2 adds 0.2, and so do two messages that are off by 0.1.
+    """
+    found = sampled_design(follower(target=4.0, action_limit=30.0).replace(**changes))
+    room = math.sqrt(0.9 * 4.0) - (0.0 if "leader" in changes else 0.2)
+    assert found.gain.item() == pytest.approx(-left / room, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [({"sampled": {"follow": 1.0}}, "follow"), ({"sensors": {"gain": [[2.5]]}}, "estimator")],
+)
+def test_what_no_gain_makes_stable_still_gets_a_gain_and_is_named(changes, cause):
+    """Without a leader, a push that is copied in full goes round for ever."""
+    pair = cg.Scenario(([[0]], [[1]]), cg.Graph.generate("path", 2), target=1.0, **changes)
+    (problem,) = cg.certify(pair, "sampled").problems
+    assert problem.code == f"unstable-{cause}"
 
 
 def test_a_large_ring_is_designed_through_its_modes():

@@ -35,8 +35,8 @@ def string_gaps(scenario: Scenario) -> Array:
     Returns:
         A row for each car from the front, as far as a bound is proved. That is every car where
         errors fade along a string of equal cars that all hear the leader, at most the first
-        `WINDOW` otherwise, and none unless each car hears only the one ahead and the leader, without
-        [sensors] or [messages].
+        `WINDOW` otherwise, and none unless each car hears only the one ahead and the leader,
+        without [sensors] or [messages].
     """
     nothing = np.zeros((0, scenario.plant.n))
     faults = derive_bounds(scenario).faults.keys() & {"gamma", "upsilon"}
