@@ -68,8 +68,8 @@ def _parts(block: Block, width: int) -> Iterator[list[Text | rich.table.Table]]:
             yield [grid]
         case Table(title, caption=caption):
             heading = Text.assemble(_lines(f"{title}. ", style="bold"), _lines(caption))
-            body = [_table(block, width), *map(_lines, block.footnotes)]
-            yield [heading, *body] if title else [*body]
+            parts: list[Text | rich.table.Table] = [heading] if title else []
+            yield [*parts, _table(block, width), *map(_lines, block.footnotes)]
 
 
 def _table(table: Table, width: int) -> rich.table.Table:

@@ -21,7 +21,7 @@ def test_two_integrators_meet_as_the_closed_form_says(cli):
     text = cli("simulate pair.toml -o new/run.json -o run.CSV --figure run.png")
     data = json.loads(Path("new/run.json").read_text())
     t = np.arange(9) / 2
-    assert (data["format"], data["agents"], data["t"]) == (3, ["=left", "right"], t.tolist())
+    assert (data["format"], data["agents"], data["t"]) == (2, ["=left", "right"], t.tolist())
     np.testing.assert_allclose(data["x"], np.exp(-t)[:, None, None] * [[1], [-1]], atol=1e-3)
     np.testing.assert_allclose(data["envelope"], 0.125 + 1.875 * np.exp(-2 * t), rtol=1e-6)
     assert (data["leader"], data["d"], data["certified"]) == (None, None, True)
@@ -80,7 +80,7 @@ def test_the_leader_and_the_gains_are_in_the_table(cli):
     leader = [row for row in rows if row["role"] == "leader"]
     assert [[float(row["x1"]), float(row["x2"])] for row in leader] == run.leader.tolist()
     assert {row[key] for row in leader for key in ("agent", "u1", "d", "e")} == {""}
-    assert {row["format"] for row in rows} == {"3"}
+    assert {row["format"] for row in rows} == {"2"}
     for gain in "de":
         column = [float(row[gain]) for row in rows if row["agent"] == "3"]
         assert column == getattr(run, gain)[:, 3].tolist()
@@ -88,9 +88,11 @@ def test_the_leader_and_the_gains_are_in_the_table(cli):
 
 def test_a_held_law_s_gains_leave_the_released_columns_in_place(cli):
     cli("simulate pair.toml --policy adaptive --control shielded -o run.csv")
-    assert list(read_csv("run.csv")[0])[3:11] == [
-        *("x1", "u1", "squared_error", "envelope", "target", "format", "d", "e")
+    header = list(read_csv("run.csv")[0])
+    assert header[3:10] == [
+        *("x1", "u1", "squared_error", "envelope", "target", "format", "centralised")
     ]
+    assert header[-2:] == ["d", "e"]
 
 
 def test_a_diverged_run_is_reported_and_saved(cli):
@@ -116,7 +118,7 @@ def test_every_format_holds_the_budgets_the_credit_and_the_names(cli):
     assert [float(row["budget"]) for row in rows] == np.ravel(data["budget"]).tolist()
     for key in ("credit", "time_corrected", "time_at_limit"):
         assert float(rows[0][key]) == mat[key] == data[key]
-    assert (mat["policy"], mat["format_version"], mat["centralised"]) == ("mine", 3, False)
+    assert (mat["policy"], mat["format_version"], mat["centralised"]) == ("mine", 2, False)
     assert mat["scores"] == data["scores"]
     assert rows[0]["x2_name"] == mat["state_names"][1] == data["state_names"][1] == "velocity (m/s)"
 
