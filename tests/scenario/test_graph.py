@@ -87,7 +87,7 @@ def test_parallel_edges(rule, weight):
 def test_karate_club_with_and_without_weights(weight, connectivity):
     graph = Graph.from_networkx(nx.karate_club_graph(), weight=weight)
     assert np.linalg.eigvalsh(laplacian(graph))[1] == pytest.approx(connectivity, abs=1e-3)
-    assert "weights-source" in [note.code for note in graph.notes]
+    assert ("weights-source" if weight else "weights-ignored") in [n.code for n in graph.notes]
 
 
 def test_labels():
