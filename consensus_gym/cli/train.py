@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from consensus_gym.cli import common
-from consensus_gym.reports import Facts, Report
+from consensus_gym.reports import Facts, Paragraph, Report, counted
 
 
 def _option(metavar: str, text: str) -> Any:
@@ -72,7 +72,8 @@ def command(
         "shared": shared,
         "warm_start": warm_start,
     }
-    task, given = load_scenario(scenario), read_recipe(recipe) if recipe else {}
+    task = load_scenario(scenario)
+    given = read_recipe(recipe) if recipe else {}
     given |= {name: value for name, value in options.items() if value is not None}
     folder = run_folder(task, output, given)
     try:
@@ -85,25 +86,28 @@ def command(
     if json:
         common.print_json({"folder": str(folder), **record})
     else:
-        common.show(Report([Facts(_summary(record, folder))]))
+        common.show(_report(record, folder))
 
 
-def _summary(record: dict[str, Any], folder: Path) -> dict[str, str]:
+def _report(record: dict[str, Any], folder: Path) -> Report:
     from consensus_gym.training.settings import ALGORITHMS
 
     first, last = record["curve"][0], record["curve"][-1]
     kept = next(point for point in record["curve"] if point["steps"] == record["steps"])
+    verb = "lowered" if kept["cost"] < first["cost"] else "did not lower"
     start = f"imitating {record['warm_start']}" if record["warm_start"] else "untrained"
-    sharing = "shared" if record["shared"] else "centralised"
-    worse = ". Learning did not improve on the start" if kept["cost"] >= first["cost"] else ""
-    chosen = f"the best on {record['settings']['validation_episodes']} validation episodes"
-    if record["settings"].get("adversary") is not None:
-        chosen = "the last, as always against an adversary"
-    return {
-        "Policy": f"{ALGORITHMS[record['algorithm']]}, {sharing}, {record['control']} control, "
-        f"{record['observation']} observation",
-        "Kept": f"{chosen}, after {kept['steps']:,} of {last['steps']:,} agent steps",
-        "Cost at the start": f"{first['cost']:.4g} ({start})",
-        "Cost when kept": f"{kept['cost']:.4g}, {kept['within_target']:.0%} within target{worse}",
-        "Folder": f"{folder}, with the learning curve. Give it to `evaluate` as --policy.",
+    episodes = counted(record["settings"]["validation_episodes"], "validation episode")
+    answer = (
+        f"{ALGORITHMS[record['algorithm']]} {verb} the cost: {first['cost']:.4g} {start}, and "
+        f"{kept['cost']:.4g} after learning, on {episodes}."
+    )
+    steered = "each agent" if record["shared"] else "the whole network"
+    chosen = "the cheapest" if record["settings"].get("adversary") is None else "the last"
+    facts = {
+        "policy": f"for {steered}; {record['control']} control, {record['observation']} "
+        "observation",
+        "kept": f"{chosen}, after {kept['steps']:,} of {last['steps']:,} agent steps",
+        "target": f"the error settles below it in {kept['within_target']:.0%} of those episodes",
+        "folder": f"{folder}, with the learning curve. Give it to `evaluate` as --policy.",
     }
+    return Report([Paragraph(answer), Facts(facts)])

@@ -9,6 +9,18 @@ import typer
 
 from consensus_gym.cli import common
 from consensus_gym.errors import UsageError
+from consensus_gym.notes import Note, as_note, codes_of
+from consensus_gym.reports import (
+    Facts,
+    Notes,
+    Paragraph,
+    Report,
+    counted,
+    gravest,
+    share,
+    three_digits,
+    with_interval,
+)
 
 if TYPE_CHECKING:
     from consensus_gym.scenario.model import Scenario
@@ -41,7 +53,6 @@ def command(
     Example:
       consensus-gym tune MassSpring-v0 --protocol sampled
     """
-    from consensus_gym.reports import Facts, Report
     from consensus_gym.scenario.file import load_scenario, save_scenario
     from consensus_gym.tuning.search import tune
 
@@ -65,7 +76,7 @@ def command(
     if json:
         common.print_json(outcome)
     else:
-        common.show(Report([Facts(_facts(outcome, found))]))
+        common.show(_report(outcome, found))
 
 
 def _outcome(task: "Scenario", found: "Tuning", episodes: int) -> dict[str, Any]:
@@ -75,17 +86,22 @@ def _outcome(task: "Scenario", found: "Tuning", episodes: int) -> dict[str, Any]
     from consensus_gym.scenario.file import to_table
     from consensus_gym.synthesis.sampled.design import sampled_design
 
-    name, sides = found.protocol, {}
+    name = found.protocol
+    sides = {}
     for side, scenario in (("before", task), ("after", found.scenario)):
         with common.progress("Comparing") as report:
             results = evaluate(scenario, name, episodes=episodes, control="direct", progress=report)
         sides[side] = results[name]
     limits = [] if sides["after"].certified else list(sides["after"].notes)
-    parameters, K = to_table(found.scenario)["protocol"], found.certificate.K.tolist()
     if name == "sampled":
         design = sampled_design(found.scenario)
         K = design.gain.tolist()
         parameters = {"gain": K, "cancel": design.cancel}
+        if task.sampled.follow:
+            parameters["follow"] = design.follow
+    else:
+        K = found.certificate.K.tolist()
+        parameters = to_table(found.scenario)["protocol"]
     return {
         "format": FORMAT,
         "protocol": name,
@@ -102,45 +118,75 @@ def _outcome(task: "Scenario", found: "Tuning", episodes: int) -> dict[str, Any]
             for side, result in sides.items()
         },
         "difference": Results.of(task, 0, sides).difference("after", "before")._asdict(),
+        "note_codes": codes_of(limits),
+        "conditions": list(found.certificate.conditions),
     }
 
 
-def _facts(outcome: dict[str, Any], found: "Tuning") -> dict[str, str]:
+def _report(outcome: dict[str, Any], found: "Tuning") -> Report:
     from consensus_gym.evaluation.intervals import Estimate
-    from consensus_gym.reports import share, shown, three_digits, with_interval
 
-    rows = {"protocol": outcome["protocol"]}
-    for side in ("before", "after"):
-        cost, within = (
-            with_interval(Estimate(**outcome[side]["cost"])),
-            outcome[side]["within_target"],
-        )
-        rows[f"cost {side}"] = f"{cost}, {share(within)} within target"
-    paired = f"paired, on {outcome['episodes']} episodes of seed 0"
-    rows["difference"] = f"{with_interval(Estimate(**outcome['difference']))} ({paired})"
-    rows["K"] = "\n".join("  ".join(map(three_digits, row)) for row in outcome["K"])
-    sampled = found.protocol == "sampled"
-    key = "cancel" if sampled else "kappa"
-    rows[key] = three_digits(outcome["parameters"][key])
-    rows["target"] = f"‖err‖² ≤ {three_digits(outcome['target'])}, as before"
-    bound = f"‖err‖² ≤ {three_digits(outcome['guaranteed_if_ideal'])}"
-    notes = " ".join(outcome["notes"])
-    if sampled:
-        notes = notes or " ".join(shown(found.certificate.notes, False))
-        sense = "at the samples" if found.certificate.sense == "samples" else "in mean square"
-        bound += f" {sense}, for forces up to {found.certificate.force:g}, after the last clip."
-        bound += f" {notes}" * bool(notes)
-    elif not outcome["protocol"].endswith("-ideal") and outcome["certified"]:
-        bound += " in continuous time. Held, it has a larger bound: see `certify --held`."
-    else:
-        bound += " in continuous time"
-        bound += f" on the ideal network; nothing for this run. {notes}" * bool(notes)
-    rows["guaranteed"] = bound
+    before, after = (outcome[side]["cost"]["mean"] for side in ("before", "after"))
+    answer = (
+        f"Tuning took the cost of {found.protocol} from {three_digits(before)} to "
+        f"{three_digits(after)}, on {counted(outcome['episodes'], 'fresh episode')}."
+    )
+    within = [share(outcome[side]["within_target"]) for side in ("before", "after")]
+    rows = {
+        "change": f"{with_interval(Estimate(**outcome['difference']))}, with its 95% interval",
+        "target": f"a squared error below {three_digits(outcome['target'])}, met in {within[0]} "
+        f"of episodes before and {within[1]} after",
+        "gain": "\n".join("  ".join(map(three_digits, row)) for row in outcome["K"]),
+    }
+    if found.protocol == "sampled":
+        shares = outcome["parameters"]
+        rows["cancel"] = f"{three_digits(shares['cancel'])} of the force that an agent feels"
+        if "follow" in shares:
+            rows["follow"] = f"{three_digits(shares['follow'])} of its neighbours' push"
+    notes = _search_notes(outcome, found)
+    if found.protocol == "sampled":
+        notes += map(as_note, found.certificate.notes)
+    bound = Paragraph(_bound(outcome, found))
+    return Report([Paragraph(answer), Facts(rows), bound, Notes(gravest(notes, details=False))])
+
+
+def _bound(outcome: dict[str, Any], found: "Tuning") -> str:
+    """What is proved of the tuned protocol, and of which loop."""
+    from consensus_gym.certificates.amounts import at_most
+    from consensus_gym.certificates.wording import only_if
+
+    certificate = found.certificate
+    settles = f"squared error settles below {at_most(outcome['guaranteed_if_ideal'])}"
+    conditions = only_if(certificate.conditions)
+    if found.protocol == "sampled":
+        if certificate.sense != "samples":
+            settles += ", on average over loss and noise"
+        return f"Proved: the {settles}. {conditions}".strip()
+    if found.protocol.endswith("-ideal") and outcome["certified"]:
+        return f"Proved: the {settles}. {conditions}".strip()
+    ideal = f"In continuous time, with exact states and every link up, the {settles}."
+    if outcome["certified"]:
+        return f"{ideal} Acting once a step has a larger bound: see `certify --held`."
+    return f"{ideal} That proves nothing for this run."
+
+
+def _search_notes(outcome: dict[str, Any], found: "Tuning") -> list[Note]:
     if outcome["guaranteed_if_ideal"] > outcome["target"] * (1 + 1e-9):
-        rows["note"] = (
+        text = (
             "No gain was found that guarantees the target, so the search kept the least bound. "
             "To trade it for a lower cost, state a `target` above it."
         )
-    elif not outcome["improved"]:
-        rows["note"] = "Nothing that guarantees the target beat the scenario's own parameters."
-    return rows
+        return [Note(text, code="target-out-of-reach")]
+    if not found.improved and found._parameters is not None:
+        text = (
+            "The scenario's own parameters are cheaper, but do not guarantee the target. To trade "
+            "the bound for a lower cost, state a larger `target`."
+        )
+        return [Note(text, code="guarantee-costs-more")]
+    if not found.improved:
+        text = (
+            "Nothing that guarantees the target beat the scenario's own parameters. Raise "
+            "--generations to search for longer."
+        )
+        return [Note(text, code="not-improved")]
+    return []

@@ -9,6 +9,7 @@ so the search moves σ and Q, and never has to find its way back inside the LMI.
 
 import math
 import warnings
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,9 +60,11 @@ class PaperSpace:
     """Coordinates of the order of 1. The origin is near the scenario's own parameters."""
 
     def __init__(self, task: Scenario, protocol: str) -> None:
-        self.task, self.protocol = task, protocol
+        self.task = task
+        self.protocol = protocol
         self.law = PROTOCOLS[protocol.removesuffix("-ideal")]
-        self.ideal, self.constants = ideal_network(task), constants_of(task)
+        self.ideal = ideal_network(task)
+        self.constants = constants_of(task)
         # The search chooses c and P itself. A stand-in P may meet no LMI.
         design = self.constants.design
         free = self.ideal.replace(protocol={"c": None, "P": None if design.fault else design.P})
@@ -82,7 +85,8 @@ class PaperSpace:
 
     def candidate(self, point: Array) -> Candidate:
         """The parameters at `point`, with κ and the leaks lowered as far as the target needs."""
-        gains, narrowing = point[-self._gains :], 0.0
+        gains = point[-self._gains :]
+        narrowing = 0.0
         try:
             with warnings.catch_warnings(action="ignore"):
                 P = self._matrix(point[: -self._gains]).tolist()
@@ -108,8 +112,11 @@ class PaperSpace:
 
     def _matrix(self, point: Array) -> Array:
         """P, from σ and log Q in the units that the scenario's own P sets."""
-        A, B, design = self.task.plant.A, self.task.plant.B, self.constants.design
-        n, least = len(A), self.task.protocol.decay or 0.0
+        A = self.task.plant.A
+        B = self.task.plant.B
+        design = self.constants.design
+        n = len(A)
+        least = self.task.protocol.decay or 0.0
         rate = least + max(0.9 * design.a - least, 0.1 * design.a) * math.exp(point[0] / 2)
         shape = np.zeros((n, n))
         shape[self._entries] = point[1:]
@@ -121,7 +128,8 @@ class PaperSpace:
 
     def _values(self, point: Array, narrow: float) -> dict[str, Any]:
         """All but P. `narrow` scales everything that adds to C, and keeps the leaks' rates."""
-        task, point = self.task, point.tolist()
+        task = self.task
+        point = point.tolist()
         values = {"kappa": self.constants.kappa * math.exp(point[0]) * narrow}
         # A typical input, and the same for each unit of the state.
         force = float(task.held_limits.max()) / 20
@@ -147,14 +155,17 @@ class PaperSpace:
 
 
 class SampledSpace:
-    """A factor on the gain for each state and each input, and an angle for `cancel`.
+    """A factor on the gain for each state and each input, an angle for `cancel`, and one for
+    `follow` where the task has that.
 
     The bound is the real network's. It must meet the target, and the settled input the limit;
     where the designed gain does not, neither may be worse than with that.
     """
 
     def __init__(self, task: Scenario) -> None:
-        self.task, self.size = task, task.plant.n + task.plant.p + 1
+        self.task = task
+        self._follows = task.sampled.follow > 0
+        self.size = 1 + task.plant.n + task.plant.p + self._follows
         if reason := too_large(task):
             raise UsageError(f"There is no bound for the search to keep. {reason}")
         designed = task.replace(sampled={"gain": None, "cancel": None})
@@ -166,7 +177,8 @@ class SampledSpace:
         own = self.allows(self.certificate(None))
         self.origin = sampled_design(task if own else designed)
         # Near the least bound the search may find nothing else.
-        self.known = [] if own else [_sampled(self.origin.gain, self.origin.cancel)]
+        origin = _sampled(self.origin.gain, self.origin.cancel, self.origin.follow)
+        self.known = [] if own else [origin]
 
     def certificate(self, parameters: Parameters | None) -> Certificate:
         """What these, or the task's own, guarantee."""
@@ -176,22 +188,30 @@ class SampledSpace:
         return found.valid and bool((_asked(found) <= self.most).all())
 
     def candidate(self, point: Array) -> Candidate:
-        by_state, by_input = np.split(np.exp(point[1:] / 5), [self.task.plant.n])
+        n, p = self.task.plant.B.shape
+        by_state, by_input = np.split(np.exp(point[1 : 1 + n + p] / 5), [n])
         gain = self.origin.gain * by_state * by_input[:, None]
-        cancel = math.sin(math.asin(math.sqrt(self.origin.cancel)) + point[0] / 5) ** 2
+        cancel = _turned(self.origin.cancel, point[0] / 5)
+        follow = _turned(self.origin.follow, point[-1] / 5) if self._follows else 0.0
+        data = replace(self.data, follow=follow) if self._follows else self.data
         try:
             with np.errstate(all="ignore"):
-                (found,) = LoopBound(self.data, gain, cancel).settled([0.0])
+                (found,) = LoopBound(data, gain, cancel).settled([0.0])
         except UnprovedError as error:
             return Candidate(None, 1e3 + min(error.growth, 1e3))
         excess = float((np.array([found.error**2, *found.input]) / self.most).max())
         if excess > 1:
             return Candidate(None, math.log(excess))
-        return Candidate(_sampled(gain, cancel), 0.0)
+        return Candidate(_sampled(gain, cancel, follow), 0.0)
 
 
-def _sampled(gain: Array, cancel: float) -> Parameters:
-    return Parameters("sampled", {"gain": gain.tolist(), "cancel": cancel})
+def _turned(share: float, angle: float) -> float:
+    """A share, as sin² of an angle, moved by this angle. So it stays between 0 and 1."""
+    return math.sin(math.asin(math.sqrt(share)) + angle) ** 2
+
+
+def _sampled(gain: Array, cancel: float, follow: float) -> Parameters:
+    return Parameters("sampled", {"gain": gain.tolist(), "cancel": cancel, "follow": follow})
 
 
 def _asked(found: Certificate) -> Array:

@@ -162,6 +162,27 @@ def test_the_sampled_protocol_gets_cheaper_and_keeps_target_and_limit():
     assert after["sampled"].cost.mean < before["sampled"].cost.mean
 
 
+def test_follow_is_searched_only_where_it_is_in_use():
+    cars = cg.Graph.from_edges([(0, 1)], directed=True)
+    leader = {"pinned": [0], "input": cg.Sine(1.0)}
+    law = {"gain": [[-2.0]], "cancel": 0.0}
+    task = cg.Scenario(([[0]], [[1]]), cars, leader=leader, sampled=law, duration=4.0, target=9.0)
+    assert cg.tune(task, "sampled", **QUICK).scenario.sampled.follow == 0
+    found = cg.tune(task.replace(sampled={"follow": 0.3}), "sampled", generations=8, episodes=2)
+    # Behind a leader that keeps moving, more of its push leaves less error.
+    assert found.scenario.sampled.follow > 0.4
+    assert cg.certify(found.scenario, "sampled").guaranteed <= 9.0
+
+
+def test_sensors_and_messages_behind_a_shield_are_tuned_once_a_step():
+    rule = {"threshold": 0.05, "chosen": True}
+    task = short(sensors={"error": 0.01}, messages=rule, control="shielded-sampled")
+    found = cg.tune(task, **QUICK)
+    assert found.protocol == "static"
+    assert found.scenario.messages.chosen
+    assert found.certificate.guaranteed <= cg.certify(short()).target
+
+
 def test_an_unstable_sampled_gain_is_replaced_by_one_as_good_as_the_design(tmp_path, capsys):
     task = short("MassSpringLossy-v0", sampled={"gain": [[10, 10]]})
     cg.save_scenario(task, tmp_path / "task.toml")
