@@ -52,6 +52,18 @@ def test_our_step_is_gymnaxs_five_value_step():
         state = ours[1]
 
 
+def test_both_libraries_have_the_chosen_threshold_and_count_messages():
+    rule = {"threshold": 0.1, "chosen": True}
+    env = make(ENV.scenario.replace(sensors={"measured": [0]}, messages=rule))
+    single = to_gymnax(env)
+    assert single.num_actions == 12
+    assert single.step(KEY, single.reset(KEY)[1], np.zeros(12))[-1]["messages"] == 1
+    team = to_jaxmarl(env)
+    assert team.action_spaces["agent_0"].shape == (2,)
+    actions = dict.fromkeys(team.agents, jnp.zeros(2))
+    assert team.step(KEY, team.reset(KEY)[1], actions)[-1]["messages"].tolist() == [1] * 6
+
+
 def test_gymnax_passes_gradients_when_asked():
     state = ENV.reset(KEY)[1]
 

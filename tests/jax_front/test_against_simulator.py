@@ -14,7 +14,9 @@ jax = pytest.importorskip("jax")
 from consensus_gym.jax import make  # noqa: E402
 
 KEY = jax.random.key(0)
-DIRECT = [name for name in cg.preset_names() if cg.load_scenario(name).control == "direct"]
+PRESETS = {name: cg.load_scenario(name) for name in cg.preset_names()}
+# Round-off can move a message by a step, so test_sensing.py has short episodes with sensors.
+DIRECT = [name for name, task in PRESETS.items() if task.control == "direct" and not task.sensors]
 MASSES = cg.load_scenario("MassSpring-v0").replace(duration=2.0)
 
 

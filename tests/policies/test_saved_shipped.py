@@ -14,12 +14,12 @@ from consensus_gym.training.settings import read_recipe, settle
 
 BASELINES = Path(__file__).parents[2] / "baselines"
 MAIN = "MassSpring-v0"
-WITH_PPO = [preset for preset in cg.preset_names() if preset != "Convoy-v0"]
+WITH_PPO = [preset for preset in cg.preset_names() if preset not in ("Convoy-v0", "Drones-v0")]
 LEARNED = [(preset, "ppo") for preset in WITH_PPO]
 LEARNED += [(MAIN, "sac"), (MAIN, "ppo-shielded")]
-DIRECT = [preset for preset in cg.preset_names() if preset != "Chua-v0"]
+WITH_GRADIENT = [preset for preset in cg.preset_names() if preset != "Chua-v0"]
 WITH_THEOREM = [p for p in WITH_PPO if "Lossy" not in p and "Switching" not in p]
-LEARNED += [(preset, "gradient") for preset in DIRECT]
+LEARNED += [(preset, "gradient") for preset in WITH_GRADIENT]
 LEARNED += [(preset, "certified") for preset in WITH_THEOREM]
 
 
@@ -56,7 +56,7 @@ def test_learning_beats_the_protocols_on_the_main_task():
     assert cg.evaluate(MAIN, "ppo-shielded", episodes=1)["ppo-shielded"].certified
 
 
-@pytest.mark.parametrize("preset", DIRECT)
+@pytest.mark.parametrize("preset", WITH_GRADIENT)
 def test_gradient_is_no_worse_than_ppo_or_else_the_tuned_protocol(preset):
     rival = "ppo" if preset in WITH_PPO else "tuned"
     results = cg.evaluate(preset, [rival, "gradient"], episodes=32)

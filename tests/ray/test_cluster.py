@@ -127,3 +127,15 @@ class TestOnARunningRay:
         assert "rllib" in done.stdout
         assert any((tmp_path / "out" / "checkpoint").iterdir())
         assert all(node["Alive"] for node in ray.nodes())
+
+    def test_rllib_takes_sensors_and_a_chosen_threshold(self, address, tmp_path):
+        sections = "sensors = { error = 0.01 }\nmessages = { threshold = 0.2, chosen = true }\n"
+        (tmp_path / "quiet.toml").write_text(INTEGRATORS + sections)
+        options = ["--steps", "800", "--episodes", "4", "--ray-address", address, "--output", "out"]
+        command = [sys.executable, SCRIPT, "--scenario", "quiet.toml", *options]
+        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=900)
+        assert done.returncode == 0, done.stderr
+        results = cg.Results.load(tmp_path / "out" / "results.json")
+        # Left alone, nobody drifts by the threshold, so only the first of 20 steps has messages.
+        assert results["open-loop"].episodes["messages"] == pytest.approx(1 / 20)
+        assert results["rllib"].episodes["messages"].min() >= 1 / 20

@@ -1,6 +1,7 @@
 """A checkpoint's digest of its scenario."""
 
 import numpy as np
+import pytest
 
 import consensus_gym as cg
 from consensus_gym.training.fingerprint import fingerprint, matches
@@ -20,6 +21,18 @@ def test_other_bytecode_for_the_same_function_has_the_same_digest():
     inline = from_source("def f(x, t):\r\n    return size * x[0] + size * x[1] - 0.25\r\n")
     assert fingerprint(inner) == fingerprint(inline)
     assert matches(fingerprint(inner), inline)
+
+
+@pytest.mark.parametrize("task", [TASK, from_source("f = lambda x, t: x[0]")])
+def test_every_key_of_sensors_and_messages_shows(task):
+    sensors = [{}, {"measured": [0]}, {"C": [[1, 1]]}, {"error": 0.1}, {"noise": 0.1}]
+    sensors.append({"gain": np.eye(2)})
+    messages = [{key: 0.5} for key in ("threshold", "fading", "rate", "relative", "price")]
+    messages += [{}, {"predict": False}, {"chosen": True}]
+    tasks = [task, task.replace(sampled={"follow": 0.5})]
+    tasks += [task.replace(sensors=section) for section in sensors]
+    tasks += [task.replace(messages=section) for section in messages]
+    assert len(set(map(fingerprint, tasks))) == len(tasks)
 
 
 def test_a_change_far_away_or_in_a_brief_event_shows():
