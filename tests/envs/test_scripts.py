@@ -117,6 +117,17 @@ def test_training_against_the_adversary(tmp_path):
         assert weights["actor.2.weight"].any()
 
 
+def test_cost_against_messages(tmp_path):
+    cg.save_scenario(cg.load_scenario("MassSpring-v0").replace(duration=1.0), tmp_path / "s.toml")
+    options = "--periods", 1, 4, "--prices", 0.01, "--steps", 1, "--episodes", 3
+    files = "--scenario", tmp_path / "s.toml", "--output", tmp_path / "figure.png"
+    always, seldom = run("cost_and_messages.py", *options, *files)["curves"]["periodic"]
+    assert (always.messages, seldom.messages) == pytest.approx((1, 1 / 4))
+    plain = cg.evaluate(tmp_path / "s.toml", "sampled", episodes=3)["sampled"]
+    assert always.costs == pytest.approx(plain.episodes["cost"])
+    assert (tmp_path / "figure.png").stat().st_size
+
+
 def test_the_pettingzoo_loop(capsys):
     run("pettingzoo_loop.py", "--seed", 3, "--watch")
     expected = cg.simulate("MassSpring-v0", "adaptive", seed=3, held=True)
