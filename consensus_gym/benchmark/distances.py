@@ -48,7 +48,8 @@ def distances_of(
     if peaks and not any(error is None or gap is None for error, gap in peaks):
         proved["largest_error"] = float(np.array([e for e, _ in peaks])[..., places.states].max())
         proved["least_gap"] = float(np.array([gap for _, gap in peaks]).min())
-    return {"unit": places.unit, "met": met, "proved": proved}
+    between = "followers" if scenario.leader and not places.with_leader else "agents"
+    return {"unit": places.unit, "between": between, "met": met, "proved": proved}
 
 
 def _trajectories(scenario: Scenario, loop: ClosedLoop, seed: int, numbers: range) -> Array:

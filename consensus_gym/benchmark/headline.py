@@ -205,7 +205,8 @@ def _kept_apart(row: Data) -> list[str]:
         return []
     unit = distances["unit"]
     reached = f"{three_digits(met)} {unit}".rstrip()
+    pair = f"two {distances['between']}"
     return [
-        f"Behind the shield no policy brings two agents within {at_least(proved, unit)}; "
+        f"Behind the shield no policy brings {pair} within {at_least(proved, unit)}; "
         f"a hostile one got to {reached}."
     ]

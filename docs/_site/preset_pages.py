@@ -181,7 +181,8 @@ def _proved(task: cg.Scenario, law: str) -> str:
     sentences = [f"{claim}."]
     if proof.peak_least_gap and (places := places_of(task)):
         gap = at_least(proof.peak_least_gap, places.unit)
-        sentences.append(f"No two agents ever come within {gap}.")
+        members = "followers" if task.leader and not places.with_leader else "agents"
+        sentences.append(f"No two {members} ever come within {gap}.")
     sentences.append(only_if(proof.conditions) or f"This {UNCONDITIONAL}.")
     return " ".join(sentences)
 

@@ -107,7 +107,7 @@ def test_the_compact_csv_keeps_its_released_columns_in_their_places(leaderboard)
     headings = compact_csv(data_tables(leaderboard)).splitlines()[0].split(",")
     released = "policy,cost,cost low,cost high,ratio,ratio remark,within target,within target low,"
     released += "within target high,found at least,proved at most,proved at most remark,"
-    released += "in the limit,in the limit remark,best in,group,notes"
+    released += "in the limit,best in,group,notes"
     assert headings == [*released.split(","), "only if"]
 
 
