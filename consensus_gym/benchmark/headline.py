@@ -88,7 +88,7 @@ def headline_table(board: Data, names: Collection[str]) -> Table:
         unit = f", in {measured['unit']}" if measured["unit"] else ""
         terms = [
             "Cost: squared error plus effort.",
-            f"Error: the most from a place, on one axis. Gap: the least between two{unit}.",
+            f"Error: most from a place on one axis{unit}. Gap: least between two.",
         ]
     else:
         heading = tables.FOUND if board["search"] else tables.WORST_MET
@@ -98,7 +98,7 @@ def headline_table(board: Data, names: Collection[str]) -> Table:
             "After the cost comes the square that remains; a worse case may exist.",
         ]
     if any(row.get("messages") for row in rows.values()):
-        terms.append("Messages: the share sent, of one a step.")
+        terms.append("Messages: share sent.")
     if any(map(tables.is_shielded, rows.values())):
         terms.append("A shield corrects a policy.")
     terms += _continuous(rows)
@@ -207,6 +207,6 @@ def _kept_apart(row: Data) -> list[str]:
     reached = f"{three_digits(met)} {unit}".rstrip()
     pair = f"two {distances['between']}"
     return [
-        f"Behind the shield no policy brings {pair} within {at_least(proved, unit)}; "
-        f"a hostile one got to {reached}."
+        f"No shielded policy gets {pair} within {at_least(proved, unit)}; "
+        f"the hostile one kept {reached}."
     ]
