@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from consensus_gym.benchmark import data, tables
 from consensus_gym.benchmark.data import Data, cost_of
-from consensus_gym.certificates.amounts import at_least
+from consensus_gym.certificates.amounts import at_least, listed
 from consensus_gym.certificates.wording import mark
 from consensus_gym.evaluation.proved import PROVED_HEADING
 from consensus_gym.reports import Cell, Table, counted, number_cell, share, three_digits
@@ -95,7 +95,7 @@ def headline_table(board: Data, names: Collection[str]) -> Table:
         columns |= {heading: tables.worst_error(board), PROVED_HEADING: tables.proved}
         terms = [
             "Error: how far they are from agreeing. Cost: its square plus effort.",
-            "After the cost comes the square that remains; a worse case may exist.",
+            "Last columns: the square that remains. A worse case may exist.",
         ]
     if any(row.get("messages") for row in rows.values()):
         terms.append("Messages: share sent.")
@@ -136,10 +136,10 @@ def _continuous(rows: dict[str, Data]) -> list[str]:
     free = {name: row for name, row in rows.items() if not tables.acts_once_a_step(row)}
     if not free:
         return []
-    words = f"{' and '.join(free)} {'act' if len(free) > 1 else 'acts'} in continuous time"
+    words = f"{listed(list(free))} {'act' if len(free) > 1 else 'acts'} in continuous time"
     peak = max(row.get("peak_ratio") or 0 for row in free.values())
     if peak >= 1.05:
-        words += f", with up to {tables.two_digits(peak)} times the input limit of the rest"
+        words += f", with inputs up to {tables.two_digits(peak)}× the action limit"
     return [f"{words}."]
 
 

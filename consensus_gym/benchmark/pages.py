@@ -172,32 +172,52 @@ def digest(leaderboard: Data, details: bool = False, page: Path | None = None) -
 
 
 def _task_costs(boards: list[Data], more: str) -> Table:
-    """The summary of costs, with each task's winner in place of its widest columns."""
+    """A line for each task, with the cost of a user's policies and of the cheapest."""
     table = tables.cost_summary(boards)
-    rows = [[*row, Cell(headline.winner(b))] for row, b in zip(table.rows, boards, strict=True)]
-    table = replace(table, headings=[*table.headings, "cheapest"], groups={"": rows})
-    table = table.without("ppo", tables.LEAST, "best protocol", "its cost")
-    notes = [prefixed(f"On {b['preset']}, ", note) for b in boards for note in _warnings(b)]
-    return replace(table, notes=[*table.notes, *gravest(notes, details=False), more])
+    rows = [
+        [*row, tables.ratio(board["policies"][name]), Cell(name)]
+        for row, board in zip(table.rows, boards, strict=True)
+        for name in [headline.winner(board)]
+    ]
+    yours = {
+        tables.label(name, row)
+        for board in boards
+        for name, row in board["policies"].items()
+        if row["kind"] == data.YOURS
+    }
+    ours = [heading for heading in table.headings[1:] if heading not in yours]
+    table = replace(table, headings=[*table.headings, "least cost", "cheapest"], groups={"": rows})
+    warnings = [prefixed(f"On {b['preset']}, ", note) for b in boards for note in _warnings(b)]
+    notes = [*(table.notes if yours else ()), *gravest(warnings, details=False), more]
+    return replace(table.without(*ours), notes=notes)
 
 
 def _one_task(board: Data, more: str) -> list[Block]:
     """As many of the leading rows as fit a screen."""
+    conclusion = headline.conclusion(board)
 
-    def blocks_of(names: list[str]) -> list[Block]:
-        table = replace(
-            headline.headline_table(board, names),
+    def table_of(names: list[str]) -> Table:
+        table = headline.headline_table(board, names)
+        terms, *footnotes = table.legend
+        return replace(
+            table,
             title=f"{board['preset']}: {headline.winner(board)} costs least",
             caption=headline.setting(board),
-            notes=[*gravest(_warnings(board), details=False), more],
+            legend=[f"{terms} {more}", *footnotes],
+            notes=gravest(_warnings(board), details=False),
         )
-        return [table, Paragraph(headline.conclusion(board))]
+
+    def fits(names: list[str]) -> bool:
+        return len(text([table_of(names), Paragraph(conclusion)]).splitlines()) <= _MOST_LINES
 
     names = headline.needed_rows(board)
+    if not fits(names):  # The conclusion goes without its empty line.
+        table = table_of(names)
+        return [replace(table, notes=[*table.notes, conclusion])]
     for name in headline.leading_rows(board)[len(names) :]:
-        if len(text(blocks_of([*names, name])).splitlines()) <= _MOST_LINES:
+        if fits([*names, name]):
             names.append(name)
-    return blocks_of(names)
+    return [table_of(names), Paragraph(conclusion)]
 
 
 def _warnings(board: Data) -> list[str]:

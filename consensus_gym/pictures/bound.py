@@ -11,6 +11,8 @@ from consensus_gym.values import Array
 
 # More bounds than these could not be told apart, and take long to compute.
 MOST_BOUNDS = 100
+# A peak bound this many times the settled one would dwarf the motion, and says less.
+_LOOSEST = 8
 
 
 class Bound(NamedTuple):
@@ -42,13 +44,15 @@ class Bound(NamedTuple):
 
 
 def bound_of(scenario: Scenario, certificate: Certificate | None, start: Array) -> Bound | None:
-    """The bound for an episode whose nodes start at `start`: the peak where one is proved."""
+    """The bound for an episode whose nodes start at `start`: the peak, if a telling one is proved."""
     if certificate is None or scenario.agents > MOST_BOUNDS:
         return None
-    peak = certificate.peak_errors is not None
-    if peak and not _within_ranges(scenario, start):
+    peaks = certificate.peak_errors
+    settled = certificate.errors
+    if peaks is not None and not _within_ranges(scenario, start):
         return None  # From such a start, the input may saturate after all.
-    sizes = certificate.peak_errors if peak else certificate.errors
+    peak = peaks is not None and (settled is None or not 0 < _LOOSEST * settled.max() < peaks.max())
+    sizes = peaks if peak else settled
     if sizes is None or not np.isfinite(sizes).all():
         return None
     return Bound(sizes, peak, certificate.sense == "mean square", certificate.conditions)

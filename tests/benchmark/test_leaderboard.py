@@ -15,7 +15,7 @@ from scipy.spatial.distance import pdist
 import consensus_gym as cg
 from consensus_gym.benchmark import boards, headline, tables
 from consensus_gym.benchmark.boards import HOME, Benchmark, Entry, entries_of, tasks_of
-from consensus_gym.benchmark.data import add_ranks, seed_groups, upgraded
+from consensus_gym.benchmark.data import add_ranks, read_leaderboard, seed_groups, split, upgraded
 from consensus_gym.benchmark.pages import data_tables, digest, document, html, paper_tables
 from consensus_gym.evaluation.intervals import Estimate
 from consensus_gym.policies.resolve import resolve
@@ -226,6 +226,15 @@ def test_the_short_report_fits_a_screen_and_ends_in_what_its_numbers_say(leaderb
     assert conclusion.text.startswith("Learning costs no clearly different amount")
     (summary,) = digest(leaderboard | {"boards": [board, board]})
     assert (summary.headings[-1], summary.rows[0][-1].text) == ("cheapest", "sac")
+
+
+def test_every_published_task_fits_a_screen():
+    published = read_leaderboard(Path(__file__).parents[2] / "baselines/results/leaderboard.json")
+    for board in split(published)[0]:
+        alone = published | {"boards": [board]}
+        lines = Report(digest(alone, page=Path("leaderboard/leaderboard.html"))).splitlines()
+        assert len(lines) <= 16, board["preset"]
+        assert max(map(len, lines)) <= 80, board["preset"]
 
 
 def test_a_hostile_policy_stands_beside_what_is_proved_of_the_drones():

@@ -122,6 +122,8 @@ def test_a_peak_bound_is_drawn_only_for_a_start_that_it_covers():
     start = np.vstack([SQUARE + ERRORS, [0, 0]])
     assert bound_of(task, proof, start).sizes.max() == 2
     assert bound_of(task, proof, start + 0.1) is None
+    proof.peak_errors = np.full((4, 2), 25.0)
+    assert bound_of(task, proof, start)[1:] == (False, False, ())
     proof.peak_errors = None
     assert not bound_of(task, proof, start + 0.1).peak
 
