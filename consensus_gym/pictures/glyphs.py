@@ -42,9 +42,11 @@ def drone(canvas: Canvas, centre: Array, radius: float, colour: str) -> None:
 
 
 def disc(canvas: Canvas, centre: Array, radius: float, colour: str) -> None:
-    if radius >= _SMALLEST:
-        canvas.dot(centre, 0.7 * radius + 1.5, PAPER)
-    canvas.dot(centre, max(0.7 * radius, 1.2), colour)
+    """Hollow, so that a small bound shows through it."""
+    if radius < _SMALLEST:
+        canvas.dot(centre, radius, colour)
+    else:
+        canvas.ring(centre, 0.8 * radius, colour, 3)
 
 
 def pointer(canvas: Canvas, edge: Array, beyond: Array, colour: str) -> None:
