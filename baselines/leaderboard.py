@@ -124,8 +124,10 @@ def readme_table(board):
     columns = {
         "cost": lambda row: number_cell(cost_of(row)),
         "messages sent": tables.MESSAGES["messages"],
-        "least gap met (m)": tables.DISTANCES["gap met"],
-        "least gap proved (m)": tables.DISTANCES["gap proved"],
+        "largest error (m)": tables.DISTANCES["error met"],
+        "proved at most": tables.DISTANCES["error proved"],
+        "least gap (m)": tables.DISTANCES["gap met"],
+        "proved at least": tables.DISTANCES["gap proved"],
     }
     lines = [
         [Cell(label), *(cell(board["policies"][name]) for cell in columns.values())]

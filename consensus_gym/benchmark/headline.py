@@ -103,15 +103,16 @@ def headline_table(board: Data, names: Collection[str]) -> Table:
         terms.append("A shield corrects a policy.")
     terms += _continuous(rows)
     lines = [[_name(n, row), *(cell(row) for cell in columns.values())] for n, row in rows.items()]
-    barred = [
-        line[0].text for line, row in zip(lines, rows.values(), strict=True) if row["diverged"]
-    ]
     table = Table("", ["controller", *columns], {"": lines}).without()
-    if not any(row["centralised"] for row in rows.values()):
-        table = table.with_best("cost", barred=barred)
+    if not any(row["centralised"] for row in rows.values()) and _cheapest_lasts(rows):
+        table = table.with_best("cost")
     if not any(row["certified"] for row in rows.values()):
         table = table.without(PROVED_HEADING)
     return replace(table, legend=[" ".join(terms), *tables.bound_legend(rows.values())])
+
+
+def _cheapest_lasts(rows: dict[str, Data]) -> bool:
+    return not min(rows.values(), key=cost_of)["diverged"]
 
 
 def _place(row: Data) -> tuple[int, bool, float]:
@@ -127,8 +128,10 @@ def _name(name: str, row: Data) -> Cell:
 
 
 def _cost(row: Data) -> Cell:
-    remark = f"({share(row['diverged'])} diverged)" if row["diverged"] else ""
-    return number_cell(cost_of(row), remark=remark)
+    """With an episode that diverged, the cost is mostly a penalty."""
+    if row["diverged"]:
+        return Cell(f"{share(row['diverged'])} diverged", cost_of(row), "bad")
+    return number_cell(cost_of(row))
 
 
 def _continuous(rows: dict[str, Data]) -> list[str]:
@@ -175,18 +178,14 @@ def conclusion(board: Data) -> str:
 
 
 def _against(row: Data) -> str:
-    """Such as "26% less than". A difference within its interval is none."""
-    verdict = row["against_best_protocol"]["verdict"]
-    if row["cost_ratio"] is None or row["against_best_protocol"]["low"] is None:
-        verdict = "untested"
-    if verdict == "unclear":
-        return "no clearly different amount from"
+    """Such as "26% less than". It says so if the difference lies within its interval."""
     if row["cost_ratio"] is None:
         return f"{three_digits(cost_of(row))}, against nothing for"
+    doubt = " (perhaps by chance)" if row["against_best_protocol"]["verdict"] == "unclear" else ""
     change = row["cost_ratio"] - 1
     if change >= 1:
-        return f"{three_digits(row['cost_ratio'])} times as much as"
-    return f"{share(abs(change))} {'less' if change < 0 else 'more'} than"
+        return f"{three_digits(row['cost_ratio'])} times as much{doubt} as"
+    return f"{share(abs(change))} {'less' if change < 0 else 'more'}{doubt} than"
 
 
 def _shielded(board: Data, row: Data) -> str:

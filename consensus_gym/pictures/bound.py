@@ -44,7 +44,7 @@ class Bound(NamedTuple):
 
 
 def bound_of(scenario: Scenario, certificate: Certificate | None, start: Array) -> Bound | None:
-    """The bound for an episode whose nodes start at `start`: the peak, if a telling one is proved."""
+    """For an episode whose nodes start at `start`: the peak bound, if a telling one is proved."""
     if certificate is None or scenario.agents > MOST_BOUNDS:
         return None
     peaks = certificate.peak_errors

@@ -223,7 +223,7 @@ def test_the_short_report_fits_a_screen_and_ends_in_what_its_numbers_say(leaderb
     table, conclusion = digest(leaderboard)
     assert table.title == f"{HOME}: sac costs least"
     assert {"(sac)", f"({board['best_protocol']})"} <= {row[0].remark for row in table.rows}
-    assert conclusion.text.startswith("Learning costs no clearly different amount")
+    assert "(perhaps by chance) than the paper's best protocol" in conclusion.text
     (summary,) = digest(leaderboard | {"boards": [board, board]})
     assert (summary.headings[-1], summary.rows[0][-1].text) == ("cheapest", "sac")
 
