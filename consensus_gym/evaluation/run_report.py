@@ -1,6 +1,6 @@
 """A run in a few lines: how it ended, its scores, and what is proved."""
 
-from typing import TYPE_CHECKING
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -20,13 +20,11 @@ from consensus_gym.reports import Block, Facts, Heading, Notes, gravest, share, 
 from consensus_gym.scenario.file import title_of
 from consensus_gym.values import Array
 
-if TYPE_CHECKING:
-    from consensus_gym.evaluation.run import Run
-
+Run: TypeAlias = Any  # That class imports this module.
 _MOST_LISTED = 8  # peak errors
 
 
-def run_report(run: "Run", details: bool, tail_bound: float | None) -> list[Block]:
+def run_report(run: Run, details: bool, tail_bound: float | None) -> list[Block]:
     """`tail_bound` is the certificate's bound on this run's last quarter, for the details."""
     which = f"episode {run.episode} of seed {run.seed}"
     if run.case is not None:
@@ -42,7 +40,7 @@ def run_report(run: "Run", details: bool, tail_bound: float | None) -> list[Bloc
     return [Heading(answer), Facts(rows), Notes([*legend, *gravest(notes, details)])]
 
 
-def _gaps(run: "Run") -> dict[str, str]:
+def _gaps(run: Run) -> dict[str, str]:
     places = places_of(run.scenario)
     if places is None or run.least_gap is None:
         return {}
@@ -54,7 +52,7 @@ def _gaps(run: "Run") -> dict[str, str]:
     return rows
 
 
-def _peak_gap_errors(run: "Run", places: Places) -> Array:
+def _peak_gap_errors(run: Run, places: Places) -> Array:
     """How far each gap of a line strayed from its nominal length."""
     errors = run.scenario.consensus_error(run.x, run.leader)[..., places.states[0]]
     members = np.pad(errors, [(0, 0), (0, 1)])  # The leader is last, and has no error.
@@ -68,7 +66,7 @@ def _listed(peaks: Array, unit: str) -> str:
     return f"{peaks[0]:.3g} first, {peaks[-1]:.3g} last, and {peaks.max():.3g}{unit} at most"
 
 
-def _scores(run: "Run") -> dict[str, str]:
+def _scores(run: Run) -> dict[str, str]:
     score = {name: three_digits(value) for name, value in run.scores.items()}
     rows = {
         "cost": f"{score['cost']}, the squared error plus effort, summed",
@@ -93,7 +91,7 @@ def _scores(run: "Run") -> dict[str, str]:
     return rows
 
 
-def _input_remark(run: "Run") -> str:
+def _input_remark(run: Run) -> str:
     """A protocol or a shield in continuous time is not held to the action limit."""
     ratio = float(np.max(np.abs(run.u) / run.scenario.action_limits))
     remark = f", which is {ratio:.3g} times action_limit" if ratio >= FAR_ABOVE else ""
@@ -102,7 +100,7 @@ def _input_remark(run: "Run") -> str:
     return remark
 
 
-def _details(run: "Run", tail_bound: float | None) -> dict[str, str]:
+def _details(run: Run, tail_bound: float | None) -> dict[str, str]:
     rows = {
         "control": control_of(run),
         "observation": run.observation,
@@ -126,11 +124,11 @@ def _details(run: "Run", tail_bound: float | None) -> dict[str, str]:
     return rows
 
 
-def control_of(run: "Run") -> str:
+def control_of(run: Run) -> str:
     return f"{run.control}, centralised" if run.centralised else run.control
 
 
-def outcome_of(run: "Run") -> str:
+def outcome_of(run: Run) -> str:
     if run.diverged:
         return f"diverges at {run.t[-1]:.4g} s"
     return "meets the target" if run.scores["within_target"] else "misses the target"

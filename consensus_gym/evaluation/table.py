@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sized
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import Any, TypeAlias
 
 from consensus_gym.certificates.amounts import at_most
 from consensus_gym.certificates.paper import MEANING
@@ -34,9 +34,7 @@ from consensus_gym.reports import (
 )
 from consensus_gym.reports.blocks import LINE_WIDTH, by_owner
 
-if TYPE_CHECKING:
-    from consensus_gym.evaluation.results import Results
-
+Results: TypeAlias = Any  # That class imports this module.
 Columns = dict[str, Callable[[PolicyResult], Cell]]
 # An input of more than this many times the action limit is worth a word.
 FAR_ABOVE = 2.0
@@ -161,7 +159,7 @@ _SETTING: Columns = {
 }
 
 
-def screen_table(results: "Results") -> Table:
+def screen_table(results: Results) -> Table:
     """The answer, the few numbers behind it, and the gravest notes."""
     certified = any(result.certified for result in results.values())
     table = _with_best(_SCREEN, results).without_constant("kind", "messages")
@@ -194,7 +192,7 @@ def screen_table(results: "Results") -> Table:
     ).with_gravest_notes()
 
 
-def paper_table(results: "Results") -> Table:
+def paper_table(results: Results) -> Table:
     """A table that stands alone. All that a reader must know of its rows is in the legend."""
     table = _with_best(_PAPER, results)
     terms = [TAIL, f"Target: a tail error of at most {three_digits(results.target)}."]
@@ -217,7 +215,7 @@ def paper_table(results: "Results") -> Table:
     )
 
 
-def data_table(results: "Results") -> Table:
+def data_table(results: Results) -> Table:
     """The columns of the compact CSV."""
     return replace(
         _with_best(_DATA, results),
@@ -227,7 +225,7 @@ def data_table(results: "Results") -> Table:
     )
 
 
-def full_tables(results: "Results") -> list[Block]:
+def full_tables(results: Results) -> list[Block]:
     """Every score and every note."""
     scored = results.values()
     scores = _SCORES | _MESSAGES if any(r.messages for r in scored) else _SCORES
@@ -251,7 +249,7 @@ def full_tables(results: "Results") -> list[Block]:
     return [first, *others, Notes(notes)]
 
 
-def _answer(results: "Results") -> str:
+def _answer(results: Results) -> str:
     """Which policy costs least. A centralised one is not ranked against distributed ones."""
     rivals = [name for name, result in results.items() if not result.centralised] or list(results)
     ranked = sorted(rivals, key=lambda name: results[name].cost.mean)
@@ -270,17 +268,17 @@ def _answer(results: "Results") -> str:
     )
 
 
-def _means(results: "Results") -> str:
+def _means(results: Results) -> str:
     episodes = counted(results.episodes, "episode")
     return f"Means of {episodes} with 95% intervals." if results.episodes > 1 else f"{episodes}."
 
 
-def _with_best(columns: Columns, results: "Results") -> Table:
+def _with_best(columns: Columns, results: Results) -> Table:
     diverged = [name for name, result in results.items() if result.diverged]
     return _table(columns, results).without().with_best(*_MAIN, barred=diverged)
 
 
-def _table(columns: Columns, results: "Results", failed: bool = True) -> Table:
+def _table(columns: Columns, results: Results, failed: bool = True) -> Table:
     """Centralised policies stand last, under a heading of their own."""
     groups: dict[str, list[list[Cell]]] = {"": [], "centralised": []}
     for name, result in results.items():
@@ -292,19 +290,19 @@ def _table(columns: Columns, results: "Results", failed: bool = True) -> Table:
     return Table("", ["policy", *columns], groups)
 
 
-def _messages_legend(results: "Results", table: Table) -> list[str]:
+def _messages_legend(results: Results, table: Table) -> list[str]:
     if "messages" in table.headings:
         return ["Messages: the share sent, of one a step."]
     sent = next(iter(results.values())).messages
     return [f"Each sends {share(sent.mean)} of the possible messages."] if sent else []
 
 
-def _controls(results: "Results") -> list[str]:
+def _controls(results: Results) -> list[str]:
     modes = {name: r.control for name, r in results.items() if r.control != "direct"}
     return by_owner({name: [_CONTROLS.get(mode, f"{mode}.")] for name, mode in modes.items()})
 
 
-def _footnotes(results: "Results") -> list[str]:
+def _footnotes(results: Results) -> list[str]:
     """What the bounds mean and assume, and how often the episodes broke that."""
     certified = {name: result for name, result in results.items() if result.certified}
     lines = proved_legend((result.conditions, result.sense) for result in certified.values())
@@ -314,14 +312,14 @@ def _footnotes(results: "Results") -> list[str]:
     return lines
 
 
-def _failures(results: "Results") -> list[str]:
+def _failures(results: Results) -> list[str]:
     return [
         prefixed(f"{name} failed: ", Note(why, code="policy-failed", severity="alarm"))
         for name, why in results.failed.items()
     ]
 
 
-def _excess(results: "Results") -> list[str]:
+def _excess(results: Results) -> list[str]:
     """One note for all the policies that used far more input than a direct action can."""
     peaks = {name: r.peak_ratio or 0.0 for name, r in results.items()}
     over = [name for name, peak in peaks.items() if peak > FAR_ABOVE]
@@ -344,11 +342,11 @@ def _setting(result: PolicyResult, diverged: bool = True) -> list[str]:
     return facts
 
 
-def _own_notes(results: "Results", details: bool) -> dict[str, list[str]]:
+def _own_notes(results: Results, details: bool) -> dict[str, list[str]]:
     return {name: _setting(r) + shown(r.notes, details) for name, r in results.items()}
 
 
-def _legend(results: "Results") -> Iterable[str]:
+def _legend(results: Results) -> Iterable[str]:
     """What the labels mean, and what the paper's sets bound, since they are not all of one kind."""
     scored = results.values()
     if any(result.centralised for result in scored):

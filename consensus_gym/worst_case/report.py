@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import Any, TypeAlias
 
 from consensus_gym.certificates.wording import only_if
 from consensus_gym.evaluation.names import describe
@@ -34,9 +34,7 @@ from consensus_gym.reports import (
 )
 from consensus_gym.scenario.file import title_of
 
-if TYPE_CHECKING:
-    from consensus_gym.worst_case.result import WorstCase
-
+WorstCase: TypeAlias = Any  # That class imports this module.
 ONLY_FOUND = detail(
     "A search proves only what it found: a worse case may exist.", code="only-found"
 )
@@ -46,7 +44,7 @@ ERROR = "Error: the squared distance from agreement, at its peak in the last qua
 LATER = ("settles below", "only if")
 
 
-def screen(worst: "WorstCase", details: bool) -> Iterator[Block]:
+def screen(worst: WorstCase, details: bool) -> Iterator[Block]:
     run = worst.run
     yield Heading(f"{title_of(run.scenario)}: {run.policy} {_answer(worst)}.")
     rows = {FOUND: f"{found_cell(worst)}, where the target is {three_digits(worst.target)}"}
@@ -69,7 +67,7 @@ def screen(worst: "WorstCase", details: bool) -> Iterator[Block]:
     yield Notes([*legend, *footnotes([worst]), *gravest(notes, details)])
 
 
-def _answer(worst: "WorstCase") -> str:
+def _answer(worst: WorstCase) -> str:
     """A verdict on everything that was played, the ordinary episodes included."""
     if worst.ordinary is not None and worst.ordinary.diverged:
         return "diverges even in an ordinary episode"
@@ -82,14 +80,14 @@ def _answer(worst: "WorstCase") -> str:
     return "meets the target in every case found"
 
 
-def _reach(worst: "WorstCase") -> str:
+def _reach(worst: WorstCase) -> str:
     if worst.strength is None:
         return reach_of(worst.case)
     force = worst.strength * float(worst.run.scenario.action_limits.min())
     return f"with forces of up to {force:.3g}"
 
 
-def _details(worst: "WorstCase") -> dict[str, str]:
+def _details(worst: WorstCase) -> dict[str, str]:
     run = worst.run
     rows = {"control": control_of(run), "the case": outcome_of(run)}
     if worst.strength is not None:
@@ -104,7 +102,7 @@ def _details(worst: "WorstCase") -> dict[str, str]:
     return rows
 
 
-def paper_table(worst: "WorstCase") -> Table:
+def paper_table(worst: WorstCase) -> Table:
     run = worst.run
     cells = {
         "policy": Cell(run.policy),
@@ -125,7 +123,7 @@ def paper_table(worst: "WorstCase") -> Table:
     return replace(table, legend=legend, notes=shown(worst.notes, details=False)).without()
 
 
-def data_table(worst: "WorstCase") -> Table:
+def data_table(worst: WorstCase) -> Table:
     run = worst.run
     outcome = "outside the target" if worst.beyond_target else "within target"
     if run.diverged:
@@ -136,7 +134,7 @@ def data_table(worst: "WorstCase") -> Table:
     return Table("", list(cells), {"": [list(cells.values())]}, notes=notes, later=LATER)
 
 
-def data_cells(worst: "WorstCase") -> dict[str, Cell]:
+def data_cells(worst: WorstCase) -> dict[str, Cell]:
     """The compact CSV's numbers. As in `evaluate`'s, what is proved is of the task's tail error."""
     proof = worst._certificate
     tail = None if proof is None else proof.guaranteed_tail
@@ -150,7 +148,7 @@ def data_cells(worst: "WorstCase") -> dict[str, Cell]:
     }
 
 
-def footnotes(cases: Iterable["WorstCase"]) -> list[str]:
+def footnotes(cases: Iterable[WorstCase]) -> list[str]:
     """What the bounds mean and assume, and how often ordinary episodes broke that."""
     proved = [worst for worst in cases if worst.proved is not None]
     lines = proved_legend((worst.conditions, worst._proved_sense) for worst in proved)
@@ -161,7 +159,7 @@ def footnotes(cases: Iterable["WorstCase"]) -> list[str]:
     return lines
 
 
-def proved_of(worst: "WorstCase", narrow: bool = False) -> Cell:
+def proved_of(worst: WorstCase, narrow: bool = False) -> Cell:
     if narrow:
         cell = proved_number(worst.proved, worst.conditions)
     else:
@@ -169,18 +167,18 @@ def proved_of(worst: "WorstCase", narrow: bool = False) -> Cell:
     return replace(cell, tone="alarm", remark="PASSED") if worst.exceeds_envelope else cell
 
 
-def found_cell(worst: "WorstCase") -> Cell:
+def found_cell(worst: WorstCase) -> Cell:
     diverged = worst.run.diverged or (worst.ordinary is not None and worst.ordinary.diverged)
     return _error_cell(worst.worst_error, diverged, worst.target)
 
 
-def ordinary_cell(worst: "WorstCase") -> Cell:
+def ordinary_cell(worst: WorstCase) -> Cell:
     if worst.ordinary is None:
         return Cell("")
     return _error_cell(worst.ordinary.tail_error, worst.ordinary.diverged, worst.target)
 
 
-def case_cell(worst: "WorstCase") -> Cell:
+def case_cell(worst: WorstCase) -> Cell:
     return _error_cell(worst.tail_error, worst.run.diverged, worst.target)
 
 
