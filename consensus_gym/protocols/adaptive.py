@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from consensus_gym.notes import Note
 from consensus_gym.protocols.base import BuiltInLaw, LawState, Leak
 from consensus_gym.protocols.layer import SLACK, Layer, law_gain
 from consensus_gym.scenario.model import Scenario
@@ -97,10 +98,11 @@ class Adaptive(BuiltInLaw):
         e = constants.bounds.e
         if "e" in self.states or not e.any():
             return []
-        return [
+        text = (
             f"Remark 5 needs a bounded uncertainty, e = 0, and here e = {e.max():g}. "
             "Use the adaptive protocol."
-        ]
+        )
+        return [Note(text, code="needs-bounded-force")]
 
     def leak(self, scenario: Scenario, constants: LoopConstants) -> Leak:
         gains, g_low = self._gains(scenario, constants), scenario.input_gain_range.low

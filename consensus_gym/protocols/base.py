@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from consensus_gym.notes import Note
 from consensus_gym.protocols.layer import Layer
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.synthesis.constants import LoopConstants, constants_of
@@ -106,8 +107,10 @@ class BuiltInLaw:
         return 0.0
 
     def faults(self, scenario: Scenario, constants: LoopConstants) -> list[str]:
-        """One sentence for each assumption of the paper's proof that it does not meet here."""
-        return [f"The paper's theorems do not cover the law {self.name!r}."]
+        """One `Note` for each assumption of the paper's proof that it does not meet here."""
+        return [
+            Note(f"The paper's theorems do not cover the law {self.name!r}.", code="no-theorem")
+        ]
 
     def forcing(self, scenario: Scenario, constants: LoopConstants) -> float:
         """The C of V' ≤ −aV + 2√(VW) + C. It counts only if there are no `faults`."""

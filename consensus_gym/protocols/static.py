@@ -8,6 +8,7 @@ The paper has g_i = 1. Dividing by the least input gain keeps its proof for uneq
 from dataclasses import dataclass
 from typing import Any
 
+from consensus_gym.notes import Note
 from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.protocols.layer import SLACK, Layer, law_gain
 from consensus_gym.scenario.model import Scenario
@@ -54,26 +55,30 @@ class Static(BuiltInLaw):
         return super().parameters(scenario) | values
 
     def faults(self, scenario: Scenario, constants: LoopConstants) -> list[str]:
-        faults, bounds = [], constants.bounds
+        faults: list[str] = []
+        bounds = constants.bounds
         if constants.c * constants.lam < 1 - ROUND_OFF:
-            faults.append(
+            text = (
                 f"c = {constants.c:g} is too small: the theorem needs c ≥ 1/λ = "
                 f"{1 / constants.lam:.10g}. Raise protocol.c, or leave it out."
             )
+            faults.append(Note(text, code="c-too-small"))
         if self.layer == Layer.ABSENT:
             matched = bounds.own_d.any() or bounds.e.any() or scenario.protocol.rho is not None
             uncertain = scenario.channels["uncertainty"]
             present = uncertain.terms or uncertain.functions
             if (present and matched) or bounds.drift_d.any() or bounds.gamma:
-                faults.append(
+                text = (
                     "The linear protocol needs f_i = 0, u_0 = 0 and offsets that hold without "
                     "input. Use the static protocol."
                 )
+                faults.append(Note(text, code="needs-no-force"))
         elif constants.c2 < bounds.gamma:
-            faults.append(
+            text = (
                 f"c2 = {constants.c2:g} is too small: the theorem needs c2 ≥ γ = "
                 f"{bounds.gamma:g}. Raise protocol.c2, or leave it out."
             )
+            faults.append(Note(text, code="c2-too-small"))
         return faults
 
     def forcing(self, scenario: Scenario, constants: LoopConstants) -> float:

@@ -16,7 +16,10 @@ from consensus_gym.values import Array
 def held_settings(scenario: Scenario, law: BuiltInLaw) -> NDArray[Any]:
     """What `law.held` reads, as a record for each agent. What this law lacks is zero."""
     check_enabled()
-    names, values = ("dt", "loop_norm", "g_high", *law.held_reads), law.parameters(scenario)
+    names = ("dt", "loop_norm", "g_high", *law.held_reads)
+    values = law.parameters(scenario)
+    if "dt" in values:
+        raise TypeError(f"The law {law.name!r} has a parameter dt, which `own.dt` would hide.")
     settings = np.zeros(scenario.agents, dtype=[(name, "f8") for name in dict.fromkeys(names)])
     for name in names:
         settings[name] = scenario.dt if name == "dt" else values.get(name, 0.0)

@@ -16,27 +16,35 @@ from consensus_gym.values import Array
 
 def knowledge_fields(plan: BatchPlan) -> dict[str, Any]:
     """All but those of the graphs."""
-    return _sensor_fields(plan) | _radio_fields(plan) | _message_fields(plan) | _streams(plan)
+    scenario = plan.scenario
+    predicts = scenario.sensors is not None or scenario.messages is not None
+    values = {
+        "estimate_rows": scenario.plant.n + scenario.plant.p,
+        "predicted_columns": plan.nodes * plan.lanes if predicts else 0,
+    }
+    values |= _sensor_fields(plan) | _radio_fields(plan)
+    return values | _message_fields(plan) | _streams(plan)
 
 
 def _sensor_fields(plan: BatchPlan) -> dict[str, Any]:
-    (n, p), estimator = plan.scenario.plant.B.shape, estimator_of(plan.scenario)
+    estimator = estimator_of(plan.scenario)
     if estimator is None:
-        return {"estimate_rows": n + p}
-    force_rows = ((0, p), (0, 0))
+        return {}
+    force_rows, leader = (0, plan.scenario.plant.p), (0, plan.nodes - plan.scenario.agents)
+    first_estimates = np.pad(estimator.middle.T, (force_rows, leader))
     arrays = {
         "C": estimator.C,
+        "minus_C": -estimator.C,
         "sensor_error": estimator.error,
         "sensor_noise": estimator.noise,
         "transition": estimator.transition,
         "estimator_drive": estimator.drive,
         "estimator_gain": estimator.gain,
-        "first_gain": np.pad(estimator.inverse, force_rows),
-        "first_estimates": np.pad(estimator.middle.T, force_rows),
+        "first_gain": np.pad(estimator.inverse, (force_rows, (0, 0))),
+        "first_estimates": np.repeat(first_estimates, plan.lanes, axis=1),
     }
     return {name: np.array(array, dtype=float, order="C") for name, array in arrays.items()} | {
         "sensed": True,
-        "estimate_rows": n + p,
         "outputs": len(estimator.C),
         "sensed_columns": plan.nodes * plan.lanes,
         "sensed_samples": plan.samples,
@@ -49,11 +57,13 @@ def _radio_fields(plan: BatchPlan) -> dict[str, Any]:
     stamped = links.stamped or triggered
     push_at = n + plan.z_size
     flag_at = push_at + p * plan.follows
-    two_ages = plan.sampled is not None and scenario.delay_steps > 0 and not stamped
-    difference_size = push_at + n * two_ages
+    two_ages = scenario.delay_steps > 0 and not stamped
+    same_age_too = two_ages and plan.sampled is not None
+    difference_size = push_at + n * same_age_too
     kept_size = difference_size if plan.keeps or plan.pictured else 0
     packet_size = flag_at + triggered if plan.uses_radio else 0
     return {
+        "by_link": any((links.loss, links.noise, two_ages, plan.follows, plan.spec.slots)),
         "cycle": len(scenario.graphs),
         "dwell": scenario.dwell_steps,
         "loss": links.loss,
@@ -66,7 +76,7 @@ def _radio_fields(plan: BatchPlan) -> dict[str, Any]:
         "flag_at": flag_at,
         "packet_size": packet_size,
         "late_size": packet_size if scenario.delay_steps else 0,
-        "same_age_at": push_at * two_ages,
+        "same_age_at": push_at * same_age_too,
         "difference_size": difference_size,
         "keeps": plan.keeps,
         "pictured": plan.pictured,

@@ -99,7 +99,7 @@ class BatchPlan:
 
     @property
     def uses_radio(self) -> bool:
-        """Whether each link must be looked at alone."""
+        """Whether the nodes send packets. If not, their states are compared directly."""
         scenario, held_law = self.scenario, self.law is not None and self.held
         return any(
             (scenario.links.faults, scenario.messages, self.follows, self.spec.slots, held_law)

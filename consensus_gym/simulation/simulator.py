@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from consensus_gym.errors import SimulationError, UsageError
+from consensus_gym.notes import detail
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.protocols.sampled import SAMPLED
 from consensus_gym.scenario import features
@@ -230,7 +231,7 @@ class Simulator:
             # Only the watch on a stated bound can have failed, and it notes that as a breach.
             self._raise_errors(ignoring=Exception)
         if report == entry.NAN_ACTION:
-            raise UsageError(_nan_action_text(self.actions, self.status))
+            raise _nan_action_error(self.actions, self.status)
         if report == entry.SOME_FAILED:
             self._raise_failure()
         return report == entry.SOME_ENDED
@@ -258,11 +259,11 @@ class Simulator:
     def _raise_failure(self) -> None:
         row, callbacks = int(np.argmax(self.status >= OVER_BUDGET)), self._shared.callbacks
         t, names = self._by_row("clocks")["t"][row], [callback.name for callback in callbacks]
-        message = _failure_text(self.plan, self.status[row], t, self.states[row], names)
+        error = _solver_error(self.plan, self.status[row], t, self.states[row], names)
         # The batch is part-way through a step, so no row of it can go on.
         self.status[:] = IDLE
         self._raise_errors(ignoring=())
-        raise SimulationError(message)
+        raise error
 
     def _raise_errors(self, ignoring: type[BaseException] | tuple[()]) -> None:
         """Raise what a user's function raised. No later run may find it still there."""
@@ -377,7 +378,8 @@ class Simulator:
 
     def notes(self) -> list[str]:
         """Which of a user's functions run in the interpreter."""
-        return [callback.note for callback in self._shared.callbacks if callback.note]
+        slow = [callback.note for callback in self._shared.callbacks if callback.note]
+        return [detail(text, code="interpreted-function") for text in slow]
 
     def graph(self, row: int = 0) -> Graph:
         """The graph that the row is on now."""
@@ -429,39 +431,48 @@ def _plan(
     )
 
 
-_TOO_STIFF = {
-    loop_block.HELD: "Lower dt, or rescale the plant",
-    loop_block.USER: "If your law jumps, as a sign does, smooth it or set solver.fixed_step",
+_IF_STIFF = {
+    loop_block.HELD: "Lower dt, rescale the plant, or raise solver.budget.",
+    loop_block.USER: "If your law jumps, as a sign does, run it once a step with held=True "
+    "(--control direct), smooth it, or set solver.fixed_step. If not, raise solver.budget.",
 }
-_HIGH_GAIN = (
+_IF_HIGH_GAIN = (
     "The loop's gain is R²/κ, where R grows with d, e and the states: raise kappa, lower those "
-    "bounds or the duration"
+    "bounds or the duration; or raise solver.budget."
 )
 
 
-def _nan_action_text(actions: Array, status: Any) -> str:
+def _nan_action_error(actions: Array, status: Any) -> UsageError:
     found = np.argwhere(np.isnan(actions) & (status == RUNNING)[:, None, None])
     if not len(found):
-        return "The adversary's action is NaN, so no step was taken. Check its policy."
+        cause = "The adversary's action is NaN, so no step was taken."
+        return UsageError(cause, remedy="Check its policy.")
     row, agent, _ = found[0]
     where = f" of environment {row}" if len(actions) > 1 else ""
-    return f"The action of agent {agent}{where} is NaN, so no step was taken. Check the policy."
+    cause = f"The action of agent {agent}{where} is NaN, so no step was taken."
+    return UsageError(cause, remedy="Check the policy.")
 
 
-def _failure_text(
+def _solver_error(
     plan: BatchPlan, status: int, t: float, states: Array, functions: Sequence[str]
-) -> str:
-    when, size = f"at t = {t:.6g} s", f"the largest state is {np.abs(states).max():.3g}"
+) -> SimulationError:
+    when = f"at t = {t:.6g} s"
+    size = f"the largest state is {np.abs(states).max():.3g}"
     if status == OVER_BUDGET:
-        return (
+        return SimulationError(
             f"The solver cannot resolve the loop {when}: it is too stiff for the budget of work "
-            f"in one step ({size}). {_TOO_STIFF.get(plan.code, _HIGH_GAIN)}; or raise "
-            "solver.budget."
+            f"in one step ({size}).",
+            remedy=_IF_STIFF.get(plan.code, _IF_HIGH_GAIN),
         )
-    remedy = f"Check that these functions return finite numbers there: {', '.join(functions)}."
-    return (
+    remedy = "Rescale the plant, or raise kappa."
+    if functions:
+        remedy = f"Check that these functions return finite numbers there: {', '.join(functions)}."
+    if plan.code == loop_block.USER:
+        remedy += " If your law jumps, run it once a step with held=True (--control direct)."
+    return SimulationError(
         f"The solver cannot resolve the dynamics {when}: no step gives a finite, accurate result "
-        f"({size}). {remedy if functions else 'Rescale the plant, or raise kappa.'}"
+        f"({size}).",
+        remedy=remedy,
     )
 
 

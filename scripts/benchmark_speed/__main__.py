@@ -22,12 +22,12 @@ import rows
 from timing import CannotMeasureError, keep_to_one_core
 
 ALONE = (
-    *(rows.single, rows.pettingzoo, rows.vector, rows.sampled_shield, pure.jax_front),
-    *(rows.simulate, controllers.shields, controllers.laws, rows.ppo, rows.threads),
-    *(rows.startup, rows.large, rows.million),
+    *(rows.single, rows.pettingzoo, rows.vector, rows.sampled_shield, rows.knowledge),
+    *(pure.jax_front, rows.simulate, controllers.shields, controllers.laws, rows.ppo, rows.threads),
+    *(rows.startup, rows.large, rows.million, rows.large_knowledge),
 )
 AGAINST_RELEASE = (release.first_evaluate, release.learned, release.stiff)
-COMPARISON = (release.main_rows, release.first_script)
+COMPARISON = (release.main_rows, release.first_evaluate, release.first_script)
 ON_ALL_CORES = (rows.threads, release.first_evaluate, release.first_script)
 BY_NAME = {function.__name__: function for function in (*ALONE, *AGAINST_RELEASE, *COMPARISON)}
 

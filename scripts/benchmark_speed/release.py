@@ -19,6 +19,8 @@ MAIN_ROWS = {
     "pettingzoo": "PettingZoo, 2,000 steps",
     "vector": "`make_vec`, 401 steps of 1,024 environments",
     "vector_disturbed": "the same on MassSpringDisturbed-v0",
+    "vector_lossy": "the same on MassSpringLossy-v0",
+    "single_lossy": "`gym.make`, 4,000 steps of MassSpringLossy-v0",
     "example_1": "`simulate`, Example 1, adaptive",
     "example_2": "`simulate`, Example 2, adaptive",
     "shielded": "`simulate`, `ppo` under `shielded`",

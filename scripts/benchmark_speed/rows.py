@@ -81,6 +81,27 @@ def sampled_shield():
         yield Row(f"{work}, `shielded-sampled`", rates[0], "`direct`", rates[1], direct / ours)
 
 
+FAULTY = {"links": {"loss": 0.3, "delay": 0.1, "noise": 0.05}}
+SENSING = {"sensors": {"measured": [0], "noise": 0.01}, "messages": {"threshold": 0.1}}
+KNOWLEDGE = {"faulty links": FAULTY, "sensors and messages": SENSING}
+
+
+def knowledge():
+    plain = cg.load_scenario("MassSpring-v0")
+    scenarios = [plain, *(plain.replace(**changes) for changes in KNOWLEDGE.values())]
+    task = "consensus_gym/Custom-v0"
+    singles = [stepper(gym.make(task, scenario=each), 10_000) for each in scenarios]
+    batches = [stepper(gym.make_vec(task, 1024, scenario=each), 401, True) for each in scenarios]
+    for work, runs, steps in (
+        ("`gym.make` step", singles, 10_000),
+        ("`make_vec`, 1,024 environments", batches, 1024 * 401),
+    ):
+        without, *times = race(*runs)
+        for name, ours in zip(KNOWLEDGE, times, strict=True):
+            peer = rate(steps, without)
+            yield Row(f"{work}, {name}", rate(steps, ours), "without", peer, without / ours)
+
+
 def _check_peer(step_function, state, x, springs, actions):
     """A peer must do the same task: its row 0 gives our observations and rewards."""
     terms = cg.Linear(np.outer(-springs, [1, 0]))
@@ -194,7 +215,7 @@ import json, os, time
 import gymnasium as gym, consensus_gym as cg
 start = time.perf_counter()
 graph = cg.Graph.generate("random", {agents}, degree=4)
-scenario = cg.load_scenario("MassSpring-v0").replace(graph=graph)
+scenario = cg.load_scenario("MassSpring-v0").replace(graph=graph, **{changes})
 env = gym.make("consensus_gym/Custom-v0", scenario=scenario)
 env.reset(seed=0)
 made, action, times = time.perf_counter() - start, env.action_space.sample(), []
@@ -211,10 +232,19 @@ print(json.dumps([made, sorted(times)[10], peak]))
 
 def large(sizes=(1000, 10_000, 100_000)):
     for agents in sizes:
-        _, (made, step, kilobytes) = in_new_process(LARGE.format(agents=agents))
-        text = f"{step / agents * 1e9:.0f} ns an agent; made in {made:.1f} s"
-        text += f"; {kilobytes / 1e3:,.0f} MB" if kilobytes else ""
-        yield Row(f"step, {agents:,} agents on a random graph", text)
+        yield Row(f"step, {agents:,} agents on a random graph", _large_step(agents, {}))
+
+
+def large_knowledge():
+    for name, changes in KNOWLEDGE.items():
+        for agents in (10_000, 100_000):
+            yield Row(f"step, {agents:,} agents, {name}", _large_step(agents, changes))
+
+
+def _large_step(agents, changes):
+    _, (made, step, kilobytes) = in_new_process(LARGE.format(agents=agents, changes=changes))
+    text = f"{step / agents * 1e9:.0f} ns an agent; made in {made:.1f} s"
+    return f"{text}; {kilobytes / 1e3:,.0f} MB" if kilobytes else text
 
 
 def million():

@@ -18,6 +18,7 @@ from scipy.linalg import block_diag
 import consensus_gym as cg
 
 TASK = "consensus_gym/MassSpring-v0"
+LOSSY = "consensus_gym/MassSpringLossy-v0"
 
 
 def stepper(env, steps, autoreset=False):
@@ -82,6 +83,8 @@ WORKLOADS = {
     "vector_disturbed": lambda: stepper(
         gym.make_vec("consensus_gym/MassSpringDisturbed-v0", 1024), 401, True
     ),
+    "vector_lossy": lambda: stepper(gym.make_vec(LOSSY, 1024), 401, True),
+    "single_lossy": lambda: stepper(gym.make(LOSSY), 4000),
     "example_1": partial(_simulate, "MassSpring-v0", "adaptive"),
     "example_2": partial(_simulate, "Chua-v0", "adaptive"),
     "shielded": partial(_simulate, "MassSpring-v0", "ppo", control="shielded"),

@@ -106,7 +106,7 @@ def test_an_export_rebuilds_its_state(outcome, form):
     law = json.loads((outcome[1] / f"{form}.json").read_text(encoding="utf-8"))[form]
     assert law["kind"] == "easing"
     first = np.broadcast_to(law["states"]["z"]["first"], 2)
-    rebuilt = law["rest"] + np.outer(np.exp(-law["speed"] * T), first - law["rest"])
+    rebuilt = law["rest"] + np.outer(np.exp(-law["gamma"] * T), first - law["rest"])
     np.testing.assert_allclose(rebuilt, outcome[0][form]["z"], atol=1e-6)
 
 
@@ -130,5 +130,5 @@ def test_a_theorem_needs_only_to_be_listed(monkeypatch):
     task = cg.load_scenario(integrators(action_limit=100.0))
     run = cg.simulate(task, "adaptive", held=True)
     assert (run.certificate.guaranteed, set(run.envelope)) == (2.0, {2.0})
-    assert "2.00 in the limit" in str(cg.certify(task, "adaptive", held=True).details())
+    assert "settles below 2.00" in str(cg.certify(task, "adaptive", held=True).details())
     assert "2.00" in str(cg.evaluate(task, "adaptive", episodes=2))

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from support.cases import integrators, random_case, replay, with_protocol
 from support.fronts import FRONTS, Single, assert_same, random_actions
-from support.model import Model, Radio, norms
+from support.model import Model, norms
+from support.radio import Draws, Radio
 
 import consensus_gym as cg
 from consensus_gym.evaluation.rollout import play, simulator_for
@@ -38,11 +39,15 @@ def case(name):
     return table | {"sampled": {"gain": gain, "cancel": 0.7, "band": 0.3, "reserve": 0.6}}
 
 
-def radio(table, stamped):
-    """The links of episode 0 of seed 0."""
+def draws(table):
+    """What the links of episode 0 of seed 0 draw."""
     simulator = simulator_for(cg.load_scenario(table), ClosedLoop(), 1)
     simulator.reset(0, 0, 0)
-    return Radio(Model(table), *simulator.link_draws(), stamped)
+    return simulator.link_draws()
+
+
+def radio(table, stamped):
+    return Radio(Model(table), *draws(table), stamped)
 
 
 @pytest.mark.parametrize("shielded", [False, True])
@@ -51,11 +56,13 @@ def test_a_run_is_the_model_s(name, shielded):
     table = case(name)
     scenario = cg.load_scenario(table)
     actions = random_actions(scenario, 20).astype(float) if shielded else None
-    expected = Model(table).run_sampled(radio(table, stamped=True), actions)
+    expected = Model(table).run_held(
+        actions if shielded else "sampled", Draws(*draws(table)), shielded=shielded
+    )
     policy = cg.Controller(replay(actions), control=SHIELD) if shielded else "sampled"
     run = cg.simulate(scenario, policy)
     close = {"rtol": 2e-3, "atol": 2e-3}
-    np.testing.assert_allclose(run.x[:-1], expected.x, **close)
+    np.testing.assert_allclose(run.x, expected.x, **close)
     np.testing.assert_allclose(run.u[:-1], expected.u, **close)
     np.testing.assert_allclose(run.law_states["felt_force"][:-1], expected.felt, **close)
     assert run.scores["cost"] == pytest.approx(expected.cost, rel=1e-3)
@@ -117,7 +124,7 @@ def test_a_user_s_law_hears_stamped_and_kept_states(links):
 def test_the_shield_takes_a_user_s_law():
     table = case("kept")
     run = cg.simulate(table, cg.Law(lambda m, x, z, t: 60.0), control=SHIELD)
-    expected = Model(table).run_sampled(radio(table, stamped=True), np.ones((20, 4, 1)))
+    expected = Model(table).run_held(np.ones((20, 4, 1)), Draws(*draws(table)), shielded=True)
     np.testing.assert_allclose(run.u[:-1], expected.u, atol=2e-3)
 
 

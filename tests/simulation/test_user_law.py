@@ -117,7 +117,7 @@ CASES = {
 def test_in_continuous_time(case):
     run = compare(random_case(0, inputs=2, duration=0.6, **CASES[case]))
     assert run.control == "continuous"
-    assert "interpreter" not in " ".join(run.notes)
+    assert "interpreted-function" not in [note.code for note in run.notes]
 
 
 def test_a_network_too_large_for_the_implicit_method():
@@ -217,3 +217,13 @@ def test_a_value_that_turns_infinite_names_the_function(held):
 def test_a_mistake_is_named_before_any_run(arguments, message):
     with pytest.raises(cg.UsageError, match=message):
         cg.evaluate("MassSpring-v0", ["static", cg.Law(**arguments)], progress=pytest.fail)
+
+
+def test_a_law_that_jumps_is_told_to_run_once_a_step():
+    law = cg.Law(lambda m, x, z, t: -np.sign(m))
+    table = integrators(duration=2.0, action_limit=1.0, solver={"budget": 2000})
+    with pytest.raises(cg.SimulationError) as refusal:
+        cg.simulate(table, law)
+    assert "held=True" in refusal.value.remedy
+    # Each agent moves towards the other at 1 a second.
+    assert cg.simulate(table, law, held=True).x[5, :, 0] == pytest.approx([0.5, -0.5])

@@ -61,6 +61,15 @@ def copy(out: Matrix, source: Matrix) -> None:
         out.flat[unsigned(c)] = source.flat[unsigned(c)]
 
 
+@vectorised
+def copy_moved(sim: Block, out: Matrix, source: Matrix, rows: int) -> None:
+    """Copy the leading rows, in the lanes that `sim.moved` marks."""
+    moved = read(sim.moved, 0, lane_zero(sim))
+    for entry in range(rows * sim.nodes):
+        at = entry * sim.lanes
+        write_if(moved, out, at, read(source, at, moved))
+
+
 @inlined
 def square(x: Matrix, rows: int, column: int) -> float:
     """The squared length of the leading rows of one column."""

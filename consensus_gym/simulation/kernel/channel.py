@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from consensus_gym.simulation.compiler.jit import compiled, inlined, needs
+from consensus_gym.simulation.compiler.jit import compiled, inlined, needs, vectorised
 from consensus_gym.simulation.compiler.lanes import if_above, read
 from consensus_gym.simulation.compiler.words import as_words
 from consensus_gym.simulation.kernel.block import Block
@@ -39,7 +39,7 @@ def lost(sim: Block, pair: int, lane: int, zero: Any) -> float:
 
 
 @needs("held")
-@inlined
+@vectorised
 def link_noise(sim: Block, pair: int, row: int, lane: int, zero: Any) -> float:
     """What that link adds to this row of a packet."""
     if row < sim.n:

@@ -19,9 +19,10 @@ class SampleFields:
     stream_room: int
     step_streams: Annotated[Items, np.uint64, "stream_room lanes", "block"]  # by name
     estimate_rows: int  # n + p
+    predicted_columns: int
 
     moved: Annotated[Reals, "lanes", "thread"]  # 1 where a lane has come to a new sample, else 0
-    predicted: Annotated[Reals, "estimate_rows lanes", "thread"]  # one node's z⁻ or Φm
+    predicted: Annotated[Reals, "estimate_rows predicted_columns", "thread"]  # z⁻, or Φm
 
 
 class SensorFields:
@@ -30,19 +31,20 @@ class SensorFields:
     sensed: int
     outputs: int
     C: Annotated[Reals, "outputs n"]
+    minus_C: Annotated[Reals, "outputs n"]
     sensor_error: Annotated[Reals, "outputs"]
     sensor_noise: Annotated[Reals, "outputs"]
     transition: Annotated[Reals, "estimate_rows estimate_rows"]
     estimator_drive: Annotated[Reals, "estimate_rows p"]
     estimator_gain: Annotated[Reals, "estimate_rows outputs"]
     first_gain: Annotated[Reals, "estimate_rows outputs"]
-    first_estimates: Annotated[Reals, "estimate_rows agents"]
+    first_estimates: Annotated[Reals, "estimate_rows sensed_columns"]
     sensed_columns: int
     sensed_samples: int
     estimates: Annotated[Reals, "estimate_rows sensed_columns", "block"]  # x̂_i, then f̂_i
     trace_estimates: Annotated[Reals, "sensed_samples agents n", "block"]
 
-    surprises: Annotated[Reals, "outputs lanes", "thread"]  # one agent's y − C x̂⁻
+    surprises: Annotated[Reals, "outputs sensed_columns", "thread"]  # y − C x̂⁻
 
 
 class GraphFields:
@@ -79,6 +81,7 @@ class SenderFields:
     late_packets: Annotated[Reals, "late_size columns", "block"]
 
     pushes: Annotated[Reals, "push_rows columns", "thread"]  # a_j
+    news: Annotated[Reals, "packet_size columns", "thread"]  # what each node would send now
 
 
 class MessageFields:
@@ -103,11 +106,14 @@ class MessageFields:
 
     faded: Annotated[Reals, "lanes", "thread"]  # e^(−rate t)
     allowances: Annotated[Reals, "triggered_columns", "thread"]
+    squared_drifts: Annotated[Reals, "triggered_columns", "thread"]
+    sends: Annotated[Reals, "triggered_columns", "thread"]  # 1 or 0
 
 
 class ReceiverFields:
     """The links' faults, and what each link keeps."""
 
+    by_link: int  # whether s_i is added up from what each link gives
     loss: float
     noise: float
     stamped: int  # whether a hearer compares a message with its own packet of the same age

@@ -49,11 +49,13 @@ def observe(sim: Block, starting: bool) -> None:
 @inlined
 def _listen(sim: Block) -> None:
     """Put in sim.signals what comes from the neighbours: s_i, H_ii and the links' slots."""
-    if sim.packet_size:
+    if sim.by_link:
         clear(sim.signals, sim.features)
         clear(sim.same_age, sim.n)
     else:
         x = sim.estimates if sim.sensed else sim.y
+        if sim.packet_size:
+            x = sim.late_packets if sim.delay else sim.packets
         for c in range(sim.n * sim.columns):
             sim.shifted.flat[unsigned(c)] = x.flat[unsigned(c)] - sim.offsets.flat[unsigned(c)]
     if sim.lanes > 1 and _graphs_differ(sim):
@@ -74,7 +76,7 @@ def _graphs_differ(sim: Block) -> bool:
 @inlined
 def _listen_on_one_graph(sim: Block, lane: int, zero: Any) -> None:
     """For this lane alone, or for all if `zero` is of all lanes."""
-    if sim.packet_size:
+    if sim.by_link:
         _add_messages(sim, lane, zero)
     else:
         _compare_states(sim, lane, zero)
@@ -84,7 +86,7 @@ def _listen_on_one_graph(sim: Block, lane: int, zero: Any) -> None:
 
 @inlined
 def _compare_states(sim: Block, lane: int, zero: Any) -> None:
-    """Sound links need no radio: s_i follows from the x − h in sim.shifted."""
+    """Where all hearers of a node know the same, s_i follows from the x − h in sim.shifted."""
     graph = sim.episodes[lane].graph
     for i in range(sim.agents):
         c = i * sim.lanes + lane

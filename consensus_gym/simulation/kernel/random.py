@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from consensus_gym.simulation.compiler.jit import inlined, unsigned, vectorised
+from consensus_gym.simulation.compiler.jit import inlined, unsigned
 from consensus_gym.simulation.compiler.lanes import larger, root
 from consensus_gym.simulation.compiler.words import as_number, as_words
 
@@ -50,7 +50,7 @@ def normal(stream: Any, index: Any) -> Any:
     return radius * np.cos(2.0 * np.pi * uniform(stream, 2 * index + 1))
 
 
-@vectorised
+@inlined
 def normal_in_lanes(stream: Any, index: int) -> Any:
     """`normal` to round-off. The C library's log and cos would take one lane at a time."""
     radius = root(-2.0 * _log(1.0 - uniform(stream, 2 * index)))

@@ -8,9 +8,9 @@ from typing import Any
 from consensus_gym.simulation.compiler.frame import lane_zero
 from consensus_gym.simulation.compiler.jit import compiled, inlined, needs, unsigned
 from consensus_gym.simulation.compiler.lanes import any_positive, if_above, larger, read, write
+from consensus_gym.simulation.kernel.algebra import row_times, write_if
 from consensus_gym.simulation.kernel.block import Block, Matrix
 from consensus_gym.simulation.kernel.channel import link_noise, lost
-from consensus_gym.simulation.kernel.sending import carry_forward
 
 
 @needs("held")
@@ -101,9 +101,15 @@ def predict_links(sim: Block) -> None:
     """Carry each link's picture forward, up or down, once the first delay has passed."""
     for lane in range(sim.lanes):
         sim.ageing[lane] = sim.moved[lane] * (sim.episodes[lane].step > sim.delay)
-    ageing = read(sim.ageing, 0, lane_zero(sim))
+    zero = lane_zero(sim)
+    ageing = read(sim.ageing, 0, zero)
     for link in range(sim.link_room):
-        carry_forward(sim, sim.link_memory, link * sim.lanes, ageing)
+        c = link * sim.lanes
+        for k in range(sim.n):
+            write(sim.message, k * sim.lanes, row_times(sim.Phi, k, sim.link_memory, c, zero))
+        for k in range(sim.n):
+            carried = read(sim.message, k * sim.lanes, zero)
+            write_if(ageing, sim.link_memory, k * sim.link_columns + c, carried)
 
 
 @needs("sensing")

@@ -5,14 +5,13 @@ loop has them. Under [messages] it is also the node's own picture of what its he
 """
 
 import math
-from typing import Any
 
 from consensus_gym.protocols.messages import allowed_drift, threshold_scale
 from consensus_gym.simulation.compiler.frame import lane_zero
-from consensus_gym.simulation.compiler.jit import compiled, inlined, needs
+from consensus_gym.simulation.compiler.jit import compiled, inlined, needs, vectorised
 from consensus_gym.simulation.compiler.lanes import if_above, read, root, write
-from consensus_gym.simulation.kernel.algebra import clip, row_times, write_if
-from consensus_gym.simulation.kernel.block import Block, Matrix
+from consensus_gym.simulation.kernel.algebra import add_product, clear, clip, copy_moved, write_if
+from consensus_gym.simulation.kernel.block import Block
 
 inlined(allowed_drift)
 inlined(threshold_scale)
@@ -21,33 +20,25 @@ inlined(threshold_scale)
 @compiled
 def send(sim: Block, starting: bool) -> None:
     """Bring sim.packets up to date, and sim.late_packets to those of `delay` steps ago."""
+    _gather_news(sim)
     if sim.triggered:
         _send_when_needed(sim, starting)
     else:
-        moved = read(sim.moved, 0, lane_zero(sim))
-        for j in range(sim.nodes):
-            _fill_packet(sim, j, moved)
+        copy_moved(sim, sim.packets, sim.news, sim.flag_at)
     if sim.delay:
         _delay(sim, starting)
 
 
-@inlined
-def _news(sim: Block, row: int, c: int) -> Any:
-    """What the node in column c would now put in this row of its packet."""
-    zero = lane_zero(sim)
-    if row < sim.n:
-        x = sim.estimates if sim.sensed else sim.y
-        return read(x, row * sim.columns + c, zero)
-    if row < sim.push_at:
-        return read(sim.y, (sim.law_rows + row) * sim.columns + c, zero)
-    return read(sim.pushes, (row - sim.push_at) * sim.columns + c, zero)
-
-
-@inlined
-def _fill_packet(sim: Block, j: int, sends: Any) -> None:
-    c = j * sim.lanes
-    for row in range(sim.flag_at):
-        write_if(sends, sim.packets, row * sim.columns + c, _news(sim, row, c))
+@vectorised
+def _gather_news(sim: Block) -> None:
+    """What each node would send now."""
+    x = sim.estimates if sim.sensed else sim.y
+    for c in range(sim.n * sim.columns):
+        write(sim.news, c, read(x, c, 0.0))
+    for c in range(sim.n * sim.columns, sim.push_at * sim.columns):
+        write(sim.news, c, read(sim.y, sim.law_rows * sim.columns + c, 0.0))
+    for c in range(sim.pushes.size if sim.follows else 0):
+        write(sim.news, sim.push_at * sim.columns + c, read(sim.pushes, c, 0.0))
 
 
 @needs("held")
@@ -71,43 +62,42 @@ def _delay(sim: Block, starting: bool) -> None:
 
 
 @needs("sensing")
-@compiled
+@vectorised
 def _send_when_needed(sim: Block, starting: bool) -> None:
     """By the rule of `protocols.messages`."""
     _count_messages(sim, starting)
-    if not starting:
-        _find_allowances(sim)
+    if sim.predicts and not starting:
+        clear(sim.predicted, sim.n)
+        add_product(sim.predicted, sim.Phi, sim.packets)
+        copy_moved(sim, sim.packets, sim.predicted, sim.n)
+    _find_drifts(sim)
+    _find_allowances(sim)
+
     zero = lane_zero(sim)
     moved = read(sim.moved, 0, zero)
     for j in range(sim.nodes):
-        c, sends = j * sim.lanes, moved
-        if not starting:
-            if sim.predicts:
-                carry_forward(sim, sim.packets, c, moved)
-            sends = if_above(_drift(sim, c), read(sim.allowances, c, zero), moved, 0.0)
-        _fill_packet(sim, j, sends)
+        c = j * sim.lanes
+        drift = root(read(sim.squared_drifts, c, zero))
+        sends = moved if starting else if_above(drift, read(sim.allowances, c, zero), moved, 0.0)
+        write(sim.sends, c, sends)
         write_if(moved, sim.packets, sim.flag_at * sim.columns + c, sends)
-
-
-@compiled
-def carry_forward(sim: Block, pictures: Matrix, column: int, where: Any) -> None:
-    """m ← Φ m, on the first n rows of one column."""
-    for k in range(sim.n):
-        write(sim.predicted, k * sim.lanes, row_times(sim.Phi, k, pictures, column, lane_zero(sim)))
-    for k in range(sim.n):
-        carried = read(sim.predicted, k * sim.lanes, where)
-        write_if(where, pictures, k * pictures.shape[1] + column, carried)
+    for row in range(sim.flag_at):
+        for j in range(sim.nodes):
+            c, at = j * sim.lanes, row * sim.columns + j * sim.lanes
+            write_if(read(sim.sends, c, zero), sim.packets, at, read(sim.news, at, zero))
 
 
 @inlined
-def _drift(sim: Block, c: int) -> Any:
-    """How far the node's state and push are from its packet. A law's z does not count."""
-    total = zero = lane_zero(sim)
+def _find_drifts(sim: Block) -> None:
+    """How far each node's state and push are from its packet. A law's z does not count."""
+    for c in range(sim.columns):
+        sim.squared_drifts[c] = 0.0
     for row in range(sim.flag_at):
-        if not sim.n <= row < sim.push_at:
-            apart = _news(sim, row, c) - read(sim.packets, row * sim.columns + c, zero)
-            total = total + apart * apart
-    return root(total)
+        if sim.n <= row < sim.push_at:
+            continue
+        for c in range(sim.columns):
+            apart = sim.news[row, c] - sim.packets[row, c]
+            sim.squared_drifts[c] += apart * apart
 
 
 @inlined
