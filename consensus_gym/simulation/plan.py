@@ -8,6 +8,7 @@ import numpy as np
 
 from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.protocols.user import Law, Part
+from consensus_gym.scenario.graph import Graph
 from consensus_gym.scenario.links import links_of
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.topology import RandomGraphs
@@ -159,7 +160,10 @@ class BatchPlan:
     @property
     def entry_point(self) -> Callable[[int, int, int, int, int], int]:
         """The smallest build of the kernel that can run this."""
-        if self.scenario.sensors or self.scenario.messages or self.follows:
+        scenario = self.scenario
+        graphs_can_differ = self.lanes > 1 and not isinstance(scenario.graph, Graph)
+        senses = scenario.sensors is not None or scenario.messages is not None
+        if senses or self.follows or (graphs_can_differ and self.uses_radio):
             return entry.advance_sensing if self.lanes == 1 else entry.advance_sensing_lanes
         if self.law is not None:
             return entry.advance_user

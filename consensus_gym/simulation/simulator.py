@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from consensus_gym.errors import SimulationError, UsageError
-from consensus_gym.notes import detail
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.protocols.sampled import SAMPLED
 from consensus_gym.scenario import features
@@ -378,8 +377,7 @@ class Simulator:
 
     def notes(self) -> list[str]:
         """Which of a user's functions run in the interpreter."""
-        slow = [callback.note for callback in self._shared.callbacks if callback.note]
-        return [detail(text, code="interpreted-function") for text in slow]
+        return [callback.note for callback in self._shared.callbacks if callback.note]
 
     def graph(self, row: int = 0) -> Graph:
         """The graph that the row is on now."""

@@ -47,7 +47,7 @@ def test_compiled_functions_of_each_signature_agree_with_scipy():
     assert run.x == pytest.approx(expected.x, abs=1e-3)
     assert run.leader == pytest.approx(expected.leader, abs=1e-3)
     assert run.certified
-    assert "interpreted-function" not in [note.code for note in run.notes]
+    assert "slow-function" not in [note.code for note in run.notes]
 
 
 def test_a_function_that_numba_cannot_compile_runs_with_a_note():

@@ -244,9 +244,14 @@ def busy(name):
     table = random_case(3, leader=True, offsets=True, links=ROUGH | {"keep": True})
     table["sampled"] = {"gain": Model(table).K / 2, "cancel": 0.7, "follow": 0.4, "band": 0.3}
     table["sensors"] = {"measured": [1], "error": 0.02, "noise": 0.01}
-    if name != "kept":
+    if name == "sound":
+        table["links"] = {"delay": 0.2}
+        del table["sampled"]["follow"]
+    if name == "released":
+        del table["sensors"], table["sampled"]["follow"]
+    if name not in ("kept", "released"):
         table["messages"] = {"threshold": 0.3, "fading": 0.5, "relative": 0.05, "chosen": True}
-    if name == "turns":
+    if name in ("turns", "released"):
         table["graph"] = TURNS
     scenario = cg.load_scenario(table)
     if name == "drawn":
@@ -260,14 +265,14 @@ def step_with_feedback(simulator):
 
 
 def readings(simulator, row):
-    arrays = simulator.observations, simulator.rewards, simulator.estimates, simulator.wanted
+    arrays = simulator.observations, simulator.rewards, simulator.states, simulator.wanted
     return np.concatenate([*(a[row].ravel() for a in arrays), [simulator.scores["messages"][row]]])
 
 
-@pytest.mark.parametrize("name", ["fixed", "kept", "turns", "drawn"])
+@pytest.mark.parametrize("name", ["fixed", "sound", "kept", "turns", "drawn", "released"])
 def test_an_episode_is_the_same_in_a_batch_that_is_reset_in_parts_and_copied(name):
     scenario = busy(name)
-    loop = ClosedLoop.of(scenario, "shielded-sampled", "links")
+    loop = ClosedLoop.of(scenario, "shielded-sampled", "full" if name == "sound" else "links")
     alone, expected = Simulator(scenario, 1, loop), {}
     for number in (2, 17, 30, 31):
         alone.reset(0, 5, number)

@@ -117,7 +117,7 @@ CASES = {
 def test_in_continuous_time(case):
     run = compare(random_case(0, inputs=2, duration=0.6, **CASES[case]))
     assert run.control == "continuous"
-    assert "interpreted-function" not in [note.code for note in run.notes]
+    assert "slow-function" not in [note.code for note in run.notes]
 
 
 def test_a_network_too_large_for_the_implicit_method():

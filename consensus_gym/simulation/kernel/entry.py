@@ -14,7 +14,7 @@ from consensus_gym.simulation.status import OVER_BUDGET, RUNNING
 # What a call reports, the gravest first.
 NAN_ACTION, SOME_FAILED, SOME_ENDED, ALL_RUNNING = 3, 2, 1, 0
 
-# Sensors, messages and `follow` are the part "sensing". Only two builds have it.
+# The part "sensing" is sensors, messages, `follow`, and the radio for lanes on different graphs.
 _PLAIN = dict.fromkeys(("sensed", "triggered", "pictured", "follows"), 0)
 _open_held = opener(LAYOUT, "held short", lanes=1, law=HELD, **_PLAIN)
 _open_lanes = opener(LAYOUT, "held short", lanes=LANES, law=HELD, **_PLAIN)
@@ -55,7 +55,7 @@ def advance_sensing(table: int, blocks: int, steps: int, claims: int, start: int
     return _advance(_open_sensing(table), blocks, steps, claims, start)
 
 
-@build("batches with sensors, messages or follow")
+@build("batches with sensors, messages, follow or changing links")
 def advance_sensing_lanes(table: int, blocks: int, steps: int, claims: int, start: int) -> int:
     return _advance(_open_sensing_lanes(table), blocks, steps, claims, start)
 

@@ -10,7 +10,7 @@ import math
 from typing import Any
 
 from consensus_gym.simulation.compiler.frame import lane_zero
-from consensus_gym.simulation.compiler.jit import compiled, inlined, unsigned, vectorised
+from consensus_gym.simulation.compiler.jit import compiled, inlined, needs, unsigned, vectorised
 from consensus_gym.simulation.compiler.lanes import any_positive, if_above, read, write
 from consensus_gym.simulation.kernel.algebra import clear, clip, disagreement
 from consensus_gym.simulation.kernel.block import Block, Matrix
@@ -58,11 +58,16 @@ def _listen(sim: Block) -> None:
             x = sim.late_packets if sim.delay else sim.packets
         for c in range(sim.n * sim.columns):
             sim.shifted.flat[unsigned(c)] = x.flat[unsigned(c)] - sim.offsets.flat[unsigned(c)]
-    if sim.lanes > 1 and _graphs_differ(sim):
+    apart = sim.lanes > 1 and _graphs_differ(sim)
+    if sim.by_link and apart:
+        _add_messages_lane_by_lane(sim)
+    elif sim.by_link:
+        _add_messages(sim, 0, lane_zero(sim))
+    elif apart:
         for lane in range(sim.lanes):
-            _listen_on_one_graph(sim, lane, 0.0)
+            _compare_states(sim, lane, 0.0)
     else:
-        _listen_on_one_graph(sim, 0, lane_zero(sim))
+        _compare_states(sim, 0, lane_zero(sim))
 
 
 @inlined
@@ -71,17 +76,6 @@ def _graphs_differ(sim: Block) -> bool:
     for lane in range(sim.lanes if sim.graphs > 1 else 0):
         differ |= sim.episodes[lane].graph != sim.episodes[0].graph
     return differ
-
-
-@inlined
-def _listen_on_one_graph(sim: Block, lane: int, zero: Any) -> None:
-    """For this lane alone, or for all if `zero` is of all lanes."""
-    if sim.by_link:
-        _add_messages(sim, lane, zero)
-    else:
-        _compare_states(sim, lane, zero)
-    if sim.follows:
-        follow_pushes(sim, lane, zero)
 
 
 @inlined
@@ -96,8 +90,16 @@ def _compare_states(sim: Block, lane: int, zero: Any) -> None:
             write(sim.signals, k * sim.columns + c, s)
 
 
+@needs("sensing")
+@compiled
+def _add_messages_lane_by_lane(sim: Block) -> None:
+    for lane in range(sim.lanes):
+        _add_messages(sim, lane, 0.0)
+
+
 @compiled
 def _add_messages(sim: Block, lane: int, zero: Any) -> None:
+    """For this lane alone, or for all if `zero` is of all lanes."""
     graph, signals = unsigned(sim.episodes[lane].graph), sim.signals
     for i in range(sim.agents):
         c, degree = i * sim.lanes + lane, zero
@@ -117,6 +119,8 @@ def _add_messages(sim: Block, lane: int, zero: Any) -> None:
                     sim, signals, sim.difference_at[slot] * sim.columns + c, 0, lane, gives
                 )
         write(signals, sim.degree_at * sim.columns + c, degree)
+    if sim.follows:
+        follow_pushes(sim, lane, zero)
 
 
 @inlined
