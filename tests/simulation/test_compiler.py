@@ -44,7 +44,7 @@ def test_integers_behave_as_in_python(function, compiles):
     run = cg.simulate(drift(function), "open-loop")
     each = [[float(function(np.zeros(1), t + 0.5, i)) for t in range(4)] for i in range(AGENTS)]
     assert run.x[-1, :, 0] == pytest.approx(np.sum(each, axis=1), abs=2e-3)
-    assert ("interpreter" not in " ".join(run.notes)) == compiles
+    assert ("slow-function" not in [note.code for note in run.notes]) == compiles
 
 
 def test_a_value_outside_the_function_is_not_frozen(caplog):

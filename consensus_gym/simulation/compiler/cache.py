@@ -77,7 +77,8 @@ class BuildCache(ForgivingCache):
 
     def __init__(self, cached: Any, arguments: int, purpose: str) -> None:
         super().__init__(cached)
-        self.signature, self.purpose = (numba.int64,) * arguments, purpose
+        self.signature = (numba.int64,) * arguments
+        self.purpose = purpose
         self.meanwhile: list[str] = []  # the purposes of what other processes are compiling
 
     def load_overload(self, signature: Any, context: Any) -> Any:

@@ -18,6 +18,7 @@ from numba import types
 from numba.extending import is_jitted, overload
 
 from consensus_gym.errors import SlowFunctionWarning
+from consensus_gym.notes import Note
 from consensus_gym.values import Array
 
 _DOUBLES = ctypes.POINTER(ctypes.c_double)
@@ -66,9 +67,12 @@ class Callback:
     """
 
     def __init__(self, wrapped: Wrapped) -> None:
-        self.name, self.note, self._wrapped = wrapped.name, "", wrapped
+        self.name = wrapped.name
+        self.note = ""
+        self._wrapped = wrapped
         self.error: BaseException | None = None
-        self._interpreted, self._word = self._interpret(), np.zeros(1, dtype=np.uint64)
+        self._interpreted = self._interpret()
+        self._word = np.zeros(1, dtype=np.uint64)
         self.address: int = self._word.ctypes.data
         self.reads_time = _reads(wrapped.function, wrapped.time_argument)
         self._compiled: list[Any] = []
@@ -94,17 +98,19 @@ class Callback:
 
     def _give_up(self, cause: str) -> None:
         self._word[0] = ctypes.cast(self._interpreted, ctypes.c_void_p).value or 0
-        self.note = (
+        self.note = Note(
             f"{cause}, so it runs in the interpreter, which is much slower. For speed, use only "
-            "numbers, math and NumPy in it."
+            "numbers, math and NumPy in it.",
+            code="slow-function",
         )
-        warnings.warn(self.note, SlowFunctionWarning, stacklevel=2)
+        warnings.warn(str(self.note), SlowFunctionWarning, stacklevel=2)
 
     def _check(self, compiled: Any) -> None:
         values = np.empty((2, sum(self._wrapped.results)))
         for t, arguments, agent in self._wrapped.probes():
             for call, out in zip((compiled, self._interpreted), values, strict=True):
-                self.error, own = None, np.array(arguments)
+                self.error = None
+                own = np.array(arguments)
                 with np.errstate(all="ignore"):
                     call(t, own.ctypes.data_as(_DOUBLES), agent, out.ctypes.data_as(_DOUBLES))
             # A probe may lie outside the function's domain, where a run never goes.
@@ -118,7 +124,8 @@ class Callback:
                 raise ValueError("The compiled function gives no value.")
 
     def _interpret(self) -> Any:
-        wrapped, count = self._wrapped, sum(self._wrapped.results)
+        wrapped = self._wrapped
+        count = sum(self._wrapped.results)
 
         def call(t: float, arguments: Any, agent: int, out: Any) -> None:
             value = [np.nan] * count
@@ -228,7 +235,8 @@ def _compile(wrapped: Wrapped, interpreted: Any) -> Any:
     from consensus_gym.simulation.compiler.arithmetic import compile_faithfully
 
     user = wrapped.function if is_jitted(wrapped.function) else compile_faithfully(wrapped.function)
-    adapted, size = numba.njit(wrapped.adapt(user)), wrapped.size
+    adapted = numba.njit(wrapped.adapt(user))
+    size = wrapped.size
     split = _parts if wrapped.paired else numba.njit(lambda result: (result, None))
     first, second = wrapped.results
 

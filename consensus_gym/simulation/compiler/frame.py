@@ -101,7 +101,9 @@ class FrameType(types.Type):
     """
 
     def __init__(self, schema: str, parts: str, known: Mapping[str, int]) -> None:
-        self.schema, self.parts, self.known = schema, parts.split(), dict(known)
+        self.schema = schema
+        self.parts = parts.split()
+        self.known = dict(known)
         super().__init__(name=f"Frame({schema}, {parts}, {known})")
 
     def field_type(self, name: str) -> Any:
@@ -126,7 +128,8 @@ class _FrameAttributes(AttributeTemplate):
 
 @lower_getattr_generic(FrameType)
 def _read_field(context: Any, builder: Any, frame: FrameType, row: Any, name: str) -> Any:
-    fields, kind = _LAYOUTS[frame.schema].fields, frame.field_type(name)
+    fields = _LAYOUTS[frame.schema].fields
+    kind = frame.field_type(name)
 
     def word(key: str) -> Any:
         if key in frame.known or key not in fields:
@@ -143,7 +146,8 @@ def _read_field(context: Any, builder: Any, frame: FrameType, row: Any, name: st
     for length in shape[:0:-1]:
         strides.insert(0, builder.mul(strides[0], length))
     # An array that owns nothing: the members left out stay null.
-    model, array = context.data_model_manager[kind], context.get_constant_null(kind)
+    model = context.data_model_manager[kind]
+    array = context.get_constant_null(kind)
     members = {
         "nitems": reduce(builder.mul, shape),
         "itemsize": strides[-1],

@@ -112,7 +112,8 @@ def _any_positive(typing: Any, value: Any) -> Any:
 @intrinsic
 def _root(typing: Any, value: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind, name = values[0].type, f"llvm.sqrt.{f'v{LANES}' if value == LANES_TYPE else ''}f64"
+        kind = values[0].type
+        name = f"llvm.sqrt.{f'v{LANES}' if value == LANES_TYPE else ''}f64"
         sqrt = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name)
         return builder.call(sqrt, values)
 
