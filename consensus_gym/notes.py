@@ -67,8 +67,9 @@ def shown(notes: Iterable[str], details: bool, most: int | None = None) -> list[
         return list(unique)
     wanted = [note for note in unique if note.severity != "info" and note.brief]
     wanted.sort(key=lambda note: note.severity != "alarm")
-    briefs = [Note(note.brief, code=note.code, severity=note.severity) for note in wanted]
-    return list(dict.fromkeys(briefs))[:most]
+    briefs = (Note(note.brief, code=note.code, severity=note.severity) for note in wanted)
+    distinct: list[str] = list(dict.fromkeys(briefs))
+    return distinct[:most]
 
 
 def briefs_of(notes: Iterable[str]) -> dict[str, str]:

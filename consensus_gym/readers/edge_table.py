@@ -142,7 +142,7 @@ _DIRECTION_COLUMNS |= dict.fromkeys(("directed", "isdirected"), _KINDS | TRUTHS)
 
 def read_edges(sheet: Sheet, options: dict[str, Any]) -> EdgeList:
     rows = sheet.rows
-    notes = []
+    notes: list[str] = []
     first = first_data_row(rows, options)
     titles = [" ".join(cells) for _, cells in rows[:first] if not endpoint_columns(cells)]
     declared = Declaration.of(sheet.comments + titles)

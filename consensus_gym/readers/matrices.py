@@ -49,7 +49,7 @@ def from_matrix(
     symmetric = not (abs(square - square.T) > 1e-12 * abs(square)).nnz
     directed = not symmetric if directed is None else check_flag(directed, "directed")
 
-    notes = []
+    notes: list[str] = []
     if form is None and (square.data < 0).any():
         form = "laplacian"
         notes.append(

@@ -526,7 +526,7 @@ def _merger_notes(vertices: _Section, links: list[_Section]) -> list[str]:
     }
     unnumbered = Counter(section.name for section in filled if section.relation is None)
     count = max(len(relations), *unnumbered.values(), 0)
-    notes = []
+    notes: list[str] = []
     if count > 1:
         notes.append(
             Note(

@@ -21,7 +21,7 @@ def column_note(B: Array) -> Note:
 
 def output_notes(C: Any, n: int) -> list[str]:
     """For the C that came with a model of n states: one matrix, a list or stack, or None."""
-    first = C[0] if isinstance(C, list) and C and isinstance(C[0], np.ndarray) else C
+    first: Any = C[0] if isinstance(C, list) and C and isinstance(C[0], np.ndarray) else C
     if issparse(first) and max(first.shape) <= n:
         first = first.toarray()
     rows = np.atleast_2d(first if isinstance(first, np.ndarray | list) else [])

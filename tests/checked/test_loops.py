@@ -61,19 +61,22 @@ SENSING = {
 }
 
 
-def agent(m, x, z, t):
-    return -m[:2] - z[0], 500.0 * (m[3] - z[0])
+def law(rate):
+    def agent(m, x, z, t):
+        return -m[:2] - z[0], -rate * (m[3] + z[0])
 
+    def link(dx, dz, q, weight, t):
+        return np.append(weight * q[0] * dx, dz[0] + dx[0]), rate * (1.0 + dx[0] ** 2 - q[0])
 
-def link(dx, dz, q, weight, t):
-    return np.append(weight * q[0] * dx, dz[0] + dx[0]), 300.0 * (1.0 + dx[0] ** 2 - q[0])
+    return cg.Law(agent, states=1, link=link, link_states=1, link_initial=1.0)
 
 
 def drag(x, t, i):
     return -0.1 * np.tanh(x[1:]) * (i + 1)
 
 
-LAW = cg.Law(agent, states=1, link=link, link_states=1, link_initial=1.0)
+LAW = law(2.0)
+STIFF_LAW = law(1e5)
 
 
 def costs(task, policy, episodes=1, **options):
@@ -126,10 +129,10 @@ def loops():
             yield f"{name} with {part}, held Law", partial(recorded, task, LAW, held=True)
     yield "stiff with all", partial(recorded, STIFF.replace(**SENSING["all"]), "sampled")
     for name in ("plain", "rich", "switching", "drawn", "unequal"):
-        task = NETWORKS[name]
-        for law in ("static", "adaptive", "sliding"):
-            yield f"{name}, continuous {law}", partial(recorded, task, law)
-        yield f"{name}, continuous Law", partial(recorded, task, LAW)
+        task = NETWORKS[name].replace(links=cg.Links())
+        for protocol in ("static", "adaptive", "sliding"):
+            yield f"{name}, continuous {protocol}", partial(recorded, task, protocol)
+        yield f"{name}, continuous Law", partial(recorded, task, STIFF_LAW)
     for control in ("residual-adaptive", "shielded", "shielded-budget"):
         yield control, partial(stepped, RICH, control=control)
     narrow = RICH.replace(protocol={"kappa": 1e-5}, input_limit=None)

@@ -15,14 +15,19 @@ from numba.core import cgutils
 from numba.extending import lower_builtin
 from numba.np import arrayobj
 
-# The kernel allocates nothing, so it needs no reference counts.
-OPTIONS = {"boundscheck": True, "error_model": "numpy", "_nrt": False}
+_OPTIONS: dict[str, Any] = {
+    "boundscheck": True,
+    "error_model": "numpy",
+    "_nrt": False,  # The kernel allocates nothing, so it needs no reference counts.
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+}
 
 
 @cache
 def translate(function: Any, arguments: tuple[Any, ...]) -> Any:
     """Numba's result for one of the kernel's functions."""
-    dispatcher = numba.njit(function, no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
+    dispatcher: Any = numba.njit(function, **_OPTIONS)
     dispatcher.compile(arguments)
     return dispatcher.overloads[arguments]
 
