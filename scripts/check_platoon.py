@@ -10,8 +10,10 @@ import argparse
 import numpy as np
 
 import consensus_gym as cg
+from consensus_gym.synthesis.sampled.string import string_gaps
 
 SPACING = 15.0  # m
+FRONT = 16  # cars that are certified one by one
 SECONDS = 20.0
 START = np.array([2.0, 1.0, 0.0])  # how far a car may start from its place, in m, m/s and m/s²
 
@@ -41,7 +43,7 @@ def platoon(cars: int) -> cg.Scenario:
     # The first car's one link weighs as much as the two of each other car.
     pinned = {0: 1.0} if args.ahead_only else dict.fromkeys(range(cars), 1.0) | {0: 2.0}
     return cg.load_scenario("Convoy-v0").replace(
-        name=f"A platoon of {cars}",
+        name=f"A platoon of {cars}" if cars == args.cars else f"The first {cars} of {args.cars}",
         graph=cg.Graph.generate("path", cars, directed=True),
         leader={"pinned": pinned},
         offsets=places,
@@ -58,32 +60,40 @@ def ahead_of_each(by_link: dict, cars: int) -> list[float]:
     return [by_link[car, car - 1 if car else cars][0] for car in range(cars)]
 
 
+def print_row(car: str, bound: float | None, peak: float) -> None:
+    rounded_up = "not proved" if bound is None else f"{np.ceil(1000 * bound) / 1000:.3f}"
+    print(f"{car:>5}   {rounded_up:>13}   {peak:19.3f}")
+
+
 if args.cars < 1 or not args.dt > 0:
     parser.error("--cars and --dt must be above 0.")
 try:
     task = platoon(args.cars)
-    certificate = cg.certify(task, "sampled")
+    # No car hears one behind it, and those behind the first are alike. So the front has the
+    # verdict of the whole string, and bounds that no later car changes.
+    certificate = cg.certify(platoon(min(args.cars, FRONT)), "sampled")
 except cg.UsageError as error:
     parser.error(str(error))
 print(certificate)
 
 if certificate.stable is not False:
-    # No car hears one behind it, so the front of a long string is a platoon of its own.
-    front = certificate
-    cars = args.cars
-    while not front.valid and cars > 1:
-        cars = min(cars // 2, 32)
-        front = cg.certify(platoon(cars), "sampled")
-    bounds = ahead_of_each(front.link_errors, cars) if front.link_errors else []
+    if args.cars <= FRONT and certificate.link_errors is not None:
+        bounds = ahead_of_each(certificate.link_errors, args.cars)
+    else:
+        bounds = list(string_gaps(task)[:, 0])
 
     # The cars start in their places, so that the run shows only how the braking is passed on.
     run = cg.simulate(task, "sampled", states=task.offsets)
     met = ahead_of_each(run.peak_link_errors, args.cars)
 
-    print("\nThe error of each car's gap, in m:\n\ncar   settles below   peak in one braking")
-    for car, peak in enumerate(met):
-        bound = f"{np.ceil(1000 * bounds[car]) / 1000:.6g}" if car < len(bounds) else "not proved"
-        print(f"{car + 1:3}   {bound:>13}   {peak:19.3f}")
+    print("\nThe error of each car's gap, in m:\n\n  car   settles below   peak in one braking")
+    for car in range(min(args.cars, FRONT)):
+        print_row(str(car + 1), bounds[car] if car < len(bounds) else None, met[car])
+    if args.cars > FRONT:
+        later = max(bounds[FRONT:]) if len(bounds) == args.cars else None
+        print_row("later", later, max(met[FRONT:]))
+    if bounds and not certificate.valid:
+        print("Only if no command reaches its limit. Under loss, bounds are root mean squares.")
     if args.cars > 1:
         course = "grew" if max(met[1:]) > met[0] else "shrank"
         print(f"\nIn that braking, errors {course} behind the first car.")

@@ -40,13 +40,16 @@ def by_state(bounds: Array, labels: Sequence[str], named: bool = False) -> str:
         texts = []
         for (name, unit), value in zip(parts, largest, strict=True):
             texts.append(f"{at_most(value, unit)} ({name})" if named else at_most(value, unit))
-        return listed(texts)
+        units = [unit for _, unit in parts if unit]
+        shared = not named and len(set(units)) < len(units)
+        return f"{listed(texts)}, state by state" if shared else listed(texts)
     by_unit: dict[str, float] = {}
     for (_, unit), value in zip(parts, largest, strict=True):
         by_unit[unit] = max(by_unit.get(unit, 0.0), value)
     if "" in by_unit or len(by_unit) > _MOST_NAMED:
         return f"{at_most(largest.max())} (any state)"
-    return listed([at_most(value, unit) for unit, value in by_unit.items()])
+    # Without these words, a reader would take the bound for a distance.
+    return f"{listed([at_most(value, unit) for unit, value in by_unit.items()])} along each axis"
 
 
 def listed(phrases: Sequence[str]) -> str:

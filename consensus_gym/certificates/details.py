@@ -15,7 +15,7 @@ from consensus_gym.protocols.layer import Layer
 from consensus_gym.reports import Block, Cell, Facts, Table, three_digits
 from consensus_gym.values import Array
 
-WHERE = {
+_WHERE = {
     "always": "",
     "samples": ", at the samples",
     "mean square": ", in mean square: one run may lie above it",
@@ -89,7 +89,7 @@ def _table(
 
 def _guarantee(certificate: Any) -> dict[str, str]:
     limit = three_digits(certificate.guaranteed)
-    rows = {"guaranteed": f"‖err‖² settles below {limit}{WHERE[certificate.sense]}"}
+    rows = {"guaranteed": f"‖err‖² settles below {limit}{_WHERE[certificate.sense]}"}
     if certificate.attained is not None:
         by = "a policy and forces" if certificate._law.guards else "forces"
         attained = three_digits(certificate.attained)
@@ -229,8 +229,10 @@ def _other_bounds(certificate: Any) -> dict[str, str]:
 
 
 def _each(values: Any) -> str:
-    values = values if np.ptp(values) else values[:1]
-    return ", ".join(f"{value:.3g}" for value in values) if len(values) <= 4 else span(values)
+    texts = [f"{value:.3g}" for value in values]
+    if len(set(texts)) == 1:
+        return texts[0]
+    return ", ".join(texts) if len(texts) <= 4 else span(values)
 
 
 def _matrix(matrix: Any) -> str:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -14,7 +14,7 @@ from consensus_gym.synthesis.constants import LoopConstants
 from consensus_gym.values import Array
 
 Sense = Literal["always", "samples", "mean square"]
-Weights = Array | sparse.csr_array
+Weights: TypeAlias = Array | sparse.csr_array
 # The conditions that a run may still have to meet.
 FORCE = "force"
 UNSATURATED = "unsaturated"

@@ -19,10 +19,11 @@ from consensus_gym.certificates.conditions import coded, network_faults, unhandl
 from consensus_gym.certificates.proof import Proof, Start, Weights, initial_errors
 from consensus_gym.certificates.resistance import Resistances
 from consensus_gym.errors import UsageError
-from consensus_gym.notes import Note
+from consensus_gym.notes import Note, as_note
 from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.protocols.budget import BUDGET
 from consensus_gym.protocols.layer import Layer
+from consensus_gym.reports.blocks import MOST_NOTES
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.synthesis.constants import LoopConstants
 from consensus_gym.synthesis.verification import inverse_root
@@ -187,8 +188,10 @@ def shared_faults(
         faults.pop("f", None)
     beyond = network_faults(scenario) + unhandled_problems(scenario, handles, "The paper's proof")
     if beyond:
-        last = coded(beyond[-1], "unhandled-feature")
-        beyond[-1] = Note(f"{last} Try the protocol 'sampled'.", last, code=last.code)
+        at = min(len(beyond), MOST_NOTES) - 1  # The last that a short report shows.
+        beyond[at] = Note(
+            f"{beyond[at]} Try the protocol 'sampled'.", code=as_note(beyond[at]).code
+        )
         faults.pop("gain", None)  # No other gain would help.
     own = [coded(text, _FAULT_CODES.get(key, "untrusted-bound")) for key, text in faults.items()]
     return [*beyond, *own]

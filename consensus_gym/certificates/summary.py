@@ -19,9 +19,7 @@ from consensus_gym.certificates.amounts import (
     stated,
 )
 from consensus_gym.certificates.conditions import input_limits
-from consensus_gym.certificates.details import WHERE as WHERE
 from consensus_gym.certificates.details import first_input, more_blocks
-from consensus_gym.certificates.details import what_it_takes as what_it_takes
 from consensus_gym.certificates.gaps import Places, places_of
 from consensus_gym.certificates.proof import FORCE, UNSATURATED, tail_start
 from consensus_gym.notes import as_note, prefixed
@@ -56,7 +54,7 @@ def blocks(certificate: Any, details: bool, closing: Sequence[str] = ()) -> Iter
         sentences += _bounds(certificate)
         sentences += _conditions(certificate)
     else:
-        sentences.append(_Sentence("No bound on its errors is proved."))
+        sentences.append(_Sentence("No bound on the whole network's error is proved."))
     notes = gravest(_notes(certificate, details), details)
     if details:
         yield Notes([sentence.text for sentence in sentences])
@@ -76,7 +74,7 @@ def verdict(certificate: Any) -> str:
     if certificate.stable and certificate._too_weak:
         text += ", but only with a stronger actuator"
     elif certificate.stable and _drift_together(certificate._scenario):
-        text += ": the agents agree, but their common motion grows"
+        text += ". The agents agree, but their common motion grows"
     cause = certificate._verdict.cause
     return f"{text}. {cause.brief}" if cause and certificate.stable is False else f"{text}."
 
@@ -122,8 +120,9 @@ def _bounds(certificate: Any) -> Iterator[_Sentence]:
         yield _Sentence(f"Against {listed(forces)}:")
     if certificate.guaranteed and certificate.errors is not None:
         yield from _settled(certificate, places)
-    # A peak of root mean squares is easily taken for a sure one.
-    if certificate.sense != "mean square" and certificate.peak_errors is not None:
+    # Peaks say little where the start may clip an input, or of a single run in mean square.
+    sure = certificate.sense != "mean square" and UNSATURATED not in certificate.conditions
+    if sure and certificate.peak_errors is not None:
         yield _Sentence(_peaks(certificate, places), spare=3 if certificate.conditions else 0)
     yield _Sentence(_squared_error(certificate), spare=0 if certificate.errors is None else 2)
     if certificate.sense == "mean square":
@@ -161,10 +160,9 @@ def _settled(certificate: Any, places: Places | None) -> Iterator[_Sentence]:
         yield _Sentence(_gaps(certificate, places, along))
     # An ellipsoid's shape is the graph's, and says nothing of how errors pass along a string.
     if along is not None and len(along) > 1 and certificate._law.sampled:
-        state = places.states[0] if places else 0
-        yield _Sentence(_trend(along[:, state], labels[state], gaps=places is not None))
+        yield _Sentence(_trend(scenario, along, places))
     errors = by_state(certificate.errors, labels, named=True)
-    text = f"Each agent settles within {errors} of {_reference(scenario)}."
+    text = f"Each agent's error from {_reference(scenario)} settles below {errors}."
     yield _Sentence(text, spare=0 if places is None else 1)
     if along is None and certificate._settled.of_links is not None:
         errors = by_state(certificate._settled.of_links, labels)
@@ -198,11 +196,15 @@ def _gaps(certificate: Any, places: Places, along: Array | None) -> str:
     return f"No two {who} settle closer than {least}; by design it is {nominal}."
 
 
-def _trend(errors: Array, label: str, gaps: bool) -> str:
+def _trend(scenario: Scenario, along: Array, places: Places | None) -> str:
     """How the error between each agent and the one before it changes, from the leader on."""
-    name, unit = name_and_unit(label)
-    what = "Errors" if gaps else f"Differences in {name}"
-    if errors[-1] > 1.01 * errors[0] and errors[-1] > 0.99 * errors.max():
+    state = places.states[0] if places else 0
+    errors = along[:, state]
+    name, unit = name_and_unit(scenario.state_labels[state])
+    what = "Errors" if places else f"Differences in {name}"
+    # The bound lets a drawn input gain change in every step, which alone can triple it.
+    margin = 1.01 if np.array_equal(*scenario.input_gain_range) else 3.0
+    if errors[-1] > margin * errors[0] and errors[-1] > 0.99 * errors.max():
         course = "may grow"
     elif errors[-1] < 0.99 * errors[0] and (errors[1:] < 1.05 * errors[:-1]).all():
         course = "shrink"

@@ -52,10 +52,11 @@ def test_errors_that_grow_are_no_failure(check):
     assert "errors grew" in text
 
 
-def test_a_very_long_string_has_a_verdict_and_the_bounds_of_its_front(check):
-    left, text = check("--cars 1000 --delay 0.1 --loss 0")
+def test_a_very_long_string_has_a_verdict_and_a_bound_on_every_gap(check):
+    left, text = check("--cars 1000 --delay 0.1 --loss 0 --cancel 0.8")
     assert text.startswith("Stable: yes")
-    assert len(left["bounds"]) >= 10
+    assert len(left["bounds"]) == 1000
+    assert (np.array(left["met"]) <= left["bounds"]).all()
 
 
 def test_an_unstable_gain_is_told_its_cause(check):

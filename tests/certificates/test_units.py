@@ -10,7 +10,7 @@ from support.model import Model
 
 import consensus_gym as cg
 from consensus_gym.certificates import gaps, wording
-from consensus_gym.certificates.amounts import at_least, at_most
+from consensus_gym.certificates.amounts import at_least, at_most, by_state
 
 PLANE = (np.zeros((2, 2)), np.eye(2))
 METRES = ["east (m)", "north (m)"]
@@ -207,3 +207,8 @@ def test_a_table_s_footnote_has_each_condition_once():
     both = wording.only_if(["force", "unsaturated"])
     assert wording.footnote([("force",), (), ("unsaturated", "force")]) == f"* {both}"
     assert wording.footnote([None]) == f"* {both}"
+
+
+def test_a_bound_for_several_axes_does_not_read_as_a_distance():
+    labels = [*METRES, "east speed (m/s)", "north speed (m/s)"]
+    assert by_state(np.array([[1.0, 2, 4, 3]]), labels) == "2 m and 4 m/s along each axis"
