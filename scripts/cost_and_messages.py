@@ -99,20 +99,31 @@ def against_fixed(point):
     return f"{np.mean(point.costs - rival.costs):+.3g} ({low:+.2g} to {high:+.2g}): {verdict}"
 
 
+def with_price(point, price):
+    return point.costs.mean() + price * task.steps * point.messages
+
+
 FIXED = "fixed threshold"
+LEARNED = "threshold learned with PPO"
 curves = {
     "periodic": [periodic(period) for period in args.periods],
     FIXED: [fixed(args.threshold / 2**k) for k in range(7)],
-    "threshold learned with PPO": [learned(price) for price in args.prices],
+    LEARNED: [learned(price) for price in args.prices],
 }
 
 print(f"{plain.name}, {args.episodes} episodes. The cost leaves out the messages' price.")
 for name, points in curves.items():
-    beside = "" if name == FIXED else "  less a fixed threshold's, as often sent"
+    beside = "" if name == FIXED else "  beside a fixed one that sends as often"
     print(f"\n{name:<27}messages    cost{beside}")
     for point in points:
         beside = "" if name == FIXED else f"  {against_fixed(point)}"
         print(f"  {point.label:<25}{point.messages:>8.1%}{point.costs.mean():>8.3g}{beside}")
+
+print("\nWith the price, which is what PPO was to minimise:")
+for price, point in zip(args.prices, curves[LEARNED], strict=True):
+    ours = with_price(point, price)
+    theirs, label = min((with_price(rival, price), rival.label) for rival in curves[FIXED])
+    print(f"  {point.label}: learned {ours:.3g}; the best fixed one ({label}) {theirs:.3g}")
 
 figure = Figure(figsize=(6.4, 4.0), layout="constrained")
 axes = figure.subplots()
@@ -121,7 +132,7 @@ for (name, points), style in zip(curves.items(), ("s--", "o-", "D"), strict=True
     axes.plot(shares, [point.costs.mean() for point in points], style, label=name)
 # Too long a period is unstable, and would flatten all the rest.
 least = min(point.costs.mean() for points in curves.values() for point in points)
-most = max(point.costs.mean() for name in list(curves)[1:] for point in curves[name])
+most = max(point.costs.mean() for name in (FIXED, LEARNED) for point in curves[name])
 axes.set_ylim(0.98 * least, 1.1 * most)
 axes.set(xscale="log", xlabel="messages sent", ylabel="mean cost", title=plain.name)
 axes.set_xticks([0.05, 0.1, 0.2, 0.5, 1.0])
