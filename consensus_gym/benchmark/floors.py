@@ -47,7 +47,8 @@ _Indices = NDArray[np.intp]
 
 
 def has_floors(scenario: Scenario) -> bool:
-    N, (n, p) = scenario.agents, scenario.plant.B.shape
+    N = scenario.agents
+    n, p = scenario.plant.B.shape
     small = N <= MOST_AGENTS and N * n <= MOST_STATES and N * p * scenario.steps <= MOST_INPUTS
     return small and is_linear(scenario) and not unhandled(scenario, HANDLES)
 
@@ -175,9 +176,11 @@ class LinearEpisode:
     """
 
     def __init__(self, scenario: Scenario, drawn: dict[str, Array]) -> None:
-        self.scenario, self._pulses = scenario, list[_Pulse]()
+        self.scenario = scenario
+        self._pulses: list[_Pulse] = []
         N, A, B = scenario.agents, scenario.plant.A, scenario.plant.B
-        (n, p), nodes = B.shape, N + (scenario.leader is not None)
+        n, p = B.shape
+        nodes = N + (scenario.leader is not None)
         dA, dB = scenario.unmatched or (np.zeros((N, n, n)), np.zeros((N, n, p)))
         entrances = {
             "uncertainty": B + dB,
@@ -225,7 +228,8 @@ class LinearEpisode:
 
     def _running_cost(self, size: int) -> Array:
         """Q of (‖err‖² + effort_weight ‖u‖²) / N."""
-        scenario, one = self.scenario, self._one
+        scenario = self.scenario
+        one = self._one
         N, n = scenario.agents, scenario.plant.n
         error = np.eye(N * n, size).reshape(N, n, size)
         error[..., one] = -scenario.formation
@@ -235,7 +239,9 @@ class LinearEpisode:
 
     def steps(self) -> list[_Stretch]:
         """Each step of dt, cut wherever a pulse begins or ends."""
-        dt, whole, steps = self.scenario.dt, dict[tuple[bool, ...], _Stretch](), []
+        dt = self.scenario.dt
+        whole: dict[tuple[bool, ...], _Stretch] = {}
+        steps = []
         edges = sorted(t for pulse in self._pulses for t in pulse.edges(self.scenario.duration))
         for k in range(self.scenario.steps):
             inside = [t for t in edges if k * dt < t < (k + 1) * dt]
@@ -280,15 +286,19 @@ class Regulator:
     """
 
     def __init__(self, episode: LinearEpisode) -> None:
-        steps, m = episode.steps(), len(episode.start)
-        to_go, gains, curvatures = np.zeros((m, m)), [], []
+        steps = episode.steps()
+        m = len(episode.start)
+        to_go = np.zeros((m, m))
+        gains = []
+        curvatures = []
         for transition, cost in reversed(steps):
             H = cost + transition[:m].T @ to_go @ transition[:m]
             gains.append(-np.linalg.solve(H[m:, m:], H[m:, :m]))
             curvatures.append(H[m:, m:])
             to_go = H[:m, :m] + H[:m, m:] @ gains[-1]
             to_go = (to_go + to_go.T) / 2
-        self.least, self._start = float(episode.start @ to_go @ episode.start), episode.start
+        self.least = float(episode.start @ to_go @ episode.start)
+        self._start = episode.start
         self._K = np.array(gains[::-1])
         self._R = np.linalg.inv(np.linalg.cholesky(curvatures[::-1])).swapaxes(1, 2)
         transitions = np.array([step.transition[:m] for step in steps])

@@ -51,7 +51,8 @@ class RenderingBatch(Batch):
     def _remember(self, rows: Any) -> None:
         steps = self.episodes["step"][rows].astype(np.intp)
         errors = self.outcomes["squared_error"][rows]
-        messages = 0 if self.scenario.messages is None else self.senders[rows].sum(axis=1)
+        senders = self.senders
+        messages = 0 if senders is None else senders[rows].sum(axis=1)
         self._history.record(rows, steps, self.node_states[rows], errors, messages)
         if self.render_mode == "human" and 0 in rows:
             self._show()
@@ -61,6 +62,7 @@ class RenderingBatch(Batch):
 
     def _draw(self, rows: range) -> list[Picture]:
         nodes = self.node_states
+        senders = self.senders
         certified = self.infos()["certified"]
         pictures = []
         for row in rows:
@@ -71,7 +73,7 @@ class RenderingBatch(Batch):
                 target=float(self.targets[row]),
                 graph=self.graph(row),
                 diverged=bool(self.status[row] >= DIVERGED),
-                sent=None if self.scenario.messages is None else self.senders[row],
+                sent=None if senders is None else senders[row],
             )
             caption = f"{self.loop.control} control"
             if self.size > 1:
@@ -97,7 +99,8 @@ class Window:
     """Opens with its first frame. Without a screen, or once it is shut, the episode just runs."""
 
     def __init__(self, fps: int) -> None:
-        self._fps, self._due = fps, 0.0
+        self._fps = fps
+        self._due = 0.0
         self._picture: Any = None
         self._gone = False
 
@@ -146,4 +149,5 @@ class Window:
             from matplotlib import pyplot
 
             pyplot.close(self._picture.figure)
-        self._picture, self._gone = None, True
+        self._picture = None
+        self._gone = True

@@ -159,10 +159,12 @@ def plot_margins(margins: Margins) -> Figure:
         kind = type(margins).__name__
         raise UsageError(f"plot_margins draws what `margins` returns, not a {kind}.")
     figure = Figure(figsize=(9, 5.5), layout="constrained")
-    axes, every = figure.subplots(), [w for cases in margins.cases.values() for w in cases]
+    axes = figure.subplots()
+    every = [worst for cases in margins.cases.values() for worst in cases]
     # Where each episode draws its graph, each has its own target.
     one_target = len({worst.target for worst in every}) == 1
-    level, entries = every[0].target if one_target else 1.0, []
+    level = every[0].target if one_target else 1.0
+    entries = []
     for index, (name, cases) in enumerate(margins.cases.items()):
         style = {"color": colormaps["tab10"](index % 10), "marker": MARKERS[index % len(MARKERS)]}
         entries.append((_draw_policy(axes, cases, level, style), _label(name, margins)))
@@ -176,7 +178,7 @@ def plot_margins(margins: Margins) -> Figure:
     if any(worst.run.diverged for worst in every):
         entries.append((Line2D([], [], color=GREY, marker="x", linestyle=""), "diverged"))
     _scale(axes, sorted({worst.strength or 0.0 for worst in every}))
-    axes.set_xlabel("strength: the cap on ‖f‖ ÷ the action limit")
+    axes.set_xlabel("largest force ÷ the action limit")
     ratio = "" if one_target else " ÷ the episode's target"
     axes.set_ylabel(f"worst tail error found{ratio}")
     axes.set_title(ONLY_FOUND, color=GREY, fontsize="medium")
@@ -205,7 +207,8 @@ def _draw_policy(
 
 
 def _label(name: str, margins: Margins) -> str:
-    margin, run = margins[name], margins.cases[name][0].run
+    margin = margins[name]
+    run = margins.cases[name][0].run
     found = "no case beyond the target" if margin is None else f"margin ≤ {margin:.3g}"
     kind = " (centralised)" if run.centralised else ""
     return f"{shorten(name, 28)}{kind}: {found}"

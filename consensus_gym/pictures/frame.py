@@ -35,7 +35,12 @@ _MARGIN, _HEADER, _LINE = 16, 44, 15
 _MOST_COLUMNS = 3
 _MOST_ZOOM = 4  # how much smaller one policy's errors may make those of another look
 # The width and height of one policy's picture, where there are several.
-_TILES = {Plane: (304, 304), Line: (304, 220), Road: (768, 172), None: (304, 340)}
+_TILES: dict[type[Stage] | None, tuple[int, int]] = {
+    Plane: (304, 304),
+    Line: (304, 220),
+    Road: (768, 172),
+    None: (304, 340),
+}
 
 
 class Shot(NamedTuple):

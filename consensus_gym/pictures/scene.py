@@ -254,7 +254,7 @@ class Plane(Stage):
         N = self.scenario.agents
         true_spots = self._pixels(self.points)
         spots = np.clip(true_spots, np.add(box[:2], 6), np.subtract(box[2:], 6))
-        in_view = (spots == true_spots).all(axis=1)
+        in_view = np.asarray((spots == true_spots).all(axis=1))
         places = self._pixels(self.origin + self.offsets[:N])
         radius = float(np.clip(0.07 * (box[2] - box[0]) / np.sqrt(N), 1.5, 13))
         self._draw_bounds(canvas, places)
@@ -322,8 +322,8 @@ class Plane(Stage):
     def _draw_links(self, canvas: Canvas, spots: Array, in_view: Array) -> None:
         """A link takes its speaker's colour while it carries a message."""
         N = self.scenario.agents
-        pairs = pairs_of(self.now.graph.adjacency)
-        pairs = pairs[evenly_spaced(len(pairs), MOST_LINKS)].tolist()
+        links = pairs_of(self.now.graph.adjacency)
+        pairs = links[evenly_spaced(len(links), MOST_LINKS)].tolist()
         pairs += [(N, pin) for pin in self.scenario.pins[:MOST_LINKS]]
         pairs = [pair for pair in pairs if in_view[pair[0]] and in_view[pair[1]]]
         for pair in pairs:
@@ -341,7 +341,7 @@ class Plane(Stage):
         count = past.count(self.now)
         first = np.searchsorted(past.steps, self.now.step - _TRAIL * self.scenario.steps)
         trails = self._pixels(past.points[min(first, count - 1) : count]).swapaxes(0, 1)
-        outside = ((trails < box[:2]) | (trails > box[2:])).any(axis=-1)
+        outside = np.asarray(((trails < box[:2]) | (trails > box[2:])).any(axis=-1))
         for node, trail, beyond in zip(past.traced.tolist(), trails, outside, strict=True):
             since = np.flatnonzero(beyond)[-1] + 1 if beyond.any() else 0
             if since < len(trail):

@@ -52,7 +52,8 @@ class Panel(NamedTuple):
 
 
 def _panels_of(run: Run, bound: Bound | None) -> list[Panel]:
-    scenario, limits = run.scenario, run.scenario.input_limits
+    scenario = run.scenario
+    limits = scenario.input_limits
     if run.loop.direct or run.loop.sampled:
         limits = scenario.held_limits
     panels = []
@@ -126,7 +127,8 @@ def _draw_panel(axes: Axes, run: Run, panel: Panel) -> dict[Artist, str]:
     elif panel.links is not None:
         note = _draw_links(axes, run, panel.links, panel.values)
     else:
-        entries, note = _draw_agents(axes, run, panel), ""
+        entries = _draw_agents(axes, run, panel)
+        note = ""
     if panel.limit is not None:
         note = _frame_input(axes, panel.values, panel.limit)
     title = shorten(panel.title, 28 if note and not panel.subtitle else 40)
@@ -137,7 +139,8 @@ def _draw_panel(axes: Axes, run: Run, panel: Panel) -> dict[Artist, str]:
 
 
 def _draw_agents(axes: Axes, run: Run, panel: Panel) -> dict[Artist, str]:
-    count, entries = panel.values.shape[1], dict[Artist, str]()
+    count = panel.values.shape[1]
+    entries: dict[Artist, str] = {}
     held = panel.limit is not None and (run.loop.direct or run.loop.sampled is not None)
     if count > MOST_LINES:
         entries[_draw_band(axes, run.t, panel.values, held)] = f"all {count:,} agents"
@@ -207,13 +210,15 @@ def _draw_band(axes: Axes, t: Array, values: Array, held: bool) -> Artist:
 
 def _frame_input(axes: Axes, values: Array, limit: float) -> str:
     """Fit the scale to what follows a first spike, draw the limit, and say what lies outside."""
-    (low, high), later = axes.get_ylim(), values[math.ceil(_START * len(values)) :]
+    low, high = axes.get_ylim()
+    later = values[math.ceil(_START * len(values)) :]
     # What is far smaller still is a settled input, and magnifying it would show only round-off.
     if later.size and 1e-4 * np.ptp(values) < np.ptp(later) < np.ptp(values) / 3:
         low, high = later.min() - 0.25 * np.ptp(later), later.max() + 0.25 * np.ptp(later)
     if limit < 2 * max(-low, high):
         low, high = -1.1 * limit, 1.1 * limit
-    outside, notes = values[(values < low) | (values > high)], []
+    outside = values[(values < low) | (values > high)]
+    notes = []
     if outside.size:
         notes.append(f"peak {outside[np.abs(outside).argmax()]:.4g} cut off".replace("-", "−"))
     if math.isfinite(limit):
