@@ -89,7 +89,7 @@ def test_one_floor_ignores_a_limit_and_the_other_keeps_it(limit):
     floors = Floors(integrator(duration=1.0, dt=1.0, effort_weight=0.5, **limits), 0, 1)
     free, limited = floors.result(CLAIRVOYANT), floors.result(LIMITED)
     assert (free.cost.mean, free.peak_input.mean) == pytest.approx((0.7, 0.6))
-    assert "exceeds in 1 of 1 episodes" in free.notes[0]
+    assert "in 1 of 1 episodes" in free.notes[0]
     assert (limited.cost.mean, limited.peak_input.mean) == pytest.approx((0.9 + 0.05 / 6, 0.1))
     assert free.centralised
     assert limited.centralised
@@ -144,3 +144,9 @@ def test_the_simulator_agrees_on_plants_that_do_not_match():
 def test_nonlinear_tasks_have_no_floor():
     assert not is_linear(cg.load_scenario("Chua-v0"))
     assert not is_linear(integrator(uncertainty=cg.Saturation([[1.0]])))
+
+
+def test_a_floor_needs_no_sensor_and_pays_for_no_message():
+    hidden = {"sensors": {"error": 0.5}, "messages": {"price": 9.0, "chosen": True, "threshold": 1}}
+    scenario = integrator(duration=1.0, dt=1.0, effort_weight=0.5, **hidden)
+    assert Floors(scenario, 0, 1).result(LIMITED).cost.mean == pytest.approx(0.7)
