@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from consensus_gym.certificates.amounts import at_most
 from consensus_gym.certificates.applied import applied_notes
 from consensus_gym.certificates.certificate import Certificate
 from consensus_gym.certificates.covering import certificate_for
@@ -20,7 +21,6 @@ from consensus_gym.policies.resolve import policy_name, resolve
 from consensus_gym.policies.saved import Saved, SavedPolicy
 from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.protocols.loop import ClosedLoop
-from consensus_gym.reports import three_digits
 from consensus_gym.scenario import features
 from consensus_gym.scenario.graph import Graph
 from consensus_gym.scenario.model import Scenario
@@ -102,7 +102,7 @@ def _sampled_laws(data: dict[str, Any]) -> list[dict[str, Any]]:
 def _lowest_format(task: Scenario, data: dict[str, Any], follows: bool) -> int:
     """The lowest version whose reader, ignoring the keys that it lacks, runs the same loop."""
     if follows or task.sensors or task.messages:
-        return 3
+        return FORMAT
     if _sampled_laws(data) or task.links.faults:
         return 2
     return 1
@@ -137,8 +137,9 @@ def _certificate(certificate: Certificate) -> dict[str, Any]:
 
 def _what_is_proved(certificate: Certificate, loop: ClosedLoop) -> list[str]:
     """A file outlives the screen that showed its certificate, so it says what is proved."""
+    assert certificate.guaranteed is not None  # Only a valid certificate covers a loop.
     bounded = "the mean" if certificate.sense == "mean square" else "the"
-    claim = f"Proved: {bounded} squared error settles below {three_digits(certificate.guaranteed)}."
+    claim = f"Proved: {bounded} squared error settles below {at_most(certificate.guaranteed)}."
     condition = only_if(certificate.conditions) or f"That {UNCONDITIONAL}."
     notes: list[str] = [Note(f"{claim} {condition}", code=GUARANTEE)]
     if certificate.force is not None:

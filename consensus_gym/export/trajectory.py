@@ -62,7 +62,7 @@ def summary(run: Run) -> dict[str, Any]:
 def _lowest_format(run: Run) -> int:
     """Version 1 has no place for the states' names, which every file holds."""
     if run.estimates is not None or run.sent is not None:
-        return 4
+        return FORMAT
     if set(run.law_states) - set(RELEASED_STATES):
         return 3
     return 2
@@ -144,7 +144,9 @@ def _other_states(run: Run, placed: dict[str, Any]) -> tuple[dict[str, Any], dic
     Files of version 2 came without the gains of a protocol that acts once a step, so those go last.
     """
     rest = {name: values for name, values in run.law_states.items() if name not in placed}
-    gains = {name: rest[name] for name in ("d", "e") if name in rest and not run.loop.sampled}
+    if run.loop.sampled:
+        return rest, {}
+    gains = {name: values for name, values in rest.items() if name in ("d", "e")}
     return {name: values for name, values in rest.items() if name not in gains}, gains
 
 

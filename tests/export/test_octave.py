@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from promises.surface import SECOND, SHORT, THIRD
 from scipy.io import loadmat
-from support.cases import random_case
+from support.cases import integrators, random_case
 from support.mixed import mixed_case
 from support.octave import needs_octave, run_octave
 from support.policies import made_up
@@ -70,6 +70,12 @@ def cases():
     )
     choosing = real.replace(messages={"threshold": 0.5, "chosen": True})
     yield "choosing", (choosing, network_for(choosing, shared=False))
+    # One state, one input and one link, which is down half the time: every array has a lone axis.
+    blinking = {"agents": 2, "directed": True, "dwell": 0.2}
+    blinking["sequence"] = [{"edges": [[0, 1]]}, {"edges": []}]
+    lone = integrators(graph=blinking, links=radio, sampled={"gain": [[-1.0]], "follow": 0.5})
+    lone |= {"sensors": {"error": 0.02}, "messages": {"threshold": 0.1}}
+    yield "lone", (cg.load_scenario(lone), "sampled")
     yield from ((f"mixed-{seed}", mixed(seed)) for seed in MIXED)
 
 
@@ -98,7 +104,7 @@ NAMES = [
     *("centralised", "full", "static", "adaptive", "linear", "sliding", "adaptive-bounded"),
     *("static-printed", "tuned", "ppo", "sac", "switching", "deadzones", "drawn", "own-plants"),
     *("lossy", "sampled", "kept", "shield", "shield-tuned", "shield-switching"),
-    *("shield-sensing", "choosing"),
+    *("shield-sensing", "choosing", "lone"),
     *(f"mixed-{seed}" for seed in MIXED),
 ]
 
@@ -131,11 +137,11 @@ def test_octave_follows_our_trajectory(ran, name):
     ours = cg.simulate(scenario, policy, held=True, seed=3, episode=2)
     assert np.abs(ours.x[-1] - ours.x[0]).max() > 0.1
     assert theirs["t"].ravel() == pytest.approx(ours.t)
-    assert theirs["x"] == pytest.approx(ours.x, rel=1e-5, abs=1e-5)
+    assert theirs["x"].reshape(ours.x.shape) == pytest.approx(ours.x, rel=1e-5, abs=1e-5)
     assert theirs["u"].reshape(ours.u[:-1].shape) == pytest.approx(ours.u[:-1], abs=2e-4)
     assert (ours.time_corrected > 0) == ours.loop.shielded
     estimates = ours.x if scenario.sensors is None else ours.estimates
-    assert theirs["estimates"] == pytest.approx(estimates, rel=1e-5, abs=1e-5)
+    assert theirs["estimates"].reshape(ours.x.shape) == pytest.approx(estimates, rel=1e-5, abs=1e-5)
     assert np.all(theirs["sent"] == (True if scenario.messages is None else ours.sent))
 
 
