@@ -12,7 +12,7 @@ from types import SimpleNamespace
 import numpy as np
 from scipy.integrate import quad_vec, solve_ivp
 from scipy.linalg import expm
-from support.radio import Draws, Knowledge, Radio  # noqa: F401
+from support.radio import Draws, Knowledge
 
 DEFAULTS = {"kappa": 0.5, "tau": 10.0, "epsilon": 10.0, "phi": 0.05, "psi": 0.05, "credit": 4.0}
 DEFAULTS |= dict.fromkeys(("d", "e", "gamma", "upsilon", "d0", "e0"), 0.0)
@@ -271,13 +271,6 @@ class Model:
         error, effort, _ = integrals[-1]
         fees = table.get("messages", {}).get("price", 0.0) * run.sent[:, : self.N].sum() / self.N
         run.cost = error + table.get("effort_weight", 0.01) * effort + fees
-        return run
-
-    def run_sampled(self, radio, actions=None):
-        """The sampled protocol, or its shield around `actions`, without the last sample."""
-        policy = "sampled" if actions is None else actions
-        run = self.run_held(policy, Draws(radio.arrived, radio.noise), shielded=True)
-        run.x = run.x[:-1]
         return run
 
     def _actor(self, policy):
