@@ -47,29 +47,6 @@ def across_seeds(estimate: Estimate, *seeds: Array | None) -> Estimate:
     return Estimate(mean, mean - below, mean + above)
 
 
-def positive(estimate: Estimate) -> Estimate:
-    """The interval of a mean that cannot be negative. One that stays above zero is kept.
-
-    Otherwise the mean is too skewed to be taken for normal. It is taken for a gamma variable of
-    shape k = (mean / its standard error)², whose interval is
-
-        mean · [Q_k(0.025), Q_{k+1}(0.975)] / k,      Q_k the quantiles of that distribution.
-
-    Where a few equal penalties make up the mean, this is the exact interval of their Poisson
-    count. The error is read off the given interval, so it allows for few episodes or seeds.
-    """
-    from scipy.special import gammaincinv
-
-    mean, low, high = estimate
-    if low is None or high is None or low >= 0:
-        return estimate
-    if mean <= 0:
-        return Estimate(mean, 0.0, high)
-    shape = (_Z * mean / (mean - low)) ** 2
-    low = mean * float(gammaincinv(shape, 0.025)) / shape
-    return Estimate(mean, low, max(high, mean * float(gammaincinv(shape + 1, 0.975)) / shape))
-
-
 def share_interval(values: Array) -> Estimate:
     """Wilson's interval, which keeps a width at shares of 0 and 1."""
     share = float(np.mean(values))

@@ -82,7 +82,7 @@ def allows_continuous(scenario: Scenario) -> bool:
 
 
 def describe(loop: ClosedLoop, scenario: Scenario) -> str:
-    """What runs, in two or three words for a table."""
+    """What runs, in a few words for a table."""
     if loop.law is None and loop.policy is None:
         what = "no control"
     elif isinstance(loop.policy, HostilePolicy):
@@ -90,14 +90,14 @@ def describe(loop: ClosedLoop, scenario: Scenario) -> str:
     elif loop.law is None or loop.user_law:
         what = "learned" if isinstance(loop.policy, SavedPolicy) else "yours"
     elif loop.law == SAMPLED:
-        what = "protocol"
+        what = "our protocol"
     else:
-        what = "paper" if loop.tuned is None else "tuned"
+        what = "the paper's" if loop.tuned is None else "tuned"
     if loop.guard is not None:
         return f"{what}, {'shielded' if loop.shielded else 'residual'}"
     if not loop.held:
         return f"{what}, continuous"
-    return what if loop.law is None else f"{what}, {1 / scenario.dt:.3g} Hz"
+    return what if loop.law is None else f"{what}, at {1 / scenario.dt:.3g} Hz"
 
 
 def policies_by_name(policies: Any) -> dict[str, Any]:

@@ -7,13 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from consensus_gym.errors import UsageError, unknown
-from consensus_gym.evaluation.intervals import (
-    Estimate,
-    across_seeds,
-    mean_interval,
-    positive,
-    share_interval,
-)
+from consensus_gym.evaluation.intervals import Estimate, across_seeds, mean_interval, share_interval
 from consensus_gym.evaluation.scores import MEANS, MESSAGES, SHARES, TIME_SHARES
 from consensus_gym.notes import Note, briefs_of, codes_of, prefixed
 from consensus_gym.values import Array
@@ -68,8 +62,6 @@ class PolicyResult:
     seeds: dict[str, Array] = field(default_factory=dict)
     conditions: tuple[str, ...] | None = None
     about: str | None = None
-    # A file of an earlier release keeps its intervals, which are Student's, cut at zero.
-    _cut_at_zero: bool = False
 
     @property
     def certified(self) -> bool:
@@ -156,7 +148,7 @@ class PolicyResult:
         Returns:
             (mean, low, high). The interval is Wilson's for a share of the episodes, and else
             Student's, which one episode does not have. For `Seeds` it includes their spread.
-            Where it would reach below zero, a gamma interval takes its place.
+            It is cut at zero.
 
         Raises:
             UsageError: There is no such score.
@@ -167,8 +159,7 @@ class PolicyResult:
             [0.0, 0.0, 0.49]
         """
         interval = share_interval if score in SHARES else mean_interval
-        estimate = across_seeds(interval(self._values(score)), self.seeds.get(score))
-        mean, low, high = estimate if self._cut_at_zero else positive(estimate)
+        mean, low, high = across_seeds(interval(self._values(score)), self.seeds.get(score))
         if low is None or high is None:
             return Estimate(mean, None, None)
         if score in (*SHARES, *TIME_SHARES, MESSAGES):
@@ -213,7 +204,6 @@ class PolicyResult:
             "conditions": None if self.conditions is None else list(self.conditions),
             "about": self.about,
             "clipped": self.clipped,
-            "skewed_intervals": "cut" if self._cut_at_zero else "gamma",
         }
         if self.messages is not None:
             data[MESSAGES] = self.messages._asdict()

@@ -307,7 +307,6 @@ def _policy(name: str, entry: Any, count: int) -> PolicyResult:
             known[key] = _text(entry[key], f"{name}'s {key}")
     if entry.get("conditions") is not None:
         known["conditions"] = tuple(_texts(entry["conditions"], f"{name}'s conditions"))
-    known["_cut_at_zero"] = entry.get("skewed_intervals") != "gamma"
     for key in ("credit", "peak_ratio", "tail_bound"):
         if entry.get(key) is not None:
             known[key] = number(entry[key], f"{name}'s {key}", positive=False)

@@ -1,9 +1,12 @@
 """A run in a few lines: how it ended, its scores, and what is proved."""
 
-from typing import Any, TypeAlias
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from consensus_gym.certificates.amounts import common_unit
 from consensus_gym.certificates.gaps import Places, places_of
 from consensus_gym.evaluation.case import Case
 from consensus_gym.evaluation.names import describe
@@ -15,12 +18,14 @@ from consensus_gym.evaluation.proved import (
     proved_legend,
 )
 from consensus_gym.evaluation.scores import MESSAGES
-from consensus_gym.evaluation.table import FAR_ABOVE, MORE
+from consensus_gym.evaluation.table import ALL_MESSAGES, FAR_ABOVE, MORE
 from consensus_gym.reports import Block, Facts, Heading, Notes, gravest, share, three_digits
 from consensus_gym.scenario.file import title_of
 from consensus_gym.values import Array
 
-Run: TypeAlias = Any  # That class imports this module.
+if TYPE_CHECKING:
+    from consensus_gym.evaluation.run import Run
+
 _MOST_LISTED = 8  # peak errors
 
 
@@ -73,7 +78,7 @@ def _scores(run: Run) -> dict[str, str]:
         "tail error": f"{score['tail_error']}, the peak squared error in the last quarter",
         "target": f"a tail error of at most {score['target']}",
         PROVED_HEADING: "nothing",
-        "peak input": score["peak_input"] + _input_remark(run),
+        "peak input": _peak_input(run) + _input_remark(run),
     }
     if run.diverged:
         rows["cost"] = f"{score['cost']}, with a penalty for diverging"
@@ -82,13 +87,23 @@ def _scores(run: Run) -> dict[str, str]:
         cell = proved_cell(proof.guaranteed, proof.conditions, proof.sense)
         rows[PROVED_HEADING] = f"the squared error {cell}"
     if MESSAGES in run.scores:
-        rows[MESSAGES] = f"{share(run.scores[MESSAGES])} of one a step from everyone"
-    rows["policy"] = describe(run.loop, run.scenario)
-    if run.centralised:
-        rows["policy"] += "; it reads several agents' observations"
+        rows[MESSAGES] = f"{share(run.scores[MESSAGES])} sent ({ALL_MESSAGES})"
+    rows["policy"] = policy_of(run)
     if run.loop.shielded:
         rows["policy"] += f"; corrected {share(run.time_corrected)} of the time"
     return rows
+
+
+def _peak_input(run: Run) -> str:
+    """The score is a length, but each of an agent's inputs has a limit of its own."""
+    if run.scenario.plant.p == 1:
+        return with_input_unit(three_digits(run.scores["peak_input"]), run)
+    peak = with_input_unit(three_digits(np.abs(run.u).max()), run)
+    return f"{peak} in one input" if run.loop.held else f"{peak} in one input, at a sample"
+
+
+def with_input_unit(number: str, run: Run) -> str:
+    return f"{number} {common_unit(run.scenario.input_labels)}".rstrip()
 
 
 def _input_remark(run: Run) -> str:
@@ -108,6 +123,8 @@ def _details(run: Run, tail_bound: float | None) -> dict[str, str]:
         "effort": three_digits(run.scores["effort"]),
         "chatter": three_digits(run.scores["chatter"]),
     }
+    if run.scenario.plant.p > 1:
+        rows["peak ‖u‖"] = three_digits(run.scores["peak_input"])
     if run.loop.shielded:
         rows["shield"] = f"{three_digits(run.scores['shield_intervention'])} in the mean"
     if run.credit is not None:
@@ -122,6 +139,11 @@ def _details(run: Run, tail_bound: float | None) -> dict[str, str]:
         peaks = _listed(run.peak_errors[:, states[0]], f" in {label}")
         rows["peak errors"] = f"{peaks}, agent by agent"
     return rows
+
+
+def policy_of(run: Run) -> str:
+    what = describe(run.loop, run.scenario)
+    return f"{what}; it reads several agents' observations" if run.centralised else what
 
 
 def control_of(run: Run) -> str:

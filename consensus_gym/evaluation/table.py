@@ -1,8 +1,10 @@
 """The tables of an evaluation: for a screen, for a paper, for a spreadsheet, and in full."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable, Sized
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING
 
 from consensus_gym.certificates.amounts import at_most
 from consensus_gym.certificates.paper import MEANING
@@ -34,16 +36,23 @@ from consensus_gym.reports import (
 )
 from consensus_gym.reports.blocks import LINE_WIDTH, by_owner
 
-Results: TypeAlias = Any  # That class imports this module.
+if TYPE_CHECKING:
+    from consensus_gym.evaluation.results import Results
+
 Columns = dict[str, Callable[[PolicyResult], Cell]]
 # An input of more than this many times the action limit is worth a word.
 FAR_ABOVE = 2.0
-# Headings of the compact CSV, which programs read.
+# Headings of the compact CSV, which programs read. The first bounds the tail error beside it.
 PROVED = "proved at most"
 IN_THE_LIMIT = "in the limit"
 TAIL = "Tail error: peak squared error in the last quarter."
-ERRORS = "Errors are squared distances from agreement."
 MORE = "More: --details."
+_WHAT = "what it is"
+_TERMS = (
+    "Cost: the squared distance from agreement, plus effort, summed over an episode.",
+    "Tail error: the peak of that squared distance in an episode's last quarter.",
+)
+ALL_MESSAGES = "100% is everyone in every step"
 _CONTROLS = {
     "continuous": "In continuous time.",
     "shielded-sampled": "Behind a shield that acts once a step.",
@@ -78,8 +87,7 @@ def setting_notes(seeds: Sized, observation: str, diverged: float) -> list[str]:
 
 
 def _time(estimate: Estimate | None) -> Cell:
-    """A share of time. Round-off in its sum is no reason for more digits."""
-    return Cell("?") if estimate is None else Cell(share(round(estimate.mean, 6)), estimate.mean)
+    return Cell("?") if estimate is None else Cell(share(estimate.mean), estimate.mean)
 
 
 def _certificate(result: PolicyResult) -> Cell:
@@ -113,7 +121,7 @@ _MAIN: Columns = {
 _WITHIN: Columns = {"within target": lambda r: within_cell(r.estimate("within_target"))}
 _MESSAGES: Columns = {"messages": lambda r: within_cell(r.messages) if r.messages else Cell("")}
 _SCREEN: Columns = {
-    "kind": lambda r: Cell(r.about or r.control),
+    _WHAT: lambda r: Cell(r.about or r.control),
     "cost": _MAIN["cost"],
     "tail error": _tail_or_diverged,
     **_MESSAGES,
@@ -152,7 +160,7 @@ _CLIPPED: Columns = {
     "episodes clipped": lambda r: Cell("?" if r.clipped is None else share(r.clipped), r.clipped)
 }
 _SETTING: Columns = {
-    "kind": lambda r: Cell(r.about or ""),
+    _WHAT: lambda r: Cell(r.about or ""),
     "control": lambda r: control_cell(r.control, r.credit),
     "sees": lambda r: Cell(r.observation),
     "certificate": _certificate,
@@ -161,30 +169,27 @@ _SETTING: Columns = {
 
 def screen_table(results: Results) -> Table:
     """The answer, the few numbers behind it, and the gravest notes."""
-    certified = any(result.certified for result in results.values())
-    table = _with_best(_SCREEN, results).without_constant("kind", "messages")
-    if not certified:
-        table = table.without(PROVED_HEADING)
-    if table.width(gap=1) > LINE_WIDTH:
-        table = table.without("kind")
-    terms = [
-        ERRORS,
-        "Cost adds up error and effort.",
-        "Tail error is the peak in the last quarter.",
-    ]
-    if not certified:
-        terms.append("Nothing is proved.")
-    terms += _messages_legend(results, table)
-    notes = [note for note in results.notes if as_note(note).code not in TARGET_CODES]
-    facts = {name: _setting(result, diverged=False) for name, result in results.items()}
+    table = _with_best(_SCREEN, results).without_constant(_WHAT, "messages")
+    asides = []
     if any(result.diverged for result in results.values()):
-        terms.append("Diverging costs a penalty.")
-    controls = [] if "kind" in table.headings else _controls(results)
+        asides.append("Diverging costs a penalty.")
+    if not any(result.certified for result in results.values()):
+        table = table.without(PROVED_HEADING)
+        asides.append("No proof covers these runs: --details says why.")
+    if table.width(gap=1) > LINE_WIDTH:
+        table = table.without(_WHAT)
+    legend = [*_TERMS, *_messages_legend(results, table)]
+    if asides:
+        legend.append(" ".join(asides))
+    if _WHAT not in table.headings:
+        legend += _controls(results)
+    legend += by_owner({name: _setting(r, diverged=False) for name, r in results.items()})
+    notes = [note for note in results.notes if as_note(note).code not in TARGET_CODES]
     return replace(
         table,
         title=f"{results.scenario}: {_answer(results)}",
-        caption=f"{_means(results)} Lower is better. {MORE}",
-        legend=[" ".join(terms), *controls, *by_owner(facts), *_footnotes(results)],
+        caption=f"{_sample(results)}. Lower is better. {MORE}",
+        legend=[*legend, *_footnotes(results)],
         notes=[*_failures(results), *notes, *_excess(results)],
         row_notes={
             name: beyond_footnotes(r.notes, r.sense == MEAN_SQUARE) for name, r in results.items()
@@ -251,21 +256,33 @@ def full_tables(results: Results) -> list[Block]:
 
 def _answer(results: Results) -> str:
     """Which policy costs least. A centralised one is not ranked against distributed ones."""
-    rivals = [name for name, result in results.items() if not result.centralised] or list(results)
-    ranked = sorted(rivals, key=lambda name: results[name].cost.mean)
-    best = results[ranked[0]]
+    distributed = [name for name, result in results.items() if not result.centralised]
+    if 0 < len(distributed) < len(results):
+        return f"centralised policies aside, {_cheapest(results, distributed)}"
+    return _cheapest(results, list(results))
+
+
+def _cheapest(results: Results, rivals: list[str]) -> str:
+    first, *others = sorted(rivals, key=lambda name: results[name].cost.mean)
+    best = results[first]
     if best.diverged:
-        who = ranked[0] if len(ranked) == 1 else f"even the cheapest, {ranked[0]},"
+        who = f"even the cheapest, {first}," if others else first
         return f"{who} diverges in {share(best.diverged)} of the episodes"
-    if len(ranked) == 1:
-        return f"{ranked[0]} costs {three_digits(best.cost.mean)}"
-    first, second = ranked[:2]
+    if not others:
+        return f"{first} costs {three_digits(best.cost.mean)}"
+    second = others[0]
+    if results[second].diverged:  # Its cost holds a penalty, so a ratio would say nothing.
+        return f"{first} costs least; the next best, {second}, can diverge"
     saving = results.difference(second, first)
     if saving.mean <= 0 or (saving.low is not None and saving.low <= 0):
         return f"{first} and {second} cost least, too close to rank"
-    return (
-        f"{first} costs least, {share(saving.mean / results[second].cost.mean)} less than {second}"
-    )
+    less = share(saving.mean / results[second].cost.mean)
+    return f"{first} costs least, {less} less than the next best, {second}"
+
+
+def _sample(results: Results) -> str:
+    episodes = counted(results.episodes, "episode")
+    return f"{episodes}, 95% intervals" if results.episodes > 1 else episodes
 
 
 def _means(results: Results) -> str:
@@ -292,7 +309,7 @@ def _table(columns: Columns, results: Results, failed: bool = True) -> Table:
 
 def _messages_legend(results: Results, table: Table) -> list[str]:
     if "messages" in table.headings:
-        return ["Messages: the share sent, of one a step."]
+        return [f"Messages: the share sent ({ALL_MESSAGES})."]
     sent = next(iter(results.values())).messages
     return [f"Each sends {share(sent.mean)} of the possible messages."] if sent else []
 
@@ -326,8 +343,8 @@ def _excess(results: Results) -> list[str]:
     if not over:
         return []
     text = (
-        f"{', '.join(over)}: Inputs reach {max(peaks.values()):.3g} times action_limit. Set "
-        "input_limit to give all the same motor."
+        f"{', '.join(over)}: Inputs reach up to {max(peaks.values()):.3g} times action_limit. "
+        "Set input_limit to give all the same motor."
     )
     return [Note(text, code="peak-above-limit")]
 

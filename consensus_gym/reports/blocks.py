@@ -217,7 +217,7 @@ def three_digits(value: float) -> str:
 
 
 def with_interval(estimate: Mean) -> str:
-    """Such as "6.01 ± 0.50"; or "6.01 (0.81 to 21)", where a ± would misstate an end."""
+    """Such as "6.01 ± 0.50"; or "6.01 (0 to 21)", where a ± would misstate an end."""
     mean, low, high = estimate
     if low is None or high is None:
         return three_digits(mean)
@@ -227,8 +227,7 @@ def with_interval(estimate: Mean) -> str:
     if even and not rounds_below_zero:
         text = f"{three_digits(mean)} ± {_two_digits(half)}"
     else:
-        start = 0.0 if 0 < low < 1e-3 * mean else low
-        text = f"{three_digits(mean)} ({_two_digits(start)} to {_two_digits(high)})"
+        text = f"{three_digits(mean)} ({_two_digits(low)} to {_two_digits(high)})"
     return re.sub(r"e\+?(-?)0*", r"e\1", text)  # Short exponents, so that a table fits.
 
 
@@ -238,9 +237,10 @@ def _two_digits(value: float) -> str:
 
 
 def share(value: float) -> str:
-    """A percentage that is never rounded to all or none."""
+    """A percentage that is rounded to all or none only where round-off makes the difference."""
+    value = round(value, 9)
     places = 0
-    while 0 < value < 1 and places < 15 and round(100 * value, places) in (0, 100):
+    while 0 < value < 1 and round(100 * value, places) in (0, 100):
         places += 1
     return f"{100 * value:.{places}f}%"
 

@@ -67,9 +67,16 @@ def _parts(block: Block, width: int) -> Iterator[list[Text | rich.table.Table]]:
                 grid.add_row(_lines(name), _lines(*value.split("\n")))
             yield [grid]
         case Table(title, caption=caption):
-            heading = Text.assemble(_lines(f"{title}. ", style="bold"), _lines(caption))
-            parts: list[Text | rich.table.Table] = [heading] if title else []
+            parts: list[Text | rich.table.Table] = [_heading(title, caption)] if title else []
             yield [*parts, _table(block, width), *map(_lines, block.footnotes)]
+
+
+def _heading(title: str, caption: str) -> Text:
+    """The caption gets a line of its own where that takes no more room."""
+    fits_alone = len(title) < LINE_WIDTH and len(caption) <= LINE_WIDTH
+    fits_together = len(f"{title}. {caption}") <= LINE_WIDTH
+    gap = "\n" if fits_alone and not fits_together else " "
+    return Text.assemble(_lines(f"{title}.", style="bold"), gap, _lines(caption))
 
 
 def _table(table: Table, width: int) -> rich.table.Table:

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from importlib.metadata import version
 from typing import Any
@@ -13,7 +13,7 @@ from consensus_gym.evaluation.names import policies_by_name
 from consensus_gym.evaluation.proved import PROVED_HEADING, proved_meaning
 from consensus_gym.evaluation.table import MORE
 from consensus_gym.files import PathLike
-from consensus_gym.notes import Note, shown
+from consensus_gym.notes import Note, as_note, shown
 from consensus_gym.policies.resolve import resolve
 from consensus_gym.reports import (
     Block,
@@ -24,6 +24,7 @@ from consensus_gym.reports import (
     save_report,
     three_digits,
 )
+from consensus_gym.reports.blocks import by_owner
 from consensus_gym.reports.report import compact_csv
 from consensus_gym.scenario.file import ScenarioLike, load_scenario, title_of
 from consensus_gym.values import Progress, as_seed, finite_array, whole_number
@@ -38,6 +39,8 @@ STRENGTHS = (0.05, 0.1, 0.25, 0.5, 1.0)
 EPISODES = 400
 # Further searches, each of which halves the interval in which the margin lies.
 HALVINGS = 3
+# The codes of notes whose advice is a flag that --margin refuses.
+_OF_ONE_SEARCH = ("attack-too-weak", "ordinary-is-worse")
 _INTERRUPTED = Note(
     "The searches were interrupted, so some are short or missing.",
     code="interrupted",
@@ -50,7 +53,8 @@ class Margins(Reported, Mapping[str, float | None]):
     """Each policy's margin by name: the least strength at which a case beyond the target was found.
 
     It is None where none was found. The true margin can only be smaller, since a search proves
-    only what it found. It is 0 if an ordinary episode misses the target, with no attack at all.
+    only what it found. An attack takes the place of the scenario's own forces, so a policy with a
+    margin may yet miss the target under those: see each case's `misses_target`.
 
     Attributes:
         scenario: the scenario's name.
@@ -70,10 +74,7 @@ class Margins(Reported, Mapping[str, float | None]):
     interrupted: bool = False
 
     def __getitem__(self, name: str) -> float | None:
-        cases = self.cases[name]
-        if any(map(_missed_without_attack, cases)):
-            return 0.0
-        return next((worst.strength for worst in cases if worst.beyond_target), None)
+        return next((worst.strength for worst in self.cases[name] if worst.beyond_target), None)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.cases)
@@ -115,7 +116,11 @@ class Margins(Reported, Mapping[str, float | None]):
         table = self._table(details)
         table = replace(table, title=f"{self.scenario}: {self._answer()}")
         if not details:
-            yield replace(table, caption=MORE).with_gravest_notes()
+            notes = {
+                name: [note for note in own if as_note(note).code not in _OF_ONE_SEARCH]
+                for name, own in table.row_notes.items()
+            }
+            yield replace(table, caption=MORE, row_notes=notes).with_gravest_notes()
             return
         yield table
         rows = [
@@ -135,14 +140,24 @@ class Margins(Reported, Mapping[str, float | None]):
         yield Table("Each search", list(rows[0]), {"": lines}).without()
 
     def _answer(self) -> str:
-        most = max(map(self._reach, self))
-        best = [name for name in self if self._reach(name) == most]
-        who = " and ".join(best)
-        if most == 0:
-            return "the target is missed even with no added force"
+        """No policy is praised that an ordinary episode takes off the target."""
+        missing = self._missing_without_attack()
+        sound = [name for name in self if name not in missing]
+        if not sound:
+            who = "every policy" if len(self) > 1 else missing[0]
+            return f"{who} misses the target even in an ordinary episode"
+        most = max(map(self._reach, sound))
+        who = " and ".join(name for name in sound if self._reach(name) == most)
         if most == math.inf:
             return f"no attack that was found takes {who} off the target"
-        return f"the {'widest ' if len(self) > 1 else ''}margin is {most:.3g}, for {who}"
+        if most == 0:
+            return f"a case with no force at all takes {who} off the target"
+        if missing or len(self) == 1:
+            return f"the margin is {most:.3g}, for {who}"
+        return f"the widest margin is {most:.3g}, for {who}"
+
+    def _missing_without_attack(self) -> list[str]:
+        return [name for name, cases in self.cases.items() if cases[0]._missed_without_attack]
 
     def _reach(self, name: str) -> float:
         margin = self[name]
@@ -163,22 +178,26 @@ class Margins(Reported, Mapping[str, float | None]):
             worst = self._worst(name)
             rows[name] = {
                 "margin": self._margin_cell(name),
-                report.FOUND: report.found_cell(worst),
+                "worst attack": report.case_cell(worst),
                 "at force": _strength_cell(worst),
+                "without attack": report.ordinary_cell(worst),
                 PROVED_HEADING: report.proved_of(worst, narrow=True),
             }
         cases = [self._worst(name) for name in self]
-        table = self._with_rows(rows, details)
-        meaning = (
-            "Margin: the least force, as a share of the action limit, that was found to take the "
-            f"error above its target of {three_digits(cases[0].target)}."
-        )
+        table = self._with_rows(rows, details, barred=self._missing_without_attack())
+        legend = [
+            "Margin: the least force found that takes the error above its target of "
+            f"{three_digits(cases[0].target)}.",
+            report.ERROR,
+        ]
         if any(worst.proved is not None for worst in cases):
-            meaning += f" {proved_meaning(worst._proved_sense for worst in cases)}"
+            legend.append(proved_meaning(worst._proved_sense for worst in cases))
         else:
             table = table.without(PROVED_HEADING)
-        legend = [f"{meaning} {report.ERROR} {report.ONLY_FOUND}", *report.footnotes(cases)]
-        return replace(table, legend=legend)
+        legend.append("Forces are shares of the action limit. A worse case may exist.")
+        missed = "An ordinary episode misses the target, whatever the margin."
+        legend += by_owner({name: [missed] for name in self._missing_without_attack()})
+        return replace(table, legend=[*legend, *report.footnotes(cases)])
 
     def _data_table(self) -> Table:
         rows = {}
@@ -193,7 +212,9 @@ class Margins(Reported, Mapping[str, float | None]):
         table = self._with_rows(rows, details=False)
         return replace(table, notes=[*table.notes, report.ONLY_FOUND], later=report.LATER)
 
-    def _with_rows(self, rows: dict[str, dict[str, Cell]], details: bool) -> Table:
+    def _with_rows(
+        self, rows: dict[str, dict[str, Cell]], details: bool, barred: Container[str] = ()
+    ) -> Table:
         groups: dict[str, list[list[Cell]]] = {"": [], "centralised": []}
         own_notes = {}
         for name, cells in rows.items():
@@ -206,15 +227,11 @@ class Margins(Reported, Mapping[str, float | None]):
         headings = ["policy", *next(iter(rows.values()))]
         shared = [_INTERRUPTED] if self.interrupted else []
         table = Table(self.scenario, headings, groups, notes=shared, row_notes=own_notes)
-        return table.with_best("margin", highest=True).without()
+        return table.with_best("margin", highest=True, barred=barred).without()
 
 
 def _strength_cell(worst: WorstCase) -> Cell:
     return Cell(f"{worst.strength:.3g}", worst.strength)
-
-
-def _missed_without_attack(worst: WorstCase) -> bool:
-    return worst._baseline is not None and worst._baseline.missed
 
 
 def stamped(found: Margins | WorstCase) -> dict[str, Any]:
@@ -319,7 +336,7 @@ def _strengths_to_try(levels: list[float], found: list[WorstCase]) -> Iterator[f
         if found[-1].run.diverged:
             break
     first = next((k for k, worst in enumerate(found) if worst.beyond_target), None)
-    if first is None or levels[first] == 0 or _missed_without_attack(found[0]):
+    if first is None or levels[first] == 0:
         return
     low = levels[first - 1] if first else 0.0
     high = levels[first]

@@ -1,11 +1,12 @@
 """A worst case for a screen, for a paper and for a spreadsheet."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING
 
 from consensus_gym.certificates.wording import only_if
-from consensus_gym.evaluation.names import describe
 from consensus_gym.evaluation.proved import (
     MEAN_SQUARE,
     PROVED_HEADING,
@@ -16,8 +17,14 @@ from consensus_gym.evaluation.proved import (
     proved_meaning,
     proved_number,
 )
-from consensus_gym.evaluation.run_report import control_of, outcome_of, reach_of
-from consensus_gym.evaluation.table import MORE, PROVED, bound_cell
+from consensus_gym.evaluation.run_report import (
+    control_of,
+    outcome_of,
+    policy_of,
+    reach_of,
+    with_input_unit,
+)
+from consensus_gym.evaluation.table import IN_THE_LIMIT, MORE, PROVED, bound_cell
 from consensus_gym.notes import detail, shown
 from consensus_gym.reports import (
     Block,
@@ -34,7 +41,9 @@ from consensus_gym.reports import (
 )
 from consensus_gym.scenario.file import title_of
 
-WorstCase: TypeAlias = Any  # That class imports this module.
+if TYPE_CHECKING:
+    from consensus_gym.worst_case.result import WorstCase
+
 ONLY_FOUND = detail(
     "A search proves only what it found: a worse case may exist.", code="only-found"
 )
@@ -58,9 +67,7 @@ def screen(worst: WorstCase, details: bool) -> Iterator[Block]:
         )
     proved = proved_of(worst)
     rows[PROVED_HEADING] = str(proved) if worst.proved is None else f"the error {proved}"
-    rows["policy"] = describe(run.loop, run.scenario)
-    if run.centralised:
-        rows["policy"] += "; it reads several agents' observations"
+    rows["policy"] = policy_of(run)
     yield Facts(rows | _details(worst) if details else rows)
     legend = [ERROR] if details else [ERROR, f"{ONLY_FOUND} {MORE}"]
     notes = worst.notes if details else beyond_footnotes(worst.notes, worst._sense == MEAN_SQUARE)
@@ -73,7 +80,7 @@ def _answer(worst: WorstCase) -> str:
         return "diverges even in an ordinary episode"
     if worst.run.diverged:
         return "diverges in the worst case found"
-    if worst._baseline is not None and worst._baseline.missed:
+    if worst._missed_without_attack:
         return "misses the target even in an ordinary episode"
     if worst.beyond_target:
         return "misses the target in the worst case found"
@@ -84,7 +91,7 @@ def _reach(worst: WorstCase) -> str:
     if worst.strength is None:
         return reach_of(worst.case)
     force = worst.strength * float(worst.run.scenario.action_limits.min())
-    return f"with forces of up to {force:.3g}"
+    return with_input_unit(f"with forces of up to {force:.3g}", worst.run)
 
 
 def _details(worst: WorstCase) -> dict[str, str]:
@@ -125,7 +132,7 @@ def paper_table(worst: WorstCase) -> Table:
 
 def data_table(worst: WorstCase) -> Table:
     run = worst.run
-    outcome = "outside the target" if worst.beyond_target else "within target"
+    outcome = "outside the target" if worst.misses_target else "within target"
     if run.diverged:
         outcome = f"diverged at {run.t[-1]:.4g} s"
     cells = {"policy": Cell(run.policy), "control": Cell(control_of(run)), **data_cells(worst)}
@@ -135,17 +142,24 @@ def data_table(worst: WorstCase) -> Table:
 
 
 def data_cells(worst: WorstCase) -> dict[str, Cell]:
-    """The compact CSV's numbers. As in `evaluate`'s, what is proved is of the task's tail error."""
-    proof = worst._certificate
-    tail = None if proof is None else proof.guaranteed_tail
+    """The compact CSV's numbers."""
     return {
         "found at least": case_cell(worst),
         "ordinary worst": ordinary_cell(worst),
         "target": number_cell(worst.target),
-        PROVED: bound_cell(tail, worst._proved_sense, "none" if proof is None else "unknown"),
+        PROVED: _case_bound(worst),
         "settles below": number_cell(worst.proved),
-        "only if": Cell("" if proof is None else only_if(proof.conditions)),
+        "only if": Cell("" if worst.proved is None else only_if(worst.conditions)),
     }
+
+
+def _case_bound(worst: WorstCase) -> Cell:
+    """As in `evaluate`'s CSV, a bound on the tail error beside it: here the case's."""
+    proof = worst.run.certificate
+    if proof is None or worst.bound is not None:
+        return bound_cell(worst.bound, worst._sense)
+    settled = bound_cell(proof.guaranteed, worst._sense)  # A clip left the tail unproved.
+    return replace(settled, remark=", ".join(filter(None, [IN_THE_LIMIT, settled.remark])))
 
 
 def footnotes(cases: Iterable[WorstCase]) -> list[str]:

@@ -99,9 +99,13 @@ class WorstCase(Reported):
 
     @property
     def beyond_target(self) -> bool:
-        """Whether the policy misses the target, in the case or in an ordinary episode."""
-        missed_anyway = self._baseline is not None and self._baseline.missed
-        return missed_anyway or not self.run.scores["within_target"]
+        """Whether the case takes the policy outside the target. See also `misses_target`."""
+        return not self.run.scores["within_target"]
+
+    @property
+    def misses_target(self) -> bool:
+        """The verdict: whether the case or an ordinary episode is outside the target."""
+        return self.beyond_target or self._missed_without_attack
 
     @property
     def strength(self) -> float | None:
@@ -157,6 +161,10 @@ class WorstCase(Reported):
         if self._sense == MEAN_SQUARE:
             own.append(IN_MEAN_SQUARE)
         return (*filter(None, own), *self.run.notes, report.ONLY_FOUND)
+
+    @property
+    def _missed_without_attack(self) -> bool:
+        return self._baseline is not None and self._baseline.missed
 
     @property
     def _sense(self) -> str | None:
@@ -244,6 +252,7 @@ class WorstCase(Reported):
             "notes": [str(note) for note in self.notes],
             "note_codes": codes_of(self.notes),
             "worst_error": self.worst_error,
+            "misses_target": self.misses_target,
             "proved": self.proved,
             "conditions": None if self.conditions is None else list(self.conditions),
             "proved_sense": self._proved_sense,

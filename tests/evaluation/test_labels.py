@@ -42,9 +42,9 @@ def test_the_shares_of_time_the_peak_and_the_credit(results):
     assert (shield.time_at_limit.mean, shield.time_corrected.mean) == pytest.approx((0, 1))
     assert (direct.peak_ratio, ideal.peak_ratio) == pytest.approx((1, 4))
     assert [result.credit for result in results.values()] == [None, None, None, 3.0]
-    assert "Inputs reach 4 times action_limit" in " ".join(str(results).split())
+    assert "Inputs reach up to 4 times action_limit" in " ".join(str(results).split())
     assert [result.clipped for result in results.values()] == [1, 0, 0, 0]
-    kinds = ["yours", "paper, continuous", "yours, shielded", "paper, shielded"]
+    kinds = ["yours", "the paper's, continuous", "yours, shielded", "the paper's, shielded"]
     assert [result.about for result in results.values()] == kinds
     table = " ".join(results.details().split())
     for words in (

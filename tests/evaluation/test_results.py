@@ -5,10 +5,12 @@ import json
 import pickle
 from pathlib import Path
 
+import numpy as np
 import pytest
 from support.cases import integrators
 
 import consensus_gym as cg
+from consensus_gym.notes import UNCODED
 from consensus_gym.reports import share
 
 STORED = Path(__file__).parent / "stored" / "format-1.json"
@@ -65,16 +67,30 @@ def test_the_defaults_fit_a_small_terminal_on_every_preset(preset):
         assert lines[0].startswith(f"{preset}: ")
         assert len(lines) <= 16
         assert max(map(len, lines)) <= 80
+    for result in (*reports, *reports[0].values()):
+        assert UNCODED not in [note.code for note in result.notes]
 
 
 def test_the_first_line_says_which_policy_costs_least():
     # Left alone, two integrators at ±1 cost 4 in 4 s. Under u = −x they cost 1.01 (1 − e^−8)/2.
     task = integrators(duration=4.0)
     text = " ".join(str(cg.evaluate(task, ["open-loop", "linear-ideal"], episodes=2)).split())
-    assert "linear-ideal costs least, 87% less than open-loop." in text
+    assert "linear-ideal costs least, 87% less than the next best, open-loop." in text
     twins = cg.evaluate(task, {"a": "open-loop", "b": "open-loop"}, episodes=2)
     assert "a and b cost least, too close to rank." in str(twins)
     assert str(twins).splitlines()[2].split() == ["policy", "cost", "tail", "error"]
+
+
+def test_the_first_line_takes_no_ratio_to_a_penalty_and_ranks_no_centralised_policy():
+    task = integrators(duration=4.0, divergence_limit=10.0)
+    apart = cg.Controller(lambda seen: np.sign(seen[:1]), shared=True)
+    results = cg.evaluate(task, {"idle": "open-loop", "apart": apart}, episodes=2)
+    assert "idle costs least; the next best, apart, can diverge." in str(results)
+    results = cg.evaluate(
+        task, {"idle": "open-loop", "all": lambda seen: [-0.01, 0.01]}, episodes=2
+    )
+    assert results["all"].cost.mean < 4
+    assert "centralised policies aside, idle costs 4.00." in str(results)
 
 
 def test_notes_keep_their_codes_in_a_file(results, tmp_path):
@@ -124,6 +140,7 @@ def test_a_share_is_never_rounded_to_all_or_none():
     for count in (300, 10**4, 10**7):
         assert 0 < float(share(1 / count)[:-1]) < float(share(1 - 1 / count)[:-1]) < 100
     assert [share(value) for value in (0.0, 0.5, 1.0)] == ["0%", "50%", "100%"]
+    assert (share(1 - 2e-14), share(2e-14)) == ("100%", "0%")
 
 
 def test_a_format_1_file_opens():

@@ -36,7 +36,7 @@ def test_a_run_says_who_sent_and_what_each_agent_estimated():
     run = cg.simulate(QUIET, "open-loop")
     assert np.argwhere(run.sent).tolist() == [[0, 0], [0, 1], [3, 0], [6, 0], [9, 0]]
     assert list(run.scores.items())[-1] == ("messages", pytest.approx(5 / 24))
-    assert "21% of one a step" in str(run)
+    assert "21% sent" in str(run)
     sensing = cg.simulate(PLAIN.replace(sensors={"error": 0.01, "gain": [[1.0]]}))
     assert 0.005 < np.abs(sensing.estimates - sensing.x).max() <= 0.01
 

@@ -61,6 +61,20 @@ def test_a_protocol_acts_once_a_step_where_the_links_have_faults():
     assert run.scores["cost"] == cg.evaluate(task, "static", episodes=1)["static"].cost.mean
 
 
+def test_the_printed_peak_input_can_be_compared_with_its_limit():
+    task = cg.Scenario(
+        (np.zeros((2, 2)), np.eye(2)),
+        cg.Graph.generate("path", 2),
+        protocol={"P": np.eye(2)},
+        input_names=["east (N)", "north (N)"],
+        action_limit=8.0,
+        duration=1.0,
+    )
+    run = cg.simulate(task, lambda seen: np.ones(4))
+    assert run.scores["peak_input"] == pytest.approx(8 * 2**0.5)
+    assert "8.00 N in one input; at its limit 100% of the time" in str(run)
+
+
 def test_a_run_measures_each_link_and_the_least_gap():
     # The leader rests at 0, and the places are −10 and −20. The first car gains 0.5 m/s for 4 s.
     task = cg.Scenario(

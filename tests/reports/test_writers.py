@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 from dataclasses import replace
+from functools import partial
 from xml.etree import ElementTree
 
 import pytest
@@ -86,6 +87,15 @@ def test_the_table_for_a_paper_fits_a_column_and_gives_no_advice(preset, tmp_pat
     assert not any(
         word in text for word in ("input_limit", "input limit", "details", "-ideal form")
     )
+
+
+@pytest.mark.parametrize("search", [cg.stress, partial(cg.margins, strengths=[0.25])])
+def test_the_table_of_a_search_fits_a_column(search, tmp_path):
+    search("MassSpring-v0", "static-ideal", budget=2).save(tmp_path / "table.tex")
+    text, log = typeset(tmp_path, "twocolumn")
+    assert r"\begin{table}" in (tmp_path / "table.tex").read_text()
+    assert "Overfull" not in log
+    assert "2.22" in text
 
 
 def test_latex_prints_units_and_fractions_as_they_are_written(tmp_path, recwarn):

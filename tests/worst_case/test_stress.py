@@ -1,5 +1,6 @@
 """The search for the worst case, against answers that are known by other means."""
 
+import csv
 import dataclasses
 import re
 import tracemalloc
@@ -147,9 +148,9 @@ def test_it_says_when_the_scenarios_own_episodes_are_left_out_and_worse():
     assert {"attack-too-weak", "ordinary-is-worse"} <= set(codes(weak))
     assert "attack-too-weak" not in codes(strong)
     # The case is within the target of 4.5, and no verdict may say so of the policy.
-    assert (weak.beyond_target, weak.worst_error) == (True, pytest.approx(18, rel=1e-4))
+    assert (weak.misses_target, weak.worst_error) == (True, pytest.approx(18, rel=1e-4))
+    assert not weak.beyond_target  # That speaks of the case alone.
     assert "misses the target even in an ordinary episode" in repr(weak).splitlines()[0]
-    assert cg.margins(scenario, HALVING, strengths=[0.1], budget=4)["halving"] == 0
     assert cg.stress(scenario, HALVING, within="ranges", budget=4).tail_error == pytest.approx(
         18, 1e-4
     )
@@ -171,7 +172,7 @@ def test_a_bound_in_mean_square_says_so_and_one_run_cannot_pass_it():
     assert (worst.to_dict()["sense"], worst.exceeds_envelope) == ("mean square", False)
 
 
-def test_what_is_proved_is_the_tasks_bound_whatever_the_search_meets():
+def test_what_is_proved_is_the_tasks_bound_whatever_the_search_meets(tmp_path):
     task = short("MassSpring-v0")
     searches = [
         cg.stress(task, "static-ideal", within="ranges", budget=1, seed=k) for k in range(2)
@@ -180,6 +181,10 @@ def test_what_is_proved_is_the_tasks_bound_whatever_the_search_meets():
     for worst in searches:
         assert (worst.proved, worst.conditions) == (cg.certify(task).guaranteed, ())
         assert "settles below 2.22\n" in repr(worst)
+        worst.save(tmp_path / "t.compact.csv")
+        (row,) = csv.DictReader((tmp_path / "t.compact.csv").read_text("utf-8").splitlines())
+        bounds = float(row["proved at most"]), float(row["settles below"])
+        assert bounds == pytest.approx((worst.bound, worst.proved), rel=1e-5)
 
 
 @pytest.mark.parametrize("within", ["bounds", "ranges"])
@@ -371,6 +376,14 @@ def test_the_margin_is_where_the_closed_form_meets_the_target():
     np.testing.assert_allclose(errors, 2 * np.minimum(10 * np.array(strengths), 3) ** 2, rtol=1e-3)
     assert np.isnan(axes.lines[1].get_ydata()).all()
     assert axes.lines[3].get_ydata()[0] == pytest.approx(found.cases["paper"][0].bound)
+
+
+def test_a_margin_is_of_the_attack_and_the_report_adds_what_ordinary_episodes_show():
+    scenario = PAIR.replace(uncertainty=cg.Constant([[3.0], [-3.0]]))
+    found = cg.margins(scenario, {"weak": HALVING}, strengths=[0.1, 0.25], budget=4)
+    assert 0.15 < found["weak"] < 0.15 * 2.5 ** (1 / 8)
+    assert "weak misses the target even in an ordinary episode" in repr(found).splitlines()[0]
+    assert not re.search("--strength|--within", repr(found))  # --margin refuses that advice.
 
 
 def test_a_policy_that_fails_with_no_uncertainty_has_a_margin_of_zero():
