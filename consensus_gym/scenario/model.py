@@ -222,7 +222,7 @@ class Scenario(Frozen):
 
     def check_continuous(self, what: str) -> None:
         """Refuse `what`, a loop in continuous time, where agents sense or send once a step."""
-        held = "Use a held input (control 'direct' or 'shielded-sampled')"
+        held = "Act once a step (control 'direct' or 'shielded-sampled')"
         if self.links.faults:
             raise ScenarioError(
                 f"{what} hears its neighbours in continuous time, so it cannot have "
