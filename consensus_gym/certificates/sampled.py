@@ -191,7 +191,8 @@ class SampledProof(Proof):
         limit = self.design.limit
         if self.bound.data.random or (self._reach.first_input() > limit).any():
             return False
-        return bool((self.peak_input <= limit).all())
+        peak = np.sum(list(self.peak_input_parts.values()), axis=0)
+        return bool((peak <= limit).all())
 
     @cached_property
     def _fading(self) -> Echo:

@@ -199,7 +199,7 @@ def test_a_loop_above_the_largest_runs_with_a_stated_gain_and_no_certificate():
         cg.simulate(task, "sampled")
     run = cg.simulate(task.replace(duration=0.5, sampled={"gain": [-10, -9]}), "sampled")
     assert run.certificate is None
-    assert any("1,002 states" in note for note in run.notes)
+    assert "too-large" in [note.code for note in run.notes]
 
 
 def test_stress_keeps_a_hostile_policy_inside_the_bound_or_it_reads_as_uncertified():
@@ -223,8 +223,8 @@ def test_an_integrator_in_skewed_coordinates_is_certified():
     assert 0 < run.squared_error.max() <= cg.certify(task, "sampled").guaranteed
 
 
-def test_the_short_form_says_when_the_scenario_passes_the_assumed_force():
+def test_the_force_is_a_condition_where_the_scenario_can_pass_it():
     springs = cg.load_scenario("MassSpring-v0").replace(sampled={"gain": [[-10, -9]], "force": 5})
     pushed = springs.replace(uncertainty=cg.Constant(cg.Uniform(-5.0, 5.0)))
-    assert "This scenario's can be larger" in str(cg.certify(springs, "sampled"))
-    assert "This scenario's can be larger" not in str(cg.certify(pushed, "sampled"))
+    assert "force" in cg.certify(springs, "sampled").conditions
+    assert "force" not in cg.certify(pushed, "sampled").conditions

@@ -51,7 +51,7 @@ def test_it_is_the_gentlest_gain_that_meets_the_target_or_else_the_least_bound(t
 def test_a_design_that_needs_more_than_the_limit_says_so():
     proof = cg.certify(follower(target=1.0, action_limit=1.0), "sampled")
     assert proof.settled_input[0] >= 2.0
-    assert "above the limit" in str(proof)
+    assert "settled-saturation" in [note.code for note in proof.notes]
 
 
 def test_it_passes_the_limit_only_for_a_far_lower_bound_and_says_so():
@@ -59,7 +59,7 @@ def test_it_passes_the_limit_only_for_a_far_lower_bound_and_says_so():
     task = cg.load_scenario("Platoon-v0")
     proof = cg.certify(task.replace(sampled={"force": 1.4}), "sampled")
     assert proof.guaranteed < 75
-    assert "above the limit" in str(proof)
+    assert "settled-saturation" in [note.code for note in proof.notes]
     results = cg.evaluate(task, ["static", "sampled"], episodes=8)
     assert results["sampled"].certified
     assert results["sampled"].cost.mean < results["static"].cost.mean
@@ -174,3 +174,16 @@ def test_on_example_1_the_shield_proves_the_target_within_the_limit():
     proof = cg.certify("MassSpring-v0", SHIELD)
     assert proof.guaranteed <= proof.guaranteed_tail <= 2.22
     assert proof.settled_input[0] <= 20
+
+
+def test_following_keeps_a_convoys_gaps_small_and_cheap_within_its_brakes():
+    convoy = cg.load_scenario("Convoy-v0")
+    sound = convoy.replace(links={"loss": 0.0})
+    found = sampled_design(sound.replace(sampled={"follow": 0.8}))
+    law = {"gain": found.gain, "cancel": found.cancel, "follow": 0.8}
+    proof = cg.certify(sound.replace(sampled=law), "sampled")
+    assert max(proof.link_errors[i, i - 1 if i else 6][0] for i in range(6)) < 0.8
+    for weak in range(6):
+        draw = np.where(np.arange(6) == weak, 0.9, 1.1)
+        assert cg.certify(sound.replace(sampled=law, input_gain=draw), "sampled").settled_input <= 6
+    assert cg.evaluate(convoy.replace(sampled=law), "sampled", episodes=8)["sampled"].cost.mean < 9

@@ -127,6 +127,22 @@ class LoopBound:
         sources = self._with_drift(self.data.force)
         return np.array([self._asked(sizes) for sizes in self._sizes(sources, bands)])
 
+    def largest_gap(self) -> float:
+        """About the most by which a link's difference in a `spaced` state settles; or 0.
+
+        It leaves out what the loop feeds itself, so it serves a design and proves nothing.
+        """
+        data = self.data
+        if not data.spaced:
+            return 0.0
+        err = self.loop.err.reshape(data.agents, -1, self.loop.size)[:, list(data.spaced)]
+        nodes = np.concatenate([err, np.zeros_like(err[:1])])
+        hearer, speaker = np.nonzero(data.weights.any(axis=0))
+        rows = (nodes[hearer] - nodes[speaker]).reshape(-1, self.loop.size)
+        sources = [source for source in self._with_drift(data.force) if source.sizes.any()]
+        totals = (self.echo.response.total(rows, source, self.echo.lags) for source in sources)
+        return float(np.max(sum(totals)))
+
     def _sizes(self, sources: list[Source], bands: list[float]) -> list[Array]:
         """Of the loop's rows, with each band."""
         echo = self.echo

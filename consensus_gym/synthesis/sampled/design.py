@@ -119,11 +119,11 @@ def _digest(data: LoopData, *numbers: float | None) -> str:
     # Offsets at rest have a drift of 0, or of round-off.
     data = replace(data, drift=data.drift.round(12), drift_upsilon=data.drift_upsilon.round(12))
     # What a loop does not use leaves its digest as it is.
-    optional = ("follow", "estimator", "threshold", "fading", "faded")
+    optional = ("follow", "estimator", "threshold", "fading", "faded", "spaced")
     values = [getattr(data, field.name) for field in fields(data) if field.name not in optional]
     values += numbers
     if data.follow or data.sends_when_needed or data.estimator is not None:
-        values += [data.follow, data.threshold]
+        values += [data.follow, data.threshold, *data.spaced]
     if (estimator := data.estimator) is not None:
         values += [estimator.C, estimator.error, estimator.noise, estimator.gain]
     for value in values:

@@ -107,6 +107,7 @@ class LoopData:
     threshold: float = 0.0  # at step k a message is off by at most threshold + fading·faded^k
     fading: float = 0.0
     faded: float = 0.0
+    spaced: tuple[int, ...] = ()  # the states in which a formation keeps the agents apart
 
     @classmethod
     def of(cls, scenario: Scenario, drawn: sparse.csr_array | None = None) -> "LoopData":
@@ -143,6 +144,7 @@ class LoopData:
             limit=scenario.held_limits,
             follow=scenario.sampled.follow,
             estimator=estimator_of(scenario),
+            spaced=tuple(np.flatnonzero(np.ptp(scenario.formation, axis=0)).tolist()),
         )
         messages = scenario.messages
         if messages is None:

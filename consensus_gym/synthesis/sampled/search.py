@@ -28,7 +28,7 @@ ROUNDS = ((0.8, 5.0), (0.5, 15.0), (-0.3, 50.0), (0.1, 300.0))  # the first step
 FIRST_WEIGHTS = (0.0, -2.0, -5.0, 2.0)  # the first trials: each of these with each of the next
 FIRST_SHAPES = ((0.0, 1.2), (0.0, 0.3), (-1.5, 0.8), (1.0, 1.2))  # log c, and β's angle
 MOST_SEARCHES = 4  # the calls of `least` in one design
-OTHER_DRAWS = 1.01  # room for the draws of input gains that a design does not try
+OTHER_DRAWS = 1.02  # room for the draws of input gains that a design does not try
 STAND_IN_FROM = 16  # agents
 UNPROVED = 1e3  # a score that no proved gain reaches
 
@@ -42,6 +42,7 @@ class TriedGain(NamedTuple):
     cancel: float
     ratios: Array | None
     growth: float = 0.0
+    gap: float = 0.0  # with `follow` in a formation, `LoopBound.largest_gap`
 
 
 Aim = Callable[[TriedGain], float]
@@ -74,7 +75,7 @@ class GainSearch:
         else:
             self.moves = [shared, shared, each[: MOST_MOVED + 1], shared]
         work = data.period * data.count_states(links=0) ** 3
-        if _judged_at_fixed_gains(data):
+        if data.follow:  # A trial also bounds the loops at fixed gains.
             work *= 4
         self.effort = int(np.clip(3e7 / work, 10, 120))  # trials in a round
 
@@ -113,22 +114,25 @@ class GainSearch:
                 "this wait, state sampled.gain"
             )
             try:
-                trial = TriedGain(point.copy(), gain, cancel, self._ratios(gain, cancel))
+                trial = self._measured(point.copy(), gain, cancel)
             except UnprovedError as error:
                 trial = TriedGain(point.copy(), gain, cancel, None, error.growth)
             self.trials[key] = trial
         return self.trials[key]
 
-    def _ratios(self, gain: Array, cancel: float) -> Array:
+    def _measured(self, point: Array, gain: Array, cancel: float) -> TriedGain:
         data = self.data
         bands = [0.0, self.band]
         limits = LoopBound(data, gain, cancel).settled(bands)
         inputs = np.array([each.input for each in limits])
-        if _judged_at_fixed_gains(data):
-            inputs = _asked_at_fixed_gains(data, gain, cancel, bands)
+        gap = 0.0
+        if data.follow:
+            fixed = _at_fixed_gains(data, gain, cancel)
+            inputs = OTHER_DRAWS * np.max([loop.inputs(bands) for loop in fixed], axis=0)
+            gap = max(loop.largest_gap() for loop in fixed)
         errors = np.array([each.error**2 for each in limits])
         ratios = np.column_stack([errors / (AIM * self.target), (inputs / data.limit).max(axis=1)])
-        return np.asarray(np.log(np.maximum(ratios, 1e-30)))
+        return TriedGain(point, gain, cancel, np.log(np.maximum(ratios, 1e-30)), gap=gap)
 
     def least(self, aim: Aim, limits: Limits = ()) -> TriedGain:
         """The trial with the least `aim`, among those whose ratios at `limits` are not above 1.
@@ -168,6 +172,11 @@ class GainSearch:
         size = np.linalg.norm(trial.gain / self.data.limit[:, None])
         return math.log(size + 1e-30) + 0.1 * trial.cancel
 
+    def looseness(self, trial: TriedGain) -> float:
+        """The logarithm of the protocol's bound. `follow` is there to keep a formation's gaps, so
+        the largest squared gap error then counts as much."""
+        return self.excess(trial, [ERROR]) + (2 * math.log(trial.gap) if trial.gap else 0.0)
+
     def shortfall(self, trial: TriedGain) -> float:
         """By how much the protocol passes its aim and its limit, in one logarithm."""
         return sum(max(self.excess(trial, [at]), 0.0) for at in PROTOCOL)
@@ -177,15 +186,19 @@ class GainSearch:
         for weight in FIRST_WEIGHTS:
             for c, angle in FIRST_SHAPES:
                 self.trial(np.array([c, angle, weight, *np.zeros(len(self.data.A))]))
-        bound = partial(self.excess, limits=[ERROR])
         if all(self.excess(trial, SHIELD) > 0 for trial in self.trials.values()):
-            within = self.least(bound, [INPUT])
+            within = self.least(self.looseness, [INPUT])
             if within.ratios is None:
                 return within
             if self.excess(within, PROTOCOL) > 0:
                 if self._merit(within)[1] > WORTH_MORE_INPUT:
                     self.least(self.shortfall)
-                return min(self.trials.values(), key=self._merit)
+                best = min(self.trials.values(), key=self._merit)
+                only_within = self.excess(best, [INPUT]) <= 0 < self.excess(best, [ERROR])
+                if within.gap and only_within:
+                    allowed = (t for t in self.trials.values() if self.excess(t, [INPUT]) <= 0)
+                    return min(allowed, key=self.looseness)
+                return best
             for _ in range(2):
                 nearest = self.least(lambda trial: max(self.excess(trial, SHIELD), -0.01))
                 if not 0 < self.excess(nearest, SHIELD) < 0.5:
@@ -236,12 +249,8 @@ class GainSearch:
         return 2, self.shortfall(trial) + WORTH_MORE_INPUT * (self.excess(trial, [INPUT]) > 0)
 
 
-def _judged_at_fixed_gains(data: LoopData) -> bool:
-    return bool(data.follow and (data.loss or data.spread.any()))
-
-
-def _asked_at_fixed_gains(data: LoopData, gain: Array, cancel: float, bands: list[float]) -> Array:
-    """The settled input with each band, without loss, where weak and strong agents alternate.
+def _at_fixed_gains(data: LoopData, gain: Array, cancel: float) -> list[LoopBound]:
+    """The loops without loss in which weak and strong agents alternate.
 
     The bound lets a gain and a loss change at every step against the loop. With `follow` each
     agent passes that on, and a design that kept that bound within the limit would barely act.
@@ -251,8 +260,7 @@ def _asked_at_fixed_gains(data: LoopData, gain: Array, cancel: float, bands: lis
     if data.spread.any():
         draws = [data.g + signs * data.spread, data.g - signs * data.spread]
     sure = replace(data, spread=np.zeros(data.agents), loss=0.0, keep=False)
-    asked = [LoopBound(replace(sure, g=g), gain, cancel).inputs(bands) for g in draws]
-    return np.asarray(OTHER_DRAWS * np.max(asked, axis=0))
+    return [LoopBound(replace(sure, g=g), gain, cancel) for g in draws]
 
 
 def design_gain(

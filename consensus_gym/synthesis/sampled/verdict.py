@@ -140,7 +140,7 @@ def _distinct_parts(
     links.eliminate_zeros()
     labels = connected_components(links[:, :-1], connection="strong")[1]
     hearer, speaker = links.nonzero()
-    link_weights = np.array([graph[hearer, speaker] for graph in graphs])
+    link_weights = np.array([np.ravel(graph[hearer, speaker]) for graph in graphs])
 
     seen = set()
     agents_by_part = _grouped(labels, labels.max() + 1)
