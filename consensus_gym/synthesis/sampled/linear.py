@@ -18,6 +18,7 @@ Each quantity below is the matrix that reads it off ξ, so the code is these equ
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from consensus_gym.synthesis.sampled.loop import LoopData
 from consensus_gym.synthesis.sampled.response import spectral_radius
@@ -28,8 +29,8 @@ from consensus_gym.values import Array
 class _Links(NamedTuple):
     """The links that have rows of their own: p for q_i − q_j and, with `follow`, p for a_j."""
 
-    hearer: Array
-    speaker: Array
+    hearer: NDArray[np.intp]
+    speaker: NDArray[np.intp]
     message: Array
     memory: Array  # zero where a link remembers nothing
 
@@ -138,7 +139,7 @@ class LinearLoop:
             free += self._estimating(carry).reshape(self.size, -1) @ own.reshape(-1, self.size)
         return np.asarray(free)
 
-    def _tracked_links(self, hearer: Array, speaker: Array) -> _Links:
+    def _tracked_links(self, hearer: NDArray[np.intp], speaker: NDArray[np.intp]) -> _Links:
         data = self.data
         N = data.agents
         p = len(self.gain)
@@ -178,11 +179,11 @@ class LinearLoop:
         # `reads` takes what each link gives to its hearer's b_i.
         count = len(links.hearer)
         at = (links.hearer, links.speaker)
-        reads = np.zeros((N, p, count, self.width))
-        reads[links.hearer, :, np.arange(count), :p] = np.multiply.outer(weights[at], np.eye(p))
+        blocks = np.zeros((N, p, count, self.width))
+        blocks[links.hearer, :, np.arange(count), :p] = np.multiply.outer(weights[at], np.eye(p))
         if data.follow:
-            reads[links.hearer, :, np.arange(count), p:] = np.multiply.outer(shares[at], np.eye(p))
-        reads = reads.reshape(N * p, -1)
+            blocks[links.hearer, :, np.arange(count), p:] = np.multiply.outer(shares[at], np.eye(p))
+        reads = blocks.reshape(N * p, -1)
         up = np.repeat(weights[at] > 0, self.width)
         news = up[:, None] * (links.message - links.memory)
         heard = reads * up

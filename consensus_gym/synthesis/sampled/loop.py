@@ -206,7 +206,7 @@ class LoopData:
         """The loop's size. The rows of a link count as states, since they cost as much."""
         n, p = self.B.shape
         if links is None:
-            links = np.count_nonzero(self.weights.any(axis=0))
+            links = int(self.weights.any(axis=0).sum())
         each = n + p + p * self.delay
         if self.estimator is not None:
             each += n
