@@ -76,9 +76,8 @@ def _changed_gain(scenario: Scenario, law: BuiltInLaw, cut: bool, divided: bool)
         brief = f"c = {c:.3g} is applied as {span(applied)}. To apply it whole, {short_remedy}."
     elif divided:
         text += " To run it as written, give its formula as a cg.Law."
-        brief = "Its gain is adjusted for input_gain. A cg.Law runs unadjusted."
-        if cut:
-            brief = "Its gain is adjusted for dt and input_gain. A cg.Law is not."
+        reason = "dt" if cut else "input_gain"
+        brief = f"Its gain differs from the paper's, to suit {reason}. See --details."
     else:
         if scenario.links.faults or scenario.sensors or scenario.messages:
             text += " To run it as written, give its formula as a cg.Law."
