@@ -11,6 +11,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from consensus_gym.errors import DesignError
 from consensus_gym.synthesis.progress import report
@@ -148,7 +149,7 @@ class GainSearch:
             excess = self.excess(trial, limits)
             return aim(trial) + float(np.logaddexp(0.0, 3 * steep * excess)) / 3
 
-        def at(moved: Array, start: Array, free: Array, steep: float) -> float:
+        def at(moved: Array, start: Array, free: NDArray[np.intp], steep: float) -> float:
             point = start.copy()
             point[free] += moved
             return value(self.trial(point), steep)
