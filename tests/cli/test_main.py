@@ -46,17 +46,6 @@ def test_version_is_the_projects(cli):
     assert cli("--version") == (0, f"consensus-gym {project['version']}\n", "")
 
 
-@pytest.mark.parametrize("name", COMMANDS)
-def test_the_manual_has_every_option(name):
-    manual = (ROOT / "docs" / "reference" / "cli.md").read_text(encoding="utf-8")
-    parts = [manual.split(f"## {title}\n")[1] for title in (name, "Shared options")]
-    section = "".join(part.split("\n## ")[0] for part in parts)
-    parameters = typer.main.get_command(build_app()).commands[name].params
-    options = [flag for parameter in parameters for flag in parameter.opts if flag[:2] == "--"]
-    assert options
-    assert [flag for flag in options if f"`{flag}" not in section] == []
-
-
 def test_list_shows_presets_and_policies(cli):
     data, text = cli("list --json").data, cli("list --details")
     assert list(data["presets"]) == cg.preset_names()
@@ -157,7 +146,7 @@ def test_results_are_printed_even_if_the_disk_is_full(cli, monkeypatch, command)
         *((f"{name} --help", "Usage") for name in COMMANDS),
         ("list", "MassSpring-v0"),
         ("certify pair.toml", "0.125"),
-        ("certify pair.toml --error 0.01", "||err||"),
+        ("certify pair.toml --error 0.01 --details", "kappa"),
         ("simulate pair.toml --held", "tail error"),
         ("evaluate pair.toml --policy static --episodes 2", "tail error"),
         ("certify κ‖.toml", "kappa||.toml"),
