@@ -131,4 +131,4 @@ def test_a_theorem_needs_only_to_be_listed(monkeypatch):
     run = cg.simulate(task, "adaptive", held=True)
     assert (run.certificate.guaranteed, set(run.envelope)) == (2.0, {2.0})
     assert "settles below 2.00" in str(cg.certify(task, "adaptive", held=True).details())
-    assert "2.00" in str(cg.evaluate(task, "adaptive", episodes=2))
+    assert cg.evaluate(task, "adaptive", episodes=2)["adaptive"].tail_bound == pytest.approx(2.0)
