@@ -10,13 +10,7 @@ from consensus_gym.errors import ScenarioError, SimulationError, UsageError
 from consensus_gym.evaluation.case import built_in_name
 from consensus_gym.evaluation.chunks import Chunk, chunk_ranges, part_of, run_chunks, run_in_workers
 from consensus_gym.evaluation.guarantee import judge, tail_bound
-from consensus_gym.evaluation.names import (
-    allows_continuous,
-    describe,
-    policies_by_name,
-    seed_loops,
-    unused_name,
-)
+from consensus_gym.evaluation.names import describe, policies_by_name, seed_loops, unused_name
 from consensus_gym.evaluation.notes import instability_notes
 from consensus_gym.evaluation.policy_result import PolicyResult, pooled
 from consensus_gym.evaluation.results import Results
@@ -24,7 +18,7 @@ from consensus_gym.evaluation.scores import TIME_SHARES
 from consensus_gym.evaluation.table import FAR_ABOVE
 from consensus_gym.files import printable
 from consensus_gym.notes import detail
-from consensus_gym.policies.resolve import IDEAL, default_policies
+from consensus_gym.policies.resolve import IDEAL, default_policies, has_continuous_time
 from consensus_gym.policies.saved import SavedPolicy
 from consensus_gym.policies.sb3_file import model_notes
 from consensus_gym.protocols.budget import BudgetShield
@@ -145,7 +139,7 @@ def _rows(
         try:
             rows[name] = seed_loops(name, policy, scenario, control, observation)
         except ScenarioError as error:
-            if built_in_name(policy) not in IDEAL or allows_continuous(scenario):
+            if built_in_name(policy) not in IDEAL or has_continuous_time(scenario):
                 raise
             refused[name] = error
     if not rows:

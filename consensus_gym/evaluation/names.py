@@ -5,7 +5,7 @@ from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from consensus_gym.errors import ScenarioError, UsageError
+from consensus_gym.errors import UsageError
 from consensus_gym.policies.controller import Controller
 from consensus_gym.policies.hostile import HostilePolicy
 from consensus_gym.policies.resolve import policy_name, resolve
@@ -70,15 +70,6 @@ def seed_loops(
                     remedy="Give these names of their own.",
                 )
     return loops
-
-
-def allows_continuous(scenario: Scenario) -> bool:
-    """Whether a law can run in continuous time, as not where agents hear or sense once a step."""
-    try:
-        scenario.check_continuous("A law")
-    except ScenarioError:
-        return False
-    return True
 
 
 def describe(loop: ClosedLoop, scenario: Scenario) -> str:

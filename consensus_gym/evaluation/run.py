@@ -23,14 +23,13 @@ from consensus_gym.evaluation.case import (
     replay_notes,
 )
 from consensus_gym.evaluation.guarantee import judge, run_envelope, tail_bound
-from consensus_gym.evaluation.names import allows_continuous
 from consensus_gym.evaluation.notes import run_notes
 from consensus_gym.evaluation.rollout import play, simulator_for
 from consensus_gym.evaluation.run_report import run_report
 from consensus_gym.evaluation.scores import episode_evidence, episode_scores
 from consensus_gym.files import PathLike
 from consensus_gym.policies.protocol import ProtocolPolicy
-from consensus_gym.policies.resolve import resolve_for_simulate
+from consensus_gym.policies.resolve import has_continuous_time, resolve_for_simulate
 from consensus_gym.policies.sb3_file import model_notes
 from consensus_gym.protocols.loop import ClosedLoop
 from consensus_gym.reports import Block, Reported
@@ -241,7 +240,7 @@ def simulate(
     scenario = load_scenario(scenario)
     held = check_flag(held, "held")
     if case is None:
-        held = held or not allows_continuous(scenario)
+        held = held or not has_continuous_time(scenario)
         policy = "static" if policy is None else policy
         loop, name = resolve_for_simulate(policy, scenario, held, control)
         return run_episode(scenario, loop, name, seed, episode, states, leader, progress)

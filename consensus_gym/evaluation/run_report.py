@@ -162,4 +162,4 @@ def reach_of(case: Case) -> str:
         return "within the scenario's ranges"
     if case.strength is None:
         return "under any force within the scenario's bounds"
-    return f"under forces of up to {100 * case.strength:.3g}% of the action limit"
+    return f"under forces within their bounds and {100 * case.strength:.3g}% of the action limit"

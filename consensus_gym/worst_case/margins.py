@@ -110,7 +110,8 @@ class Margins(Reported, Mapping[str, float | None]):
             ".compact.csv": lambda: compact_csv([self._data_table()]),
             ".json": lambda: json.dumps(stamped(self), allow_nan=False) + "\n",
         }
-        save_report(path, [self._table(details=False)], data)
+        caption = "How strong an attack must be to take each policy off the target."
+        save_report(path, [replace(self._table(details=False), caption=caption)], data)
 
     def _report(self, details: bool) -> Iterator[Block]:
         table = self._table(details)
@@ -151,7 +152,7 @@ class Margins(Reported, Mapping[str, float | None]):
         if most == math.inf:
             return f"no attack that was found takes {who} off the target"
         if most == 0:
-            return f"a case with no force at all takes {who} off the target"
+            return f"even with no force, an attack takes {who} off the target"
         if missing or len(self) == 1:
             return f"the margin is {most:.3g}, for {who}"
         return f"the widest margin is {most:.3g}, for {who}"
@@ -194,7 +195,7 @@ class Margins(Reported, Mapping[str, float | None]):
             legend.append(proved_meaning(worst._proved_sense for worst in cases))
         else:
             table = table.without(PROVED_HEADING)
-        legend.append("Forces are shares of the action limit. A worse case may exist.")
+        legend.append("Force: its cap, as a share of the action limit. A worse case may exist.")
         missed = "An ordinary episode misses the target, whatever the margin."
         legend += by_owner({name: [missed] for name in self._missing_without_attack()})
         return replace(table, legend=[*legend, *report.footnotes(cases)])

@@ -40,6 +40,7 @@ from consensus_gym.reports import (
     three_digits,
 )
 from consensus_gym.scenario.file import title_of
+from consensus_gym.simulation.adversary import Adversary
 
 if TYPE_CHECKING:
     from consensus_gym.worst_case.result import WorstCase
@@ -90,8 +91,16 @@ def _answer(worst: WorstCase) -> str:
 def _reach(worst: WorstCase) -> str:
     if worst.strength is None:
         return reach_of(worst.case)
-    force = worst.strength * float(worst.run.scenario.action_limits.min())
+    force = _largest_force(Adversary(worst.run.scenario, worst.strength))
     return with_input_unit(f"with forces of up to {force:.3g}", worst.run)
+
+
+def _largest_force(adversary: Adversary) -> float:
+    """The most of min(ρ_i, F), which is less than the cap F where every ρ_i stays below it."""
+    d, e, caps, _ = adversary.reach
+    if adversary.task.protocol.rho is not None or e.any() or (d >= caps).any():
+        return adversary.cap
+    return adversary.cap * float((d / caps).max())
 
 
 def _details(worst: WorstCase) -> dict[str, str]:

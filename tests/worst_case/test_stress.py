@@ -141,6 +141,13 @@ def test_the_cap_is_on_each_agents_own_force_and_its_plant_stays(bound):
     assert np.abs(forces).max() == pytest.approx(2.5, abs=1e-3)
 
 
+@pytest.mark.parametrize(("strength", "force"), [(0.1, 1), (0.5, 3)])
+def test_the_report_gives_the_lesser_of_the_cap_and_the_scenarios_bound(strength, force):
+    worst = cg.stress(PAIR, HALVING, strength=strength, budget=4)
+    assert worst.tail_error == pytest.approx(2 * force**2, rel=1e-3)
+    assert f"with forces of up to {force}\n" in repr(worst)
+
+
 def test_it_says_when_the_scenarios_own_episodes_are_left_out_and_worse():
     scenario = PAIR.replace(uncertainty=cg.Constant([[3.0], [-3.0]]))
     weak, strong = (cg.stress(scenario, HALVING, strength=s, budget=8) for s in (0.1, 0.5))
