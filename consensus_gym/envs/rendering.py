@@ -79,7 +79,8 @@ class RenderingBatch(Batch):
             if self.size > 1:
                 caption += f" · network {row}"
             certificate = self.certificate if certified[row] and self.scenario.scene else None
-            bound = bound_of(self.scenario, certificate, self._starts[row])
+            clipped = bool(self.scores["last_limited"][row] > 0)
+            bound = bound_of(self.scenario, certificate, self._starts[row], clipped)
             shot = Shot(caption, self._history.past(row), now, bound)
             pictures.append(np.array(draw_frame(self.scenario, shot)))
         return pictures

@@ -15,7 +15,7 @@ from consensus_gym.evaluation.names import Seeds, policies_by_name
 from consensus_gym.evaluation.run import Run, run_episode, simulate
 from consensus_gym.files import PathLike, atomic_path, printable
 from consensus_gym.pictures import canvas
-from consensus_gym.pictures.bound import bound_of
+from consensus_gym.pictures.bound import bound_of_run
 from consensus_gym.pictures.frame import Shot, draw_frame, draw_side_by_side
 from consensus_gym.pictures.history import History, Moment, Past, evenly_spaced
 from consensus_gym.policies.resolve import resolve
@@ -150,9 +150,7 @@ def write_gif(
 def film_of(run: Run, caption: str) -> Callable[[int], Shot]:
     """What there is to draw of a run at each step."""
     past = _past_of(run)
-    bound = None
-    if run.scenario.scene is not None:
-        bound = bound_of(run.scenario, run.certificate, _moment(run, 0).nodes)
+    bound = None if run.scenario.scene is None else bound_of_run(run)
     return lambda step: Shot(caption, past, _moment(run, min(step, len(run.t) - 1)), bound)
 
 

@@ -14,7 +14,7 @@ from consensus_gym.certificates.wording import footnote, mark
 from consensus_gym.errors import UsageError
 from consensus_gym.evaluation.run import Run
 from consensus_gym.evaluation.run_report import control_of
-from consensus_gym.pictures.bound import Bound, bound_of
+from consensus_gym.pictures.bound import Bound, bound_of_run
 from consensus_gym.pictures.canvas import GOOD
 from consensus_gym.pictures.history import evenly_spaced
 from consensus_gym.pictures.overview import draw_plane, draw_sending
@@ -256,10 +256,7 @@ def plot_run(run: Run) -> Figure:
         raise UsageError(f"plot_run draws what `simulate` returns, not a {type(run).__name__}.")
     scenario = run.scenario
     in_plane = scenario.scene is not None and len(scenario.scene.positions) == 2
-    bound = None
-    if in_plane or scenario.formation.any():
-        start = run.x[0] if run.leader is None else np.vstack([run.x[0], run.leader[0]])
-        bound = bound_of(scenario, run.certificate, start)
+    bound = bound_of_run(run) if in_plane or scenario.formation.any() else None
     panels = _panels_of(run, bound)
     columns = 4 if scenario.formation.any() else 2 if len(panels) in (2, 4) else 3
     rows = math.ceil(len(panels) / columns)
@@ -287,16 +284,16 @@ def plot_run(run: Run) -> Figure:
         place = grid[1, middle:] if wide == 2 else grid[1, :]
         draw_sending(figure.add_subplot(place, sharex=top), run, _chosen(scenario.agents))
     legend_below(figure, list(legend), list(legend.values()))
-    figure.suptitle(_title(run, bound), **LITERAL)
+    figure.suptitle(_title(run, panels), **LITERAL)
     return figure
 
 
-def _title(run: Run, bound: Bound | None) -> str:
+def _title(run: Run, panels: list[Panel]) -> str:
     title = f"{shorten(title_of(run.scenario), 30)}: {shorten(run.policy, 30)} ({control_of(run)})"
     lines = [f"{title}, episode {run.episode} of seed {run.seed}", *_left_out(run)]
-    if bound is not None and bound.peak and bound.conditions:
-        lines.append(footnote([bound.conditions]))
-    return "\n".join(lines)
+    if run.certificate is not None and any(panel.proved is not None for panel in panels):
+        lines.append(footnote([run.certificate.conditions]))
+    return "\n".join(filter(None, lines))
 
 
 def _draw_error(axes: Axes, run: Run) -> None:

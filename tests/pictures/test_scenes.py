@@ -11,7 +11,7 @@ from PIL import Image, ImageColor
 import consensus_gym as cg
 from consensus_gym.evaluation.case import fingerprint as case_fingerprint
 from consensus_gym.pictures import canvas, frame, gif
-from consensus_gym.pictures.bound import Bound, bound_of
+from consensus_gym.pictures.bound import Bound, bound_of, bound_of_run
 from consensus_gym.training.fingerprint import fingerprint
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -126,6 +126,46 @@ def test_a_peak_bound_is_drawn_only_for_a_start_that_it_covers():
     assert bound_of(task, proof, start)[1:] == (False, False, ())
     proof.peak_errors = None
     assert not bound_of(task, proof, start + 0.1).peak
+
+
+def test_an_episode_that_clipped_has_no_peak_bound(words):
+    # From 1 m out, a gain of 2 asks for 2 of a limit of 1.
+    task = still(
+        [[-10.0]],
+        [[1.0]],
+        duration=4.0,
+        action_limit=1.0,
+        uncertainty=cg.Constant(cg.Uniform(-0.5, 0.5)),
+        sampled={"gain": [[-2.0]]},
+    )
+    clipped = cg.simulate(task, "sampled")
+    assert clipped.last_at_limit > 0
+    assert not bound_of_run(clipped).peak
+    assert bound_of_run(replace(clipped, last_at_limit=0.0)).peak
+    lossy = cg.simulate(task.replace(links={"loss": 0.1}), "sampled")
+    assert lossy.certified
+    assert bound_of_run(lossy) is None
+
+    options = {"control": "shielded-sampled", "render_mode": "rgb_array"}
+    env = gym.make("consensus_gym/Custom-v0", scenario=task, **options)
+    env.reset(seed=0)
+    env.render()
+    for _ in range(task.steps // 2):
+        env.step(np.zeros(1, dtype=np.float32))
+    env.render()
+    assert [word.split()[1] for word in words if word.startswith("proved")] == ["peak", "settled"]
+
+
+@pytest.mark.parametrize(("assumed", "drawn"), [(0.1, False), (20.0, True)])
+def test_no_bound_is_drawn_for_springs_that_pull_harder_than_it_assumes(assumed, drawn):
+    task = cg.load_scenario("MassSpring-v0").replace(
+        duration=0.2,
+        initial=cg.Uniform([0.4, 0], [0.5, 0]),  # so that each pulls with 0.2 to 2.5 N
+        sampled={"gain": [[-2, -2]], "force": assumed, "band": 0.1, "reserve": 0.0},
+    )
+    run = cg.simulate(task, "sampled")
+    assert run.certified
+    assert (bound_of_run(run) is not None) == drawn
 
 
 def test_an_environment_draws_the_bound_of_its_shield_and_none_without(words):
