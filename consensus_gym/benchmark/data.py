@@ -30,15 +30,29 @@ def worst_of(row: Data) -> float:
     return math.inf if row["worst_case"]["diverged"] else row["worst_case"]["tail_error"]
 
 
+def worst_ordinary(row: Data) -> float:
+    return math.inf if row["diverged"] else max(row["episodes"]["tail_error"])
+
+
+def worst_found(row: Data) -> float:
+    """The largest tail error of the ordinary episodes and of the search's case, if it has one."""
+    return max(worst_ordinary(row), worst_of(row) if row["worst_case"] else 0.0)
+
+
+def rank_among(row: Data, rivals: list[Data], score: Callable[[Data], float]) -> int:
+    """From 1. Equal scores share a rank."""
+    return 1 + sum(score(other) < score(row) for other in rivals)
+
+
 def add_ranks(rows: dict[str, Data]) -> None:
-    """Rank the policies that are known to be distributed. Equal scores share a rank."""
+    """Rank the policies that are known to be distributed."""
     ranked = [row for row in rows.values() if row["centralised"] is False and row["kind"] != SEED]
 
     def rank(key: str, rivals: list[Data], score: Callable[[Data], float]) -> None:
         for row in rows.values():
             row[key] = None
         for row in rivals:
-            row[key] = 1 + sum(score(other) < score(row) for other in rivals)
+            row[key] = rank_among(row, rivals, score)
 
     rank("rank_by_cost", ranked, cost_of)
     rank("rank_by_worst_case", [row for row in ranked if row["worst_case"]], worst_of)

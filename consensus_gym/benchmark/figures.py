@@ -11,8 +11,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from consensus_gym.benchmark.data import FLOOR, HOSTILE, NO_INPUT, PROTOCOL, SEED, Data, seed_groups
-from consensus_gym.benchmark.tables import label
+from consensus_gym.benchmark.data import (
+    FLOOR,
+    HOSTILE,
+    NO_INPUT,
+    PROTOCOL,
+    SEED,
+    Data,
+    seed_groups,
+    worst_found,
+)
+from consensus_gym.benchmark.tables import FOUND, label
 from consensus_gym.evaluation.run import Run
 from consensus_gym.pictures.frame import draw_scene
 from consensus_gym.pictures.gif import film_of
@@ -100,12 +109,12 @@ def _draw_costs(axes: Axes, board: Data, rows: dict[str, Data], styles: dict[str
         if not _near(row) or (searched and (worst is None or worst["diverged"])):
             left_out += 1
             continue
-        error = worst["tail_error"] if searched else row["tail_error"]["mean"]
+        error = worst_found(row) if searched else row["tail_error"]["mean"]
         axes.plot(cost["mean"], error, marker, color=colour, markersize=8, zorder=3)
         if cost["low"] is not None:
             axes.hlines(error, cost["low"], cost["high"], color=colour, linewidth=1)
     axes.axhline(board["target"], color=RED, linestyle=":")
-    score = "tail error in the search's case" if searched else "tail error"
+    score = FOUND if searched else "tail error"
     axes.set(yscale="log", xlabel="cost", ylabel=score)
     absent = f"; {left_out} off the chart" if left_out else ""
     _title(axes, f"Cost against {score}", f"95% intervals of the cost{absent}")

@@ -63,10 +63,19 @@ def needed_rows(board: Data) -> list[str]:
     return list(dict.fromkeys(names))[:MOST_ROWS]
 
 
+def _ours(board: Data) -> list[str]:
+    return _cheapest(board, data.SAMPLED) + _cheapest(board, data.TUNED)
+
+
+def rivals(board: Data) -> list[str]:
+    """Where a hostile policy tests the shield, the protocols that its learner must beat too."""
+    return _ours(board) if _cheapest(board, data.HOSTILE) else []
+
+
 def leading_rows(board: Data) -> list[str]:
     """At most `MOST_ROWS` names, the most telling first."""
     no_input = _cheapest(board, data.NO_INPUT)
-    ours = _cheapest(board, data.SAMPLED) + _cheapest(board, data.TUNED)
+    ours = _ours(board)
     if _cheapest(board, data.HOSTILE):  # It shows what can go wrong, as no input does elsewhere.
         others = [*ours, *no_input]
     else:
@@ -82,6 +91,7 @@ def headline_table(board: Data, names: Collection[str]) -> Table:
     """These rows, with a legend that explains every term."""
     ordered = sorted(names, key=lambda name: _place(board["policies"][name]))
     rows = {name: board["policies"][name] for name in ordered}
+    any_proved = any(row["certified"] for row in rows.values())
     columns: tables.Columns = {"cost": _cost, **tables.MESSAGES}
     if measured := next((row["distances"] for row in rows.values() if row.get("distances")), None):
         columns |= tables.DISTANCES
@@ -94,9 +104,11 @@ def headline_table(board: Data, names: Collection[str]) -> Table:
         heading = tables.FOUND if board["search"] else tables.WORST_MET
         columns |= {heading: tables.worst_error(board), PROVED_HEADING: tables.proved}
         terms = [
-            "Error: how far they are from agreeing. Cost: its square plus effort.",
-            "Last columns: the square that remains. A worse case may exist.",
+            "Cost: squared disagreement plus effort.",
+            "Error: squared disagreement in the last quarter; a worse case may exist.",
         ]
+        if any_proved:
+            terms.append("Proved: its bound.")
     if any(row.get("messages") for row in rows.values()):
         terms.append("Messages: share sent.")
     if any(map(tables.is_shielded, rows.values())):
@@ -106,7 +118,7 @@ def headline_table(board: Data, names: Collection[str]) -> Table:
     table = Table("", ["controller", *columns], {"": lines}).without()
     if not any(row["centralised"] for row in rows.values()) and _cheapest_lasts(rows):
         table = table.with_best("cost")
-    if not any(row["certified"] for row in rows.values()):
+    if not any_proved:
         table = table.without(PROVED_HEADING)
     return replace(table, legend=[" ".join(terms), *tables.bound_legend(rows.values())])
 
@@ -157,10 +169,7 @@ def conclusion(board: Data) -> str:
     rows = board["policies"]
     free, proved = _learners(board)
     yours = _cheapest(board, data.YOURS)
-    others = sorted(
-        _cheapest(board, data.TUNED) + _cheapest(board, data.SAMPLED),
-        key=lambda name: cost_of(rows[name]),
-    )
+    others = sorted(_ours(board), key=lambda name: cost_of(rows[name]))
     subjects = {name: name for name in yours[:1]}
     subjects |= dict.fromkeys(free, "Learning") | dict.fromkeys(proved, "Shielded learning")
     subjects |= {name: name for name in others if name == winner(board)}
@@ -200,7 +209,7 @@ def _shielded(board: Data, row: Data) -> str:
 def _kept_apart(row: Data) -> list[str]:
     distances = row["distances"]
     met, proved = (distances[key]["least_gap"] for key in ("met", "proved"))
-    if proved is None:
+    if not proved:
         return []
     unit = distances["unit"]
     reached = f"{three_digits(met)} {unit}".rstrip()

@@ -207,17 +207,24 @@ def _one_task(board: Data, more: str) -> list[Block]:
             notes=gravest(_warnings(board), details=False),
         )
 
-    def fits(names: list[str]) -> bool:
-        return len(text([table_of(names), Paragraph(conclusion)]).splitlines()) <= _MOST_LINES
+    def spaced(names: list[str]) -> list[Block]:
+        return [table_of(names), Paragraph(conclusion)]
 
-    names = headline.needed_rows(board)
-    if not fits(names):  # The conclusion goes without its empty line.
+    def close(names: list[str]) -> list[Block]:
+        """The conclusion goes without its empty line."""
         table = table_of(names)
         return [replace(table, notes=[*table.notes, conclusion])]
+
+    names = headline.needed_rows(board)
     for name in headline.leading_rows(board)[len(names) :]:
-        if fits([*names, name]):
+        layout = close if name in headline.rivals(board) else spaced
+        if _fits(layout([*names, name])):
             names.append(name)
-    return [table_of(names), Paragraph(conclusion)]
+    return spaced(names) if _fits(spaced(names)) else close(names)
+
+
+def _fits(blocks: list[Block]) -> bool:
+    return len(text(blocks).splitlines()) <= _MOST_LINES
 
 
 def _warnings(board: Data) -> list[str]:

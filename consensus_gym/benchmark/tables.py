@@ -4,15 +4,28 @@ import math
 import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from functools import partial
 
 from consensus_gym.benchmark import data
-from consensus_gym.benchmark.data import Data, cost_of, task_name, worst_of
+from consensus_gym.benchmark.data import (
+    Data,
+    cost_of,
+    rank_among,
+    task_name,
+    worst_found,
+    worst_of,
+    worst_ordinary,
+)
 from consensus_gym.benchmark.floors import UNLIMITED
 from consensus_gym.certificates.amounts import at_least, at_most
 from consensus_gym.certificates.wording import mark, only_if
 from consensus_gym.evaluation.intervals import Estimate
-from consensus_gym.evaluation.proved import PROVED_HEADING, proved_cell, proved_legend
+from consensus_gym.evaluation.proved import (
+    PROVED_HEADING,
+    proved_cell,
+    proved_legend,
+    proved_meaning,
+    proved_number,
+)
 from consensus_gym.evaluation.table import (
     FAR_ABOVE,
     IN_THE_LIMIT,
@@ -93,28 +106,18 @@ def _error_cell(error: float, beyond: bool, row: Data) -> Cell:
     return Cell(f"{OFF_TARGET} {text}", error, "bad") if beyond else Cell(text, error)
 
 
-def _case(board: Data, row: Data) -> Cell:
+def _case(row: Data) -> Cell:
     """The tail error of the case that the search found."""
     if (case := row["worst_case"]) is None:
         return BLANK
-    # An ordinary episode can be what is beyond the target.
-    beyond = case["beyond_target"] and worst_of(row) > board["target"]
-    return _error_cell(worst_of(row), beyond, row)
-
-
-def _worst_ordinary(row: Data) -> float:
-    return math.inf if row["diverged"] else max(row["episodes"]["tail_error"])
-
-
-def _worst(row: Data) -> float:
-    return max(_worst_ordinary(row), worst_of(row) if row["worst_case"] else 0.0)
+    return _error_cell(worst_of(row), case["beyond_target"], row)
 
 
 def found(row: Data) -> Cell:
     """The largest tail error of the search's case and of the ordinary episodes."""
     if (case := row["worst_case"]) is None:
         return BLANK
-    return _error_cell(_worst(row), case["beyond_target"] or row["within_target"] < 1, row)
+    return _error_cell(worst_found(row), case["beyond_target"] or row["within_target"] < 1, row)
 
 
 def worst_error(board: Data) -> Callable[[Data], Cell]:
@@ -123,7 +126,7 @@ def worst_error(board: Data) -> Callable[[Data], Cell]:
     def cell(row: Data) -> Cell:
         if board["search"] and not row["worst_case"]:
             return number_cell(None, "no search")
-        return _error_cell(_worst(row), False, row)
+        return _error_cell(worst_found(row), False, row)
 
     return cell
 
@@ -228,7 +231,7 @@ def _ranking(title: str, rows: dict[str, Data], columns: Columns, caption: str =
     legend = bound_legend(rows.values()) if shows_bounds else []
     table = Table(title, ["policy", *columns], groups, caption, legend=legend).without()
     diverged = [name for name, row in rows.items() if row["diverged"]]
-    return table.with_best("cost", "tail error", barred=diverged).with_best(FOUND, _CASE)
+    return table.with_best("cost", "tail error", barred=diverged).with_best(FOUND)
 
 
 def _in_order(rows: dict[str, Data], score: Callable[[Data], float]) -> dict[str, Data]:
@@ -243,7 +246,7 @@ def contestants(board: Data) -> dict[str, Data]:
 
 def _searched(board: Data) -> dict[str, Data]:
     rows = {name: row for name, row in board["policies"].items() if row["worst_case"]}
-    return _in_order(rows, worst_of)
+    return _in_order(rows, worst_found)
 
 
 def size_of(board: Data) -> str:
@@ -255,8 +258,8 @@ def size_of(board: Data) -> str:
 def _search_of(board: Data) -> str:
     search = board["search"]
     return (
-        f"a search of {counted(search['budget'], 'episode')}, whose forces stay below "
-        f"{search['strength']:g} times the action limit"
+        f"a search of {counted(search['budget'], 'episode')}, whose forces stay within both the "
+        f"task's bounds and {search['strength']:g} times the action limit"
     )
 
 
@@ -264,20 +267,24 @@ def paper_table(board: Data) -> Table:
     """A narrow table that stands alone."""
 
     def bound(row: Data) -> Cell:
-        cell = proved(row)
-        return replace(cell, text=at_most(cell.value or 0.0) if row["certified"] else "–")
+        return proved_number(row["bounds"].get("guaranteed"), row.get("conditions"))
 
     rows = contestants(board)
-    columns: Columns = {"cost": _COSTS["cost"], "ratio": lambda row: number_cell(row["cost_ratio"])}
-    terms = [f"Ratio: to the cost of {board['best_protocol']}.", TAIL]
+    columns: Columns = {"cost": _COSTS["cost"]}
+    if any(row.get("messages") for row in rows.values()):  # A column of a paper has room for one.
+        columns |= MESSAGES
+        terms = ["Messages: the share sent.", TAIL]
+    else:
+        columns["ratio"] = lambda row: number_cell(row["cost_ratio"])
+        terms = [f"Ratio: to the cost of {board['best_protocol']}.", TAIL]
     if board["search"]:
         columns[FOUND] = lambda row: worst_error(board)(row) if row["worst_case"] else BLANK
         terms.append(f"Found: the largest tail error in these episodes and in {_search_of(board)}.")
         terms.append("A worse case may exist.")
     else:
         columns["tail error"] = _COSTS["tail error"]
-    columns |= MESSAGES | {PROVED_HEADING: bound}
-    terms.append("Proved: the squared error settles below this.")
+    columns[PROVED_HEADING] = bound
+    terms.append(proved_meaning(row.get("sense") for row in rows.values() if row["certified"]))
     facts = {name: _facts_of(row) for name, row in rows.items()}
     facts |= {name: ["Did not run."] for name in board["not_run"]}
     caption = "Means with 95% intervals." if board["episodes"] > 1 else ""
@@ -290,6 +297,8 @@ def _facts_of(row: Data) -> list[str]:
     if row["kind"] == data.FLOOR:
         return ["No policy, but the least cost with the future known."]
     facts = setting_notes(row.get("seeds", {}).get("cost", ()), row["observation"], row["diverged"])
+    if is_shielded(row):
+        facts.append("Behind a shield.")
     if not acts_once_a_step(row):
         facts.append("In continuous time.")
     if (peak := row.get("peak_ratio") or 0) > FAR_ABOVE:
@@ -324,7 +333,7 @@ def data_table(board: Data) -> Table:
 
     columns = {"cost": _COSTS["cost"], "ratio": to_best, "within target": _COSTS["within target"]}
     if board["search"]:
-        columns |= {"found at least": partial(_case, board), PROVED: case_bound}
+        columns |= {"found at least": _case, PROVED: case_bound}
     else:
         columns |= {"tail error": _COSTS["tail error"], PROVED: tail_bound}
     columns[IN_THE_LIMIT] = lambda r: bound_cell(r["bounds"].get("guaranteed"), r.get("sense"), "")
@@ -357,20 +366,28 @@ def training_seeds(board: Data, names: list[str]) -> Table:
 
 def by_worst_case(board: Data) -> Table:
     def ordinary(row: Data) -> Cell:
-        return _error_cell(_worst_ordinary(row), row["within_target"] < 1, row)
+        return _error_cell(worst_ordinary(row), row["within_target"] < 1, row)
+
+    rows = _searched(board)
+    rivals = [row for row in rows.values() if row["rank_by_worst_case"]]
+
+    def rank(row: Data) -> Cell:
+        """The stored rank is by the search's case alone, which an ordinary episode can pass."""
+        return _rank(rank_among(row, rivals, worst_found) if row["rank_by_worst_case"] else None)
 
     columns: Columns = {
-        "rank": lambda row: _rank(row["rank_by_worst_case"]),
-        _CASE: partial(_case, board),
+        "rank": rank,
+        FOUND: found,
+        _CASE: _case,
         "worst ordinary episode": ordinary,
         PROVED_HEADING: proved,
         "control": _control,
     }
     caption = (
-        f"The largest tail error in {_search_of(board)}. {OFF_TARGET} is beyond the target. "
-        f"{ONLY_FOUND}"
+        f"The largest tail error in the ordinary episodes and in {_search_of(board)}. "
+        f"{OFF_TARGET} is beyond the target. {ONLY_FOUND}"
     )
-    return _ranking("By worst case", _searched(board), columns, caption)
+    return _ranking("By worst case", rows, columns, caption)
 
 
 def _contenders(boards: list[Data], kinds: tuple[str, ...] = _CONTENDERS) -> dict[str, str]:
@@ -428,7 +445,7 @@ def worst_summary(boards: list[Data]) -> Table:
     names = _contenders(boards)
 
     def line(board: Data) -> list[Cell]:
-        rows = _in_order(_searched(board), _worst).items()
+        rows = _searched(board).items()
         best = [(Cell(name), found(row)) for name, row in rows if row["kind"] == data.PROTOCOL]
         cells = [*_line(board, names, found), *(best[0] if best else (BLANK, BLANK))]
         return [_link(board), number_cell(board["target"]), *cells]

@@ -86,9 +86,7 @@ def _panels_of(run: Run, bound: Bound | None) -> list[Panel]:
 def _formation_panels(run: Run, k: int, label: str, bound: Bound | None) -> list[Panel]:
     """The offsets would dwarf the errors in this state, so those are drawn in its place."""
     errors = run.scenario.consensus_error(run.x, run.leader)[..., k]
-    links = links_of(run.scenario, run.graph)
-    if not any(graph.directed for graph in run.scenario.graphs):
-        links = links[(links[:, 0] > links[:, 1]) | (links[:, 1] == run.scenario.agents)]
+    links = _gaps_of(run)
     with_leader = np.pad(errors, ((0, 0), (0, 1)))
     gaps = with_leader[:, links[:, 0]] - with_leader[:, links[:, 1]]
     of_agents = of_links = None
@@ -102,6 +100,25 @@ def _formation_panels(run: Run, k: int, label: str, bound: Bound | None) -> list
         Panel(label, errors, subtitle="peak error", peaks=True, proved=of_agents),
         Panel(label, gaps, links=links, subtitle="peak gap error", peaks=True, proved=of_links),
     ]
+
+
+def _gaps_of(run: Run) -> NDArray[np.intp]:
+    """The links between agents, each pair once, and those of the leader's nearest hearers.
+
+    A farther agent's link to the leader only repeats its error from its place. That adds up along
+    a string, and would hide whether the gaps' errors shrink.
+    """
+    scenario = run.scenario
+    links = links_of(scenario, run.graph)
+    hearers, speakers = links.T
+    to_leader = speakers == scenario.agents
+    drawn = ~to_leader
+    if not any(graph.directed for graph in scenario.graphs):
+        drawn &= hearers > speakers
+    distances = np.linalg.norm(scenario.formation[hearers], axis=1)
+    nearest = distances[to_leader].min(initial=np.inf)
+    drawn |= to_leader & np.isclose(distances, nearest, rtol=0.01)
+    return np.asarray(links[drawn])
 
 
 def _left_out(run: Run) -> list[str]:

@@ -116,6 +116,25 @@ def test_no_ordinary_episode_is_worse_than_the_worst_error_found(leaderboard):
     row = board["policies"]["ppo"]
     row["episodes"]["tail_error"][1] = 51.2
     assert tables.found(row).value == tables.worst_error(board)(row).value == 51.2
+    row["worst_case"]["tail_error"] = 0.0
+    add_ranks(board["policies"])
+    assert row["rank_by_worst_case"] == 1
+    table = tables.by_worst_case(board)
+    ranks, errors = (
+        [line[table.headings.index(heading)].value for line in table.groups[""]]
+        for heading in ("rank", tables.FOUND)
+    )
+    assert 51.2 in errors
+    assert ranks == sorted(ranks) == list(stats.rankdata(errors, "min"))
+
+
+def test_a_papers_table_does_not_promise_of_each_run_what_is_proved_of_their_mean(leaderboard):
+    assert "settles below" in latex(paper_tables(leaderboard))
+    for row in leaderboard["boards"][0]["policies"].values():
+        row["sense"] = "mean square"
+    words = latex(paper_tables(leaderboard))
+    assert "averages below" in words
+    assert "settles below" not in words
 
 
 def test_every_policy_gets_the_search_that_stress_gives(leaderboard):
@@ -239,7 +258,8 @@ def test_every_published_task_fits_a_screen():
 
 def test_a_hostile_policy_stands_beside_what_is_proved_of_the_drones():
     task = cg.load_scenario("Drones-v0")
-    (board,) = Benchmark(["Drones-v0"], episodes=2, budget=0).run()["boards"]
+    leaderboard = Benchmark(["Drones-v0"], episodes=2, budget=0).run()
+    (board,) = leaderboard["boards"]
     assert not board["not_run"]
     row = board["policies"]["hostile"]
     met, proved = row["distances"]["met"], row["distances"]["proved"]
@@ -254,6 +274,14 @@ def test_a_hostile_policy_stands_beside_what_is_proved_of_the_drones():
     table = headline.headline_table(board, headline.leading_rows(board))
     assert {"(hostile)", "(sampled)"} <= {line[0].remark for line in table.rows}
     assert "messages" in table.headings
+    for page in ("leaderboard.html", f"{'long/' * 12}leaderboard.html"):
+        screen = Report(digest(leaderboard, page=Path(page)))
+        assert "(tuned)" in screen
+        assert len(screen.splitlines()) <= 16
+    board["search"] = {"budget": 4, "strength": 0.25}  # which gives the table its widest columns
+    for_paper = latex(paper_tables(leaderboard))
+    assert r"\begin{table}" in for_paper
+    assert "Behind a shield" in for_paper
     floor = board["policies"]["clairvoyant-limited"]["episodes"]["cost"]
     assert np.less(floor, board["policies"]["sampled"]["episodes"]["cost"]).all()
 

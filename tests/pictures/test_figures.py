@@ -56,11 +56,12 @@ def test_a_certified_run_shows_everything_under_its_envelope():
     assert figure.canvas.manager is None  # pyplot does not know it
 
 
-def test_a_formation_shows_errors_in_place_of_positions():
+@pytest.mark.parametrize("pinned", [[0], [0, 1, 2]])
+def test_a_formation_shows_errors_in_place_of_positions(pinned):
     # Nothing moves, so the errors stay at 0.5, −1 and 2 from the places 10, 20 and 30.
     places, string = np.array([[10.0], [20.0], [30.0]]), cg.Graph.generate("path", 3, directed=True)
     task = integrators(
-        string, offsets=places, initial=places + np.c_[[0.5, -1, 2]], leader={"pinned": [0]}
+        string, offsets=places, initial=places + np.c_[[0.5, -1, 2]], leader={"pinned": pinned}
     )
     run = cg.simulate(task, "open-loop")
     found = panels(cg.plot_run(run))
