@@ -5,11 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from consensus_gym.certificates.certificate import Certificate
-from consensus_gym.certificates.proof import FORCE
 from consensus_gym.certificates.wording import mark
-from consensus_gym.evaluation.guarantee import limit_met
-from consensus_gym.evaluation.proved import MEAN_SQUARE
-from consensus_gym.evaluation.run import Run
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.values import Array
 
@@ -47,30 +43,19 @@ class Bound(NamedTuple):
         return f"{claim} {mark(self.conditions)}".rstrip()
 
 
-def bound_of_run(run: Run) -> Bound | None:
-    start = run.x[0] if run.leader is None else np.vstack([run.x[0], run.leader[0]])
-    clipped = run.last_at_limit > 0
-    return bound_of(run.scenario, run.certificate, start, clipped, run.largest_force or 0.0)
-
-
 def bound_of(
-    scenario: Scenario,
-    certificate: Certificate | None,
-    start: Array,
-    clipped: bool = False,
-    force: float = 0.0,
+    scenario: Scenario, certificate: Certificate | None, start: Array, clipped: bool = False
 ) -> Bound | None:
     """The bound that covers one episode: that on its peaks, if a telling one does.
 
     Args:
         start: the states at which its nodes began.
         clipped: whether an input has met its limit. Only a settled bound starts afresh after that.
-        force: a bound on the forces that it has met. An environment does not measure them.
     """
     if certificate is None or scenario.agents > MOST_BOUNDS:
         return None
-    on_average = certificate.sense == MEAN_SQUARE
-    if (clipped and on_average) or _passes_assumed_force(certificate, force):
+    on_average = certificate.sense == "mean square"
+    if clipped and on_average:
         return None
     if certificate.peak_errors is not None and not _within_ranges(scenario, start):
         return None  # From such a start, the input may saturate after all.
@@ -81,12 +66,6 @@ def bound_of(
     if sizes is None or not np.isfinite(sizes).all():
         return None
     return Bound(sizes, peak, on_average, certificate.conditions)
-
-
-def _passes_assumed_force(certificate: Certificate, force: float) -> bool:
-    if FORCE not in certificate.conditions or certificate.guaranteed is None:
-        return False
-    return limit_met(certificate, {"largest_force": np.array([force])}) > certificate.guaranteed
 
 
 def _within_ranges(scenario: Scenario, nodes: Array) -> bool:

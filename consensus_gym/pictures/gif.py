@@ -15,9 +15,9 @@ from consensus_gym.evaluation.names import Seeds, policies_by_name
 from consensus_gym.evaluation.run import Run, run_episode, simulate
 from consensus_gym.files import PathLike, atomic_path, printable
 from consensus_gym.pictures import canvas
-from consensus_gym.pictures.bound import bound_of_run
 from consensus_gym.pictures.frame import Shot, draw_frame, draw_side_by_side
 from consensus_gym.pictures.history import History, Moment, Past, evenly_spaced
+from consensus_gym.pictures.run_bound import bound_of_run
 from consensus_gym.policies.resolve import resolve
 from consensus_gym.scenario.file import ScenarioLike, load_scenario
 from consensus_gym.scenario.model import Scenario

@@ -33,7 +33,8 @@ def draw_plane(axes: Axes, run: Run, agents: list[int], bound: Bound | None) -> 
         for place, half in zip(places, in_plane(scenario, bound.sizes), strict=True):
             box = Rectangle(place - half, *(2 * half), fc=GOOD_AREA, ec=GOOD, lw=0.6, alpha=0.7)
             axes.add_patch(box)
-        note = f"{note}\nboxes: {bound.words}\n{footnote([bound.conditions])}".rstrip()
+        lines = [note, f"boxes at the end: {bound.words}", footnote([bound.conditions])]
+        note = "\n".join(filter(None, lines))
     across, up = (shorten(scenario.state_labels[k], 30) for k in shown_states(scenario))
     axes.set_xlabel(across, **LITERAL)
     axes.set_ylabel(up, **LITERAL)

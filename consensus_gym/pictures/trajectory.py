@@ -14,10 +14,11 @@ from consensus_gym.certificates.wording import footnote, mark
 from consensus_gym.errors import UsageError
 from consensus_gym.evaluation.run import Run
 from consensus_gym.evaluation.run_report import control_of
-from consensus_gym.pictures.bound import Bound, bound_of_run
+from consensus_gym.pictures.bound import Bound
 from consensus_gym.pictures.canvas import GOOD
 from consensus_gym.pictures.history import evenly_spaced
 from consensus_gym.pictures.overview import draw_plane, draw_sending
+from consensus_gym.pictures.run_bound import bound_of_run
 from consensus_gym.pictures.style import (
     BLUE,
     GREY,
@@ -249,7 +250,7 @@ def _frame_input(axes: Axes, values: Array, limit: float) -> str:
 def plot_run(run: Run) -> Figure:
     """Draw an episode: its error against the target, its states, and its inputs with their limits.
 
-    A state with offsets is drawn as each agent's error from its place and each link's gap error,
+    A state with offsets is drawn as each agent's error from its place and each gap's error,
     over time and at their peaks. A scene in the plane adds the paths, and `[messages]` each
     agent's sending times. A law's own states get panels too. Bounds are drawn only where a
     certificate covers the run. Above ten agents, five are drawn, on a band that spans them all.

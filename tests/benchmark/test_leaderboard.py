@@ -274,8 +274,9 @@ def test_a_hostile_policy_stands_beside_what_is_proved_of_the_drones():
     table = headline.headline_table(board, headline.leading_rows(board))
     assert {"(hostile)", "(sampled)"} <= {line[0].remark for line in table.rows}
     assert "messages" in table.headings
-    for page in ("leaderboard.html", f"{'long/' * 12}leaderboard.html"):
-        screen = Report(digest(leaderboard, page=Path(page)))
+    for word in ("wins", "unclear"):  # The second makes the conclusion a line longer.
+        board["policies"]["gradient"]["against_best_protocol"]["verdict"] = word
+        screen = Report(digest(leaderboard, page=Path("leaderboard/leaderboard.html")))
         assert "(tuned)" in screen
         assert len(screen.splitlines()) <= 16
     board["search"] = {"budget": 4, "strength": 0.25}  # which gives the table its widest columns

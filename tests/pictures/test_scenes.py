@@ -11,7 +11,8 @@ from PIL import Image, ImageColor
 import consensus_gym as cg
 from consensus_gym.evaluation.case import fingerprint as case_fingerprint
 from consensus_gym.pictures import canvas, frame, gif
-from consensus_gym.pictures.bound import Bound, bound_of, bound_of_run
+from consensus_gym.pictures.bound import Bound, bound_of
+from consensus_gym.pictures.run_bound import bound_of_run
 from consensus_gym.training.fingerprint import fingerprint
 
 pytestmark = pytest.mark.filterwarnings("error")
