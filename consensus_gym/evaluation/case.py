@@ -33,7 +33,7 @@ from consensus_gym.stored import check_format, open_json
 from consensus_gym.synthesis.constants import constants_of
 from consensus_gym.values import Array, check_keys, finite_array, number, whole_number
 
-FORMAT = 2
+FORMAT = 3
 KIND = "consensus-gym case"
 # What a fingerprint covers or leaves free, as it does `follow` with the protocols' other gains.
 HANDLES = features.CORE | features.LINKS | features.FOLLOW | features.SENSORS | features.MESSAGES
@@ -107,7 +107,9 @@ class Case:
         Raises:
             UsageError: The file cannot be written.
         """
-        head = {"kind": KIND, "format": FORMAT, "version": version("consensus-gym")}
+        # A reader of format 2 would pass over these parts of the fingerprint.
+        form = FORMAT if self.fingerprint.keys() & {"sensors", "messages"} else 2
+        head = {"kind": KIND, "format": form, "version": version("consensus-gym")}
         text = json.dumps(head | vars(self), allow_nan=False, default=np.ndarray.tolist)
         write_text(path, text + "\n")
 

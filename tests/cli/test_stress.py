@@ -129,7 +129,7 @@ def test_a_mistake_gets_one_message(cli, options, message):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format": 3}, "Upgrade consensus-gym"),
+        ({"format": 4}, "Upgrade consensus-gym"),
         ({"kind": None}, "This is not a case"),
         ({"drawn": []}, "drawn cannot be"),
         ({"strength": -1}, "must be 0 or more"),

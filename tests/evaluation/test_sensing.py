@@ -1,6 +1,7 @@
 """Sensors, messages and follow in results, runs, files, searches and cases."""
 
 import csv
+import json
 
 import numpy as np
 import pytest
@@ -84,6 +85,8 @@ def test_a_search_takes_no_gradient_that_ignores_them_and_its_case_replays(featu
     assert affordable_slopes(task, resolve("sampled", task)) == (0, 0)
     worst = cg.stress(task, "sampled", budget=4)
     worst.save(tmp_path / "case.json")
+    stored = json.loads((tmp_path / "case.json").read_text())
+    assert stored["format"] == (2 if feature == "follow" else 3)
     assert np.array_equal(cg.simulate(task, case=tmp_path / "case.json").x, worst.run.x)
     assert not worst.exceeds_envelope
     if feature != "follow":  # That is a gain, and a case may be replayed with others.
