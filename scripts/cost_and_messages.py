@@ -4,11 +4,14 @@ python scripts/cost_and_messages.py
 
 The inputs are always the sampled protocol's, and all meet the same episodes. Only the sending
 differs: every few steps, past a fixed threshold, or past a threshold that PPO learned to set.
+Between messages, all three carry the last one forward by the plant's model. The gain is the one
+designed for a message in every step; a softer one would bear a longer period.
 """
 
 import argparse
 import sys
 import tempfile
+from collections import Counter
 from functools import cache
 from typing import NamedTuple
 
@@ -44,14 +47,21 @@ task = plain.replace(sampled=law, control="shielded-sampled")
 
 class Point(NamedTuple):
     label: str
-    messages: float  # the share of those that could have been sent
+    shares: np.ndarray  # in each episode, of the messages that could have been sent
     costs: np.ndarray  # of each episode, without any price
+
+    @property
+    def messages(self):
+        return self.shares.mean()
+
+    def with_price(self, price):
+        return self.costs + price * task.steps * self.shares
 
 
 def scored(label, policy, messages):
     scenario = task.replace(messages=messages)
     episodes = cg.evaluate(scenario, {"it": policy}, episodes=args.episodes)["it"].episodes
-    return Point(label, episodes["messages"].mean(), episodes["cost"])
+    return Point(label, episodes["messages"], episodes["cost"])
 
 
 class Periodic:
@@ -79,51 +89,93 @@ def fixed(threshold):
 
 def learned(price):
     print(f"Training PPO at a price of {price:g} a message", file=sys.stderr)
-    priced = cg.Messages(threshold=args.threshold, price=price, chosen=True)
+    rule = cg.Messages(threshold=args.threshold, price=price, chosen=True)
     with tempfile.TemporaryDirectory() as folder:
-        policy = cg.train(task.replace(messages=priced), folder, steps=args.steps)
+        policy = cg.train(task.replace(messages=rule), folder, steps=args.steps)
     return scored(f"price {price:g}", policy, cg.Messages(threshold=args.threshold, chosen=True))
 
 
-def against_fixed(point):
-    """Its cost less that of the fixed threshold which sends as often, with a 95% interval."""
+class Difference(NamedTuple):
+    verdict: str
+    figures: str  # the mean, and its 95% interval
+
+    def __str__(self):
+        return f"{self.figures}: {self.verdict}"
+
+
+def paired(ours, theirs):
+    low, high = ttest_rel(ours, theirs).confidence_interval()
+    verdict = "cheaper" if high < 0 else "dearer" if low > 0 else "about equal"
+    return Difference(verdict, f"{np.mean(ours - theirs):+.3g} ({low:+.2g} to {high:+.2g})")
+
+
+@cache
+def sending(share):
+    """The fixed threshold that sends this share of the messages, if there is one."""
 
     def surplus(threshold):
-        return fixed(threshold).messages - point.messages
+        return fixed(threshold).messages - share
 
     if surplus(0.0) * surplus(10 * args.threshold) >= 0:
-        return "no fixed threshold to compare"
-    rival = fixed(brentq(surplus, 0.0, 10 * args.threshold, rtol=0.002))
-    low, high = ttest_rel(point.costs, rival.costs).confidence_interval()
-    verdict = "cheaper" if high < 0 else "dearer" if low > 0 else "no clear difference"
-    return f"{np.mean(point.costs - rival.costs):+.3g} ({low:+.2g} to {high:+.2g}): {verdict}"
+        return None
+    return fixed(brentq(surplus, 0.0, 10 * args.threshold, rtol=0.002))
 
 
-def with_price(point, price):
-    return point.costs.mean() + price * task.steps * point.messages
+def against_fixed(point):
+    """Its cost less that of the fixed threshold which sends as often, if there is one."""
+    rival = sending(point.messages)
+    return None if rival is None else paired(point.costs, rival.costs)
 
 
+def best_fixed(price):
+    """The cheapest at this price. A coarse choice of thresholds would flatter the learner."""
+    rivals = [fixed(args.threshold / 2 ** (k / 4)) for k in range(25)]
+    return min(rivals, key=lambda rival: rival.with_price(price).mean())
+
+
+def tally(differences):
+    """Such as "cheaper in 2 of 3 cases, and dearer in 1"."""
+    verdicts = Counter(found.verdict for found in differences if found is not None)
+    if not verdicts:
+        return "not compared"
+    (usual, count), *others = verdicts.most_common()
+    first = f"{usual} in {count} of {verdicts.total()} cases"
+    return ", and ".join([first, *(f"{verdict} in {count}" for verdict, count in others)])
+
+
+PERIODIC = "periodic"
 FIXED = "fixed threshold"
 LEARNED = "threshold learned with PPO"
 curves = {
-    "periodic": [periodic(period) for period in args.periods],
+    PERIODIC: [periodic(period) for period in args.periods],
     FIXED: [fixed(args.threshold / 2**k) for k in range(7)],
     LEARNED: [learned(price) for price in args.prices],
 }
+priced = [
+    paired(point.with_price(price), best_fixed(price).with_price(price))
+    for price, point in zip(args.prices, curves[LEARNED], strict=True)
+]
 
-print(f"{plain.name}, {args.episodes} episodes. The cost leaves out the messages' price.")
+print(f"{plain.name}, {args.episodes} episodes. Beside a fixed threshold that sends as often,")
+print(f"  periodic sending is {tally(map(against_fixed, curves[PERIODIC]))};")
+print(f"  the learned threshold is {tally(map(against_fixed, curves[LEARNED]))}.")
+print("With the messages' price, and beside the best fixed threshold for that price,")
+print(f"  the learned threshold is {tally(priced)}.")
+
+print("\nCosts without the price. Differences are paired, with 95% intervals.")
 for name, points in curves.items():
     beside = "" if name == FIXED else "  beside a fixed one that sends as often"
     print(f"\n{name:<27}messages    cost{beside}")
     for point in points:
-        beside = "" if name == FIXED else f"  {against_fixed(point)}"
+        beside = "" if name == FIXED else f"  {against_fixed(point) or 'there is none'}"
         print(f"  {point.label:<25}{point.messages:>8.1%}{point.costs.mean():>8.3g}{beside}")
 
-print("\nWith the price, which is what PPO was to minimise:")
-for price, point in zip(args.prices, curves[LEARNED], strict=True):
-    ours = with_price(point, price)
-    theirs, label = min((with_price(rival, price), rival.label) for rival in curves[FIXED])
-    print(f"  {point.label}: learned {ours:.3g}; the best fixed one ({label}) {theirs:.3g}")
+print("\nCosts with the price, which PPO was to minimise.")
+print("price     learned  best fixed     difference")
+for price, point, difference in zip(args.prices, curves[LEARNED], priced, strict=True):
+    rival = best_fixed(price)
+    theirs = f"{rival.with_price(price).mean():.3g} at {rival.label}"
+    print(f"{price:<10g}{point.with_price(price).mean():<9.3g}{theirs:<15}{difference}")
 
 figure = Figure(figsize=(6.4, 4.0), layout="constrained")
 axes = figure.subplots()
@@ -134,7 +186,8 @@ for (name, points), style in zip(curves.items(), ("s--", "o-", "D"), strict=True
 least = min(point.costs.mean() for points in curves.values() for point in points)
 most = max(point.costs.mean() for name in (FIXED, LEARNED) for point in curves[name])
 axes.set_ylim(0.98 * least, 1.1 * most)
-axes.set(xscale="log", xlabel="messages sent", ylabel="mean cost", title=plain.name)
+axes.set(xscale="log", xlabel="messages sent", title=plain.name)
+axes.set_ylabel("mean cost, without the messages' price")
 axes.set_xticks([0.05, 0.1, 0.2, 0.5, 1.0])
 axes.xaxis.set(major_formatter=PercentFormatter(1.0, decimals=0), minor_formatter=NullFormatter())
 axes.legend(frameon=False)

@@ -1,12 +1,18 @@
 """`consensus-gym train`: learn a policy with PPO, with SAC or by gradients."""
 
+from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from consensus_gym.cli import common
-from consensus_gym.reports import Facts, Paragraph, Report, counted
+from consensus_gym.errors import SimulationError, UsageError
+from consensus_gym.notes import Note
+from consensus_gym.reports import Facts, Notes, Paragraph, Report, counted
+
+if TYPE_CHECKING:
+    from consensus_gym.scenario.model import Scenario
 
 
 def _option(metavar: str, text: str) -> Any:
@@ -86,10 +92,29 @@ def command(
     if json:
         common.print_json({"folder": str(folder), **record})
     else:
-        common.show(_report(record, folder))
+        common.show(_report(record, folder, _protocol_costs(task, record)))
 
 
-def _report(record: dict[str, Any], folder: Path) -> Report:
+def _protocol_costs(task: "Scenario", record: dict[str, Any]) -> dict[str, float]:
+    """On the run's validation episodes, and in its control mode. Only those that can run."""
+    from consensus_gym.evaluation.evaluate import evaluate
+
+    names = ["static", "adaptive"]
+    if task.sampled.gain is not None:  # A design can take minutes.
+        names.append("sampled")
+    episodes = record["settings"]["validation_episodes"]
+    seed = record["validation_seed"]
+    costs = {}
+    for name in names:
+        with suppress(UsageError, SimulationError), common.progress("Comparing") as report:
+            results = evaluate(
+                task, name, episodes=episodes, seed=seed, control=record["control"], progress=report
+            )
+            costs[name] = results[name].cost.mean
+    return costs
+
+
+def _report(record: dict[str, Any], folder: Path, protocols: dict[str, float]) -> Report:
     from consensus_gym.training.settings import ALGORITHMS
 
     first, last = record["curve"][0], record["curve"][-1]
@@ -101,6 +126,12 @@ def _report(record: dict[str, Any], folder: Path) -> Report:
         f"{ALGORITHMS[record['algorithm']]} {verb} the cost: {first['cost']:.4g} {start}, and "
         f"{kept['cost']:.4g} after learning, on {episodes}."
     )
+    notes = []
+    if protocols:
+        rival = min(protocols, key=protocols.__getitem__)
+        answer += f" The protocol {rival} costs {protocols[rival]:.4g} there."
+        if protocols[rival] < kept["cost"]:
+            notes.append(_beaten(record))
     steered = "each agent" if record["shared"] else "the whole network"
     chosen = "the cheapest" if record["settings"].get("adversary") is None else "the last"
     facts = {
@@ -110,4 +141,14 @@ def _report(record: dict[str, Any], folder: Path) -> Report:
         "target": f"the error settles below it in {kept['within_target']:.0%} of those episodes",
         "folder": f"{folder}, with the learning curve. Give it to `evaluate` as --policy.",
     }
-    return Report([Paragraph(answer), Facts(facts)])
+    return Report([Paragraph(answer), Facts(facts), Notes(notes)])
+
+
+def _beaten(record: dict[str, Any]) -> Note:
+    remedies = ["more --steps"]
+    if not record["warm_start"]:
+        remedies.append("a --warm-start from a protocol")
+    if record["algorithm"] != "gradient":
+        remedies.append("--algorithm gradient")
+    text = f"The learned policy costs more than that protocol. Try {', or '.join(remedies)}."
+    return Note(text, code="protocol-cheaper")

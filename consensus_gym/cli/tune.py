@@ -126,11 +126,6 @@ def _outcome(task: "Scenario", found: "Tuning", episodes: int) -> dict[str, Any]
 def _report(outcome: dict[str, Any], found: "Tuning") -> Report:
     from consensus_gym.evaluation.intervals import Estimate
 
-    before, after = (outcome[side]["cost"]["mean"] for side in ("before", "after"))
-    answer = (
-        f"Tuning took the cost of {found.protocol} from {three_digits(before)} to "
-        f"{three_digits(after)}, on {counted(outcome['episodes'], 'fresh episode')}."
-    )
     within = [share(outcome[side]["within_target"]) for side in ("before", "after")]
     rows = {
         "change": f"{with_interval(Estimate(**outcome['difference']))}, with its 95% interval",
@@ -147,12 +142,25 @@ def _report(outcome: dict[str, Any], found: "Tuning") -> Report:
     if found.protocol == "sampled":
         notes += map(as_note, found.certificate.notes)
     bound = Paragraph(_bound(outcome, found))
-    return Report([Paragraph(answer), Facts(rows), bound, Notes(gravest(notes, details=False))])
+    answer = Paragraph(_answer(outcome))
+    return Report([answer, Facts(rows), bound, Notes(gravest(notes, details=False))])
+
+
+def _answer(outcome: dict[str, Any]) -> str:
+    before, after = (outcome[side]["cost"]["mean"] for side in ("before", "after"))
+    what = f"the cost of {outcome['protocol']}"
+    change = f"from {three_digits(before)} to {three_digits(after)}"
+    episodes = counted(outcome["episodes"], "fresh episode")
+    if after == before:
+        return f"Tuning left {what} at {three_digits(before)}, on {episodes}."
+    verb = "lowered" if after < before else "raised"
+    return f"Tuning {verb} {what} {change}, on {episodes}."
 
 
 def _bound(outcome: dict[str, Any], found: "Tuning") -> str:
     """What is proved of the tuned protocol, and of which loop."""
     from consensus_gym.certificates.amounts import at_most
+    from consensus_gym.certificates.certificate import certify
     from consensus_gym.certificates.wording import only_if
 
     certificate = found.certificate
@@ -161,32 +169,41 @@ def _bound(outcome: dict[str, Any], found: "Tuning") -> str:
     if found.protocol == "sampled":
         if certificate.sense != "samples":
             settles += ", on average over loss and noise"
+        shield = certify(found.scenario, "shielded-sampled")
+        if shield.guaranteed is not None and not shield.conditions:
+            behind = f"below {at_most(shield.guaranteed)} for any policy behind its shield"
+            return f"Proved, with no conditions: the {settles}, and {behind}."
         return f"Proved: the {settles}. {conditions}".strip()
     if found.protocol.endswith("-ideal") and outcome["certified"]:
         return f"Proved: the {settles}. {conditions}".strip()
     ideal = f"In continuous time, with exact states and every link up, the {settles}."
     if outcome["certified"]:
         return f"{ideal} Acting once a step has a larger bound: see `certify --held`."
-    return f"{ideal} That proves nothing for this run."
+    return f"{ideal} That proves nothing for this run; --protocol sampled may."
 
 
 def _search_notes(outcome: dict[str, Any], found: "Tuning") -> list[Note]:
-    if outcome["guaranteed_if_ideal"] > outcome["target"] * (1 + 1e-9):
+    """Why the cost is not lower, if the search knows."""
+    changed = found._parameters is not None
+    if changed and not found.improved:
         text = (
-            "No gain was found that guarantees the target, so the search kept the least bound. "
-            "To trade it for a lower cost, state a `target` above it."
-        )
-        return [Note(text, code="target-out-of-reach")]
-    if not found.improved and found._parameters is not None:
-        text = (
-            "The scenario's own parameters are cheaper, but do not guarantee the target. To trade "
-            "the bound for a lower cost, state a larger `target`."
+            "The scenario's own parameters are cheaper, but prove less. Keep them if cost matters "
+            "more, or state a larger `target` and tune again."
         )
         return [Note(text, code="guarantee-costs-more")]
-    if not found.improved:
+    if outcome["guaranteed_if_ideal"] > outcome["target"] * (1 + 1e-9):
+        text = (
+            "No gain was found that guarantees the target, so the search did not let the bound "
+            "grow. To trade it for a lower cost, state a `target` above it."
+        )
+        return [Note(text, code="target-out-of-reach")]
+    if not changed:
         text = (
             "Nothing that guarantees the target beat the scenario's own parameters. Raise "
             "--generations to search for longer."
         )
         return [Note(text, code="not-improved")]
+    if outcome["difference"]["mean"] > 0:
+        text = "It was cheaper only on the search's own episodes. Raise --episodes."
+        return [Note(text, code="overfitted")]
     return []

@@ -135,12 +135,6 @@ def resolve_for_simulate(
         # In its own residual mode a protocol would be the zero action, and so continuous.
         control = scenario.control if ClosedLoop.of(scenario).shielded else "direct"
     elif bare and control is None:
-        try:
-            scenario.check_continuous(f"The protocol {name!r}")
-        except ScenarioError as error:
-            raise ScenarioError(
-                error.cause, remedy="Let it act once a step: held=True, or --held."
-            ) from None
         name = f"{loaded.policy}-ideal"
         loaded = replace(loaded, policy=name)
     loop = resolve(loaded, scenario, control)

@@ -222,7 +222,8 @@ class PlainPolicy(AgentPolicy):
 
     def __init__(self, policy: SavedPolicy) -> None:
         super().__init__(policy.scenario, policy.control, policy.observation)
-        self.saved, self._team = policy.saved, policy._team
+        self.saved = policy.saved
+        self._team = policy._team
 
     def first_memory(self, rows: int) -> Array:
         return np.ascontiguousarray(self.saved.features.first_memory(rows))

@@ -61,6 +61,8 @@ def tune(
 ) -> Tuning:
     """Search for the protocol's cheapest parameters among those that guarantee the target.
 
+    Where the certificate of "sampled" or of its shield has no conditions, it gains none.
+
     Args:
         scenario: a `Scenario`, a preset's name, a file's path or a dict.
         protocol: "static" or "adaptive", held for dt; either with "-ideal"; or "sampled". The
@@ -98,9 +100,9 @@ def tune(
     moves, tuning, selection = seeds_of(seed)
     before = space.certificate(None)
 
-    finalists: list[Parameters | None] = [None] if space.allows(before) else []
+    finalists: list[Parameters | None] = [None] if space.allows(None) else []
     leaders = space.known + _search(space, generations, episodes, moves, tuning, progress)
-    finalists += [leader for leader in leaders if space.allows(space.certificate(leader))]
+    finalists += [leader for leader in leaders if space.allows(leader)]
     numbers = range(SELECTION * episodes)
     costs = [_cost(task, p.loop(task) if p else own, selection, numbers) for p in finalists]
     if not costs or math.isinf(min(costs)):

@@ -21,6 +21,7 @@ from consensus_gym.certificates.continuous import faults
 from consensus_gym.errors import ScenarioError, UsageError
 from consensus_gym.policies.tuned import Parameters
 from consensus_gym.protocols.names import PROTOCOLS
+from consensus_gym.protocols.sampled import SAMPLED, SAMPLED_SHIELD
 from consensus_gym.scenario.graph import Graph
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.parts import Links
@@ -80,7 +81,9 @@ class PaperSpace:
         """What these, or the task's own, guarantee in continuous time on the ideal network."""
         return certify(parameters.apply(self.ideal) if parameters else self.ideal, self.law.name)
 
-    def allows(self, found: Certificate) -> bool:
+    def allows(self, parameters: Parameters | None) -> bool:
+        """Whether these, or the task's own, guarantee the target."""
+        found = self.certificate(parameters)
         return found.guaranteed is not None and found.guaranteed <= found.target * (1 + 1e-12)
 
     def candidate(self, point: Array) -> Candidate:
@@ -135,11 +138,12 @@ class PaperSpace:
         force = float(task.held_limits.max()) / 20
         slope = force / task.scale
         if not self.law.states:
-            own_rho = task.protocol.rho is not None
+            # The estimator is designed from d and e, so a margin would change it after the search.
+            keeps_bounds = task.protocol.rho is not None or task.sensors is not None
             return values | {
                 "c_factor": math.cosh(1.5 * point[1]),
-                "d_margin": 0.0 if own_rho else force * point[2] ** 2,
-                "e_margin": 0.0 if own_rho else slope * point[3] ** 2,
+                "d_margin": 0.0 if keeps_bounds else force * point[2] ** 2,
+                "e_margin": 0.0 if keeps_bounds else slope * point[3] ** 2,
             }
         for k, (speed, leak) in enumerate((("tau", "phi"), ("epsilon", "psi"))):
             values[leak] = task.parameter(leak).mean() * math.exp(point[1 + k]) * narrow
@@ -160,6 +164,9 @@ class SampledSpace:
 
     The bound is the real network's. It must meet the target, and the settled input the limit;
     where the designed gain does not, neither may be worse than with that.
+
+    A certificate that has no conditions must gain none. If it would with the designed gain, the
+    task's own gain takes that one's place above.
     """
 
     def __init__(self, task: Scenario) -> None:
@@ -168,14 +175,17 @@ class SampledSpace:
         self.size = 1 + task.plant.n + task.plant.p + self._follows
         if reason := too_large(task):
             raise UsageError(f"There is no bound for the search to keep. {reason}")
-        designed = task.replace(sampled={"gain": None, "cancel": None})
-        found = certify(designed, "sampled")
+        self._unconditional = unconditional_law(task)
+        reference = task.replace(sampled={"gain": None, "cancel": None})
+        if self._saturation(reference):
+            reference = task
+        found = certify(reference, "sampled")
         if found.guaranteed is None or found.settled_input is None:
             raise UsageError(f"No gain can meet the theorem. {' '.join(found.problems)}")
         self.data = LoopData.of(task)
         self.most = np.maximum([found.target, *self.data.limit], _asked(found))
-        own = self.allows(self.certificate(None))
-        self.origin = sampled_design(task if own else designed)
+        own = self.allows(None)
+        self.origin = sampled_design(task if own else reference)
         # Near the least bound the search may find nothing else.
         origin = _sampled(self.origin.gain, self.origin.cancel, self.origin.follow)
         self.known = [] if own else [origin]
@@ -184,8 +194,23 @@ class SampledSpace:
         """What these, or the task's own, guarantee."""
         return certify(parameters.apply(self.task) if parameters else self.task, "sampled")
 
-    def allows(self, found: Certificate) -> bool:
-        return found.valid and bool((_asked(found) <= self.most).all())
+    def allows(self, parameters: Parameters | None) -> bool:
+        """Whether these, or the task's own, guarantee all that is asked."""
+        found = self.certificate(parameters)
+        if not (found.valid and (_asked(found) <= self.most).all()):
+            return False
+        return parameters is None or not self._saturation(parameters.apply(self.task))
+
+    def _saturation(self, changed: Scenario) -> float:
+        """How far the input may pass its limit, as a logarithm, where the task's own never does."""
+        if self._unconditional is None:
+            return 0.0
+        found = certify(changed, self._unconditional)
+        if found.peak_input is None or not found.valid:
+            return 1e3
+        if not found.conditions:
+            return 0.0
+        return max(math.log((found.peak_input / changed.held_limits).max()), 1e-9)
 
     def candidate(self, point: Array) -> Candidate:
         n, p = self.task.plant.B.shape
@@ -202,7 +227,18 @@ class SampledSpace:
         excess = float((np.array([found.error**2, *found.input]) / self.most).max())
         if excess > 1:
             return Candidate(None, math.log(excess))
-        return Candidate(_sampled(gain, cancel, follow), 0.0)
+        parameters = _sampled(gain, cancel, follow)
+        saturation = self._saturation(parameters.apply(self.task))
+        return Candidate(None, saturation) if saturation else Candidate(parameters, 0.0)
+
+
+def unconditional_law(task: Scenario) -> str | None:
+    """The sampled shield, or else its protocol, if its certificate here has no conditions."""
+    for law in (SAMPLED_SHIELD, SAMPLED):
+        found = certify(task, law.name)
+        if found.valid and not found.conditions:
+            return law.name
+    return None
 
 
 def _turned(share: float, angle: float) -> float:

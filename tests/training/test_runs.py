@@ -153,7 +153,12 @@ def test_the_command_trains_what_evaluate_then_runs(tmp_path, capsys):
     validation = ("--episodes", "2", "--seed", str(record["validation_seed"]), "--json")
     scored = json.loads(run("evaluate", "task.toml", "--policy", "run", *validation))
     assert scored["policies"]["run"]["cost"]["mean"] == pytest.approx(record["validation_cost"])
-    assert f"{record['validation_cost']:.4g}" in run("train", "task.toml", "-o", "run", "--resume")
+    shown = " ".join(run("train", "task.toml", "-o", "run", "--resume").split())
+    assert f"{record['validation_cost']:.4g}" in shown
+    rivals = cg.evaluate(TASK, ["static", "adaptive"], episodes=2, seed=record["validation_seed"])
+    least = min(rivals[name].cost.mean for name in ("static", "adaptive"))
+    assert f"costs {least:.4g} there" in shown
+    assert ("--warm-start" in shown) == (least < record["validation_cost"])
 
 
 def _with_function(size=1.0, **changes):

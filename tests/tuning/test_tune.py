@@ -8,7 +8,7 @@ import pytest
 import consensus_gym as cg
 from consensus_gym.cli import main
 from consensus_gym.tuning import search
-from consensus_gym.tuning.space import PaperSpace
+from consensus_gym.tuning.space import PaperSpace, SampledSpace
 
 QUICK = {"generations": 2, "episodes": 2}
 
@@ -181,6 +181,45 @@ def test_sensors_and_messages_behind_a_shield_are_tuned_once_a_step():
     assert found.protocol == "static"
     assert found.scenario.messages.chosen
     assert found.certificate.guaranteed <= cg.certify(short()).target
+
+
+def test_with_sensors_the_scenario_that_is_returned_is_the_one_that_was_searched():
+    task = cg.load_scenario("Drones-v0").replace(duration=2.0)
+    found = cg.tune(task, **QUICK)
+    again = cg.evaluate(found.scenario, "static", episodes=8, seed=search.seeds_of(0)[2])
+    assert found.scenario.name == "Drones-v0-tuned"
+    assert again["static"].cost.mean == pytest.approx(found._selection_cost)
+    assert cg.certify(found.scenario, "shielded-sampled").conditions == ()
+
+
+def test_a_shield_without_conditions_gains_none():
+    # Two integrators start up to 2 apart, so a gain k asks for 2k at once, beside the band.
+    law = {"gain": [[-0.5]], "cancel": 0.0, "band": 0.1, "reserve": 0.0}
+    task = cg.Scenario(
+        ([[0]], [[1]]),
+        cg.Graph.generate("path", 2),
+        initial=cg.Uniform(-1, 1),
+        action_limit=2.0,
+        effort_weight=0.0,
+        duration=2.0,
+        sampled=law,
+        target=9.0,
+    )
+    space = SampledSpace(task)
+    assert space.candidate(np.array([0.0, 8.0, 8.0])).parameters is None
+    found = cg.tune(task, "sampled", generations=6, episodes=2)
+    assert 0.5 < -found.scenario.sampled.gain[0, 0] <= 1.0
+    assert cg.certify(found.scenario, "shielded-sampled").conditions == ()
+
+
+def test_a_tuning_that_costs_more_says_so(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    cheap = cg.tune(short(), "sampled", generations=4, episodes=4).scenario
+    cg.save_scenario(cheap.replace(target=1e-3), "mine.toml")
+    assert run("--protocol", "sampled") == 0
+    shown = " ".join(capsys.readouterr().out.split())
+    assert shown.startswith("Tuning raised the cost")
+    assert "own parameters are cheaper" in shown
 
 
 def test_an_unstable_sampled_gain_is_replaced_by_one_as_good_as_the_design(tmp_path, capsys):

@@ -54,7 +54,7 @@ def whitening(features: Features, played: Sample) -> Array:
 
 
 class GradientLearner(Learner):
-    """A shared policy that follows the exact gradient of the cost of a batch of episodes."""
+    """A shared policy that follows the gradient of the cost of a batch of episodes."""
 
     packages = ("jax", "optax")
 
