@@ -105,7 +105,7 @@ class Difference(NamedTuple):
 
 def paired(ours, theirs):
     low, high = ttest_rel(ours, theirs).confidence_interval()
-    verdict = "cheaper" if high < 0 else "dearer" if low > 0 else "about equal"
+    verdict = "cheaper" if high < 0 else "dearer" if low > 0 else "not clearly different"
     return Difference(verdict, f"{np.mean(ours - theirs):+.3g} ({low:+.2g} to {high:+.2g})")
 
 

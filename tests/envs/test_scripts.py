@@ -121,11 +121,17 @@ def test_cost_against_messages(tmp_path):
     cg.save_scenario(cg.load_scenario("MassSpring-v0").replace(duration=1.0), tmp_path / "s.toml")
     options = "--periods", 1, 4, "--prices", 0.01, "--steps", 1, "--episodes", 3
     files = "--scenario", tmp_path / "s.toml", "--output", tmp_path / "figure.png"
-    always, seldom = run("cost_and_messages.py", *options, *files)["curves"]["periodic"]
+    script = run("cost_and_messages.py", *options, *files)
+    always, seldom = script["curves"]["periodic"]
     assert (always.messages, seldom.messages) == pytest.approx((1, 1 / 4))
     plain = cg.evaluate(tmp_path / "s.toml", "sampled", episodes=3)["sampled"]
     assert always.costs == pytest.approx(plain.episodes["cost"])
     assert (tmp_path / "figure.png").stat().st_size
+    priced = cg.load_scenario(tmp_path / "s.toml").replace(
+        sampled=script["law"], messages={"threshold": 0.1, "price": 0.01}
+    )
+    charged = cg.evaluate(priced, "sampled", episodes=3)["sampled"].episodes["cost"]
+    assert script["fixed"](0.1).with_price(0.01) == pytest.approx(charged)
 
 
 def test_the_pettingzoo_loop(capsys):

@@ -7,6 +7,7 @@ import pytest
 
 import consensus_gym as cg
 from consensus_gym.cli import main
+from consensus_gym.policies.tuned import Parameters
 from consensus_gym.tuning import search
 from consensus_gym.tuning.space import PaperSpace, SampledSpace
 
@@ -212,14 +213,19 @@ def test_a_shield_without_conditions_gains_none():
     assert cg.certify(found.scenario, "shielded-sampled").conditions == ()
 
 
-def test_a_tuning_that_costs_more_says_so(tmp_path, monkeypatch, capsys):
+@pytest.mark.parametrize(("improved", "cause"), [(False, "are cheaper"), (True, "--episodes")])
+def test_a_tuning_that_costs_more_says_so(improved, cause, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    cheap = cg.tune(short(), "sampled", generations=4, episodes=4).scenario
-    cg.save_scenario(cheap.replace(target=1e-3), "mine.toml")
+    task = short(sampled={"gain": [[-5.0, -5.0]], "cancel": 0.5}, target=1e9)
+    cg.save_scenario(task, "mine.toml")
+    feeble = Parameters("sampled", {"gain": [[-0.2, -0.5]], "cancel": 0.5})
+    worse = feeble.apply(task)
+    found = search.Tuning(worse, "sampled", cg.certify(worse, "sampled"), improved, feeble, 0.0)
+    monkeypatch.setattr(search, "tune", lambda *_, **__: found)
     assert run("--protocol", "sampled") == 0
     shown = " ".join(capsys.readouterr().out.split())
     assert shown.startswith("Tuning raised the cost")
-    assert "own parameters are cheaper" in shown
+    assert cause in shown
 
 
 def test_an_unstable_sampled_gain_is_replaced_by_one_as_good_as_the_design(tmp_path, capsys):
