@@ -35,6 +35,11 @@ FORMAT = 3
 SUFFIXES = (".mat", ".json")
 HANDLES = features.CORE | features.LINKS | features.FOLLOW | features.SENSORS | features.MESSAGES
 GUARANTEE = "guarantee"  # the code of the note that says what is proved
+_SENSES = {
+    "always": "",
+    "samples": " at the samples",
+    "mean square": " at the samples, on average over loss and noise, in the loop without a limit",
+}
 
 
 def describe(
@@ -65,6 +70,8 @@ def describe(
         data["input_limit"] = task.input_limits
     data["links"] = task.links._fields() | {"delay_steps": task.delay_steps}
     data |= _sensors(task) | _messages(task)
+    if loop.user_law:
+        raise _is_code(data["policy"])
     if loop.held and (loop.policy is not None or loop.law):
         data["held"] = _held(task, loop, data["policy"])
     if loop.feedback is not None:
@@ -138,8 +145,8 @@ def _certificate(certificate: Certificate) -> dict[str, Any]:
 def _what_is_proved(certificate: Certificate, loop: ClosedLoop) -> list[str]:
     """A file outlives the screen that showed its certificate, so it says what is proved."""
     assert certificate.guaranteed is not None  # Only a valid certificate covers a loop.
-    bounded = "the mean" if certificate.sense == "mean square" else "the"
-    claim = f"Proved: {bounded} squared error settles below {at_most(certificate.guaranteed)}."
+    bound = at_most(certificate.guaranteed)
+    claim = f"Proved: the squared error settles below {bound}{_SENSES[certificate.sense]}."
     condition = only_if(certificate.conditions) or f"That {UNCONDITIONAL}."
     notes: list[str] = [Note(f"{claim} {condition}", code=GUARANTEE)]
     if certificate.force is not None:
@@ -162,7 +169,11 @@ def _held(task: Scenario, loop: ClosedLoop, name: str) -> dict[str, Any]:
         return _law(loop.policy.scenario, loop.policy.law) | {"as_policy": True}
     if isinstance(loop.law, BuiltInLaw):
         return _law(loop.policy.scenario if loop.policy else loop.parameters(task), loop.law)
-    raise UsageError(
+    raise _is_code(name)
+
+
+def _is_code(name: str) -> UsageError:
+    return UsageError(
         f"{name!r} is code, and only numbers can be exported.",
         remedy="Name a protocol, 'tuned', or a policy that `train` saved.",
     )

@@ -112,6 +112,7 @@ def test_the_file_alone_gives_our_trajectory(name, tmp_path):
     ("task", "policy", "cause"),
     [
         (TASK, lambda seen: np.zeros(8), "is code"),
+        (TASK, cg.Law(lambda m, x, z, t: -m[:2]), "is code"),
         (TASK.replace(protocol={"rho": lambda x, t: 9.0}), "static-ideal", "protocol.rho"),
     ],
 )
@@ -131,7 +132,8 @@ def test_a_bound_in_mean_square_says_so():
     assert data["certificate"]["sense"] == "mean square"
     assert "unsaturated" in data["certificate"]["conditions"]
     (claim,) = (note for note in data["notes"] if note.code == "guarantee")
-    assert "mean squared error" in claim
+    assert "on average" in claim
+    assert "without a limit" in claim
     assert "Only if" in claim
 
 
