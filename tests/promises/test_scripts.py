@@ -60,6 +60,7 @@ def test_a_release_s_script_refuses_what_it_would_run_wrongly(name):
     lines = []
     for k, case in enumerate(REFUSES[name]):
         export(k, *case)
-        lines.append(f"try, run_exported('{k}.mat'); disp('ran'); catch, disp('refused'); end")
+        lines.append(f"try, run_exported('{k}.mat'); disp('ran'); catch, disp(lasterr); end")
     done = run_octave(lines, Path(), RELEASES[name] / "run_exported.m")
-    assert done.stdout.split() == ["refused"] * len(lines)
+    for _, said in zip(lines, done.stdout.splitlines(), strict=True):
+        assert "format" in said
