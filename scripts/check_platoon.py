@@ -35,6 +35,7 @@ parser.add_argument("--dt", type=float, default=0.05, help="the seconds between 
 parser.add_argument(
     "--ahead-only", action="store_true", help="a car hears the one ahead, and not the leader too"
 )
+parser.add_argument("--details", action="store_true", help="print the whole certificate")
 args = parser.parse_args()
 
 
@@ -74,7 +75,7 @@ try:
     certificate = cg.certify(platoon(min(args.cars, FRONT)), "sampled")
 except cg.UsageError as error:
     parser.error(str(error))
-print(certificate)
+print(certificate.details() if args.details else certificate)
 
 if certificate.stable is not False:
     if args.cars <= FRONT and certificate.link_errors is not None:

@@ -10,13 +10,14 @@ from numpy.typing import ArrayLike
 
 from consensus_gym.certificates import continuous, sampled, summary
 from consensus_gym.certificates.actuator import too_weak
+from consensus_gym.certificates.amounts import at_most
 from consensus_gym.certificates.applied import applied_coupling, applied_notes
 from consensus_gym.certificates.assumptions import assumed
 from consensus_gym.certificates.held import theorem as held_theorem
 from consensus_gym.certificates.paper import ResidualSets, paper_sets
 from consensus_gym.certificates.proof import Proof, Sense, Start, Theorem, tail_start
 from consensus_gym.certificates.stability import linear_verdict
-from consensus_gym.certificates.units import ErrorBounds, LinkErrors
+from consensus_gym.certificates.units import ErrorBounds, LinkErrors, Links
 from consensus_gym.errors import UsageError, unknown
 from consensus_gym.notes import Note, as_note, codes_of
 from consensus_gym.protocols.base import BuiltInLaw
@@ -151,12 +152,16 @@ class Certificate(Reported):
         return self._proof.conditions if self._proof else ()
 
     @cached_property
+    def _links(self) -> Links:
+        return Links(self._scenario, self._graph)
+
+    @cached_property
     def _settled(self) -> ErrorBounds:
-        return ErrorBounds(self._proof, self._graph, peak=False)
+        return ErrorBounds(self._proof, self._links, peak=False)
 
     @cached_property
     def _peaks(self) -> ErrorBounds:
-        return ErrorBounds(self._proof, self._graph, peak=True)
+        return ErrorBounds(self._proof, self._links, peak=True)
 
     @property
     def errors(self) -> Array | None:
@@ -173,7 +178,10 @@ class Certificate(Reported):
 
     @property
     def least_gap(self) -> float | None:
-        """With a formation, a distance that every pair keeps once settled; 0 if two may meet."""
+        """With a formation, a distance that every pair keeps once settled; 0 if two may meet.
+
+        In mean square it bounds each pair's mean distance, and one run can come closer.
+        """
         return self._settled.least_gap
 
     @property
@@ -193,7 +201,10 @@ class Certificate(Reported):
 
     @property
     def peak_input(self) -> Array | None:
-        """The most that is asked of each input, (p,), at any sample; None if not proved."""
+        """The most that the law needs of each input, (p,), at any sample; None if not proved.
+
+        Behind "shielded-sampled" a policy may add its band and reserve, up to the limit.
+        """
         return self._proof.peak_input if self._proof else None
 
     @property
@@ -318,12 +329,12 @@ class Certificate(Reported):
 
     def __repr__(self) -> str:
         name = f"{self.protocol}, every {self.dt:g} s" if self.held else self.protocol
-        if not self.valid:
+        if self.guaranteed is None:
             claim = f"no bound. {self.problems[0]}"
         elif self.sense == "mean square":
-            claim = f"‖err‖² settles below {self.guaranteed:.4g} in mean square"
+            claim = f"‖err‖² settles below {at_most(self.guaranteed)} in mean square"
         else:
-            claim = f"‖err‖² settles below {self.guaranteed:.4g}"
+            claim = f"‖err‖² settles below {at_most(self.guaranteed)}"
         if self.conditions:
             claim += ", on conditions"
         stable = {True: "stable", False: "unstable", None: "not known to be stable"}[self.stable]

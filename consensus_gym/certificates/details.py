@@ -12,7 +12,7 @@ from consensus_gym.certificates.conditions import input_limits, network_faults
 from consensus_gym.certificates.paper import MEANING
 from consensus_gym.certificates.proof import UNSATURATED, Proof, initial_errors, tail_start
 from consensus_gym.protocols.layer import Layer
-from consensus_gym.reports import Block, Cell, Facts, Table, three_digits
+from consensus_gym.reports import Block, Cell, Facts, Table
 from consensus_gym.values import Array
 
 _WHERE = {
@@ -38,6 +38,11 @@ def what_it_takes(certificate: Any) -> dict[str, str]:
         instead = "shielded-sampled" if certificate._law.guards else "sampled"
         sampling = f"continuous. No sampled copy is covered, however fast: see {instead!r}"
     return {"time": _time(certificate), "input": _input(certificate), "sampling": sampling}
+
+
+def covers_forces(certificate: Any) -> bool:
+    """In continuous time, the linear protocol's bound is for f_i = 0, whatever d and e say."""
+    return bool(certificate.held or certificate._law.layer != Layer.ABSENT)
 
 
 def first_input(certificate: Any) -> float | None:
@@ -88,19 +93,27 @@ def _table(
 
 
 def _guarantee(certificate: Any) -> dict[str, str]:
-    limit = three_digits(certificate.guaranteed)
+    limit = at_most(certificate.guaranteed)
     rows = {"guaranteed": f"‖err‖² settles below {limit}{_WHERE[certificate.sense]}"}
     if certificate.attained is not None:
         by = "a policy and forces" if certificate._law.guards else "forces"
-        attained = three_digits(certificate.attained)
+        attained = at_least(certificate.attained)
         rows["attained"] = f"{by} within these bounds do cause {attained}, if nothing is clipped"
+    average = ", on average" if certificate.sense == "mean square" else ""
     if certificate.least_gap is not None:
-        rows["least gap"] = f"{at_least(certificate.least_gap)} once settled"
+        rows["least gap"] = f"{at_least(certificate.least_gap)} once settled{average}"
     if certificate.peak_least_gap is not None:
-        rows["peak least gap"] = f"{at_least(certificate.peak_least_gap)} from any start"
+        rows["peak least gap"] = f"{at_least(certificate.peak_least_gap)} from any start{average}"
     if certificate.peak_input is not None:
-        parts = (f"{name} {_each(part)}" for name, part in certificate.peak_input_parts.items())
-        rows["peak input"] = f"{_each(certificate.peak_input)} ({'; '.join(parts)})"
+        parts = (
+            f"{name} {_most_of_each(part)}" for name, part in certificate.peak_input_parts.items()
+        )
+        text = f"{_most_of_each(certificate.peak_input)} ({'; '.join(parts)})"
+        if certificate.sense == "mean square":
+            text += ", as a root mean square"
+        if certificate._law.sampled and certificate._law.guards:
+            text += "; a policy may add its band and reserve, up to the limit"
+        rows["peak input"] = text
     return rows | what_it_takes(certificate)
 
 
@@ -108,11 +121,11 @@ def _time(certificate: Any) -> str:
     proof: Proof = certificate._proof
     tail = tail_start(proof.scenario)
     limited = UNSATURATED in certificate.conditions
-    text = f"≤ {three_digits(proof.from_any_start(tail))} in the last quarter"
+    text = f"≤ {at_most(proof.from_any_start(tail))} in the last quarter"
     text += " if nothing is clipped" if limited else " from any start"
     if not proof.limit:
         return f"{text}; it falls tenfold every {math.log(10) / proof.rate:.3g} s"
-    return f"{text}; under twice the settled bound after {three_digits(_time_to_settle(proof))} s"
+    return f"{text}; under twice the settled bound after {at_most(_time_to_settle(proof))} s"
 
 
 def _time_to_settle(proof: Proof) -> float:
@@ -134,9 +147,9 @@ def _input(certificate: Any) -> str:
     scenario = certificate._scenario
     limits = input_limits(scenario, certificate.held)
     if certificate.settled_input is not None:
-        needs = f"up to {_each(certificate.settled_input)} once settled"
+        needs = f"up to {_most_of_each(certificate.settled_input)} once settled"
     elif (first := first_input(certificate)) is not None:
-        needs = f"up to {three_digits(first)} at the start"
+        needs = f"up to {at_most(first)} at the start"
     else:
         needs = "whatever the law asks for"
     if np.isinf(limits).all():
@@ -144,7 +157,7 @@ def _input(certificate: Any) -> str:
     if certificate.sense == "mean square":
         return f"{needs}, as a root mean square; the bound is of the loop without its limit"
     if UNSATURATED not in certificate.conditions:
-        return f"{needs}; it never reaches its limit of {_each(limits)}"
+        return f"{needs}; it is never clipped at {_each(limits)}"
     return f"{needs}; the bound starts after the last clip at {_each(limits)}"
 
 
@@ -156,6 +169,8 @@ def _assumptions(certificate: Any) -> dict[str, str]:
             forces += ". This scenario's can be larger"
     elif certificate._law.reads_state(scenario):
         forces = "‖f_i‖ ≤ protocol.rho"
+    elif not covers_forces(certificate):
+        forces = "f_i = 0"
     else:
         terms = [span(certificate.d)] if certificate.d.any() else []
         if certificate.e.any():
@@ -226,6 +241,10 @@ def _other_bounds(certificate: Any) -> dict[str, str]:
             text = f"{'none':<10} {certificate.failed[name]}"
         rows[f"the paper's {name}"] = text
     return rows
+
+
+def _most_of_each(bounds: Array) -> str:
+    return _each([float(at_most(bound)) for bound in bounds])
 
 
 def _each(values: Any) -> str:

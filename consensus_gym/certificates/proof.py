@@ -97,6 +97,14 @@ class Proof(ABC):
         """
         return None
 
+    def reach_of_states(self, weights: sparse.csr_array, peak: bool) -> Array | None:
+        """`reach` of each row along each state, (rows, n)."""
+        rows = weights.shape[0]
+        n = self.scenario.plant.n
+        repeated = weights[np.repeat(np.arange(rows), n)]
+        bounds = self.reach(repeated, np.tile(np.eye(n), (rows, 1)), peak)
+        return None if bounds is None else bounds.reshape(rows, n)
+
     @abstractmethod
     def envelope(self, t: Array, start: Start) -> Array:
         """The bound at the times `t` after `start`."""

@@ -73,10 +73,20 @@ class QuadraticProof(Proof):
         return self._from(t, self._first_level)
 
     def reach(self, weights: Weights, directions: Array, peak: bool = False) -> Array:
+        return np.asarray(self._across_agents(weights, peak) * self._along(directions))
+
+    def reach_of_states(self, weights: sparse.csr_array, peak: bool) -> Array:
+        states = np.eye(self.scenario.plant.n)
+        return np.outer(self._across_agents(weights, peak), self._along(states))
+
+    def _across_agents(self, weights: Weights, peak: bool) -> Array:
+        """√(2V · aᵀH⁺a) for each row a."""
         V = self._peak_level if peak else self._settled_level
-        of_graph = self._resistances.of(sparse.csr_array(weights))
-        of_plant = np.sum((directions @ self._inverse_root.T) ** 2, axis=1)
-        return np.asarray(np.sqrt(2 * V * of_graph * of_plant))
+        return np.sqrt(2 * V * self._resistances.of(sparse.csr_array(weights)))
+
+    def _along(self, directions: Array) -> Array:
+        """√(dᵀX⁻¹d) for each row d."""
+        return np.asarray(np.linalg.norm(directions @ self._inverse_root.T, axis=1))
 
     @cached_property
     def peak_input_parts(self) -> dict[str, Array]:

@@ -19,11 +19,12 @@ from consensus_gym.certificates.amounts import (
     stated,
 )
 from consensus_gym.certificates.conditions import input_limits
-from consensus_gym.certificates.details import first_input, more_blocks
+from consensus_gym.certificates.details import covers_forces, first_input, more_blocks
 from consensus_gym.certificates.gaps import Places, places_of
 from consensus_gym.certificates.proof import FORCE, UNSATURATED, tail_start
 from consensus_gym.notes import as_note, prefixed
-from consensus_gym.reports import Block, Notes, gravest, share, three_digits
+from consensus_gym.reports import Block, Notes, gravest, share
+from consensus_gym.scenario.bounds import uncertainty_bounds
 from consensus_gym.scenario.file import title_of
 from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.states import name_and_unit
@@ -34,9 +35,17 @@ MOST_LINES = 16
 WIDTH = 80
 _VERDICTS = {True: "yes", False: "no", None: "not known"}
 # The sentences below say what these notes do.
-_SAID = {"mean-square", "settled-saturation", "assumes-state-bound", "trusts-functions"}
+_SAID = {
+    "mean-square",
+    "settled-saturation",
+    "assumes-state-bound",
+    "trusts-functions",
+    "stated-bounds",
+}
 _MOST_ALONG_STRING = 6
 _MOST_PARTS = 3
+# Peaks within this factor of the settled bounds are given in their place.
+_ALIKE = 1.05
 _MORE = "More: --details, or .details() in Python."
 
 
@@ -114,20 +123,28 @@ def _subject(certificate: Any) -> str:
 
 
 def _bounds(certificate: Any) -> Iterator[_Sentence]:
+    """The strongest claim comes first: agents that never meet."""
     scenario = certificate._scenario
     places = places_of(scenario)
-    if forces := _forces(certificate):
-        yield _Sentence(f"Against {listed(forces)}:")
-    if certificate.guaranteed and certificate.errors is not None:
-        yield from _settled(certificate, places)
-    # Peaks say little where the start may clip an input, or of a single run in mean square.
-    sure = certificate.sense != "mean square" and UNSATURATED not in certificate.conditions
-    if sure and certificate.peak_errors is not None:
-        yield _Sentence(_peaks(certificate, places), spare=3 if certificate.conditions else 0)
-    yield _Sentence(_squared_error(certificate), spare=0 if certificate.errors is None else 2)
     if certificate.sense == "mean square":
         chance = "lost messages" if scenario.links.loss else "noise"
-        yield _Sentence(f"These are root mean squares over {chance}: one run can pass them.")
+        yield _Sentence(f"The bounds are root mean squares over {chance}: one run can pass them.")
+    if forces := _forces(certificate):
+        yield _Sentence(f"Against {listed(forces)}:")
+    # Peaks say little where the start may clip an input, or of a single run in mean square.
+    sure = certificate.sense != "mean square" and UNSATURATED not in certificate.conditions
+    peaks = certificate.peak_errors if sure else None
+    settled = certificate.errors if certificate.guaranteed else None
+    apart = peaks is not None and bool(certificate.peak_least_gap)
+    if places is not None and apart:
+        yield _Sentence(_always_apart(certificate, places))
+    if settled is not None:
+        yield from _settled_gaps(certificate, places, apart)
+        if peaks is None or (peaks.max(axis=0) > _ALIKE * settled.max(axis=0)).any():
+            yield from _settled_errors(certificate, places)
+    if peaks is not None:
+        yield _Sentence(_peaks(certificate, places, apart))
+    yield _Sentence(_squared_error(certificate), spare=0 if certificate.errors is None else 2)
 
 
 def _forces(certificate: Any) -> list[str]:
@@ -139,33 +156,65 @@ def _forces(certificate: Any) -> list[str]:
         sizes = [stated(certificate.force, unit)] if certificate.force else []
     elif certificate._law.reads_state(scenario):
         sizes = ["protocol.rho"]
-    else:
-        if bounds.own_d.any():
-            sizes.append(stated(bounds.own_d.max(), unit))
-        if bounds.e.any():
-            sizes.append(f"{bounds.e.max():.4g} times the state's size")
+    elif covers_forces(certificate):
+        d, e = uncertainty_bounds(scenario, {})
+        if d.any():
+            sizes.append(_by_agent(d, unit))
+        if e.any():
+            sizes.append(f"{_by_agent(e)} times the state's size")
     forces = [f"any force up to {' plus '.join(sizes)}"] if sizes else []
     if bounds.own_upsilon.any():
-        forces.append(f"any disturbance up to {stated(bounds.own_upsilon.max())}")
+        forces.append(f"any disturbance up to {_by_agent(bounds.own_upsilon)}")
     if bounds.gamma:
-        forces.append(f"any leader within ±{stated(bounds.gamma, unit)}")
+        # γ bounds a length, which "±" would give to each of several inputs.
+        within = "within ±" if scenario.plant.p == 1 else "input up to "
+        forces.append(f"any leader {within}{stated(bounds.gamma, unit)}")
     return forces
 
 
-def _settled(certificate: Any, places: Places | None) -> Iterator[_Sentence]:
-    scenario = certificate._scenario
-    labels = scenario.state_labels
+def _by_agent(sizes: Array, unit: str = "") -> str:
+    least = stated(sizes.min(), unit)
+    most = stated(sizes.max(), unit)
+    return most if least == most else f"each agent's own bound ({least} to {most})"
+
+
+def _always_apart(certificate: Any, places: Places) -> str:
+    who = _members(certificate._scenario, places)
+    least = at_least(certificate.peak_least_gap, places.unit)
+    nominal = stated(places.least_gap, places.unit)
+    when = "at any step" if certificate.held else "at any time"
+    return (
+        f"No two {who} are closer than {least} {when}, from any allowed start. "
+        f"By design they are {nominal} apart."
+    )
+
+
+def _members(scenario: Scenario, places: Places) -> str:
+    return "agents" if places.with_leader or not scenario.leader else "followers"
+
+
+def _settled_gaps(certificate: Any, places: Places | None, apart: bool) -> Iterator[_Sentence]:
     along = certificate._settled.along_string
     if places is not None and certificate.least_gap is not None:
-        yield _Sentence(_gaps(certificate, places, along))
+        if not apart:
+            yield _Sentence(_gaps(certificate, places, along))
+        elif certificate.least_gap > _ALIKE * certificate.peak_least_gap:
+            least = at_least(certificate.least_gap, places.unit)
+            yield _Sentence(f"Once settled, they keep at least {least}.", spare=3)
     # An ellipsoid's shape is the graph's, and says nothing of how errors pass along a string.
     if along is not None and len(along) > 1 and certificate._law.sampled:
-        yield _Sentence(_trend(scenario, along, places))
+        yield _Sentence(_trend(certificate._scenario, along, places))
+
+
+def _settled_errors(certificate: Any, places: Places | None) -> Iterator[_Sentence]:
+    scenario = certificate._scenario
+    labels = scenario.state_labels
+    bounds = certificate._settled
     errors = by_state(certificate.errors, labels, named=True)
     text = f"Each agent's error from {_reference(scenario)} settles below {errors}."
     yield _Sentence(text, spare=0 if places is None else 1)
-    if along is None and certificate._settled.of_links is not None:
-        errors = by_state(certificate._settled.of_links, labels)
+    if places is None and bounds.along_string is None and bounds.of_links is not None:
+        errors = by_state(bounds.of_links, labels)
         yield _Sentence(f"Between neighbours, errors settle below {errors}.", spare=4)
 
 
@@ -190,7 +239,7 @@ def _gaps(certificate: Any, places: Places, along: Array | None) -> str:
         )
     if not certificate.least_gap:
         return f"The least gap is {nominal} by design, and the bounds do not rule out a collision."
-    who = "agents" if places.with_leader or not certificate._scenario.leader else "followers"
+    who = _members(certificate._scenario, places)
     if certificate.sense == "mean square":
         least += " on average"
     return f"No two {who} settle closer than {least}; by design it is {nominal}."
@@ -219,79 +268,89 @@ def _trend(scenario: Scenario, along: Array, places: Places | None) -> str:
     return f"{text}."
 
 
-def _peaks(certificate: Any, places: Places | None) -> str:
-    errors = by_state(certificate.peak_errors, certificate._scenario.state_labels)
-    text = f"From any allowed start, errors peak below {errors}"
-    if places is None or certificate.peak_least_gap is None:
-        return f"{text}."
-    if not certificate.peak_least_gap:
-        return f"{text}, which does not rule out a collision."
-    return f"{text}, and no gap falls below {at_least(certificate.peak_least_gap, places.unit)}."
+def _peaks(certificate: Any, places: Places | None, apart: bool) -> str:
+    scenario = certificate._scenario
+    errors = by_state(certificate.peak_errors, scenario.state_labels, named=True)
+    when = "at every step" if certificate.held else "at all times"
+    error = f"each agent's error from {_reference(scenario)} is below {errors}"
+    if apart:
+        return f"{when.capitalize()}, {error}."
+    text = f"From any allowed start and {when}, {error}"
+    return f"{text}." if places is None else f"{text}, which does not rule out a collision."
 
 
 def _squared_error(certificate: Any) -> str:
     limit, tail = certificate.guaranteed, certificate.guaranteed_tail
     text = "The summed squared error "
-    text += f"settles below {three_digits(limit)}" if limit else "tends to 0"
+    if certificate.sense == "mean square":
+        text = "On average, the summed squared error "
+    text += f"settles below {at_most(limit)}" if limit else "tends to 0"
     if tail is not None and tail > 2 * limit:
-        text += (
-            f", and is below {three_digits(tail)} after {tail_start(certificate._scenario):.4g} s"
-        )
+        text += f", and is below {at_most(tail)} after {tail_start(certificate._scenario):.4g} s"
     return f"{text}."
 
 
 def _conditions(certificate: Any) -> Iterator[_Sentence]:
     scenario = certificate._scenario
     limits = input_limits(scenario, certificate.held)
-    asked = certificate.settled_input if certificate.peak_input is None else certificate.peak_input
-    k = 0 if asked is None else int(np.argmax(asked / limits))
-    unit = name_and_unit(scenario.input_labels[k])[1]
+    unit = common_unit(scenario.input_labels)
     clauses = {FORCE: _force_clause(certificate)}
-    if not np.ptp(np.minimum(limits, 1e300)):
+    if (limits == limits[0]).all():
         clauses[UNSATURATED] = f"no input reaches its limit of {stated(limits[0], unit)}"
     text = wording.only_if(certificate.conditions, clauses) or f"This {wording.UNCONDITIONAL}."
-    if FORCE in certificate.conditions and certificate.force is not None:
+    if certificate.force is not None and certificate._proof.force_can_pass:
         text += " The task's own forces can."
     if np.isinf(limits).all():
         text += " It needs an unlimited actuator"
         if (first := first_input(certificate)) is not None:
-            first_size = at_most(first, common_unit(scenario.input_labels))
-            text += f", and may start by asking for {first_size}"
+            text += f", and may start by asking for {at_most(first, unit)}"
         text += "."
-    elif UNSATURATED in certificate.conditions:
-        text += _what_saturates(certificate, k, unit, limits[k])
-    elif certificate.peak_input is not None:
-        peak = at_most(certificate.peak_input[k], unit)
-        text += f" No input passes {peak}, of the {stated(limits[k], unit)} allowed."
+    else:
+        text = " ".join([text, *_input_needed(certificate, limits)])
     yield _Sentence(text)
 
 
 def _force_clause(certificate: Any) -> str:
+    scenario = certificate._scenario
+    clauses = []
+    if any(channel.functions for channel in scenario.channels.values()):
+        clauses.append("your functions keep to their stated bounds")
     if certificate.state_bound is not None:
-        return f"no state's size passes state_bound = {certificate.state_bound:g}"
-    if certificate.force is None:
-        return "your functions keep to their stated bounds"
-    force = stated(certificate.force, common_unit(certificate._scenario.input_labels))
-    return f"no force passes {force}"
+        clauses.append(f"no state's size passes state_bound = {certificate.state_bound:g}")
+    if certificate.force is not None and certificate._proof.force_can_pass:
+        force = stated(certificate.force, common_unit(scenario.input_labels))
+        clauses.append(f"no force passes {force}")
+    return " and ".join(clauses) or "no force passes protocol.rho"
 
 
-def _what_saturates(certificate: Any, k: int, unit: str, limit: float) -> str:
-    """How much input k may be asked for, and why; with a space before it."""
+def _input_needed(certificate: Any, limits: Array) -> Iterator[str]:
+    """How much the law may need of the input that comes nearest to its limit, and why.
+
+    Behind the sampled shield, a policy may choose to apply more than the shield needs.
+    """
+    peaks = certificate.peak_input
     settled = certificate.settled_input
-    if certificate.sense == "mean square":
-        text = " Bad luck can clip an input, and nothing is proved of such a run."
-        if settled is not None and settled[k] > limit:
-            text += f" Even once settled, its root mean square may be {at_most(settled[k], unit)}."
-        return text
-    text = ""
-    peak = np.inf
-    if certificate.peak_input is not None:
-        peak = certificate.peak_input[k]
-        parts = {name: part[k] for name, part in certificate.peak_input_parts.items()}
-        text += f" The input may peak at {at_most(peak, unit)}: {_largest_parts(parts)}."
-    if settled is not None and settled[k] < peak:
-        text += f" Once settled it stays below {at_most(settled[k], unit)}."
-    return text
+    asked = settled if peaks is None else peaks
+    k = 0 if asked is None else int(np.argmax(asked / limits))
+    name, unit = name_and_unit(certificate._scenario.input_labels[k])
+    of_input = "" if (limits == limits[0]).all() else f" of {name}"
+    who = "The shield" if certificate._law.shields else "The protocol"
+
+    def amount(sizes: Array) -> str:
+        return at_most(sizes[k], unit) + of_input
+
+    if UNSATURATED not in certificate.conditions:
+        limit = stated(limits[k], unit)
+        yield f"{who} never needs more than {amount(peaks)}; the limit is {limit}."
+    elif certificate.sense == "mean square":
+        yield "Bad luck can clip an input, and nothing is proved of such a run."
+        if settled is not None and settled[k] > limits[k]:
+            yield f"Even once settled, its root mean square may be {amount(settled)}."
+    elif peaks is not None:
+        parts = {cause: part[k] for cause, part in certificate.peak_input_parts.items()}
+        yield f"{who} may need {amount(peaks)}: {_largest_parts(parts)}."
+        if settled is not None and settled[k] < peaks[k]:
+            yield f"Once settled it needs at most {at_most(settled[k], unit)}."
 
 
 def _largest_parts(parts: dict[str, float]) -> str:

@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from consensus_gym.certificates.gaps import least_gap_proved
@@ -11,25 +12,50 @@ from consensus_gym.certificates.pairs import Pairs, differences, string_of
 from consensus_gym.certificates.proof import Proof
 from consensus_gym.scenario.graph import Graph
 from consensus_gym.scenario.links import links_of
+from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.topology import RandomGraphs
 from consensus_gym.values import Array, frozen
 
 LinkErrors = dict[tuple[int, int], Array]
 # As text, the links of a very large graph would take ten times as long as its certificate.
 MOST_RECORDS = 10_000
-_ROWS_AT_ONCE = 8192
 
 
-class ErrorBounds:
-    """The settled bounds or the peaks. Each is computed when first read, and None if not proved.
+class Links:
+    """Who hears whom. The settled bounds and the peaks share it.
 
     Args:
         graph: the one that an episode drew, if the proof is for that.
     """
 
-    def __init__(self, proof: Proof | None, graph: Graph | None, peak: bool) -> None:
-        self.proof = proof
+    def __init__(self, scenario: Scenario, graph: Graph | None) -> None:
+        self.scenario = scenario
         self.graph = graph
+
+    @cached_property
+    def pairs(self) -> Pairs | None:
+        """None where each episode draws them."""
+        if self.graph is None and isinstance(self.scenario.graph, RandomGraphs):
+            return None
+        return links_of(self.scenario, self.graph)
+
+    @cached_property
+    def distinct(self) -> tuple[sparse.csr_array, NDArray[np.intp]]:
+        """The weights of the differences, and each link's row. A link and its reverse share one."""
+        assert self.pairs is not None
+        agents = self.scenario.agents
+        hearers, speakers = self.pairs.T
+        numbers = np.minimum(hearers, speakers) * (agents + 1) + np.maximum(hearers, speakers)
+        distinct, rows = np.unique(numbers, return_inverse=True)
+        return differences(np.column_stack(np.divmod(distinct, agents + 1)), agents), rows
+
+
+class ErrorBounds:
+    """The settled bounds or the peaks. Each is computed when first read, and None if not proved."""
+
+    def __init__(self, proof: Proof | None, links: Links, peak: bool) -> None:
+        self.proof = proof
+        self._links = links
         self.peak = peak
 
     @cached_property
@@ -39,28 +65,18 @@ class ErrorBounds:
             return None
         return self._of_each_state(sparse.eye_array(self.proof.scenario.agents, format="csr"))
 
-    @cached_property
+    @property
     def links(self) -> Pairs | None:
-        """Who hears whom; None where each episode draws that."""
-        if self.proof is None:
-            return None
-        scenario = self.proof.scenario
-        if self.graph is None and isinstance(scenario.graph, RandomGraphs):
-            return None
-        return links_of(scenario, self.graph)
+        return None if self.proof is None else self._links.pairs
 
     @cached_property
     def of_links(self) -> Array | None:
         """(links, n), in the order of `links`."""
         if self.proof is None or self.links is None:
             return None
-        # A link and its reverse have one bound.
-        agents = self.proof.scenario.agents
-        numbers = self.links.min(axis=1) * (agents + 1) + self.links.max(axis=1)
-        distinct, which = np.unique(numbers, return_inverse=True)
-        pairs = np.column_stack(np.divmod(distinct, agents + 1))
-        bounds = self._of_each_state(differences(pairs, agents))
-        return None if bounds is None else frozen(bounds[which])
+        weights, rows = self._links.distinct
+        bounds = self._of_each_state(weights)
+        return None if bounds is None else frozen(bounds[rows])
 
     @cached_property
     def by_link(self) -> LinkErrors | None:
@@ -100,14 +116,7 @@ class ErrorBounds:
 
     def _of_each_state(self, weights: sparse.csr_array) -> Array | None:
         assert self.proof is not None
-        n = self.proof.scenario.plant.n
-        parts = []
-        for first in range(0, weights.shape[0], _ROWS_AT_ONCE):
-            part = weights[first : first + _ROWS_AT_ONCE]
-            rows = part.shape[0]
-            repeated = part[np.repeat(np.arange(rows), n)]
-            bounds = self.proof.reach(repeated, np.tile(np.eye(n), (rows, 1)), self.peak)
-            if bounds is None or not np.isfinite(bounds).all():
-                return None
-            parts.append(bounds.reshape(rows, n))
-        return frozen(np.concatenate(parts))
+        bounds = self.proof.reach_of_states(weights, self.peak)
+        if bounds is None or not np.isfinite(bounds).all():
+            return None
+        return frozen(bounds)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from consensus_gym.certificates.amounts import at_most
 from consensus_gym.certificates.applied import applied_notes, span
 from consensus_gym.certificates.assumptions import assumed
 from consensus_gym.certificates.certificate import Certificate
@@ -17,7 +18,7 @@ from consensus_gym.notes import Note, as_note, detail
 from consensus_gym.policies.base import AgentPolicy
 from consensus_gym.protocols.base import BuiltInLaw
 from consensus_gym.protocols.loop import ClosedLoop
-from consensus_gym.reports import share, three_digits
+from consensus_gym.reports import share
 from consensus_gym.scenario.extent import initial_spans
 from consensus_gym.scenario.graph import Graph
 from consensus_gym.scenario.model import Scenario
@@ -96,7 +97,7 @@ def _larger_force(task: Scenario, certificate: Certificate, scores: dict[str, Ar
         force += " in the mean plant"
     else:
         force += f", not {certificate.force:.3g}"
-    raised = f"the bound is {three_digits(limit)}"
+    raised = f"the bound is {at_most(limit)}"
     text = (
         f"By a cautious bound, forces may have reached {force}, which is more than the certificate "
         f"assumes. For those {raised}, and the envelope allows for them. sampled.force states the "

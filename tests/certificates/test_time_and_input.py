@@ -8,6 +8,7 @@ import pytest
 from support.cases import integrators
 
 import consensus_gym as cg
+from consensus_gym.certificates.amounts import at_most
 from consensus_gym.notes import shown
 
 CARS = ([[0, 1], [0, 0]], [0, 1])
@@ -151,7 +152,7 @@ def test_a_larger_force_than_assumed_is_said_with_the_limit_that_then_holds():
     )
     result = cg.evaluate(task, "sampled", episodes=1)["sampled"]
     larger = cg.certify(task.replace(sampled={"force": 8.0}), "sampled").guaranteed
-    assert f"Forces may have reached 8, not 5: for those the bound is {larger:#.3g}." in shown(
+    assert f"Forces may have reached 8, not 5: for those the bound is {at_most(larger)}." in shown(
         result.notes, False
     )
 

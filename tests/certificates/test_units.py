@@ -5,7 +5,7 @@ import json
 
 import numpy as np
 import pytest
-from support.cases import integrators, random_case, with_protocol
+from support.cases import integrators, random_case, replay, with_protocol
 from support.model import Model
 
 import consensus_gym as cg
@@ -200,6 +200,69 @@ def test_a_distance_is_made_of_the_states_with_the_offsets_unit():
 def test_a_printed_bound_is_rounded_to_the_safe_side():
     assert [at_most(value) for value in (0.12301, 0.5, 1234.0)] == ["0.124", "0.5", "1240"]
     assert at_least(14.99, "m") == "14.9 m"
+
+
+def said(certificate):
+    return " ".join(str(certificate).split())
+
+
+def test_the_printed_squared_error_is_rounded_up():
+    # S·Nκ/(4a) = κ/4.
+    certificate = cg.certify(integrators(protocol={"kappa": 0.4924}))
+    for view in (said(certificate), repr(certificate), certificate.details()):
+        assert "settles below 0.124" in view
+
+
+def test_only_the_forces_that_a_bound_covers_are_named():
+    linear = cg.certify(integrators(protocol={"d": 2.0}), "linear")
+    assert linear.guaranteed == 0
+    assert "force" not in said(linear)
+    assert "f_i = 0" in linear.details()
+    assert "(0.1 to 2)" in said(cg.certify(integrators(protocol={"d": [0.1, 2.0]})))
+
+
+def test_a_function_is_a_condition_beside_the_others():
+    of_state = {"uncertainty": lambda x, t: 0.0, "protocol": {"e": 0.1, "state_bound": 2.0}}
+    text = said(cg.certify(integrators(**of_state), held=True))
+    assert "functions keep to their stated bounds and no state's size passes" in text
+    leader = {"pinned": 0, "input": lambda t: 0.0}
+    led = integrators(leader=leader, protocol={"gamma": 0.1}, sampled={"gain": [[-1.0]]})
+    text = said(cg.certify(led, "sampled"))
+    assert "Only if your functions keep to their stated bounds." in text
+    assert "forces can" not in text
+
+
+def test_with_unequal_limits_the_input_is_named():
+    # u = −x from x = ±(1, 4) needs at most √17 of either input.
+    task = cg.Scenario(
+        PLANE,
+        cg.Graph.generate("path", 2),
+        initial=[[1, 4], [-1, -4]],
+        protocol={"P": np.eye(2)},
+        input_names=["roll", "lift"],
+        input_limit=[100, 5],
+    )
+    assert "more than 4.13 of lift; the limit is 5." in said(cg.certify(task, "linear"))
+
+
+def test_a_policy_can_apply_its_band_beyond_what_the_shield_needs():
+    sampled = {"gain": [[-2.0]], "cancel": 0, "band": 0.4, "reserve": 0}
+    task = integrators((0.0, 0.0), duration=4.0, action_limit=1.0, sampled=sampled)
+    certificate = cg.certify(task, "shielded-sampled")
+    # Pushed apart, the agents come to rest at b = −band. Then the policy turns round.
+    actions = replay([[1.0, -1.0]] * 39 + [[-1.0, 1.0]])
+    run = cg.simulate(task, cg.Controller(actions, control="shielded-sampled"))
+    assert certificate.peak_input == pytest.approx(0.4, rel=0.01)
+    assert abs(run.u).max() == pytest.approx(0.8, rel=1e-4)
+    assert "The shield never needs more than 0.4" in said(certificate)
+
+
+def test_agents_that_never_meet_are_the_first_claim():
+    certificate = cg.certify("Drones-v0", "shielded-sampled")
+    claims = said(certificate).partition("m/s²: ")[2]
+    gap = at_least(certificate.peak_least_gap)
+    assert claims.startswith(f"No two followers are closer than {gap} m at any step")
+    assert claims.count("along each axis") == 1
 
 
 def test_a_table_s_footnote_has_each_condition_once():
