@@ -1,6 +1,7 @@
 """Choosing a graph file's reader by its content. Its name counts only where that is silent."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,7 @@ from consensus_gym.errors import ScenarioError, unknown
 from consensus_gym.notes import Note, detail
 from consensus_gym.readers import text
 from consensus_gym.readers.arrays import is_binary, is_octave, parse_arrays, parse_octave
-from consensus_gym.readers.cells import Sheet, split
+from consensus_gym.readers.cells import Row, Sheet, split
 from consensus_gym.readers.edge_table import Declaration, check_long_table, read_edges
 from consensus_gym.readers.edges import EdgeList
 from consensus_gym.readers.matrices import FORMS, read_matrix_market, read_variables
@@ -99,9 +100,21 @@ def _read_table(content: str, options: dict[str, Any]) -> EdgeList:
     try:
         edges = _read_rows(sheet, options)
     except ScenarioError:
-        raise units_error(units) from None
+        if _reads_without(units, sheet, options):
+            raise units_error(units) from None
+        raise
     edges.notes += units_notes(units, edges)
     return edges
+
+
+def _reads_without(row: Row, sheet: Sheet, options: dict[str, Any]) -> bool:
+    """Whether this row is the table's only fault."""
+    others = [other for other in sheet.rows if other != row]
+    try:
+        _read_rows(replace(sheet, rows=others), options)
+    except ScenarioError:
+        return False
+    return True
 
 
 def _read_rows(sheet: Sheet, options: dict[str, Any]) -> EdgeList:

@@ -2,8 +2,9 @@
 
 A feature is a key of the scenario that is not at its default, such as "links.loss"; an optional
 section that is present; or a kind of plant, graph or term. The list is read off the dataclasses,
-so a new key is a feature at once. Each theorem, front, floor, exporter and fingerprint names
-those that it handles, and refuses or stands aside for the rest.
+so a new key of a section is a feature at once; a plant, graph or term with a new key must be a
+new kind. Each theorem, front, floor, exporter and fingerprint names those that it handles, and
+refuses or stands aside for the rest.
 
 The sets below are written out on purpose. Add a name to one only when every user of that set
 handles it; else start a new set.
@@ -82,14 +83,16 @@ def _set_keys(part: Any, prefix: str, skip: tuple[str, ...] = ()) -> Iterator[st
             yield from _set_keys(value, f"{name}.")
         elif not _is_default(value, field.default):
             yield name
-            yield from _kinds_of_terms(value)
+            yield from _kinds_within(value)
 
 
 def _kind(part: Any) -> str:
     """The name of its class. A user's subclass that adds no field counts as its base."""
     for kind in type(part).__mro__:
-        if kind.__module__.startswith("consensus_gym.") or _adds_fields(kind):
+        if kind.__module__.startswith("consensus_gym."):
             return kind.__name__
+        if _adds_fields(kind):
+            return f"{kind.__name__} (a subclass)"  # Its bare name may be that of its base.
     return type(part).__name__
 
 
@@ -108,7 +111,15 @@ def _is_default(value: Any, default: Any) -> bool:
     return isinstance(value, int | float | str | tuple | None) and value == default
 
 
-def _kinds_of_terms(value: Any) -> Iterator[str]:
+def _kinds_within(value: Any) -> Iterator[str]:
+    """The kinds of term in a value, and any kind of draw but `Uniform`."""
     if isinstance(value, tuple):
-        terms = [item for item in value if isinstance(item, Term) or callable(item)]
-        yield from (f"term.{_kind(term)}" for term in terms)
+        for term in value:
+            if isinstance(term, Term) or callable(term):
+                yield f"term.{_kind(term)}"
+                yield from _kinds_within(term)
+    elif isinstance(value, Term):
+        for parameter in value._fields().values():
+            yield from _kinds_within(parameter)
+    elif isinstance(value, Uniform) and _kind(value) != "Uniform":
+        yield f"draw.{_kind(value)}"

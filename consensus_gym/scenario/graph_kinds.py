@@ -116,7 +116,8 @@ def generate(kind: str, agents: int, options: dict[str, Any]) -> EdgeList:
     check_keys(options, f"a {kind} graph", dict.fromkeys(("directed", *known)))
     if directed and "directed" not in known:
         raise ScenarioError(
-            f"A {kind} graph cannot be directed.", remedy="Use a ring, a path or edges."
+            f"A {kind} graph cannot be directed.",
+            remedy="Set directed = false, or use a ring, a path or edges.",
         )
     sources, targets = build(count, **{key: options[key] for key in known if key in options})
     edges = EdgeList(tuple(range(count)), sources, targets, directed=directed)

@@ -109,12 +109,10 @@ def _shape_notes(name: str, value: Any, agents: int, across: str) -> Iterator[st
     """For a vector with an entry for each of `across`, when there are just as many agents."""
     ends = _ends(value)
     if any(end.shape == (agents,) and np.ptp(end) for end in ends):
-        yield (
-            Note(
-                f"{name} has as many numbers as there are agents. They are read as one for each "
-                f"{across}, the same for every agent.",
-                code="shape-reading",
-            )
+        yield Note(
+            f"{name} has as many numbers as there are agents. They are read as one for each "
+            f"{across}, the same for every agent.",
+            code="shape-reading",
         )
     elif any(end.shape == (agents, agents) and (end != end.T).any() for end in ends):
         yield Note(
@@ -139,12 +137,10 @@ def _term_notes(
         elif "gain" in values and size == agents > 1:
             ends = _ends(values["gain"])
             if any(end.ndim < 3 and end.size > 1 and np.ptp(end, axis=0).any() for end in ends):
-                yield (
-                    Note(
-                        f"{name}[{k}].gain has as many rows as there are agents. They are read as "
-                        f"one for each {across}, the same for every agent.",
-                        code="shape-reading",
-                    )
+                yield Note(
+                    f"{name}[{k}].gain has as many rows as there are agents. They are read as "
+                    f"one for each {across}, the same for every agent.",
+                    code="shape-reading",
                 )
 
 

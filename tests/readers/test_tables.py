@@ -190,6 +190,11 @@ def test_two_names_above_numbers_are_an_edge(read, content):
     assert "edge-may-be-units" in [note.code for note in graph.notes]
 
 
+def test_another_fault_is_not_blamed_on_units(read):
+    with pytest.raises(ScenarioError, match="convention is for matrices"):
+        read("from,to\na,b\n1,2\n2,3\n", convention="paper")
+
+
 def test_units_that_are_skipped_with_the_header_do_no_harm(read):
     assert read("Car,Next\n(id),(id)\n0,1\n1,2\n").labels == (0, 1, 2)
 

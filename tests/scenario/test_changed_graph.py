@@ -66,3 +66,11 @@ def test_old_pins_on_a_changed_graph_are_noted():
         {"graph": generate("ring", 4)},
     ):
         assert task.replace(**changes).notes == ()
+
+
+def test_a_kind_that_cannot_keep_the_direction_says_how_to_drop_it():
+    convoy = cg.load_scenario("Convoy-v0")
+    with pytest.raises(cg.ScenarioError) as refusal:
+        convoy.replace(graph={"kind": "complete"})
+    assert "directed = false" in refusal.value.remedy
+    assert convoy.replace(graph={"kind": "complete", "directed": False}).graph.edges == 15

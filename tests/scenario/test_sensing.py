@@ -136,6 +136,17 @@ def test_hidden_states(A, C, hidden, dt):
     assert hidden_states(np.array(A, float), np.array(C, float), dt) == hidden
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_fast_actuators_do_not_disguise_twins_of_which_only_the_sum_is_read(seed):
+    one = np.eye(4, k=1)
+    one[2] = [0, 0, -3000, 3000]
+    turn = np.linalg.qr(np.random.default_rng(seed).normal(size=(8, 8)))[0]
+    twins = turn.T @ np.kron(np.eye(2), one) @ turn
+    each = np.eye(8)[[0, 4]] @ turn
+    assert hidden_states(twins, each.sum(axis=0, keepdims=True), 1.0) == list(range(8))
+    assert hidden_states(twins, each, 1.0) == []
+
+
 def test_a_swing_that_is_read_every_half_period_hides_its_speed():
     swing, position = np.array([[0.0, 1.0], [-1.0, 0.0]]), np.eye(1, 2)
     assert hidden_states(swing, position, np.pi) == [1]
@@ -155,7 +166,30 @@ def test_a_subclass_is_a_new_feature_only_with_a_new_field():
 
     plant = Cart(CARTS.plant.A, CARTS.plant.B)
     assert unhandled(CARTS.replace(plant=plant, uncertainty=Hum(1.0)), CORE) == []
-    assert unhandled(CARTS.replace(uncertainty=Chirp(1.0)), CORE) == ["term.Chirp"]
+    assert unhandled(CARTS.replace(uncertainty=Chirp(1.0)), CORE) == ["term.Chirp (a subclass)"]
+
+
+def test_a_subclass_does_not_pass_under_the_name_of_its_base():
+    @dataclasses.dataclass(frozen=True, eq=False)
+    class Sine(cg.Sine):
+        damping: float = 1.0
+
+    assert unhandled(CARTS.replace(uncertainty=Sine(1.0)), CORE) == ["term.Sine (a subclass)"]
+
+
+def test_a_new_kind_of_draw_is_a_feature_wherever_it_stands():
+    @dataclasses.dataclass(frozen=True, eq=False)
+    class Skewed(cg.Uniform):
+        skew: float = 1.0
+
+    draw = Skewed(0.5, 1.0)
+    for changes in (
+        {"initial": draw},
+        {"input_gain": draw},
+        {"uncertainty": cg.Constant(draw)},
+        {"leader": {"pinned": [0], "input": cg.Sine(draw)}},
+    ):
+        assert unhandled(CARTS.replace(**changes), CORE) == ["draw.Skewed (a subclass)"]
 
 
 # Every later release must keep these importable, or the scenarios pickled by this one are lost.
