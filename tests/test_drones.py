@@ -34,7 +34,8 @@ def test_the_task_is_as_hard_as_it_says():
 def test_the_certificate_has_no_conditions(proof):
     assert proof.stable
     assert not proof.conditions
-    assert (proof.peak_input < TASK.input_limit).all()
+    # The peak is of the protocol's input, to which a policy may add the band.
+    assert (proof.peak_input + TASK.sampled.band < TASK.input_limit).all()
 
 
 def test_no_pair_comes_within_half_of_its_distance(proof):
@@ -51,7 +52,7 @@ def test_no_pair_comes_within_half_of_its_distance(proof):
 def check_run(run, proof):
     errors = run.x - TASK.formation - run.leader[:, None]
     assert (np.abs(errors).max(axis=0) <= proof.peak_errors).all()
-    assert (np.abs(run.u).max(axis=(0, 1)) <= proof.peak_input).all()
+    assert (np.abs(run.u).max(axis=(0, 1)) <= proof.peak_input + TASK.sampled.band).all()
     positions = np.concatenate([run.x, run.leader[:, None]], axis=1)[..., :2]
     for i, j in PAIRS:
         least = np.linalg.norm(positions[:, i] - positions[:, j], axis=1).min()
