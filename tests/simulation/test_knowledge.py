@@ -3,6 +3,7 @@
 import copy
 import pickle
 
+import numba
 import numpy as np
 import pytest
 from support.cases import integrators, random_case
@@ -240,6 +241,13 @@ def test_gaussian_draws_in_the_kernel_are_box_and_mullers():
     assert pictures == pytest.approx(expected, rel=0, abs=1e-14)
 
 
+def test_their_logarithm_is_exact_as_far_into_the_tails_as_a_draw_can_fall():
+    halvings = 2.0 ** -np.arange(54)
+    shares = np.concatenate([halvings, 1.0 - halvings[1:], np.geomspace(2.0**-53, 1.0, 1000)])
+    log = numba.njit(lambda share: random._log(share))
+    assert [log(share) for share in shares] == pytest.approx(np.log(shares), rel=1e-15, abs=0)
+
+
 def busy(name):
     table = random_case(3, leader=True, offsets=True, links=ROUGH | {"keep": True})
     table["sampled"] = {"gain": Model(table).K / 2, "cancel": 0.7, "follow": 0.4, "band": 0.3}
@@ -298,6 +306,28 @@ def test_an_episode_is_the_same_in_a_batch_that_is_reset_in_parts_and_copied(nam
             assert np.array_equal(found, wanted), (k, row)
         step_with_feedback(batch)
     assert batch.episodes["step"].min() == scenario.steps
+
+
+@pytest.mark.parametrize("name", ["sound", "turns", "drawn"])
+def test_episodes_that_have_diverged_stay_as_they_ended_and_disturb_no_other(name):
+    scenario = busy(name).replace(divergence_limit=4.0)
+    loop = ClosedLoop.of(scenario, "shielded-sampled", "links")
+    starts = np.random.default_rng(0).uniform(-3.9, 3.9, (16, 4, 2))
+    batch = Simulator(scenario, 16, loop, scoring=True)
+    batch.reset(np.arange(16), 5, np.arange(16), states=starts)
+    while (batch.status == RUNNING).any():
+        batch.actions[:] = np.where(batch.status == RUNNING, 0.5, np.nan)[:, None, None]
+        batch.step()
+    assert len(set(batch.episodes["step"])) > 2
+
+    alone = Simulator(scenario, 1, loop, scoring=True)
+    alone.actions[:] = 0.5
+    for row, start in enumerate(starts):
+        alone.reset(0, 5, row, states=start)
+        alone.step(scenario.steps)
+        assert np.array_equal(batch.observations[row], alone.observations[0])
+        for score in ("cost", "messages"):
+            assert batch.scores[score][row] == alone.scores[score][0]
 
 
 def test_sampled_needs_few_messages_on_the_ring_of_masses():
