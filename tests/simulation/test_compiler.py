@@ -232,6 +232,7 @@ if __name__ == "__main__":
 else:
     # The second process. The pipe stays open for as long as it lives.
     alive = open(os.environ["ALIVE"], "w")
+    print(os.path.samestat(os.fstat(0), os.stat(os.devnull)), file=alive, flush=True)
 time.sleep(60)
 """
 
@@ -243,9 +244,11 @@ def test_the_second_process_ends_with_its_parent(tmp_path):
     environment = os.environ | {"ALIVE": str(tmp_path / "alive")}
     parent = subprocess.Popen([sys.executable, tmp_path / "parent.py"], env=environment)
     with parent, open(tmp_path / "alive") as alive:
+        input_is_free = alive.readline()
         parent.terminate()
         closed, _, _ = select.select([alive], [], [], 20)
     assert closed
+    assert input_is_free == "True\n"  # Else its imports would hang on Windows.
 
 
 def test_a_frozen_program_does_not_start_itself(monkeypatch):

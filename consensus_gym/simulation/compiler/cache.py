@@ -15,12 +15,16 @@ from numba.core.runtime import rtsys
 
 COMPILING = "Compiling the simulator"
 # Another process waits for this one, so it frees no memory, not even as it ends. Its input is
-# a pipe that closes when that process ends, for whatever reason.
+# a pipe that closes when that process ends, for whatever reason. It moves that pipe aside: on
+# Windows, importing NumPy hangs while a thread waits on standard input.
 _PROGRAM = """
 import gc, importlib, os, sys, threading
 
+from_parent = os.dup(0)
+os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+
 def end_with_parent():
-    os.read(0, 1)
+    os.read(from_parent, 1)
     os._exit(1)
 
 threading.Thread(target=end_with_parent, daemon=True).start()
