@@ -62,9 +62,14 @@ def prove(
         except UnprovedError:
             return [verdict_of(scenario, drawn).cause or _no_bound(scenario)]
         slopes = own_slopes(scenario)
-        if cause := unstable_under_own_forces(scenario, drawn, slopes or []):
-            return [cause]
+        unstable = unstable_under_own_forces(scenario, drawn, slopes or [])
+        # A slower growth leaves the bound, with its condition on the force, of use for an episode.
+        doubles_in_an_episode = 2 ** (1 / scenario.steps)
+        if unstable and unstable.cause and (unstable.growth or 0.0) > doubles_in_an_episode:
+            return [unstable.cause]
         proof = SampledProof(scenario, bound, law.guards, constants.target)
+    if unstable and unstable.cause:
+        proof.notes = (unstable.cause, *proof.notes)
     if slopes is None:
         proof.notes = (_UNCHECKED_FORCES, *proof.notes)
     return proof

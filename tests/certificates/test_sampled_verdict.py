@@ -106,7 +106,6 @@ def test_a_ring_too_large_for_a_bound_has_the_growth_of_its_modes(gain):
         (string(3, gain=[-10, -1, 0]), "gain", None),
         # e⁺ = (e^(a·dt) + gain·(e^(a·dt) − 1)/a)·e, where f = a·x.
         (follower(-2.0, uncertainty=cg.Linear(cg.Uniform(-1.0, 4.0))), "own-forces", 1.245912),
-        (follower(-2.0, uncertainty=cg.Linear(2.01)), "own-forces", 1.001108),
         (follower(-2.0, uncertainty=lambda x, t: 4 * x, protocol={"e": 4}), "own-forces", 1.245912),
         (cg.load_scenario("Chua-v0"), "own-forces", None),
     ],
@@ -118,6 +117,26 @@ def test_an_unstable_loop_names_its_cause_and_has_no_bound(task, cause, factor):
     assert factor is None or verdict.growth == pytest.approx(factor, rel=1e-6)
     proof = cg.certify(task, "sampled")
     assert (proof.valid, proof.stable, proof.problems) == (False, False, (verdict.cause,))
+
+
+def test_own_forces_that_do_not_double_a_state_in_an_episode_leave_the_bound_with_a_warning():
+    """They multiply it by 1.001108 in a step, and so double it in 62.6 s."""
+    task = follower(-2.0, uncertainty=cg.Linear(2.01), duration=60.0)
+    assert verdict_of(task)[:2] == (False, pytest.approx(1.001108, rel=1e-6))
+    proof = cg.certify(task, "sampled")
+    assert (proof.valid, proof.stable) == (True, False)
+    assert "force" in proof.conditions
+    assert {"code": "unstable-own-forces", "severity": "warning"} in proof.to_dict()["note_codes"]
+    assert not cg.certify(task.replace(duration=65.0), "sampled").valid
+
+
+def test_own_forces_that_are_too_many_to_try_leave_the_verdict_open():
+    """Each force pushes its agent away, so the mean state grows whatever the protocol does."""
+    slopes = np.linspace(1.0, 2.0, 600).reshape(-1, 1, 1)
+    ring = cg.Graph.generate("ring", 600)
+    task = cg.Scenario(INTEGRATOR, ring, uncertainty=cg.Linear(slopes), sampled={"gain": -4.0})
+    verdict = verdict_of(task)
+    assert (verdict.stable, verdict.cause.code) == (None, "too-large")
 
 
 def test_own_forces_count_however_they_are_given():

@@ -56,14 +56,18 @@ def growth_under(data: LoopData, gain: Array, cancel: float, slopes: Array) -> f
     return spectral_radius(under_own_forces(data, gain, cancel, slopes))
 
 
-def critical_gains(data: LoopData, gain: Array, cancel: float) -> list[Array] | None:
-    """Every input gain in a lone agent's range at which it may turn unstable; None if not known.
+def finds_critical_gains(data: LoopData) -> bool:
+    """Whether `critical_gains` takes this loop: that of one small agent on a fixed graph."""
+    small = data.count_states() ** 4 <= 4 * MOST_WRITTEN_OUT
+    return data.agents == 1 and data.period == 1 and small
+
+
+def critical_gains(data: LoopData, gain: Array, cancel: float) -> list[Array]:
+    """Every input gain in a lone agent's range at which it may turn unstable.
 
     With g = middle + δ·spread, T = T₀ + δT₁ + δ²T₂. It turns unstable only where I − T is
     singular, and 1/δ is then an eigenvalue of a companion matrix. T₀ must be stable.
     """
-    if data.agents > 1 or data.period > 1 or data.count_states() ** 4 > 4 * MOST_WRITTEN_OUT:
-        return None
     low, middle, high = (
         _written_out(LinearLoop(replace(data, g=data.g + end * data.spread), gain, cancel))[0]
         for end in (-1, 0, 1)

@@ -21,7 +21,12 @@ from consensus_gym.scenario.model import Scenario
 from consensus_gym.scenario.topology import RandomGraphs
 from consensus_gym.synthesis.sampled.bound import STABLE_BELOW, LoopBound, UnprovedError
 from consensus_gym.synthesis.sampled.design import sampled_design
-from consensus_gym.synthesis.sampled.growth import critical_gains, growth_of, growth_under
+from consensus_gym.synthesis.sampled.growth import (
+    critical_gains,
+    finds_critical_gains,
+    growth_of,
+    growth_under,
+)
 from consensus_gym.synthesis.sampled.loop import HANDLES, LoopData, hearing, why_not_linear
 from consensus_gym.synthesis.sampled.slopes import own_slopes
 from consensus_gym.values import Array
@@ -101,13 +106,13 @@ def verdict_of(scenario: Scenario, drawn: sparse.csr_array | None = None) -> Ver
 
 def unstable_under_own_forces(
     scenario: Scenario, drawn: sparse.csr_array | None, slopes: list[Array]
-) -> Note | None:
+) -> Verdict | None:
     """The part of the verdict that a bound does not settle, since a bound assumes the force."""
     if not slopes:
         return None
     parts = [part for part in _distinct_parts(scenario, drawn, slopes) if part is not None]
     verdict = _under_own_forces(parts)
-    return verdict.cause if verdict else None
+    return verdict if verdict and verdict.stable is False else None
 
 
 def _known(trial: _Trial) -> float:
@@ -188,7 +193,9 @@ def _trials(part: _Part) -> Iterator[_Trial]:
         return
     yield _Trial(part.growth(data.g - data.spread), " with every input gain at its lowest")
     yield _Trial(part.growth(data.g + data.spread), " with every input gain at its highest")
-    for g in critical_gains(data, part.gain, part.cancel) or []:
+    if not finds_critical_gains(data):
+        return
+    for g in critical_gains(data, part.gain, part.cancel):
         yield _Trial(part.growth(g), f" at an input gain of {g[0]:.3g}")
 
 
@@ -208,9 +215,7 @@ def _doubt(part: _Part, trials: list[_Trial]) -> Note | None:
     """Why a part that passed these trials may still be unstable, if it may."""
     data = part.data
     all_known = all(trial.growth is not None for trial in trials)
-    if all_known and not data.spread.any():
-        return None
-    if all_known and critical_gains(data, part.gain, part.cancel) is not None:
+    if all_known and (not data.spread.any() or finds_critical_gains(data)):
         return None
     # A bound proves stability for every draw and loss, unless it counts on the input's limit.
     if data.count_states() <= data.most_states:
@@ -223,21 +228,22 @@ def _doubt(part: _Part, trials: list[_Trial]) -> Note | None:
 
 
 def _under_own_forces(parts: list[_Part]) -> Verdict | None:
-    """The verdict, if forces that grow with the state make the states grow."""
+    """The verdict, if forces that grow with the state make the states grow, or may."""
     if not parts:
         return None
     data = parts[0].data
     # A mode of the plant that no force reads grows as it would without them, and harms nobody.
     unforced = np.abs(np.linalg.eigvals(data.step[0]))
     growths = [
-        growth_under(part.data, part.gain, part.cancel, slopes) or 0.0
+        growth_under(part.data, part.gain, part.cancel, slopes)
         for part in parts
         for slopes in part.slopes
     ]
-    forced = [growth for growth in growths if abs(growth - unforced).min() > BLUR]
+    known = [growth for growth in growths if growth is not None]
+    forced = [growth for growth in known if abs(growth - unforced).min() > BLUR]
     growth = max(forced, default=0.0)
     if growth <= 1 + BLUR:
-        return None
+        return Verdict(None, None, _TOO_LARGE) if None in growths else None
     where = " under the forces that the agents' own states can cause"
     text = (
         f"{_unstable(growth, data.dt, where, 'states')} Those forces then pass any that a bound "
@@ -347,7 +353,7 @@ def _change_of_law(parts: list[_Part]) -> tuple[str, str] | None:
 
 
 def _unstable(growth: float, dt: float, where: str, what: str) -> str:
-    if growth < 2 - STABLE_BELOW:
+    if abs(growth - 1) < 1 - STABLE_BELOW:
         return f"The loop is not stable{where}: its spectral radius is 1, so errors never fade."
     # Enough digits to tell the growth from 1.
     digits = 4 + max(0, -math.floor(math.log10(min(growth - 1, 1.0))) - 2)
