@@ -34,9 +34,10 @@ def assumed_force(scenario: Scenario) -> float:
     """F, which caps each f_i as the user gave it."""
     if scenario.sampled.force is not None:
         return scenario.sampled.force
-    grows = np.isinf(force_ceiling(scenario)).any()
-    d = uncertainty_bounds(scenario, {})[0]
-    return float(max(d.max(), grows * STRESS * scenario.action_limits.min()))
+    bounded_part = float(uncertainty_bounds(scenario, {})[0].max())
+    if np.isinf(force_ceiling(scenario)).any():
+        return max(bounded_part, STRESS * float(scenario.action_limits.min()))
+    return bounded_part
 
 
 def too_large(scenario: Scenario) -> str:

@@ -8,6 +8,7 @@ Signals that each push along M_l attain that. The first steps are followed one b
 ones get one bound, in which each sum runs for ever and each fading term has its largest value.
 """
 
+import hashlib
 import math
 from functools import cached_property
 from typing import NamedTuple
@@ -23,6 +24,8 @@ from consensus_gym.values import Array
 
 MOST_WORK = 2e9  # multiplications for the steps of one source that are followed one by one
 MOST_STEPS = 2**14  # of those, times the period
+FEW_STEPS = 64  # so many cost next to nothing, even where little is left by then
+MOST_KEPT = 8  # sets of rows
 
 
 class Setting(NamedTuple):
@@ -84,17 +87,23 @@ class Reach:
         self._settled_sizes = settled.sizes
         self.period = bound.data.period
         affordable = min(MOST_WORK / bound.loop.size**3, MOST_STEPS) / self.period
-        steps = min(2 ** math.floor(math.log2(max(affordable, 1))), self.response.end // 4)
+        end = self.response.end
+        useful = max(end // 4, min(end, FEW_STEPS))
+        steps = min(2 ** math.floor(math.log2(max(affordable, 1))), useful)
         self.steps: int = max(steps, bound.echo.lags)
+        # The settled bounds and the peaks ask for the same rows in turn.
+        self._lasting_totals: dict[bytes, Array] = {}
+        self._gramians: dict[bytes, tuple[Array, Array]] = {}
 
     def settled(self, rows: Array) -> Array:
         """The most of each of the rows, (count, m), in the long run."""
-        course = sum(self._lasting(rows).values()) + self._fed_back(rows, self._settled_sizes)
+        course = self._lasting_total(rows) + self._fed_back(rows, self._settled_sizes)
         return np.asarray(ROUND_OFF * course[:, self.steps :].max(axis=1))
 
     def peak(self, rows: Array) -> Array:
         """The most of each of the rows at any step, from any start."""
-        course = sum(self._from_outside(rows).values()) + self._fed_back(rows, self._peaks[0])
+        course = self._start(rows) + self._reserve(rows) + self._fading_threshold(rows)
+        course += self._lasting_total(rows) + self._fed_back(rows, self._peaks[0])
         return np.asarray(ROUND_OFF * course.max(axis=1))
 
     def first_input(self) -> Array:
@@ -145,6 +154,14 @@ class Reach:
         courses["band"] = self._sum(rows, within) + self._sum(rows, drawn)
         courses["formation"] = self._drift(rows)
         return courses
+
+    def _lasting_total(self, rows: Array) -> Array:
+        key = _digest(rows)
+        if key not in self._lasting_totals:
+            if len(self._lasting_totals) >= MOST_KEPT:
+                self._lasting_totals.clear()
+            self._lasting_totals[key] = np.sum(list(self._lasting(rows).values()), axis=0)
+        return self._lasting_totals[key]
 
     def _from_outside(self, rows: Array) -> dict[str, Array]:
         """The courses of all that the loop does not feed itself."""
@@ -234,6 +251,8 @@ class Reach:
     def _fading_threshold(self, rows: Array) -> Array:
         """Σ_(l<k) fading·faded^(k−l)·‖M_l‖."""
         data = self.bound.data
+        if not data.fading:
+            return self._nothing(rows)
         source = self.bound.stale_messages(data.fading)
         widths = self._widths(rows, source)
         sums = np.zeros((*widths.shape[:2], self.steps + 1))
@@ -250,9 +269,18 @@ class Reach:
         if not (source.columns.any() and source.sizes.any()):
             return np.zeros((self.period, rows.shape[-2]))
         B = source.joined()
-        energy = self.response.energy(rows, B, self.steps)
-        of_change = self.response.energy(rows, self.bound.loop.A @ B - B, self.steps)
+        key = _digest(B)
+        if key not in self._gramians:
+            change = self.bound.loop.A @ B - B
+            self._gramians[key] = self.response.gramian(B), self.response.gramian(change)
+        energy, of_change = (
+            self.response.energy_of(rows, Y, self.steps) for Y in self._gramians[key]
+        )
         return np.asarray(np.sqrt(np.minimum(energy, 2 * np.sqrt(energy * of_change))))
+
+
+def _digest(array: Array) -> bytes:
+    return hashlib.sha256(array.tobytes()).digest()
 
 
 def _one_signal(column: Array) -> Source:

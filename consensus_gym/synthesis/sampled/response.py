@@ -16,6 +16,7 @@ from consensus_gym.values import Array
 
 FADED = 1e-9  # the size of a transition beyond which one crude bound covers all older lags
 SWOLLEN = 1e8  # a transition this large leaves too few digits for those that follow
+AT_ONCE = 4e4  # numbers in a part of the responses, from which it takes no more lags
 
 
 class Source(NamedTuple):
@@ -106,7 +107,7 @@ class Response:
         """
         rows = self._each_step(rows)
         Y = earlier(B @ transposed(B), 1)
-        Z = rows @ self.powers[first.bit_length() - 1] if first else rows
+        Z = self._after(rows, first)
         lag = first
         for j, power in enumerate(self.powers[:-1]):
             while lag < min(8 * 2**j, self.end):
@@ -114,9 +115,15 @@ class Response:
                 Z = Z @ earlier(power, lag)
                 lag += 2**j
             Y = Y + power @ earlier(Y, 2**j) @ transposed(power)
-        # Each further `end` steps shrink whatever the first `end` can cause by `rest`.
-        older = np.trace(Y, axis1=1, axis2=2).max() * (self.rest / (1 - self.rest)) ** 2
-        yield self.end, older * rows, rows
+        yield self.end, self._beyond_end(Y) * rows, rows
+
+    def _beyond_end(self, Y: Array) -> float:
+        """Each further `end` steps shrink whatever the first `end` can cause, Y, by `rest`."""
+        return float(np.trace(Y, axis1=1, axis2=2).max() * (self.rest / (1 - self.rest)) ** 2)
+
+    def _after(self, rows: Array, lags: int) -> Array:
+        """The rows times the transition over `lags` steps, which are 0 or a power of two."""
+        return rows @ self.powers[lags.bit_length() - 1] if lags else rows
 
     def blocks(self, rows: Array, B: Array, first: int = 0) -> Iterator[tuple[int, Array]]:
         """For each block of lags from `first` on: its length, and Σ M Mᵀ over its responses M.
@@ -133,14 +140,28 @@ class Response:
 
     def energy(self, rows: Array, B: Array, first: int = 0) -> Array:
         """Σ ‖M‖² of each row over all lags from `first` on."""
-        return np.asarray(sum(square for _, square in self.squares(rows, B, first)))
+        return self.energy_of(rows, self.gramian(B), first)
+
+    def gramian(self, B: Array) -> Array:
+        """Y over the first `end` lags."""
+        Y = earlier(self._each_step(B @ transposed(B)), 1)
+        for j, power in enumerate(self.powers[:-1]):
+            Y = Y + power @ earlier(Y, 2**j) @ transposed(power)
+        return Y
+
+    def energy_of(self, rows: Array, Y: Array, first: int = 0) -> Array:
+        """`energy`, given the `gramian`."""
+        rows = self._each_step(rows)
+        Z = self._after(rows, first)
+        recent = np.abs(np.einsum("...m,...m->...", Z @ earlier(Y, first), Z))
+        return np.asarray(recent + self._beyond_end(Y) * (rows**2).sum(axis=-1))
 
     def impulses(self, rows: Array, B: Array, lags: int) -> Iterator[Array]:
         """The responses at the first 2ʲ = `lags` lags, in parts of (period, rows, lags, inputs)."""
         period = len(self.powers[0])
         X = earlier(self._each_step(B), 1)
         j = 0
-        while 2**j < lags and X.size < 1e6:
+        while 2**j < lags and X.size < AT_ONCE:
             X = np.concatenate([X, self.powers[j] @ earlier(X, 2**j)], axis=2)
             j += 1
         for part in range(lags // 2**j):
@@ -201,6 +222,8 @@ def attained(A: Array, C: Array, sources: list[Array], lags: int, phase: int) ->
     Each source is (m, count, columns), with a signal of length at most 1 for each of `count`.
     It alternates between the direction of the error and the signals that push furthest along it.
     """
+    if not sources:
+        return 0.0
     period, m, _ = A.shape
     # Take a whole period as one step, with the transition `turn` and the signals of all its steps.
     turn = np.eye(m)
@@ -223,16 +246,22 @@ def attained(A: Array, C: Array, sources: list[Array], lags: int, phase: int) ->
     return best
 
 
-def _pushed_along(rows: Array, pushes: list[Array], powers: list[Array]) -> Array:
-    """For each row c, the ξ with the largest cξ that these signals can cause."""
-    for power in powers:  # the rows as they see each lag
-        rows = np.vstack([rows, rows @ power])
-    added = np.zeros_like(rows)
+def _pushed_along(last: Array, pushes: list[Array], powers: list[Array]) -> Array:
+    """For each row c of `last`, the ξ with the largest cξ that these signals can cause."""
+    count, m = last.shape
+    rows = np.empty((count * 2 ** len(powers), m))  # as they see each lag
+    rows[:count] = last
+    for power in powers:
+        np.matmul(rows[:count], power, out=rows[count : 2 * count])
+        count *= 2
+    signals = []
     for push in pushes:
-        signals = np.tensordot(rows, push, 1)
-        signals /= np.sqrt(np.einsum("ljc,ljc->lj", signals, signals))[..., None] + 1e-150
-        added += signals.reshape(len(signals), -1) @ push.reshape(len(push), -1).T
+        pulls = np.tensordot(rows, push, 1)
+        pulls /= np.sqrt(np.einsum("ljc,ljc->lj", pulls, pulls))[..., None] + 1e-150
+        signals.append(pulls.reshape(count, -1))
+    columns = np.hstack([push.reshape(m, -1) for push in pushes])
+    added = np.matmul(np.hstack(signals), columns.T, out=rows)
     for power in reversed(powers):  # carry what the older half added to the newer half
-        half = len(added) // 2
-        added = added[:half] + added[half:] @ power.T
-    return added
+        count //= 2
+        added[:count] += added[count : 2 * count] @ power.T
+    return added[:count]

@@ -187,29 +187,39 @@ class GainSearch:
         for weight in FIRST_WEIGHTS:
             for c, angle in FIRST_SHAPES:
                 self.trial(np.array([c, angle, weight, *np.zeros(len(self.data.A))]))
-        if all(self.excess(trial, SHIELD) > 0 for trial in self.trials.values()):
-            within = self.least(self.looseness, [INPUT])
-            if within.ratios is None:
-                return within
-            if self.excess(within, PROTOCOL) > 0:
-                if self._merit(within)[1] > WORTH_MORE_INPUT:
-                    self.least(self.shortfall)
-                best = min(self.trials.values(), key=self._merit)
-                only_within = self.excess(best, [INPUT]) <= 0 < self.excess(best, [ERROR])
-                if within.gap and only_within:
-                    allowed = (t for t in self.trials.values() if self.excess(t, [INPUT]) <= 0)
-                    return min(allowed, key=self.looseness)
-                return best
-            for _ in range(2):
-                nearest = self.least(lambda trial: max(self.excess(trial, SHIELD), -0.01))
-                if not 0 < self.excess(nearest, SHIELD) < 0.5:
-                    break
-            if self.excess(nearest, SHIELD) > 0:
-                barely = self.excess(nearest, SHIELD) < -math.log(AIM)
-                if barely and self.excess(nearest, SHIELD[1:]) <= 0:
-                    return nearest
-                return self.least(self.roughness, PROTOCOL)
-        return self.least(self.roughness, SHIELD)
+        if any(self.excess(trial, SHIELD) <= 0 for trial in self.trials.values()):
+            return self.least(self.roughness, SHIELD)
+        within = self.least(self.looseness, [INPUT])
+        if within.ratios is None:
+            return within
+        if self.excess(within, PROTOCOL) > 0:
+            return self._short_of_target(within)
+        return self._meeting_target()
+
+    def _short_of_target(self, within: TriedGain) -> TriedGain:
+        """The design, if `within`, the least bound within the limit, misses the target."""
+        if self._merit(within)[1] > WORTH_MORE_INPUT:
+            self.least(self.shortfall)
+        best = min(self.trials.values(), key=self._merit)
+        meets_only_limit = self.excess(best, [INPUT]) <= 0 < self.excess(best, [ERROR])
+        if within.gap and meets_only_limit:
+            allowed = (t for t in self.trials.values() if self.excess(t, [INPUT]) <= 0)
+            return min(allowed, key=self.looseness)
+        return best
+
+    def _meeting_target(self) -> TriedGain:
+        """The design, if the protocol can meet the target. Its shield may too."""
+        for _ in range(2):
+            nearest = self.least(lambda trial: max(self.excess(trial, SHIELD), -0.01))
+            excess = self.excess(nearest, SHIELD)
+            if not 0 < excess < 0.5:
+                break
+        if excess <= 0:
+            return self.least(self.roughness, SHIELD)
+        misses_only_aim = excess < -math.log(AIM)
+        if misses_only_aim and self.excess(nearest, SHIELD[1:]) <= 0:
+            return nearest
+        return self.least(self.roughness, PROTOCOL)
 
     def through_stand_in(self) -> TriedGain | None:
         """The design for a large undirected graph, whose loop falls apart into its modes.
@@ -247,7 +257,8 @@ class GainSearch:
         for rank, limits in enumerate((SHIELD, PROTOCOL)):
             if self.excess(trial, limits) <= 0:
                 return rank, self.roughness(trial)
-        return 2, self.shortfall(trial) + WORTH_MORE_INPUT * (self.excess(trial, [INPUT]) > 0)
+        penalty = WORTH_MORE_INPUT if self.excess(trial, [INPUT]) > 0 else 0.0
+        return 2, self.shortfall(trial) + penalty
 
 
 def _at_fixed_gains(data: LoopData, gain: Array, cancel: float) -> list[LoopBound]:
