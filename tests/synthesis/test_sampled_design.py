@@ -183,6 +183,7 @@ def test_following_keeps_a_convoys_gaps_small_and_cheap_within_its_brakes():
     law = {"gain": found.gain, "cancel": found.cancel, "follow": 0.8}
     proof = cg.certify(sound.replace(sampled=law), "sampled")
     assert max(proof.link_errors[i, i - 1 if i else 6][0] for i in range(6)) < 0.8
+    assert cg.certify(sound.replace(sampled=law, input_gain=1.0), "sampled").settled_input < 5.4
     for weak in range(6):
         draw = np.where(np.arange(6) == weak, 0.9, 1.1)
         assert cg.certify(sound.replace(sampled=law, input_gain=draw), "sampled").settled_input <= 6
