@@ -60,6 +60,9 @@ def setting_of(
     edges.append((by_state, (high - low).ravel() / 2))
     columns = np.hstack([columns for columns, _ in edges])
     sizes = np.concatenate([sizes for _, sizes in edges])
+    if sizes.any():
+        columns = columns[:, sizes > 0]
+        sizes = sizes[sizes > 0]
 
     # x_i − h_i steps as x_i does, plus (Φ − I)h_i.
     drift = design.offsets @ (design.Phi - np.eye(n)).T
@@ -197,6 +200,8 @@ class Reach:
 
     def _signed(self, rows: Array, column: Array) -> Array:
         """M_l of one column, (period, rows, steps)."""
+        if not column.any():
+            return np.zeros((self.period, rows.shape[-2], self.steps))
         parts = self.response.impulses(rows, column[:, None], self.steps)
         return np.concatenate(list(parts), axis=2)[..., 0]
 

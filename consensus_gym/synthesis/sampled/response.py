@@ -16,7 +16,7 @@ from consensus_gym.values import Array
 
 FADED = 1e-9  # the size of a transition beyond which one crude bound covers all older lags
 SWOLLEN = 1e8  # a transition this large leaves too few digits for those that follow
-AT_ONCE = 4e4  # numbers in a part of the responses, from which it takes no more lags
+AT_ONCE = 2e4  # numbers in a part of the responses, from which it takes no more lags
 
 
 class Source(NamedTuple):
@@ -55,16 +55,23 @@ def spectral_radius(A: Array) -> float:
 
     # One-way couplings move no eigenvalue, and along a chain they would dwarf those that do.
     part = connected_components(A.any(axis=0), connection="strong")[1]
-    power = A * (part[:, None] == part)
+    steps = A * (part[:, None] == part)
+    # The transition over a period, which is then squared 30 times. Its size is kept apart.
+    power = steps[0]
     log_growth = 0.0
-    for j in range(31):
+    periods = 1
+    for k in range(1, len(steps) + 31):
         size = float(np.abs(power).max())
         if not 0 < size < math.inf:
             return math.inf if size else 0.0
-        log_growth += math.log(size) / 2**j
+        log_growth += math.log(size) / periods
         power = _flushed(power / size)
-        power = power @ earlier(power, 2**j)
-    return math.exp(log_growth)
+        if k < len(steps):
+            power = steps[k] @ power
+        else:
+            power = power @ power
+            periods *= 2
+    return math.exp(log_growth / len(steps))
 
 
 class Response:

@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
@@ -93,7 +94,7 @@ def verdict_of(scenario: Scenario, drawn: sparse.csr_array | None = None) -> Ver
         worst = max((trial for each in trials for trial in each), key=_known, default=None)
         if worst is not None and _known(worst) > STABLE_BELOW:
             return Verdict(False, worst.growth, _cause(parts, worst))
-        if by_forces := _under_own_forces(parts):
+        if by_forces := _by_own_forces(scenario, drawn, parts):
             return by_forces
         if len(parts) < len(found):
             return Verdict(None, None, _TOO_LARGE)
@@ -111,7 +112,7 @@ def unstable_under_own_forces(
     if not slopes:
         return None
     parts = [part for part in _distinct_parts(scenario, drawn, slopes) if part is not None]
-    verdict = _under_own_forces(parts)
+    verdict = _by_own_forces(scenario, drawn, parts)
     return verdict if verdict and verdict.stable is False else None
 
 
@@ -225,6 +226,20 @@ def _doubt(part: _Part, trials: list[_Trial]) -> Note | None:
         except UnprovedError:
             pass
     return _SOME_GAINS if all_known else _TOO_LARGE
+
+
+_BY_OWN_FORCES: WeakKeyDictionary[Scenario, Verdict | None] = WeakKeyDictionary()
+
+
+def _by_own_forces(
+    scenario: Scenario, drawn: sparse.csr_array | None, parts: list[_Part]
+) -> Verdict | None:
+    """`_under_own_forces`, which both a bound and its verdict ask for."""
+    if drawn is not None:
+        return _under_own_forces(parts)
+    if scenario not in _BY_OWN_FORCES:
+        _BY_OWN_FORCES[scenario] = _under_own_forces(parts)
+    return _BY_OWN_FORCES[scenario]
 
 
 def _under_own_forces(parts: list[_Part]) -> Verdict | None:
