@@ -52,7 +52,7 @@ BUDGETS = dict.fromkeys(PRESETS, 200) | {"MassSpring-v0": 1000, "Chua-v0": 100}
 # The README's table: a task, and its rows in words for someone who has not met their names.
 README_TASK = "Drones-v0"
 README_ROWS = {
-    "tuned": "The paper's protocol, tuned",
+    "tuned": "The paper's static, tuned",
     "sampled": "The shield's own protocol",
     "gradient": "Learned, behind the shield",
     "hostile": "Hostile, behind the shield",
@@ -120,13 +120,14 @@ def remake(preset, resume, stored):
 
 def readme_table(board):
     """Does learning beat the protocols, and does the guarantee hold? No cell has a remark."""
-    labels = {board["best_protocol"]: "The paper's protocol", **README_ROWS}
+    best = board["best_protocol"]
+    labels = {best: f"The paper's best protocol, {best}", **README_ROWS}
     columns = {
         "cost": lambda row: number_cell(cost_of(row)),
         "messages sent": tables.MESSAGES["messages"],
-        "largest error (m)": tables.DISTANCES["error met"],
+        "largest error met (m)": tables.DISTANCES["error met"],
         "proved at most": tables.DISTANCES["error proved"],
-        "least gap (m)": tables.DISTANCES["gap met"],
+        "least gap met (m)": tables.DISTANCES["gap met"],
         "proved at least": tables.DISTANCES["gap proved"],
     }
     lines = [

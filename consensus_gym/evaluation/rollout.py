@@ -1,5 +1,6 @@
 """Running a policy through a batch of episodes."""
 
+import inspect
 import math
 import time
 from collections.abc import Callable
@@ -70,6 +71,7 @@ class Actor:
         self.states: list[Any] = [None] * self.calls
         self.first = True
         self.keywords = predict_keywords(loop.policy)
+        _check_takes_one_observation(loop.policy)
         if isinstance(loop.policy, AgentPolicy):
             self.states = [loop.policy.first_memory(self.calls)]
 
@@ -137,3 +139,16 @@ class Actor:
 
 def _long_axes(shape: tuple[int, ...]) -> list[int]:
     return [length for length in shape if length != 1]
+
+
+def _check_takes_one_observation(policy: Any) -> None:
+    if not inspect.isfunction(policy) or hasattr(policy, "predict"):
+        return
+    signature = inspect.signature(policy, follow_wrapped=False)
+    try:
+        signature.bind(None)
+    except TypeError:
+        raise UsageError(
+            f"A policy takes one observation, and this function takes {signature}.",
+            remedy=f"If it is a control law, pass cg.Law({policy.__name__}).",
+        ) from None

@@ -99,7 +99,7 @@ def _peak_input(run: Run) -> str:
     if run.scenario.plant.p == 1:
         return with_input_unit(three_digits(run.scores["peak_input"]), run)
     peak = with_input_unit(three_digits(np.abs(run.u).max()), run)
-    return f"{peak} in one input" if run.loop.held else f"{peak} in one input, at a sample"
+    return f"{peak} along one axis" if run.loop.held else f"{peak} along one axis, at a sample"
 
 
 def with_input_unit(number: str, run: Run) -> str:

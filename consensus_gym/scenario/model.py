@@ -384,8 +384,14 @@ class Scenario(Frozen):
     @cached_property
     def formation(self) -> Array:
         """The offsets h_i, shape (N, n); zero without a formation."""
-        offsets = 0.0 if self.offsets is None else self.offsets
-        return per_agent(offsets, self.agents, (self.plant.n,), "formation.offsets")
+        offsets: Any = 0.0 if self.offsets is None else self.offsets
+        n = self.plant.n
+        if np.ndim(offsets) == 2 and len(offsets) == self.agents and np.shape(offsets)[1] < n:
+            raise ScenarioError(
+                f"formation.offsets has shape {np.shape(offsets)}, and the plant has {n} states.",
+                remedy="Give a column for each state, with zeros for those such as speeds.",
+            )
+        return per_agent(offsets, self.agents, (n,), "formation.offsets")
 
     @cached_property
     def scale(self) -> float:

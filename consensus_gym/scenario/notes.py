@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from consensus_gym.files import printable
-from consensus_gym.notes import Note, as_note
+from consensus_gym.notes import Note, as_note, detail
 from consensus_gym.readers.edges import in_order
 from consensus_gym.reports import readable
 from consensus_gym.scenario.draws import Uniform
@@ -31,6 +31,7 @@ def reading_notes(scenario: Any) -> Iterator[str]:
             yield note
     yield from sampled_notes(plant.A, plant.B)
     yield from _order_notes(scenario)
+    yield from _start_notes(scenario)
     # Columns that repeat a direction are more like several agents' inputs than one's.
     if p == N > 1 and not isinstance(plant, AgentPlants) and np.linalg.matrix_rank(plant.B) < p:
         yield column_note(plant.B)
@@ -53,6 +54,18 @@ def reading_notes(scenario: Any) -> Iterator[str]:
                 "The followers have their own plants. The leader moves by their mean.",
                 code="leader-has-mean-plant",
             )
+
+
+def _start_notes(scenario: Any) -> Iterator[str]:
+    """The default start is about the origin, whatever the formation."""
+    low, high = scenario.initial_range
+    default = (low == -1).all() and (high == 1).all()
+    if default and np.abs(scenario.formation).max() > 1:
+        yield Note(
+            "The agents start within ±1 of the origin, and not of their places. For that, give "
+            "initial=cg.Uniform(offsets - 1, offsets + 1).",
+            code="start-ignores-formation",
+        )
 
 
 def _order_notes(scenario: Any) -> Iterator[str]:
@@ -115,8 +128,10 @@ def _shape_notes(name: str, value: Any, agents: int, across: str) -> Iterator[st
             code="shape-reading",
         )
     elif any(end.shape == (agents, agents) and (end != end.T).any() for end in ends):
-        yield Note(
-            f"{name} is square. Each row is read as an agent, and each column as one {across}.",
+        # Every other shape is read so too, and four agents in a plane always have this one.
+        yield detail(
+            f"{name} is {agents} by {agents}. Each row is read as an agent, and each column as "
+            f"one {across}.",
             code="shape-reading",
         )
 

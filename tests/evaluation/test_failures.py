@@ -137,3 +137,12 @@ def test_workers_end_with_their_parent(name):
             for worker in workers:
                 os.kill(worker, signal.SIGKILL)
             raise
+
+
+def test_a_law_given_as_a_bare_function_is_told_of_law():
+    def pd(s, x, z, t):
+        return -s[0] - s[1]
+
+    with pytest.raises(cg.UsageError) as refusal:
+        cg.evaluate("MassSpring-v0", pd, episodes=1)
+    assert "cg.Law(pd)" in refusal.value.remedy

@@ -72,7 +72,7 @@ def test_the_printed_peak_input_can_be_compared_with_its_limit():
     )
     run = cg.simulate(task, lambda seen: np.ones(4))
     assert run.scores["peak_input"] == pytest.approx(8 * 2**0.5)
-    assert "8.00 N in one input; at its limit 100% of the time" in str(run)
+    assert "8.00 N along one axis; at its limit 100% of the time" in str(run)
 
 
 def test_a_run_measures_each_link_and_the_least_gap():

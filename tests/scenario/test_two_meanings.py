@@ -263,3 +263,13 @@ def test_a_bare_list_beside_sorted_names_gets_a_note(given, named):
 
 def test_a_value_that_all_share_gets_none():
     assert cg.Scenario(CART, ROAD, initial=[1, 2], disturbance=cg.Sine([0, 1])).notes == ()
+
+
+def test_a_formation_is_told_that_the_default_start_is_about_the_origin():
+    carts = ([[0, 1], [0, 0]], [0, 1]), cg.Graph.generate("ring", 3)
+    offsets = np.array([[0.0, 0.0], [5.0, 0.0], [10.0, 0.0]])
+    piled = cg.Scenario(*carts, offsets=offsets)
+    assert [note.code for note in piled.notes] == ["start-ignores-formation"]
+    assert not piled.replace(initial=cg.Uniform(offsets - 1, offsets + 1)).notes
+    with pytest.raises(cg.ScenarioError, match="zeros for those such as speeds"):
+        piled.replace(offsets=offsets[:, :1])
