@@ -60,7 +60,8 @@ class Charts:
     def network(self, box: Box) -> Image.Image:
         """Write the title, and return the diagram, which is to be pasted into the box."""
         scenario, graph = self.scenario, self.now.graph
-        detail = f"{_counted(graph.agents, 'agent')}, {_counted(graph.edges, 'link')}"
+        links = graph.edges + len(scenario.pins)
+        detail = f"{_counted(graph.agents, 'agent')}, {_counted(links, 'link')}"
         if graph.edges > MOST_LINKS or graph.agents > MOST_NODES:
             detail = f"part of {detail}"
         elif scenario.leader and scenario.scene is None:

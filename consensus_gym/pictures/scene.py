@@ -241,7 +241,7 @@ class Road(Stage):
             shift = np.clip(errors[node] * pixels_each, -half, half)
             canvas.dot((x + shift, y), min(6, max(half / 2, 1.5)), agent_colour(node))
             glyphs.cross(canvas, x, y, min(4, half / 2), INK)
-        scale = f"each gauge spans ±{self.length(self.extent.error or 1.0)}"
+        scale = f"each gauge spans ±{at_most(self.extent.error or 1.0, self.unit)}"
         words = f"Gaps above. Below, each car's error from its place: {scale}."
         canvas.text(box[0], y + 46, words, size=11)
 

@@ -256,3 +256,12 @@ def test_a_runs_figure_has_the_paths_and_the_sending_times():
     times = [[line[0, 0] for line in ticks.get_segments()] for ticks in sending.collections]
     np.testing.assert_allclose(np.concatenate(times), [0, 0.15, 0.05, 0.1, 0, 0.15, 0.05])
     assert sending.get_yticklabels()[-1].get_text() == "leader: 25%"
+
+
+def test_a_road_rounds_its_bound_one_way_and_counts_the_leaders_links(words):
+    task = still([[-15.0], [-30.0]], [[0.1], [0.2]], leader={"pinned": {0: 1, 1: 1}})
+    run = cg.simulate(task, lambda observation: np.zeros((2, 1)))
+    picture_of(run, bound=Bound(np.array([[1.0], [5.841]]), False, False, ()))
+    assert "±5.85 m" in words
+    assert any(line.endswith("each gauge spans ±5.85 m.") for line in words)
+    assert "2 agents, 3 links" in words
