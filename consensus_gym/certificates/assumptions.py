@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from consensus_gym.certificates.amounts import at_most
 from consensus_gym.certificates.conditions import input_limits
 from consensus_gym.certificates.proof import UNSATURATED, Proof
 from consensus_gym.notes import Note, detail
@@ -41,7 +42,7 @@ def _of_limits(proof: Proof, held: bool) -> list[str]:
     settled = proof.settled_input
     if settled is not None and (settled > limits).any():
         k = int(np.argmax(settled / limits))
-        asks = f"may ask for {settled[k]:.3g}, above the limit of {limits[k]:g}"
+        asks = f"may ask for {at_most(settled[k])}, above the limit of {limits[k]:g}"
         text = (
             f"Against the worst force, even a settled loop {asks}. It may then stay saturated, and "
             f"nothing is proved of that. Raise {' and '.join(keys)}, or lower the gain."

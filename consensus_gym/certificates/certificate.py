@@ -330,7 +330,7 @@ class Certificate(Reported):
     def __repr__(self) -> str:
         name = f"{self.protocol}, every {self.dt:g} s" if self.held else self.protocol
         if self.guaranteed is None:
-            claim = f"no bound. {self.problems[0]}"
+            claim = f"no bound. {_gravest(self.problems)}"
         elif self.sense == "mean square":
             claim = f"‖err‖² settles below {at_most(self.guaranteed)} in mean square"
         else:
@@ -387,7 +387,7 @@ def certify(
     problems = [] if isinstance(outcome, Proof) else outcome
     sets = ResidualSets() if held else paper_sets(scenario, constants, law)
     if problems:
-        sets = ResidualSets(failed=dict.fromkeys([*sets.bounds, *sets.failed], problems[0]))
+        sets = ResidualSets(failed=dict.fromkeys([*sets.bounds, *sets.failed], _gravest(problems)))
     numbers = proof.numbers if proof else {}
     design = constants.design
     bounds = constants.bounds
@@ -432,6 +432,10 @@ def certify(
         _law=law,
         _graph=None if graph is None else as_graph(graph),
     )
+
+
+def _gravest(problems: Iterable[str]) -> str:
+    return max(problems, key=lambda problem: as_note(problem).severity == "alarm")
 
 
 def law_named(protocol: str, held: bool) -> BuiltInLaw:

@@ -245,6 +245,12 @@ def _gaps(certificate: Any, places: Places, along: Array | None) -> str:
     return f"No two {who} settle closer than {least}; by design it is {nominal}."
 
 
+def still_rising(bounds: Sequence[float] | Array) -> bool:
+    """Whether a string's bounds rise over its rear half, and so neither fall nor level off."""
+    middle = (len(bounds) - 1) // 2
+    return bool(bounds[-1] > 1.01 * bounds[middle])
+
+
 def _trend(scenario: Scenario, along: Array, places: Places | None) -> str:
     """How the error between each agent and the one before it changes, from the leader on."""
     state = places.states[0] if places else 0
@@ -253,9 +259,10 @@ def _trend(scenario: Scenario, along: Array, places: Places | None) -> str:
     what = "Errors" if places else f"Differences in {name}"
     # The bound lets a drawn input gain change in every step, which alone can triple it.
     margin = 1.01 if np.array_equal(*scenario.input_gain_range) else 3.0
-    if errors[-1] > margin * errors[0] and errors[-1] > 0.99 * errors.max():
+    rising = still_rising(errors)
+    if rising and errors[-1] > margin * errors[0] and errors[-1] > 0.99 * errors.max():
         course = "may grow"
-    elif errors[-1] < 0.99 * errors[0] and (errors[1:] < 1.05 * errors[:-1]).all():
+    elif not rising and errors[-1] < 0.99 * errors[0] and (errors[1:] < 1.05 * errors[:-1]).all():
         course = "shrink"
     else:
         course = "have these bounds"
