@@ -262,7 +262,7 @@ def _trend(scenario: Scenario, along: Array, places: Places | None) -> str:
     rising = still_rising(errors)
     if rising and errors[-1] > margin * errors[0] and errors[-1] > 0.99 * errors.max():
         course = "may grow"
-    elif not rising and errors[-1] < 0.99 * errors[0] and (errors[1:] < 1.05 * errors[:-1]).all():
+    elif errors[-1] < 0.99 * errors[0] and (np.diff(errors) <= 0).all():
         course = "shrink"
     else:
         course = "have these bounds"

@@ -151,3 +151,10 @@ def test_a_bad_flag_gives_one_message(check, capsys, flags):
         check(f"--{flags}")
     assert stop.value.code == 2
     assert flags.split()[0] in capsys.readouterr().err.splitlines()[-1]
+
+
+def test_a_certificate_says_that_errors_shrink_only_if_no_bound_rises(check):
+    for flags, shrink in (("--spread 0", True), ("--spread 0.1", False)):
+        left, _ = check(f"--cars 5 --loss 0.2 {flags}")
+        assert (np.diff(left["bounds"]) < 0).all() == shrink
+        assert ("Errors shrink" in str(left["certificate"])) == shrink
