@@ -165,7 +165,7 @@ class Certificate(Reported):
 
     @property
     def errors(self) -> Array | None:
-        """What each |err_ik| settles below, (N, n), in the states' own units.
+        """What each `|err_ik|` settles below, (N, n), in the states' own units.
 
         In mean square this and the other bounds below are root mean squares.
         """

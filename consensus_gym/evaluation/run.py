@@ -151,7 +151,7 @@ class Run(Reported):
 
     @cached_property
     def peak_link_errors(self) -> dict[tuple[int, int], Array]:
-        """For each link (i, j), on which i hears j, the peak of |err_i − err_j| in each state.
+        """For each link (i, j), on which i hears j, the peak of `|err_i − err_j|` in each state.
 
         These are the true states at the samples. The leader is j = N, and has no error.
         """
