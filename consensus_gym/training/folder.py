@@ -94,6 +94,14 @@ def read_checkpoint(
                 "its settings, except that steps may grow.",
                 remedy="Leave this one out, or start a new run.",
             )
+    planned = record["settings"].get("steps", settings.steps)
+    if settings.steps > planned:
+        warnings.warn(
+            f"The run in {folder} was planned for {planned:,} steps, which set its learning rates "
+            f"so far and its default batch. Extended, it will differ from a run of "
+            f"{settings.steps:,} steps. For a result that one command repeats, start a new run.",
+            stacklevel=1,
+        )
     return settings, record["progress"], arrays
 
 

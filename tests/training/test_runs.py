@@ -86,7 +86,17 @@ def test_nothing_is_overwritten(tmp_path):
     with pytest.raises(cg.UsageError, match="is a training checkpoint"):
         cg.evaluate(TASK, "run/checkpoint.npz")
     assert files == {path: path.read_bytes() for path in files}
-    assert cg.train(TASK, "run", resume=True, steps=480).saved.curve[0] == [0, 120, 240, 480]
+
+
+def test_a_run_that_is_extended_warns_that_it_is_not_a_longer_run(recwarn):
+    cg.train(TASK, "run", **QUICK)
+    cg.train(TASK, "run", resume=True, **QUICK)
+    assert not any("planned for" in str(warning.message) for warning in recwarn)
+    with pytest.warns(UserWarning, match="planned for 240 steps.*differ from a run of 480"):
+        extended = cg.train(TASK, "run", resume=True, steps=480).saved
+    assert extended.curve[0] == [0, 120, 240, 480]
+    fresh = cg.train(TASK, "fresh", **QUICK | {"steps": 480}).saved
+    assert extended.curve[1][-1] != fresh.curve[1][-1]
 
 
 @pytest.mark.parametrize(
