@@ -2,11 +2,12 @@
 
 import math
 import warnings
+from collections.abc import Iterable
 from itertools import cycle
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
+from matplotlib import colormaps, rc_context
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -15,15 +16,32 @@ from matplotlib.ticker import EngFormatter, LogFormatter
 from consensus_gym.errors import UsageError
 from consensus_gym.evaluation.evaluate import evaluate
 from consensus_gym.evaluation.names import Seeds, policies_by_name, seed_loops
+from consensus_gym.evaluation.results import Results
 from consensus_gym.pictures.style import LITERAL, legend_below, shorten, tidy
 from consensus_gym.policies.resolve import OPEN_LOOP, default_policies
 from consensus_gym.policies.saved import Saved, SavedPolicy
 from consensus_gym.reports import counted, three_digits
-from consensus_gym.scenario.file import ScenarioLike, load_scenario, title_of
+from consensus_gym.scenario.file import ScenarioLike, load_scenario
+from consensus_gym.values import Array
 
+Curve = tuple[list[int], list[float]]  # steps and costs
 # How far a policy's cost may be from the one that it stored, as on another machine.
 _AGREEMENT = 0.02
 _DASHES = ("--", ":", "-.", (0, (6, 2, 1, 2, 1, 2)))
+# In inches: a column of a two-column article, and the height without the legend.
+_WIDTH = 3.2
+_HEIGHT = 2.1
+_POINTS = 8
+_COMPACT: dict[Any, Any] = {
+    "font.size": _POINTS,
+    "axes.labelsize": _POINTS,
+    "legend.fontsize": _POINTS - 1,
+    "legend.columnspacing": 1.2,
+    "legend.labelspacing": 0.3,
+    "legend.borderpad": 0.1,
+}
+# The cost axis ends at this many times the highest level or final cost.
+_HEADROOM = 1.5
 
 
 def plot_learning(scenario: ScenarioLike, policies: Any) -> Figure:
@@ -31,6 +49,9 @@ def plot_learning(scenario: ScenarioLike, policies: Any) -> Figure:
 
     A curve is the mean over a learner's seeds, in a band from the least to the largest. It was
     stored in training. The levels are measured here, on the same validation episodes.
+
+    The figure is as wide as a column of a two-column article. Costs far above the levels and the
+    curves' ends are off the chart, and the legend says where such a curve starts.
 
     Args:
         scenario: the task that the learners were trained on.
@@ -62,35 +83,62 @@ def plot_learning(scenario: ScenarioLike, policies: Any) -> Figure:
         scored = {name: name for name in protocols} | scored
     results = evaluate(task, scored, episodes=episodes, seed=seed)
 
-    figure = Figure(figsize=(6.4, 4.4), layout="constrained")
-    axes = figure.subplots()
-    entries: dict[Artist, str] = {}
-    for k, (name, seeds) in enumerate(learners.items()):
+    for name, seeds in learners.items():
         if name in results:
             _check_cost(name, seeds, results[name].cost.mean)
-        line = draw_curves(axes, [saved.curve for saved in seeds], colormaps["tab10"](k % 10))
-        entries[line] = f"{shorten(name)}, {counted(len(seeds), 'seed')}"
-    levels = [name for name in results if name not in learners]
-    for name, dashes in zip(levels, cycle(_DASHES)):
-        cost = results[name].cost.mean
+    with rc_context(_COMPACT):
+        return _figure(learners, results)
+
+
+def _figure(learners: dict[str, list[Saved]], results: Results) -> Figure:
+    figure = Figure(figsize=(_WIDTH, _HEIGHT), dpi=200, layout="constrained")
+    axes = figure.subplots()
+    curves = {name: [saved.curve for saved in seeds] for name, seeds in learners.items()}
+    levels = {name: results[name].cost.mean for name in results if name not in learners}
+    ceiling = _ceiling(curves.values(), levels.values())
+    entries: dict[Artist, str] = {}
+    for k, (name, own) in enumerate(curves.items()):
+        line = draw_curves(axes, own, colormaps["tab10"](k % 10))
+        entries[line] = f"{shorten(name)}, {counted(len(own), 'seed')}"
+        start = float(np.mean([costs[0] for _, costs in own]))
+        if start > ceiling:
+            entries[line] += f", from {three_digits(start)}"
+    for (name, cost), dashes in zip(levels.items(), cycle(_DASHES)):
         line = axes.axhline(cost, color="0.25", linestyle=dashes, linewidth=1)
         entries[line] = f"{shorten(name)}: {three_digits(cost)}"
-    scale_curves(axes)
-    axes.set_ylabel(f"mean cost of {counted(episodes, 'validation episode')}")
-    title = shorten(title_of(task), 40)
+    scale_curves(axes, ceiling)
+    axes.tick_params(which="both", labelsize=_POINTS - 1)
+    axes.set_ylabel(f"validation cost\n(mean of {counted(results.episodes, 'episode')})")
+    title = shorten(results.scenario, 32)
     if any(len(seeds) > 1 for seeds in learners.values()):
-        title += ": a band spans the seeds, and its line is their mean"
+        axes.set_xlabel("agent steps (line: seeds' mean; band: range)")
     axes.set_title(title, loc="left", fontsize="medium", **LITERAL)
     legend_below(figure, list(entries), list(entries.values()))
+    legend_height = figure.legends[0].get_window_extent().height / figure.dpi
+    figure.set_figheight(_HEIGHT + legend_height)
     return figure
 
 
-def draw_curves(axes: Axes, curves: list[tuple[list[int], list[float]]], colour: Any) -> Artist:
-    """The seeds' mean and their spread, as far as all were trained. Each is (steps, costs)."""
+def _ceiling(learners: Iterable[list[Curve]], levels: Iterable[float]) -> float:
+    """Where the cost axis ends, if the early costs would take most of it."""
+    costs = [_on_common_steps(curves)[1] for curves in learners]
+    ends = [own[:, -1].max() for own in costs]
+    ceiling = _HEADROOM * float(max([*ends, *levels]))
+    highest = max(own.max() for own in costs)
+    return ceiling if highest > _HEADROOM * ceiling else math.inf
+
+
+def _on_common_steps(curves: list[Curve]) -> tuple[Array, Array]:
+    """The steps as far as all seeds were trained, and a row of costs for each seed."""
     end = min(steps[-1] for steps, _ in curves)
     common = np.unique(np.concatenate([steps for steps, _ in curves]))
     common = common[common <= end]
-    costs = np.array([np.interp(common, *curve) for curve in curves])
+    return common, np.array([np.interp(common, *curve) for curve in curves])
+
+
+def draw_curves(axes: Axes, curves: list[Curve], colour: Any) -> Artist:
+    """The seeds' mean and their spread."""
+    common, costs = _on_common_steps(curves)
     if len(curves) > 1:
         low, high = costs.min(axis=0), costs.max(axis=0)
         axes.fill_between(common, low, high, color=colour, alpha=0.25, linewidth=0)
@@ -98,13 +146,17 @@ def draw_curves(axes: Axes, curves: list[tuple[list[int], list[float]]], colour:
     return line
 
 
-def scale_curves(axes: Axes) -> None:
+def scale_curves(axes: Axes, ceiling: float = math.inf) -> None:
     """An untrained policy can cost far more than the differences that matter."""
     low, high = axes.dataLim.intervaly
-    if 0 < 3 * low < high:
+    logarithmic = 0 < 3 * low < min(high, ceiling)
+    if logarithmic:
         axes.set_yscale("log")
         axes.yaxis.set_major_formatter(LogFormatter())
         axes.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.5)))
+    if low < ceiling < high:
+        bottom = low * (low / ceiling) ** 0.05 if logarithmic else low - 0.05 * (ceiling - low)
+        axes.set_ylim(bottom, ceiling)
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     axes.set_xlabel("agent steps")
     tidy(axes)

@@ -45,3 +45,20 @@ def test_curves_that_do_not_compare_are_refused_or_doubted(tmp_path):
     with pytest.warns(UserWarning, match="in training"):
         figure = cg.plot_learning("MassSpringLossy-v0", two)
     assert len(figure.axes[0].lines) == 3  # with the paper's two protocols
+
+
+@pytest.mark.parametrize("learners", [1, 6])
+def test_all_fits_a_column_and_an_untrained_cost_does_not_squeeze_the_levels(learners, tmp_path):
+    seeds = [seed_file(tmp_path / f"{k}.npz", [110 + 2 * k, 9, 5 + k]) for k in range(2)]
+    policies = {f"a learner with a long name, {k}": cg.Seeds(seeds) for k in range(learners)}
+    figure = cg.plot_learning(TASK, policies | {"static": "static"})
+    figure.draw_without_rendering()
+    drawn = figure.get_tightbbox()
+    assert 0 <= drawn.x0 < drawn.x1 <= figure.get_figwidth() <= 3.2
+    assert 0 <= drawn.y0 < drawn.y1 <= figure.get_figheight()
+    (axes,) = figure.axes
+    assert axes.bbox.height / figure.dpi > 1.3
+    bottom, top = axes.get_ylim()
+    level = axes.lines[-1].get_ydata()[0]
+    assert bottom < min(5, level) < max(6, level) < top < 2 * max(6, level)
+    assert figure.legends[0].get_texts()[0].get_text().endswith("2 seeds, from 111")
