@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable, Iterator, Mapping
+from copy import deepcopy
 from dataclasses import dataclass, field
 from importlib.metadata import version
 from typing import Any
@@ -48,6 +49,8 @@ class Results(Reported, Mapping[str, PolicyResult]):
         policies: the results as a plain dict.
         version: the release of consensus-gym that computed them.
         failed: for each policy that could not be scored, why. It has no result.
+        task: the scenario's numbers that the tables quote: `dt`, `effort_weight`, `message_price`,
+            and the lists `action_limit` and `least_input_gain`. Empty if a file lacks them.
 
     Examples:
         >>> results = cg.evaluate("MassSpring-v0", ["open-loop", "static"], episodes=3)
@@ -63,6 +66,7 @@ class Results(Reported, Mapping[str, PolicyResult]):
     policies: dict[str, PolicyResult]
     version: str
     failed: dict[str, str] = field(default_factory=dict)
+    task: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -103,6 +107,7 @@ class Results(Reported, Mapping[str, PolicyResult]):
             policies=policies,
             version=version("consensus-gym"),
             failed=failed or {},
+            task=_quoted(scenario),
         )
 
     def __getitem__(self, name: str) -> PolicyResult:
@@ -161,7 +166,9 @@ class Results(Reported, Mapping[str, PolicyResult]):
         copies = {"notes": list(self.notes), "policies": policies, "failed": dict(self.failed)}
         marks = {"briefs": briefs} if (briefs := briefs_of(self.notes)) else {}
         codes = {"note_codes": codes_of(self.notes)}
-        return {"format": self._format(), **vars(self), **copies, **marks, **codes}
+        fields = {key: value for key, value in vars(self).items() if key != "task"}
+        task = {"task": deepcopy(self.task)} if self.task else {}
+        return {"format": self._format(), **fields, **copies, **marks, **codes, **task}
 
     def to_json(self) -> str:
         """`to_dict` as JSON, with every digit.
@@ -232,6 +239,16 @@ class Results(Reported, Mapping[str, PolicyResult]):
         return full_tables(self) if details else [screen_table(self)]
 
 
+def _quoted(scenario: Scenario) -> dict[str, Any]:
+    return {
+        "dt": scenario.dt,
+        "effort_weight": scenario.effort_weight,
+        "message_price": scenario.messages.price if scenario.messages else 0.0,
+        "action_limit": np.unique(scenario.action_limits).tolist(),
+        "least_input_gain": np.unique(scenario.input_gain_range.low).tolist(),
+    }
+
+
 def _cells(result: PolicyResult, bounds: Mapping[str, None], form: int) -> dict[str, Any]:
     """A policy's part of its CSV row. The columns of earlier formats keep their places."""
     known = result.episodes | result.time_shares
@@ -276,7 +293,17 @@ def _read(data: Any) -> dict[str, Any]:
         "policies": {name: _policy(name, entry, count) for name, entry in data["policies"].items()},
         "version": _text(data["version"], "version"),
         "failed": {name: _text(why, f"{name}'s failure") for name, why in failed.items()},
+        "task": _task(data["task"]) if "task" in data else {},
     }
+
+
+def _task(entry: Any) -> dict[str, Any]:
+    task: dict[str, Any] = {"dt": number(entry["dt"], "dt")}
+    for key in ("effort_weight", "message_price"):
+        task[key] = number(entry[key], key, positive=False)
+    for key in ("action_limit", "least_input_gain"):
+        task[key] = [number(value, key) for value in entry[key]]
+    return task
 
 
 def _policy(name: str, entry: Any, count: int) -> PolicyResult:

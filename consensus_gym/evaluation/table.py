@@ -34,7 +34,7 @@ from consensus_gym.reports import (
     share,
     three_digits,
 )
-from consensus_gym.reports.blocks import LINE_WIDTH, by_owner
+from consensus_gym.reports.blocks import LINE_WIDTH, by_owner, with_interval
 
 if TYPE_CHECKING:
     from consensus_gym.evaluation.results import Results
@@ -48,10 +48,10 @@ IN_THE_LIMIT = "in the limit"
 TAIL = "Tail error: peak squared error in the last quarter."
 MORE = "More: --details."
 _WHAT = "what it is"
-_TERMS = (
-    "Cost: the squared distance from agreement, plus effort, summed over an episode.",
-    "Tail error: the peak of that squared distance in an episode's last quarter.",
-)
+_SCREEN_TAIL = "Tail error: the peak of that squared distance in an episode's last quarter."
+# The notes that a paper's table states as facts, without their advice.
+_GAIN_CHANGED = "gain-changed"
+_CLIP_CODES = {"law-clipped", "action-clipped"}
 ALL_MESSAGES = "100% is everyone in every step"
 _CONTROLS = {
     "continuous": "In continuous time.",
@@ -178,7 +178,7 @@ def screen_table(results: Results) -> Table:
         asides.append("No proof covers these runs: --details says why.")
     if table.width(gap=1) > LINE_WIDTH:
         table = table.without(_WHAT)
-    legend = [*_TERMS, *_messages_legend(results, table)]
+    legend = [_screen_cost(results), _SCREEN_TAIL, *_messages_legend(results, table)]
     if asides:
         legend.append(" ".join(asides))
     if _WHAT not in table.headings:
@@ -200,13 +200,14 @@ def screen_table(results: Results) -> Table:
 def paper_table(results: Results) -> Table:
     """A table that stands alone. All that a reader must know of its rows is in the legend."""
     table = _with_best(_PAPER, results)
-    terms = [TAIL, f"Target: a tail error of at most {three_digits(results.target)}."]
+    target = f"Target: a tail error of at most {three_digits(results.target)}."
+    terms = [_paper_cost(results), TAIL, target]
     if any(result.certified for result in results.values()):
         terms.append(proved_meaning(result.sense for result in results.values()))
     else:
         table = table.without(PROVED_HEADING)
     terms += _messages_legend(results, table)
-    facts = {name: _setting(result) for name, result in results.items()}
+    facts = {name: _setting(r) + _departures(results, r) for name, r in results.items()}
     for name, result in results.items():
         if (result.peak_ratio or 0) > FAR_ABOVE:
             facts[name].append(f"Inputs of up to {result.peak_ratio:.3g} times the action limit.")
@@ -214,9 +215,15 @@ def paper_table(results: Results) -> Table:
         table,
         title=results.scenario,
         caption=f"{_means(results)} Lower is better for cost and error.",
-        legend=[" ".join(terms), *_controls(results), *by_owner(facts), *_footnotes(results)],
+        legend=[
+            *_paired_lead(results),
+            " ".join(terms),
+            *_controls(results),
+            *by_owner(facts),
+            *_footnotes(results),
+        ],
         notes=[*_failures(results), *shown(results.notes, details=False)],
-        row_notes={name: shown(result.notes, details=False) for name, result in results.items()},
+        row_notes={name: _unstated_notes(result) for name, result in results.items()},
     )
 
 
@@ -254,16 +261,20 @@ def full_tables(results: Results) -> list[Block]:
     return [first, *others, Notes(notes)]
 
 
-def _answer(results: Results) -> str:
-    """Which policy costs least. A centralised one is not ranked against distributed ones."""
+def _ranking(results: Results) -> list[str]:
+    """The cheapest first. A centralised policy is not ranked against distributed ones."""
     distributed = [name for name, result in results.items() if not result.centralised]
-    if 0 < len(distributed) < len(results):
-        return f"centralised policies aside, {_cheapest(results, distributed)}"
-    return _cheapest(results, list(results))
+    return sorted(distributed or results, key=lambda name: results[name].cost.mean)
 
 
-def _cheapest(results: Results, rivals: list[str]) -> str:
-    first, *others = sorted(rivals, key=lambda name: results[name].cost.mean)
+def _answer(results: Results) -> str:
+    ranking = _ranking(results)
+    aside = "centralised policies aside, " if len(ranking) < len(results) else ""
+    return aside + _cheapest(results, ranking)
+
+
+def _cheapest(results: Results, ranking: list[str]) -> str:
+    first, *others = ranking
     best = results[first]
     if best.diverged:
         who = f"even the cheapest, {first}," if others else first
@@ -278,6 +289,68 @@ def _cheapest(results: Results, rivals: list[str]) -> str:
         return f"{first} and {second} cost least, too close to rank"
     less = share(saving.mean / results[second].cost.mean)
     return f"{first} costs least, {less} less than the next best, {second}"
+
+
+def _paired_lead(results: Results) -> list[str]:
+    """By how much the cheapest leads, which two overlapping intervals can hide."""
+    pair = _ranking(results)[:2]
+    if len(pair) < 2 or any(results[name].diverged for name in pair):
+        return []
+    first, second = pair
+    saving = results.difference(second, first)
+    if saving.low is None:
+        return []
+    doubt = ": too close to rank" if saving.low <= 0 else ""
+    return [f"Paired by episode, {first} costs {with_interval(saving)} less than {second}{doubt}."]
+
+
+def _effort(results: Results) -> str:
+    if not results.task:
+        return "weighted squared input"
+    return f"{results.task['effort_weight']:g} × squared input"
+
+
+def _screen_cost(results: Results) -> str:
+    price = results.task.get("message_price")
+    rest = f" + {price:g} a message" if price else ", summed over time"
+    return f"Cost: squared distance from agreement + {_effort(results)}{rest}."
+
+
+def _paper_cost(results: Results) -> str:
+    price = results.task.get("message_price")
+    messages = f", plus {price:g} for each message of an agent" if price else ""
+    return (
+        f"Cost: the time integral of squared error + {_effort(results)}{messages}, "
+        "divided by the number of agents."
+    )
+
+
+def _departures(results: Results, result: PolicyResult) -> list[str]:
+    """How what ran differs from the law as it is written."""
+    codes = {as_note(note).code for note in result.notes}
+    facts = []
+    if _GAIN_CHANGED in codes:
+        facts.append(_changed_gain(results, result.control))
+    if codes & _CLIP_CODES:
+        limits = " or ".join(f"±{limit:g}" for limit in results.task.get("action_limit", ()))
+        facts.append(f"Input clipped at the action limit{f' of {limits}' if limits else ''}.")
+    return facts
+
+
+def _changed_gain(results: Results, control: str) -> str:
+    if not results.task:
+        return "Gain changed from the protocol's formula."
+    lowered = f"lowered to run at {1 / results.task['dt']:.4g} Hz"
+    if results.task["least_input_gain"] == [1]:
+        return f"Gain {lowered}."
+    if control == "continuous" or control.startswith("residual"):
+        return "Gain adjusted to the plant's input gain."
+    return f"Gain adjusted to the plant's input gain, and {lowered}."
+
+
+def _unstated_notes(result: PolicyResult) -> list[str]:
+    stated = {_GAIN_CHANGED, *_CLIP_CODES}
+    return shown([n for n in result.notes if as_note(n).code not in stated], details=False)
 
 
 def _sample(results: Results) -> str:

@@ -16,6 +16,7 @@ import consensus_gym as cg
 from consensus_gym.notes import Note, detail, prefixed, shown
 from consensus_gym.reports import (
     Cell,
+    Notes,
     Paragraph,
     Report,
     Table,
@@ -83,10 +84,18 @@ def test_the_table_for_a_paper_fits_a_column_and_gives_no_advice(preset, tmp_pat
     assert r"\label{tab:table}" in source
     text, log = typeset(tmp_path, "twocolumn")
     assert "Overfull" not in log
-    assert "% Notes that are not printed: " in source
+    assert "Raise" not in text
     assert not any(
         word in text for word in ("input_limit", "input limit", "details", "-ideal form")
     )
+
+
+def test_latex_prints_facts_and_only_names_advice(tmp_path):
+    save_report(tmp_path / "t.tex", [Notes(["A fact.", Note("Raise it.", code="too-low")])])
+    source = (tmp_path / "t.tex").read_text()
+    assert "A fact." in source
+    assert "Raise it." not in source
+    assert "% Notes that are not printed: too-low." in source
 
 
 @pytest.mark.parametrize("search", [cg.stress, partial(cg.margins, strengths=[0.25])])
