@@ -167,7 +167,7 @@ def _clip_notes(task: Scenario, loop: ClosedLoop, scores: dict[str, Array]) -> l
     else:
         enough = f"{1.01 * demand:.3g}-fold or more" if demand > 1 else "until this note goes"
     text = f"The law's input was {clipped}. To run it as written, raise action_limit {enough}."
-    brief = f"Input {clipped}. Raise that in the scenario."
+    brief = f"Input {clipped}. --details says more."
     return [Note(text, brief, code="law-clipped")]
 
 
