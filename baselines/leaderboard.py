@@ -2,7 +2,6 @@
 
     python baselines/leaderboard.py                    # every preset
     python baselines/leaderboard.py Chua-v0 --resume   # one, and only its new or changed rows
-    python baselines/leaderboard.py --keep-searches    # search only where the episodes changed
     python baselines/leaderboard.py --page site/leaderboard.html
 
 Several processes may run at once, each with presets of its own. Each row is kept as soon as it is
@@ -20,12 +19,11 @@ import time
 from functools import partial
 from pathlib import Path
 
-import numpy as np
 from filelock import FileLock
 
 import consensus_gym as cg
 from consensus_gym.benchmark import tables
-from consensus_gym.benchmark.boards import Benchmark, seed_files, stored_notes
+from consensus_gym.benchmark.boards import Benchmark, seed_files
 from consensus_gym.benchmark.data import (
     cost_of,
     read_leaderboard,
@@ -36,11 +34,9 @@ from consensus_gym.benchmark.data import (
 from consensus_gym.benchmark.pages import html, write_data
 from consensus_gym.evaluation.case import fingerprint
 from consensus_gym.files import write_text
-from consensus_gym.notes import detail
 from consensus_gym.policies.shipped import PRETRAINED
 from consensus_gym.reports import Cell, Table, number_cell, share, three_digits
 from consensus_gym.reports.markup import markdown_table
-from consensus_gym.worst_case.worst import DEFAULT_STRENGTH as STRENGTH
 
 ROOT = Path(__file__).resolve().parents[1]
 RESULTS = ROOT / "baselines" / "results"
@@ -75,35 +71,16 @@ def cached_row(benchmark, resume, task, name, measure):
     return json.loads(path.read_text(encoding="utf-8"))
 
 
-def stored_search(stored, task, name, row):
-    """The stored worst case of a row whose every episode costs what it did, or else None."""
-    for board in stored["boards"]:
-        if (board["preset"], board["change"]) != (task.name, task.change):
-            continue
-        old = board["policies"].get(name)
-        same_search = board["search"] == {"budget": BUDGETS[task.name], "strength": STRENGTH}
-        if not (old and old["worst_case"] and same_search and board["episodes"] == task.episodes):
-            return None
-        if not np.allclose(old["episodes"]["cost"], row["episodes"]["cost"], rtol=1e-6, atol=0):
-            return None
-        if "note_codes" in old["worst_case"]:
-            return old["worst_case"]
-        text = f"Version {stored['version']} searched for this case. Its notes are not kept."
-        return old["worst_case"] | stored_notes([detail(text, code="earlier-search")])
-    return None
-
-
 def in_turn():
     """A lock on the stored leaderboard and the pages, which other processes change too."""
     ROWS.mkdir(parents=True, exist_ok=True)
     return FileLock(ROWS / "lock")
 
 
-def remake(preset, resume, stored):
-    """Put a preset's new boards in place of its stored ones. `stored` offers its searches."""
+def remake(preset, resume):
+    """Put a preset's new boards in place of its stored ones."""
     runs = RESULTS if seed_files(RESULTS, preset) else None
-    options = {"episodes": EPISODES, "budget": BUDGETS[preset], "runs": runs}
-    benchmark = Benchmark([preset], searched=partial(stored_search, stored), **options)
+    benchmark = Benchmark([preset], episodes=EPISODES, budget=BUDGETS[preset], runs=runs)
     leaderboard = benchmark.run(source=partial(cached_row, benchmark, resume))
     for board in leaderboard["boards"]:
         for name, why in board["not_run"].items():
@@ -187,11 +164,6 @@ def main():
         action="store_true",
         help="keep the rows of earlier runs, if the code is as then",
     )
-    parser.add_argument(
-        "--keep-searches",
-        action="store_true",
-        help="keep the stored worst case of each row whose episodes cost what they did",
-    )
     parser.add_argument("--pages-only", action="store_true", help="only quote the stored tables")
     parser.add_argument("--page", type=Path, metavar="FILE", help="only draw them as an HTML page")
     options = parser.parse_args()
@@ -200,9 +172,8 @@ def main():
     if options.page:
         write_text(options.page, html(read_leaderboard(DATA)))
         return
-    stored = read_leaderboard(DATA) if options.keep_searches else {"boards": []}
     for preset in () if options.pages_only else options.presets:
-        remake(preset, options.resume, stored)
+        remake(preset, options.resume)
     with in_turn():
         quoted = quoted_tables(read_leaderboard(DATA))
         for page in (ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))):

@@ -145,7 +145,8 @@ def touching(certificate: cg.Certificate, run: cg.Run) -> str:
         length = at_least(certificate.peak_least_gap, "m")
         return (
             f"Touching: no, if cars are shorter than {length}. That is proved at every step, for "
-            f"any leader within ±{BRAKING:g} m/s² and cars that start in their places."
+            f"any leader within ±{BRAKING:g} m/s², drag up to {DRAG:g} m/s², and cars that start "
+            "in their places."
         )
     length = at_least(run.least_gap, "m")
     return f"Touching: not in the braking below, if cars are shorter than {length}."
@@ -216,7 +217,7 @@ def print_tables(bounds: list[float], met: list[float]) -> None:
 def footnote(certificate: cg.Certificate, bounds: list[float], run: cg.Run) -> str:
     if not bounds:
         return "* No bound is proved. --details says why."
-    text = f"* For any leader within ±{BRAKING:g} m/s²"
+    text = f"* For any leader within ±{BRAKING:g} and drag up to {DRAG:g} m/s²"
     if holds_always(certificate):
         return f"{text}. No command ever reaches its limit."
     text += ", only if no command reaches its limit."

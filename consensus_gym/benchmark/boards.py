@@ -200,8 +200,6 @@ def seed_files(runs: Path, preset: str) -> list[tuple[str, Path]]:
 
 # Gives the row of a task with a name, and is handed the function that measures it.
 RowSource = Callable[[BenchmarkTask, str, Callable[[], Data]], Data]
-# Given such a row so far, gives the worst case of an earlier search that still holds, or None.
-SearchSource = Callable[[BenchmarkTask, str, Data], Data | None]
 
 
 class Benchmark:
@@ -223,7 +221,6 @@ class Benchmark:
         unseen: bool = True,
         runs: Path | None = None,
         workers: int | None = None,
-        searched: SearchSource = lambda task, name, row: None,
     ) -> None:
         episodes = check_episodes(episodes)
         own = policies or {}
@@ -234,7 +231,6 @@ class Benchmark:
         self.workers = check_workers(workers)
         self.control = control
         self.tasks = tasks_of(presets, episodes, unseen)
-        self._searched = searched
         check_request(self.tasks[0].scenario, "bounds", strength)
         if control is not None:
             _check_control(self.tasks, control)
@@ -309,8 +305,7 @@ class Benchmark:
             row["distances"] = distances_of(task.scenario, entry.loops, row["certified"], *which)
         if search := self.search(task):
             try:
-                kept = self._searched(task, entry.name, row)
-                row["worst_case"] = kept or _worst_case(task, entry, options | search)
+                row["worst_case"] = _worst_case(task, entry, options | search)
             except FAILURES as error:
                 text = f"The search for its worst case failed. {_reason(error)}"
                 row |= stored_notes([*result.notes, Note(text, code="search-failed")])

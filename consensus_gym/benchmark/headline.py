@@ -141,6 +141,8 @@ def _name(name: str, row: Data) -> Cell:
 
 def _cost(row: Data) -> Cell:
     """With an episode that diverged, the cost is mostly a penalty."""
+    if row["diverged"] == 1:
+        return Cell("diverged", cost_of(row), "bad")
     if row["diverged"]:
         return Cell(f"{share(row['diverged'])} diverged", cost_of(row), "bad")
     return number_cell(cost_of(row))

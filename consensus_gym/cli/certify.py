@@ -21,7 +21,7 @@ def command(
         typer.Option(
             metavar="NAME",
             help="A protocol, such as sampled; or shielded-sampled, shielded, shielded-budget, "
-            "residual-static or residual-adaptive, whose certificate holds for every policy.",
+            "residual-static or residual-adaptive, to certify any policy in that mode.",
         ),
     ] = "static",
     error: Annotated[

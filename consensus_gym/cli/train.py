@@ -129,7 +129,8 @@ def _report(record: dict[str, Any], folder: Path, protocols: dict[str, float]) -
     notes = []
     if protocols:
         rival = min(protocols, key=protocols.__getitem__)
-        answer += f" The protocol {rival} costs {protocols[rival]:.4g} there."
+        mode = "" if record["control"] == "direct" else f", also under {record['control']}"
+        answer += f" The protocol {rival} costs {protocols[rival]:.4g} there{mode}."
         if protocols[rival] < kept["cost"]:
             notes.append(_beaten(record))
     steered = "each agent" if record["shared"] else "the whole network"

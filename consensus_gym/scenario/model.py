@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from consensus_gym.errors import ScenarioError, unknown
+from consensus_gym.notes import as_note
 from consensus_gym.scenario.draws import (
     Frozen,
     Range,
@@ -211,7 +212,8 @@ class Scenario(Frozen):
         if self.protocol.rho is not None:
             probe("protocol.rho", self.protocol.rho, 1, self.initial_range, self.graphs[0])
         for note in self.notes:
-            say_once(note)
+            if as_note(note).severity != "info":
+                say_once(note)
 
     def check_control(self, control: str) -> None:
         """Refuse a control mode that does not exist, or makes no sense on these links."""
@@ -459,7 +461,7 @@ class Scenario(Frozen):
 
     @cached_property
     def notes(self) -> tuple[str, ...]:
-        """How values that could mean two things were read. Each is also logged, once."""
+        """How values that could mean two things were read. A warning is also logged, once."""
         return tuple(reading_notes(self))
 
     def __repr__(self) -> str:

@@ -245,7 +245,7 @@ def test_every_agent_needs_one_plant(names, cause):
     [
         ({"plant": list(VEHICLES.values())}, "plant"),
         ({"initial": [[0, 0], [1, 0], [2, 0]]}, "initial.states"),
-        ({"offsets": [[0, 0], [1, 0], [2, 0]]}, "formation.offsets"),
+        ({"offsets": [[-1, 0], [0, 0], [1, 0]]}, "formation.offsets"),
         ({"input_gain": cg.Uniform(0.1, [1, 2, 3])}, "input_gain"),
         ({"protocol": {"tau": [1, 2, 3]}}, "protocol.tau"),
         ({"uncertainty": cg.Sine(1, [1, 2, 3])}, "sine frequency"),

@@ -130,5 +130,5 @@ def test_a_theorem_needs_only_to_be_listed(monkeypatch):
     task = cg.load_scenario(integrators(action_limit=100.0))
     run = cg.simulate(task, "adaptive", held=True)
     assert (run.certificate.guaranteed, set(run.envelope)) == (2.0, {2.0})
-    assert "settles below 2.00" in str(cg.certify(task, "adaptive", held=True).details())
+    assert "settles below 2.\n" in str(cg.certify(task, "adaptive", held=True).details())
     assert cg.evaluate(task, "adaptive", episodes=2)["adaptive"].tail_bound == pytest.approx(2.0)

@@ -165,5 +165,5 @@ def _size(value: Any) -> Any:
 
 @inlined
 def _sign(value: Any) -> Any:
-    """1 for a positive number, and 0 for zero. Lanes have no comparison."""
+    """1 for a positive number, and 0 for zero."""
     return smaller(1e300 * value, 1.0)
