@@ -100,11 +100,13 @@ def first_script(release):
 
 
 def _with_empty_cache(work, code, release):
-    times = []
-    for tree in _trees(release):
+    def once(tree):
         with tempfile.TemporaryDirectory() as cache:
-            times.append(in_new_process(code, PYTHONPATH=tree, NUMBA_CACHE_DIR=cache)[0])
-    return _seconds(work, *times)
+            return in_new_process(code, PYTHONPATH=tree, NUMBA_CACHE_DIR=cache)[0]
+
+    # One compile's time varies by more than the 10% that --compare allows.
+    rounds = [[once(tree) for tree in _trees(release)] for _ in range(3)]
+    return _seconds(work, *map(min, zip(*rounds, strict=True)))
 
 
 def _seconds(work, ours, theirs):
