@@ -1,7 +1,7 @@
 """What a board says first: a few rows in one table, and the conclusion that follows from them."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import replace
 
 from consensus_gym.benchmark import data, tables
@@ -108,7 +108,7 @@ def headline_table(board: Data, names: Collection[str]) -> Table:
             "Error: squared disagreement in the last quarter; a worse case may exist.",
         ]
         if any_proved:
-            terms.append("Proved: its bound.")
+            terms.append(_what_proved_means(rows, columns[heading]))
     if any(row.get("messages") for row in rows.values()):
         terms.append("Messages: share sent.")
     if any(map(tables.is_shielded, rows.values())):
@@ -121,6 +121,14 @@ def headline_table(board: Data, names: Collection[str]) -> Table:
     if not any_proved:
         table = table.without(PROVED_HEADING)
     return replace(table, legend=[" ".join(terms), *tables.bound_legend(rows.values())])
+
+
+def _what_proved_means(rows: dict[str, Data], worst_error: Callable[[Data], Cell]) -> str:
+    """An error above its bound must not look like a broken proof."""
+    for row in rows.values():
+        if row["certified"] and (worst_error(row).value or 0) > row["bounds"]["guaranteed"]:
+            return "Proved: its long-run bound; an episode can end before it has settled."
+    return "Proved: its bound."
 
 
 def _cheapest_lasts(rows: dict[str, Data]) -> bool:

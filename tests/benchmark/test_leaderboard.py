@@ -256,6 +256,15 @@ def test_every_published_task_fits_a_screen():
         assert max(map(len, lines)) <= 80, board["preset"]
 
 
+@pytest.mark.parametrize(("bound", "explained"), [(1e-9, True), (1e9, False)])
+def test_an_error_above_its_bound_is_explained(bound, explained):
+    published = read_leaderboard(Path(__file__).parents[2] / "baselines/results/leaderboard.json")
+    board = published["boards"][0]
+    board["policies"]["certified"]["bounds"]["guaranteed"] = bound
+    screen = " ".join(Report(digest(published | {"boards": [board]})).splitlines())
+    assert ("before it has settled" in screen) == explained
+
+
 def test_a_hostile_policy_stands_beside_what_is_proved_of_the_drones():
     task = cg.load_scenario("Drones-v0")
     leaderboard = Benchmark(["Drones-v0"], episodes=2, budget=0).run()
